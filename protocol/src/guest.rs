@@ -1,0 +1,73 @@
+//! What host and guest agree on besides the RPCs: names, paths and channels.
+
+use std::io;
+
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use crate::frame;
+
+/// The name of the virtio-serial port that carries the [`crate::mux`].
+pub const PORT_NAME: &str = "squeezy.agent";
+
+/// A virtio-fs filesystem. There are two because each has one cache policy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Share {
+    /// Layers and upper directories. The host does not change them, so the guest keeps its cache.
+    Images,
+    /// Everything that the host may change under the guest.
+    Volumes,
+}
+
+impl Share {
+    pub const ALL: [Self; 2] = [Self::Images, Self::Volumes];
+
+    pub fn tag(self) -> &'static str {
+        match self {
+            Self::Images => "images",
+            Self::Volumes => "volumes",
+        }
+    }
+
+    pub fn mount_point(self) -> String {
+        format!("/shares/{}", self.tag())
+    }
+}
+
+pub fn pod_dir(pod: u64) -> String {
+    format!("/run/pods/{pod}")
+}
+
+pub fn pod_tmpfs(pod: u64, number: u64) -> String {
+    format!("{}/tmpfs-{number}", pod_dir(pod))
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Stdio {
+    In,
+    Out,
+    Err,
+}
+
+/// The first message on a stream to the agent: what the rest of it carries.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Channel {
+    Rpc,
+    Stdio {
+        container: u64,
+        exec: u64,
+        which: Stdio,
+    },
+}
+
+/// The agent's answer to a [`Channel`].
+pub type Accepted = Result<(), String>;
+
+impl Channel {
+    pub async fn open(&self, stream: &mut (impl AsyncRead + AsyncWrite + Unpin)) -> io::Result<()> {
+        frame::send(stream, self).await?;
+        frame::receive::<Accepted>(stream)
+            .await?
+            .map_err(io::Error::other)
+    }
+}

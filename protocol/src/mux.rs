@@ -1,0 +1,111 @@
+//! Many streams over one port, each with its own flow control. Only the host opens them.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::io;
+use std::task::Poll;
+
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::{mpsc, oneshot};
+use tokio_util::compat::{Compat, FuturesAsyncReadCompatExt, TokioAsyncReadCompatExt};
+use yamux::{Config, Connection, Mode};
+
+pub type Stream = Compat<yamux::Stream>;
+
+const MAX_STREAMS: usize = 4096;
+/// What busy streams may add to their windows between them.
+const SPARE_WINDOW: usize = 4 << 20;
+
+fn config() -> Config {
+    let mut config = Config::default();
+    config
+        .set_max_connection_receive_window(None)
+        .set_max_num_streams(MAX_STREAMS)
+        .set_max_connection_receive_window(Some(
+            MAX_STREAMS * yamux::DEFAULT_CREDIT as usize + SPARE_WINDOW,
+        ));
+    config
+}
+
+/// The guest's end: passes on each new stream until the port fails.
+pub async fn accept(
+    port: impl AsyncRead + AsyncWrite + Unpin,
+    mut on_stream: impl FnMut(Stream),
+) -> io::Result<()> {
+    let mut connection = Connection::new(port.compat(), config(), Mode::Server);
+    while let Some(stream) = poll_fn(|cx| connection.poll_next_inbound(cx)).await {
+        on_stream(stream.map_err(io::Error::other)?.compat());
+    }
+    Ok(())
+}
+
+/// The host's end.
+#[derive(Clone)]
+pub struct Opener(mpsc::Sender<oneshot::Sender<Stream>>);
+
+impl Opener {
+    /// Also returns the future that moves the bytes. It ends when the port does.
+    pub fn new(
+        port: impl AsyncRead + AsyncWrite + Unpin,
+    ) -> (Self, impl Future<Output = io::Error>) {
+        let (sender, mut requests) = mpsc::channel::<oneshot::Sender<Stream>>(16);
+        let mut connection = Connection::new(port.compat(), config(), Mode::Client);
+        let mut waiting = VecDeque::new();
+        let pump = poll_fn(move |cx| {
+            while let Poll::Ready(Some(request)) = requests.poll_recv(cx) {
+                waiting.push_back(request);
+            }
+            while !waiting.is_empty() {
+                let Poll::Ready(stream) = connection.poll_new_outbound(cx) else {
+                    break;
+                };
+                match (stream, waiting.pop_front()) {
+                    (Ok(stream), Some(request)) => drop(request.send(stream.compat())),
+                    (Ok(_), None) => {}
+                    (Err(error), _) => return Poll::Ready(io::Error::other(error)),
+                }
+            }
+            connection.poll_next_inbound(cx).map(|next| match next {
+                Some(Ok(_)) => io::Error::other("the guest opened a stream"),
+                Some(Err(error)) => io::Error::other(error),
+                None => io::ErrorKind::UnexpectedEof.into(),
+            })
+        });
+        (Self(sender), pump)
+    }
+
+    pub async fn open(&self) -> io::Result<Stream> {
+        let closed = || io::Error::new(io::ErrorKind::NotConnected, "the agent's port is closed");
+        let (sender, stream) = oneshot::channel();
+        self.0.send(sender).await.map_err(|_| closed())?;
+        stream.await.map_err(|_| closed())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_stalled_stream_holds_up_only_itself() {
+        let (host, guest) = tokio::io::duplex(4096);
+        tokio::spawn(accept(guest, |mut stream| {
+            tokio::spawn(async move {
+                let len = stream.read_u32().await.unwrap();
+                stream.write_all(&vec![7; len as usize]).await.unwrap();
+                stream.shutdown().await.unwrap();
+            });
+        }));
+        let (opener, pump) = Opener::new(host);
+        tokio::spawn(pump);
+
+        let mut stalled = opener.open().await.unwrap();
+        stalled.write_u32(8 << 20).await.unwrap();
+        let mut other = opener.open().await.unwrap();
+        other.write_u32(1 << 20).await.unwrap();
+        assert_eq!(other.read_to_end(&mut Vec::new()).await.unwrap(), 1 << 20);
+        assert_eq!(stalled.read_to_end(&mut Vec::new()).await.unwrap(), 8 << 20);
+    }
+}
