@@ -1,0 +1,61 @@
+//! Turns the initramfs into a system that can run containers.
+
+use std::fs;
+
+use nix::mount::{MsFlags, mount};
+use nix::sys::resource::{Resource, setrlimit};
+use squeezy_protocol::guest::Share;
+
+use crate::error::{Context, Result};
+
+const MAX_OPEN_FILES: u64 = 1 << 20;
+
+/// The kernel derives these from its memory at boot, which leaves out the partitions.
+const SYSCTLS: [(&str, &str); 5] = [
+    ("fs/file-max", "9223372036854775807"),
+    ("fs/inotify/max_user_instances", "8192"),
+    ("fs/inotify/max_user_watches", "1048576"),
+    ("kernel/pid_max", "4194304"),
+    ("kernel/threads-max", "1048576"),
+];
+
+pub fn set_up() -> Result<()> {
+    leave_rootfs()?;
+    mount_new("proc", "proc", "/proc", "")?;
+    mount_new("sysfs", "sysfs", "/sys", "")?;
+    mount_new("devtmpfs", "devtmpfs", "/dev", "")?;
+    mount_new("tmpfs", "tmpfs", "/run", "mode=755")?;
+    mount_new("cgroup2", "cgroup2", crate::cgroup::ROOT, "")?;
+    for share in Share::ALL {
+        mount_new("virtiofs", share.tag(), &share.mount_point(), "")?;
+    }
+    for (name, value) in SYSCTLS {
+        fs::write(format!("/proc/sys/{name}"), value).context(format_args!("set {name}"))?;
+    }
+    setrlimit(Resource::RLIMIT_NOFILE, MAX_OPEN_FILES, MAX_OPEN_FILES)
+        .context("raise the limit on open files")
+}
+
+/// `pivot_root` refuses to leave the kernel's own root, so move to a bind mount of it.
+fn leave_rootfs() -> Result<()> {
+    let none = None::<&str>;
+    fs::create_dir("/.root").context("make a new root")?;
+    mount(Some("/"), "/.root", none, MsFlags::MS_BIND, none)
+        .and_then(|()| nix::unistd::chdir("/.root"))
+        .and_then(|()| mount(Some("."), "/", none, MsFlags::MS_MOVE, none))
+        .and_then(|()| nix::unistd::chroot("."))
+        .context("move to a new root")
+}
+
+pub fn mount_new(kind: &str, source: &str, target: &str, options: &str) -> Result<()> {
+    fs::create_dir_all(target).context(format_args!("make {target}"))?;
+    let options = Some(options).filter(|options| !options.is_empty());
+    mount(
+        Some(source),
+        target,
+        Some(kind),
+        MsFlags::MS_RELATIME,
+        options,
+    )
+    .context(format_args!("mount {kind} on {target}"))
+}

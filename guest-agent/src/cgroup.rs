@@ -1,0 +1,177 @@
+//! A container's or a pod's cgroup. libcontainer makes it; this reads, changes and removes it.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use libcgroups::common::{CgroupManager, ControllerOpt};
+use oci_spec::runtime::LinuxResources;
+use squeezy_protocol::Size;
+use tokio::io::Interest;
+
+use crate::error::{Context, Result};
+
+pub const ROOT: &str = "/sys/fs/cgroup";
+
+const STAT_FILES: [&str; 7] = [
+    "cpu.stat",
+    "memory.current",
+    "memory.events",
+    "memory.max",
+    "memory.stat",
+    "pids.current",
+    "pids.max",
+];
+
+pub struct Cgroup(PathBuf);
+
+impl Cgroup {
+    pub fn of_pod(pod: u64) -> Self {
+        Self(format!("/pods/{pod}").into())
+    }
+
+    pub fn of_container(pod: u64, container: u64) -> Self {
+        Self(Self::of_pod(pod).0.join(container.to_string()))
+    }
+
+    /// As an OCI spec names it.
+    pub fn name(&self) -> &Path {
+        &self.0
+    }
+
+    fn file(&self, name: &str) -> PathBuf {
+        format!("{ROOT}{}/{name}", self.0.display()).into()
+    }
+
+    fn values(&self, name: &str) -> Result<HashMap<String, u64>> {
+        let text = fs::read_to_string(self.file(name)).context(format_args!("read {name}"))?;
+        Ok(parse(name, &text))
+    }
+
+    fn value(&self, name: &str, key: &str) -> Result<u64> {
+        let value = self.values(name)?.remove(&format!("{name}/{key}"));
+        Ok(value.unwrap_or(0))
+    }
+
+    /// Waits until a key of an events file has a value that is `wanted`.
+    async fn wait(&self, name: &str, key: &str, wanted: impl Fn(u64) -> bool) -> Result<u64> {
+        let doing = format!("watch {name}");
+        let file = File::open(self.file(name)).context(&doing)?;
+        let file = crate::device::watch(file, Interest::PRIORITY).context(&doing)?;
+        loop {
+            let value = self.value(name, key)?;
+            if wanted(value) {
+                return Ok(value);
+            }
+            let ready = file.ready(Interest::PRIORITY).await;
+            ready.context(&doing)?.clear_ready();
+        }
+    }
+
+    pub fn stats(&self) -> Result<HashMap<String, u64>> {
+        STAT_FILES.iter().try_fold(HashMap::new(), |mut all, name| {
+            all.extend(self.values(name)?);
+            Ok(all)
+        })
+    }
+
+    /// What reclaim could not free: all but file cache and reclaimable slab.
+    pub fn memory_in_use(&self) -> Result<Size> {
+        let stats = self.stats()?;
+        let size = |key: &str| Size::new(stats.get(key).copied().unwrap_or(0));
+        Ok(size("memory.current")
+            - size("memory.stat/active_file")
+            - size("memory.stat/inactive_file")
+            - size("memory.stat/slab_reclaimable"))
+    }
+
+    pub fn oom_kills(&self) -> Result<u64> {
+        self.value("memory.events", "oom_kill")
+    }
+
+    pub async fn next_oom_kill(&self, seen: u64) -> Result<u64> {
+        self.wait("memory.events", "oom_kill", |n| n > seen).await
+    }
+
+    pub fn pids(&self) -> Result<Vec<u32>> {
+        let pids = libcgroups::common::get_all_pids(&self.file("")).context("list processes")?;
+        Ok(pids.iter().map(|pid| pid.as_raw().unsigned_abs()).collect())
+    }
+
+    pub async fn freeze(&self, frozen: bool) -> Result<()> {
+        let value = u64::from(frozen);
+        fs::write(self.file("cgroup.freeze"), value.to_string()).context("write cgroup.freeze")?;
+        let done = self.wait("cgroup.events", "frozen", |now| now == value);
+        done.await.map(drop)
+    }
+
+    pub fn apply(&self, resources: &LinuxResources) -> Result<()> {
+        libcgroups::v2::manager::Manager::new(ROOT.into(), self.0.clone())
+            .and_then(|manager| {
+                manager.apply(&ControllerOpt {
+                    resources,
+                    disable_oom_killer: false,
+                    oom_score_adj: None,
+                    freezer_state: None,
+                })
+            })
+            .context("apply the resources")
+    }
+
+    /// Kills every process in it, and waits until they are gone.
+    pub async fn empty(&self) -> Result<()> {
+        match fs::write(self.file("cgroup.kill"), "1") {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+            result => result.context("write cgroup.kill")?,
+        }
+        let done = self.wait("cgroup.events", "populated", |now| now == 0);
+        done.await.map(drop)
+    }
+
+    pub async fn remove(&self) -> Result<()> {
+        self.empty().await?;
+        match remove_tree(&self.file("")) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            result => result.context("remove the cgroup"),
+        }
+    }
+}
+
+fn remove_tree(dir: &Path) -> io::Result<()> {
+    for entry in fs::read_dir(dir)? {
+        let entry = entry?;
+        if entry.file_type()?.is_dir() {
+            remove_tree(&entry.path())?;
+        }
+    }
+    fs::remove_dir(dir)
+}
+
+/// A file of one value gives its own name as the key; one of `key value` lines, `name/key`.
+fn parse(name: &str, text: &str) -> HashMap<String, u64> {
+    let pairs = text.lines().filter_map(|line| {
+        let (key, value) = match line.split_once(' ') {
+            Some((key, value)) => (format!("{name}/{key}"), value),
+            None => (name.into(), line),
+        };
+        match value {
+            "max" => Some((key, u64::MAX)),
+            _ => Some((key, value.parse().ok()?)),
+        }
+    });
+    pairs.collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn parses_both_kinds_of_file() {
+        assert_eq!(parse("pids.max", "max\n")["pids.max"], u64::MAX);
+        assert_eq!(parse("pids.current", "3\n")["pids.current"], 3);
+        let stat = parse("cpu.stat", "usage_usec 12\nuser_usec 5\n");
+        assert_eq!((stat.len(), stat["cpu.stat/user_usec"]), (2, 5));
+    }
+}

@@ -1,0 +1,115 @@
+//! The agent, run again as a short-lived process to make one process of a container.
+//!
+//! It binds itself to the partition, so all that it starts is inside from the first
+//! instruction. And libcontainer runs Rust code after a raw `clone`, which is sound only in a
+//! process with one thread.
+
+mod executor;
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::os::fd::{FromRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use libcontainer::container::builder::ContainerBuilder;
+use libcontainer::syscall::syscall::SyscallType;
+use serde::{Deserialize, Serialize};
+
+pub use executor::Confinement;
+
+use crate::error::{Context, Error, Result};
+use crate::partition::Partition;
+
+/// Followed by two descriptors: a socket to the agent, and the partition.
+pub const ARGUMENT: &str = "helper";
+
+/// The host grants memory before it asks for a container, so a longer wait means a full VM.
+const PLUG_TIMEOUT: Duration = Duration::from_secs(5);
+const NAME: &str = "state";
+
+#[derive(Serialize, Deserialize)]
+pub struct Job {
+    /// Holds `config.json`.
+    pub bundle: PathBuf,
+    /// For an exec, the file that describes it.
+    pub exec: Option<PathBuf>,
+    pub console: Option<PathBuf>,
+    pub confinement: Confinement,
+}
+
+/// The new process's pid.
+pub type Outcome = std::result::Result<i32, String>;
+
+/// Where libcontainer keeps what it knows of the bundle's container.
+pub fn state_dir(bundle: &Path) -> PathBuf {
+    bundle.join(NAME)
+}
+
+pub fn main() -> ExitCode {
+    match serve() {
+        Some(()) => ExitCode::SUCCESS,
+        None => ExitCode::FAILURE,
+    }
+}
+
+fn serve() -> Option<()> {
+    let mut fds = std::env::args().skip(2).map(|fd| {
+        // SAFETY: the agent left this descriptor open for us, and names it once.
+        fd.parse().map(|fd| unsafe { OwnedFd::from_raw_fd(fd) })
+    });
+    let control = UnixStream::from(fds.next()?.ok()?);
+    let partition = Partition::from(fds.next()?.ok()?);
+
+    let mut line = String::new();
+    BufReader::new(&control).read_line(&mut line).ok()?;
+    let job = serde_json::from_str(&line).ok()?;
+    let outcome: Outcome = run(job, partition).map_err(|error| error.to_string());
+    writeln!(&control, "{}", serde_json::to_string(&outcome).ok()?).ok()?;
+    (&control).read(&mut [0]).ok().map(drop)
+}
+
+/// libcontainer wraps what went wrong inside the new process in three layers that say nothing.
+fn unwrap_cause(error: Error) -> Error {
+    match error
+        .to_string()
+        .split_once("error in executing process : ")
+    {
+        Some((_, cause)) => Error::Failed(format!("unable to start container process: {cause}")),
+        None => error,
+    }
+}
+
+fn run(job: Job, partition: Partition) -> Result<i32> {
+    match partition.bind(PLUG_TIMEOUT) {
+        Err(error) if error.kind() == std::io::ErrorKind::TimedOut => {
+            let cause = "the VM is full: its containers use all of [vm] max_memory";
+            return Err(Error::Refused(cause.into()));
+        }
+        result => result.context("bind to the partition")?,
+    }
+    drop(partition);
+
+    let builder = ContainerBuilder::new(NAME.into(), SyscallType::default())
+        .with_root_path(&job.bundle)
+        .context("open the bundle")?
+        .with_console_socket(job.console)
+        .with_executor(job.confinement);
+    if job.exec.is_some() {
+        let builder = builder.as_tenant().with_detach(true).with_process(job.exec);
+        return Ok(builder
+            .build()
+            .context("exec")
+            .map_err(unwrap_cause)?
+            .as_raw());
+    }
+    let builder = builder.as_init(&job.bundle).with_detach(true);
+    let container = builder.with_systemd(false).build();
+    let pid = container
+        .context("create the container")
+        .map_err(unwrap_cause)?
+        .pid();
+    let pid = pid.ok_or_else(|| Error::Failed("the container has no process".into()))?;
+    Ok(pid.as_raw())
+}

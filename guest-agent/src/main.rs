@@ -1,0 +1,50 @@
+//! PID 1 of a Squeezy VM: runs OCI containers, each in its partition.
+//!
+//! The agent itself is in no partition and no container's cgroup, and the kernel never picks
+//! PID 1 as an OOM victim, so nothing that a container does with its memory reaches it.
+
+mod boot;
+mod cgroup;
+mod container;
+mod device;
+mod error;
+mod helper;
+mod partition;
+mod pod;
+mod process;
+mod reaper;
+mod registry;
+mod rootfs;
+mod server;
+mod service;
+mod shares;
+mod stdio;
+
+use std::process::ExitCode;
+
+use error::{Context, Result};
+
+fn main() -> ExitCode {
+    if std::env::args().nth(1).as_deref() == Some(helper::ARGUMENT) {
+        return helper::main();
+    }
+    if std::process::id() != 1 {
+        eprintln!("squeezy-agent runs only as PID 1 of a Squeezy VM");
+        return ExitCode::FAILURE;
+    }
+    if let Err(error) = run() {
+        eprintln!("squeezy-agent: {error}");
+    }
+    // Leaves the cause as the console's last line, which the kernel's panic would not.
+    let _ = nix::sys::reboot::reboot(nix::sys::reboot::RebootMode::RB_AUTOBOOT);
+    ExitCode::FAILURE
+}
+
+fn run() -> Result<()> {
+    boot::set_up()?;
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .context("start the runtime")?
+        .block_on(server::serve())
+}

@@ -1,0 +1,132 @@
+//! The `mem_partition` system call, as `include/uapi/linux/mem_partition.h` defines it.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::time::Duration;
+
+use squeezy_protocol::{Size, agent};
+use tokio::io::Interest;
+
+const SYSCALL: libc::c_long = 600;
+const CREATE: u32 = 0;
+const BIND: u32 = 1;
+const RESIZE: u32 = 2;
+const STAT: u32 = 3;
+const NO_LIMIT: u64 = u64::MAX;
+
+#[repr(C)]
+struct Attr {
+    flags: u64,
+    limit: u64,
+}
+
+impl Attr {
+    fn new(limit: Option<Size>) -> Self {
+        let limit = limit.map_or(NO_LIMIT, Size::bytes);
+        Self { flags: 0, limit }
+    }
+}
+
+#[repr(C)]
+struct Bind {
+    flags: u64,
+    timeout_ms: u64,
+}
+
+#[repr(C)]
+#[derive(Default)]
+pub struct Stat {
+    id: u64,
+    state: u64,
+    limit: u64,
+    plugged: u64,
+    used: u64,
+    users: u64,
+    unplugged: u64,
+    unplug_requests: u64,
+    drain_ns: u64,
+    pub host_ooms: u64,
+}
+
+impl Stat {
+    pub fn is_idle(&self) -> bool {
+        self.users == 0 && self.plugged == 0
+    }
+
+    pub fn limit(&self) -> Option<Size> {
+        (self.limit != NO_LIMIT).then_some(Size::new(self.limit))
+    }
+
+    pub fn used(&self) -> Size {
+        Size::new(self.used)
+    }
+
+    pub fn report(&self, pod: u64, container: u64) -> agent::Partition {
+        agent::Partition {
+            pod,
+            container,
+            limit: self.limit().map_or(0, Size::bytes),
+            plugged: self.plugged,
+            used: self.used,
+            users: self.users,
+            unplugged: self.unplugged,
+            unplug_requests: self.unplug_requests,
+            drain_nanos: self.drain_ns,
+            ..Default::default()
+        }
+    }
+}
+
+fn call<T>(op: u32, fd: RawFd, arg: &mut T) -> io::Result<RawFd> {
+    // SAFETY: the kernel touches only the given bytes of `arg`, which are all plain integers.
+    let result = unsafe { libc::syscall(SYSCALL, op, fd, std::ptr::from_mut(arg), size_of::<T>()) };
+    RawFd::try_from(result)
+        .ok()
+        .filter(|result| *result >= 0)
+        .ok_or_else(io::Error::last_os_error)
+}
+
+pub struct Partition(OwnedFd);
+
+impl Partition {
+    pub fn new(parent: Option<&Self>, limit: Option<Size>) -> io::Result<Self> {
+        let parent = parent.map_or(-1, |parent| parent.0.as_raw_fd());
+        let fd = call(CREATE, parent, &mut Attr::new(limit))?;
+        // SAFETY: the call has just returned this descriptor, and nothing else owns it.
+        Ok(Self(unsafe { OwnedFd::from_raw_fd(fd) }))
+    }
+
+    /// Puts this process and all that it will start in the partition, for good.
+    pub fn bind(&self, timeout: Duration) -> io::Result<()> {
+        let timeout_ms = timeout.as_millis().try_into().unwrap_or(u64::MAX);
+        let flags = 0;
+        call(BIND, self.0.as_raw_fd(), &mut Bind { flags, timeout_ms }).map(drop)
+    }
+
+    pub fn resize(&self, limit: Option<Size>) -> io::Result<()> {
+        call(RESIZE, self.0.as_raw_fd(), &mut Attr::new(limit)).map(drop)
+    }
+
+    pub fn stat(&self) -> io::Result<Stat> {
+        let mut stat = Stat::default();
+        call(STAT, self.0.as_raw_fd(), &mut stat).map(|_| stat)
+    }
+
+    /// Waits until it has no users and the host has every block back.
+    pub async fn idle(&self) -> io::Result<()> {
+        let fd = crate::device::watch(self.0.try_clone()?, Interest::READABLE)?;
+        fd.readable().await.map(drop)
+    }
+}
+
+impl AsFd for Partition {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl From<OwnedFd> for Partition {
+    fn from(fd: OwnedFd) -> Self {
+        Self(fd)
+    }
+}

@@ -1,0 +1,133 @@
+//! A container's first process, or an exec.
+
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::net::UnixListener;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use nix::unistd::Pid;
+use rustix::io::{FdFlags, fcntl_setfd};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::net::UnixStream;
+
+use crate::error::{Context, Error, Result};
+use crate::helper::{self, Job, Outcome};
+use crate::partition::Partition;
+use crate::reaper;
+use crate::stdio::Ends;
+
+pub struct Process {
+    pid: Pid,
+    status: reaper::Status,
+    ends: Mutex<Ends>,
+}
+
+impl Process {
+    /// Has a helper bind itself to `partition` and then make the process.
+    pub async fn spawn(job: Job, partition: &Partition, stdin: bool) -> Result<Self> {
+        let console = job.console.as_deref().map(listen).transpose()?;
+        let mut command = Command::new("/proc/self/exe");
+        command.env_clear();
+        command.stdin(Stdio::null());
+        command.stdout(Stdio::null()).stderr(Stdio::null());
+        let pipes = match console {
+            Some(_) => Ends::default(),
+            None => Ends::pipes(&mut command, stdin).context("make pipes")?,
+        };
+
+        let (control, helper) = start_helper(command, partition).context("start the helper")?;
+        let mut control = BufReader::new(control);
+        let outcome = tokio::select! {
+            biased;
+            outcome = ask(&mut control, &job) => outcome,
+            _ = reaper::wait(&helper) => None,
+        };
+        let pid = outcome
+            .ok_or_else(|| {
+                Error::Failed("killed while starting: is the memory limit too low?".into())
+            })?
+            .map_err(Error::Failed)?;
+        // The helper is the parent until `control` closes, so the exit cannot be missed.
+        let pid = Pid::from_raw(pid);
+        let status = reaper::watch(pid);
+        drop(control);
+        reaper::wait(&helper).await;
+
+        let ends = match console {
+            Some(console) => Ends::terminal(&console).context("receive the terminal")?,
+            None => pipes,
+        };
+        let ends = Mutex::new(ends);
+        Ok(Self { pid, status, ends })
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.pid.as_raw().unsigned_abs()
+    }
+
+    pub fn has_exited(&self) -> bool {
+        self.status.borrow().is_some()
+    }
+
+    pub async fn wait(&self) -> u32 {
+        reaper::wait(&self.status).await
+    }
+
+    pub fn signal(&self, signal: u32) -> Result<()> {
+        // Reaping happens on this thread, so until then the pid is still this process's.
+        if self.has_exited() {
+            return Err(Error::NotFound("process already finished".into()));
+        }
+        kill(self.pid(), signal)
+    }
+
+    pub fn ends(&self) -> MutexGuard<'_, Ends> {
+        self.ends.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Takes real-time signals too, and does not mind a process that has just gone.
+pub fn kill(pid: u32, signal: u32) -> Result<()> {
+    // SAFETY: the call touches no memory.
+    let result = unsafe { libc::kill(pid.cast_signed(), signal.cast_signed()) };
+    match nix::errno::Errno::result(result) {
+        Ok(_) | Err(nix::Error::ESRCH) => Ok(()),
+        Err(error) => Err(Error::Invalid(format!("send signal {signal}: {error}"))),
+    }
+}
+
+fn listen(path: &Path) -> Result<UnixListener> {
+    let _ = std::fs::remove_file(path);
+    UnixListener::bind(path).context("listen for the terminal")
+}
+
+fn start_helper(
+    mut command: Command,
+    partition: &Partition,
+) -> std::io::Result<(UnixStream, reaper::Status)> {
+    let (ours, theirs) = UnixStream::pair()?;
+    let theirs = theirs.into_std()?;
+    theirs.set_nonblocking(false)?;
+    let passed = [theirs.into(), partition.as_fd().try_clone_to_owned()?];
+    command.arg(helper::ARGUMENT);
+    command.args(passed.iter().map(|fd| fd.as_raw_fd().to_string()));
+    let inherit = move || {
+        Ok(passed
+            .iter()
+            .try_for_each(|fd| fcntl_setfd(fd, FdFlags::empty()))?)
+    };
+    // SAFETY: the closure makes only `fcntl` calls, which are safe after a fork.
+    unsafe { command.pre_exec(inherit) };
+    let pid = Pid::from_raw(command.spawn()?.id().cast_signed());
+    Ok((ours, reaper::watch(pid)))
+}
+
+async fn ask(control: &mut BufReader<UnixStream>, job: &Job) -> Option<Outcome> {
+    let line = serde_json::to_string(job).ok()? + "\n";
+    control.write_all(line.as_bytes()).await.ok()?;
+    let mut line = String::new();
+    control.read_line(&mut line).await.ok()?;
+    serde_json::from_str(&line).ok()
+}

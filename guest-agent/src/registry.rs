@@ -1,0 +1,121 @@
+//! Every pod and container in the VM.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use squeezy_protocol::agent::{self, CreateRequest};
+
+use crate::container::Container;
+use crate::error::{Context, Error, Result};
+use crate::partition::Partition;
+use crate::pod::Pod;
+
+#[derive(Default)]
+pub struct Registry(Mutex<Maps>);
+
+#[derive(Default)]
+struct Maps {
+    pods: HashMap<u64, Arc<Pod>>,
+    containers: HashMap<u64, Arc<Container>>,
+    /// Of what has been removed, until their last pages drain.
+    lingering: Vec<Arc<Partition>>,
+}
+
+impl Maps {
+    fn linger(&mut self, partition: &Arc<Partition>) {
+        self.lingering.push(partition.clone());
+        self.drop_drained();
+    }
+
+    fn drop_drained(&mut self) {
+        let holds_blocks = |p: &Arc<Partition>| p.stat().is_ok_and(|stat| !stat.is_idle());
+        self.lingering.retain(holds_blocks);
+    }
+}
+
+impl Registry {
+    fn maps(&self) -> MutexGuard<'_, Maps> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn pod(&self, number: u64) -> Result<Arc<Pod>> {
+        let pod = self.maps().pods.get(&number).cloned();
+        pod.ok_or_else(|| Error::NotFound(format!("no pod {number}")))
+    }
+
+    pub fn container(&self, number: u64) -> Result<Arc<Container>> {
+        let container = self.maps().containers.get(&number).cloned();
+        container.ok_or_else(|| Error::NotFound(format!("no container {number}")))
+    }
+
+    pub fn add_pod(&self, number: u64) -> Result<()> {
+        self.maps().pods.insert(number, Arc::new(Pod::new(number)?));
+        Ok(())
+    }
+
+    /// Returns the pid of its first process.
+    pub async fn create(&self, request: &CreateRequest) -> Result<u32> {
+        let pod = self.pod(request.pod)?;
+        let mut state = pod.lock().await?;
+        for tmpfs in &request.tmpfs {
+            pod.mount_tmpfs(&mut state, tmpfs)?;
+        }
+        let container = Arc::new(Container::create(&pod, request).await?);
+        let first = container.process(0)?;
+        let pid = first.pid();
+        let containers = &mut self.maps().containers;
+        containers.insert(request.container, container.clone());
+        // In a shared PID namespace, the kernel does not end the others with the first.
+        tokio::spawn(async move {
+            first.wait().await;
+            if let Err(error) = container.cgroup.empty().await {
+                eprintln!("squeezy-agent: {error}");
+            }
+        });
+        Ok(pid)
+    }
+
+    /// Succeeds if there is no such container.
+    pub async fn remove_container(&self, number: u64) -> Result<()> {
+        let Some(container) = self.maps().containers.remove(&number) else {
+            return Ok(());
+        };
+        if !container.is_pause {
+            self.maps().linger(&container.partition);
+        }
+        container.remove().await
+    }
+
+    pub async fn remove_pod(&self, number: u64) -> Result<()> {
+        let pod = self.pod(number)?;
+        let mut state = pod.lock().await?;
+        let members: Vec<u64> = (self.maps().containers.iter())
+            .filter(|(_, container)| container.pod == number)
+            .map(|(member, _)| *member)
+            .collect();
+        let mut result = Ok(());
+        for member in members {
+            result = result.and(self.remove_container(member).await);
+        }
+        result = result.and(pod.remove(&mut state).await);
+        let mut maps = self.maps();
+        maps.pods.remove(&number);
+        maps.linger(&pod.partition);
+        result
+    }
+
+    pub fn usage(&self) -> Result<Vec<agent::Partition>> {
+        let mut maps = self.maps();
+        maps.drop_drained();
+        let pods = maps.pods.iter().map(|(n, pod)| (*n, 0, &pod.partition));
+        let containers = maps.containers.iter().filter(|(_, c)| !c.is_pause);
+        let containers = containers.map(|(n, c)| (c.pod, *n, &c.partition));
+        let lingering = maps.lingering.iter().map(|partition| (0, 0, partition));
+        (pods.chain(containers).chain(lingering))
+            .map(|(pod, container, partition)| {
+                let stat = partition.stat().context("read a partition")?;
+                Ok(stat.report(pod, container))
+            })
+            .collect()
+    }
+}

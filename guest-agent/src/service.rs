@@ -1,0 +1,169 @@
+//! The agent's RPCs, each a few lines over the [`Registry`].
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use async_trait::async_trait;
+use nix::time::{ClockId, clock_settime};
+use squeezy_protocol::VERSION;
+use squeezy_protocol::agent::*;
+use ttrpc::Result;
+use ttrpc::asynchronous::TtrpcContext as Ctx;
+
+use crate::error::{Context, Error};
+use crate::registry::Registry;
+use crate::{partition, shares};
+
+/// Past this, what is still plugged is held back by pages that outlive the container.
+const UNPLUG_TIMEOUT: Duration = Duration::from_secs(2);
+/// The time is that old when it arrives, so setting it for less would only add jitter.
+const CLOCK_TOLERANCE: Duration = Duration::from_millis(100);
+
+pub struct Service(pub Arc<Registry>);
+
+fn done<T>(result: crate::error::Result<T>) -> Result<Empty> {
+    Ok(result.map(|_| Empty::new())?)
+}
+
+fn spawned(pid: u32) -> Spawned {
+    Spawned {
+        pid,
+        ..Default::default()
+    }
+}
+
+#[async_trait]
+impl Agent for Service {
+    async fn hello(&self, _: &Ctx, _: HelloRequest) -> Result<HelloResponse> {
+        partition::Partition::new(None, None)
+            .context("the guest's kernel has no memory partitions: does it lack our patches?")?;
+        Ok(HelloResponse {
+            version: VERSION,
+            ..Default::default()
+        })
+    }
+
+    async fn set_clock(&self, _: &Ctx, clock: Clock) -> Result<Empty> {
+        let host = Duration::from_nanos(clock.unix_nanos);
+        let guest = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        if host.abs_diff(guest) < CLOCK_TOLERANCE {
+            return Ok(Empty::new());
+        }
+        done(clock_settime(ClockId::CLOCK_REALTIME, host.into()).context("set the clock"))
+    }
+
+    async fn usage(&self, _: &Ctx, _: Empty) -> Result<UsageResponse> {
+        Ok(UsageResponse {
+            partitions: self.0.usage()?,
+            ..Default::default()
+        })
+    }
+
+    async fn add_pod(&self, _: &Ctx, request: PodRef) -> Result<Empty> {
+        done(self.0.add_pod(request.pod))
+    }
+
+    async fn remove_container(&self, _: &Ctx, request: ContainerRef) -> Result<Empty> {
+        done(self.0.remove_container(request.container).await)
+    }
+
+    async fn remove_pod(&self, _: &Ctx, request: PodRef) -> Result<Empty> {
+        done(self.0.remove_pod(request.pod).await)
+    }
+
+    async fn forget(&self, _: &Ctx, request: ForgetRequest) -> Result<Empty> {
+        // An unmount waits for the host to sync its filesystem.
+        let forgotten = tokio::task::spawn_blocking(move || shares::forget(&request.paths));
+        done(forgotten.await.context("forget exports")?)
+    }
+
+    async fn create(&self, _: &Ctx, request: CreateRequest) -> Result<Spawned> {
+        Ok(spawned(self.0.create(&request).await?))
+    }
+
+    async fn start(&self, _: &Ctx, request: ContainerRef) -> Result<Empty> {
+        done(self.0.container(request.container)?.start())
+    }
+
+    async fn exec(&self, _: &Ctx, request: ExecRequest) -> Result<Spawned> {
+        let container = self.0.container(request.container)?;
+        Ok(spawned(container.exec(&request).await?.pid()))
+    }
+
+    async fn signal(&self, _: &Ctx, request: SignalRequest) -> Result<Empty> {
+        let container = self.0.container(request.process.container)?;
+        done(if request.all {
+            container.signal_all(request.signal)
+        } else {
+            let process = container.process(request.process.exec)?;
+            process.signal(request.signal)
+        })
+    }
+
+    async fn wait(&self, _: &Ctx, request: ProcessRef) -> Result<Exit> {
+        let container = self.0.container(request.container)?;
+        Ok(Exit {
+            status: container.process(request.exec)?.wait().await,
+            ooms: container.ooms().ok().into(),
+            ..Default::default()
+        })
+    }
+
+    async fn wait_oom(&self, _: &Ctx, request: WaitOomRequest) -> Result<Ooms> {
+        let container = self.0.container(request.container)?;
+        let first = container.process(0)?;
+        tokio::select! {
+            kills = container.cgroup.next_oom_kill(request.seen_kills) => drop(kills?),
+            _ = first.wait() => {}
+        }
+        Ok(container.ooms()?)
+    }
+
+    async fn wait_unplugged(&self, _: &Ctx, request: ContainerRef) -> Result<Partition> {
+        let container = self.0.container(request.container)?;
+        let partition = &container.partition;
+        if let Ok(idle) = tokio::time::timeout(UNPLUG_TIMEOUT, partition.idle()).await {
+            idle.context("watch the partition")?;
+        }
+        let stat = partition.stat().context("read the partition")?;
+        Ok(stat.report(container.pod, request.container))
+    }
+
+    async fn remove_exec(&self, _: &Ctx, request: ProcessRef) -> Result<Empty> {
+        let container = self.0.container(request.container)?;
+        container.remove_exec(request.exec);
+        Ok(Empty::new())
+    }
+
+    async fn resize_terminal(&self, _: &Ctx, request: ResizeTerminalRequest) -> Result<Empty> {
+        let container = self.0.container(request.process.container)?;
+        let process = container.process(request.process.exec)?;
+        let resized = process.ends().resize(request.width, request.height);
+        done(resized.context("resize the terminal"))
+    }
+
+    async fn freeze(&self, _: &Ctx, request: FreezeRequest) -> Result<Empty> {
+        let container = self.0.container(request.container)?;
+        done(container.cgroup.freeze(request.frozen).await)
+    }
+
+    async fn update(&self, _: &Ctx, request: UpdateRequest) -> Result<Empty> {
+        let resources = serde_json::from_slice(&request.resources)
+            .map_err(|error| Error::Invalid(format!("read the resources: {error}")))?;
+        done(self.0.container(request.container)?.update(resources))
+    }
+
+    async fn pids(&self, _: &Ctx, request: ContainerRef) -> Result<PidsResponse> {
+        Ok(PidsResponse {
+            pids: self.0.container(request.container)?.cgroup.pids()?,
+            ..Default::default()
+        })
+    }
+
+    async fn stats(&self, _: &Ctx, request: ContainerRef) -> Result<StatsResponse> {
+        Ok(StatsResponse {
+            values: self.0.container(request.container)?.cgroup.stats()?,
+            ..Default::default()
+        })
+    }
+}

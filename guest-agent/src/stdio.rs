@@ -1,0 +1,106 @@
+//! The agent's ends of a process's pipes or terminal.
+
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::net::UnixListener;
+use std::process::Command;
+
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
+use squeezy_protocol::guest::Stdio;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
+
+use crate::device::Device;
+
+const CHUNK: usize = 64 << 10;
+
+#[derive(Default)]
+pub struct Ends {
+    stdin: Option<OwnedFd>,
+    stdout: Option<OwnedFd>,
+    stderr: Option<OwnedFd>,
+    terminal: Option<OwnedFd>,
+}
+
+impl Ends {
+    /// Gives `command` the other ends.
+    pub fn pipes(command: &mut Command, stdin: bool) -> io::Result<Self> {
+        let mut ends = Self::default();
+        if stdin {
+            let (theirs, ours) = io::pipe()?;
+            command.stdin(theirs);
+            ends.stdin = Some(ours.into());
+        }
+        let (ours, theirs) = io::pipe()?;
+        command.stdout(theirs);
+        ends.stdout = Some(ours.into());
+        let (ours, theirs) = io::pipe()?;
+        command.stderr(theirs);
+        ends.stderr = Some(ours.into());
+        Ok(ends)
+    }
+
+    /// Takes the terminal that libcontainer has already sent to `console`.
+    pub fn terminal(console: &UnixListener) -> io::Result<Self> {
+        console.set_nonblocking(true)?;
+        let (socket, _) = console.accept()?;
+        let mut space = [std::mem::MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        let flags = RecvFlags::CMSG_CLOEXEC | RecvFlags::DONTWAIT;
+        let mut name = [0; 64];
+        let mut name = [io::IoSliceMut::new(&mut name)];
+        recvmsg(&socket, &mut name, &mut control, flags)?;
+        let master = control.drain().find_map(|message| match message {
+            RecvAncillaryMessage::ScmRights(mut fds) => fds.next(),
+            _ => None,
+        });
+        let master = master.ok_or_else(|| io::Error::other("no terminal was sent"))?;
+        Ok(Self {
+            stdin: Some(master.try_clone()?),
+            stdout: Some(master.try_clone()?),
+            stderr: None,
+            terminal: Some(master),
+        })
+    }
+
+    pub fn take(&mut self, which: Stdio) -> Option<OwnedFd> {
+        match which {
+            Stdio::In => self.stdin.take(),
+            Stdio::Out => self.stdout.take(),
+            Stdio::Err => self.stderr.take(),
+        }
+    }
+
+    /// Does nothing without a terminal, as on runc.
+    pub fn resize(&self, width: u32, height: u32) -> io::Result<()> {
+        nix::ioctl_write_ptr_bad!(set_size, libc::TIOCSWINSZ, libc::winsize);
+        let Some(terminal) = &self.terminal else {
+            return Ok(());
+        };
+        let size = libc::winsize {
+            ws_col: width.try_into().unwrap_or(u16::MAX),
+            ws_row: height.try_into().unwrap_or(u16::MAX),
+            ws_xpixel: 0,
+            ws_ypixel: 0,
+        };
+        // SAFETY: the descriptor is open, and the call only reads `size`.
+        unsafe { set_size(terminal.as_raw_fd(), &raw const size) }?;
+        Ok(())
+    }
+}
+
+/// Copies between the host's stream and the process until either is done.
+pub async fn copy(
+    which: Stdio,
+    end: OwnedFd,
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
+) -> io::Result<()> {
+    let mut end = Device::new(end)?;
+    // An error here is only another way to end: a terminal with no process left gives EIO.
+    let _ = if which == Stdio::In {
+        tokio::io::copy_buf(&mut BufReader::with_capacity(CHUNK, &mut stream), &mut end).await
+    } else {
+        tokio::io::copy_buf(&mut BufReader::with_capacity(CHUNK, &mut end), &mut stream).await
+    };
+    drop(end);
+    stream.shutdown().await
+}
