@@ -1,0 +1,169 @@
+//! All that is needed to boot a VM: the config, with this host's defaults filled in.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use squeezy_protocol::Size;
+
+use super::{Accelerator, Config, Vm};
+use crate::error::{Context, Error, Result};
+
+const QEMU: &str = "qemu-system-x86_64";
+/// The guest kernel's `NR_CPUS`.
+const MAX_CPUS: usize = 64;
+const DEFAULT_IDLE: Duration = Duration::from_secs(120);
+const MIN_SHARED: Size = Size::mib(128);
+const MIN_PARTITIONS: Size = Size::mib(32);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct VmPlan {
+    /// Boot memory: the guest's kernel and agent, and the cache of files that are only read.
+    pub shared_memory: Size,
+    /// The most that all partitions together can have.
+    pub partition_memory: Size,
+    pub cpus: usize,
+    pub idle: Duration,
+    pub emulated: bool,
+    pub qemu: PathBuf,
+    pub virtiofsd: PathBuf,
+    pub kernel: PathBuf,
+    pub initrd: PathBuf,
+}
+
+impl VmPlan {
+    pub fn new(config: &Config) -> Result<Self> {
+        let vm = &config.vm;
+        let (shared_memory, partition_memory) = split_memory(vm, host_memory()?)?;
+        let exe = std::env::current_exe().context("find this program")?;
+        let prefix = exe.ancestors().nth(2).unwrap_or(Path::new("/"));
+        let kernel = vm.kernel.clone();
+        Ok(Self {
+            shared_memory,
+            partition_memory,
+            cpus: cpus(vm)?,
+            idle: (vm.idle_seconds).map_or(DEFAULT_IDLE, |s| Duration::from_secs(s.into())),
+            emulated: emulated(vm)?,
+            qemu: vm.qemu.clone().map_or_else(find_qemu, Ok)?,
+            virtiofsd: prefix.join("libexec/squeezy/virtiofsd"),
+            kernel: kernel.unwrap_or_else(|| prefix.join("share/squeezy/vmlinuz")),
+            initrd: prefix.join("share/squeezy/initrd.cpio"),
+        })
+    }
+
+    /// Only a boot needs the files. A running VM can be joined without them.
+    pub fn check_files(&self) -> Result<()> {
+        for (what, path) in [
+            ("QEMU", &self.qemu),
+            ("virtiofsd", &self.virtiofsd),
+            ("the guest kernel", &self.kernel),
+            ("the guest's initrd", &self.initrd),
+        ] {
+            if !path.is_absolute() {
+                let cause = format!("the path of {what}, {}, is not absolute", path.display());
+                return Err(Error::Invalid(cause));
+            }
+            fs::metadata(path).context(format_args!("find {what} at {}", path.display()))?;
+        }
+        Ok(())
+    }
+
+    pub fn max_memory(&self) -> Size {
+        self.shared_memory + self.partition_memory
+    }
+}
+
+fn host_memory() -> Result<Size> {
+    let info = nix::sys::sysinfo::sysinfo().context("read the host's memory size")?;
+    Ok(Size::new(info.ram_total()))
+}
+
+fn split_memory(vm: &Vm, host: Size) -> Result<(Size, Size)> {
+    let max = vm.max_memory.unwrap_or(host).round_down(Size::BLOCK);
+    // Page structures take 1/64 of what is plugged. The same again is for the kernel's other needs.
+    let default = Size::mib(256) + Size::new(max.bytes() / 32);
+    let shared = vm.shared_memory.unwrap_or(default).round_up(Size::BLOCK);
+    let least_shared = MIN_SHARED + Size::new(max.bytes() / 64);
+    if shared < least_shared {
+        let cause = format!("[vm] shared_memory is {shared}, and must be {least_shared} or more");
+        return Err(Error::Invalid(cause));
+    }
+    if max < shared + MIN_PARTITIONS {
+        return Err(Error::Invalid(format!(
+            "[vm] max_memory is {max}, and must be at least {MIN_PARTITIONS} more than \
+             shared_memory, which is {shared}"
+        )));
+    }
+    Ok((shared, max - shared))
+}
+
+fn cpus(vm: &Vm) -> Result<usize> {
+    let host = || std::thread::available_parallelism().map_or(1, |n| n.get().min(MAX_CPUS));
+    match vm.cpus.unwrap_or_else(host) {
+        cpus @ 1..=MAX_CPUS => Ok(cpus),
+        cpus => Err(Error::Invalid(format!(
+            "[vm] cpus is {cpus}, and must be from 1 to {MAX_CPUS}"
+        ))),
+    }
+}
+
+fn emulated(vm: &Vm) -> Result<bool> {
+    match vm.accelerator.unwrap_or(Accelerator::Auto) {
+        Accelerator::Auto => Ok(check_kvm().is_err()),
+        Accelerator::Kvm => check_kvm()
+            .context("[vm] accelerator is kvm")
+            .map(|()| false),
+        Accelerator::Emulation => Ok(true),
+    }
+}
+
+/// Some hosts have a `/dev/kvm` that opens but cannot run an ordinary guest.
+fn check_kvm() -> Result<()> {
+    let cpuinfo = fs::read_to_string("/proc/cpuinfo").context("read /proc/cpuinfo")?;
+    if !(cpuinfo.split_whitespace()).any(|flag| flag == "vmx" || flag == "svm") {
+        return Err(Error::Failed("the CPU has neither vmx nor svm".into()));
+    }
+    let kvm = File::options().read(true).write(true).open("/dev/kvm");
+    kvm.map(drop).context("open /dev/kvm")
+}
+
+fn find_qemu() -> Result<PathBuf> {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let mut candidates = std::env::split_paths(&path).map(|dir| dir.join(QEMU));
+    candidates.find(|qemu| qemu.is_file()).ok_or_else(|| {
+        Error::Failed(format!(
+            "{QEMU} is not on containerd's PATH: install QEMU, or set [vm] qemu"
+        ))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn split(max: Option<u64>, shared: Option<u64>) -> Result<(Size, Size)> {
+        let vm = Vm {
+            max_memory: max.map(Size::mib),
+            shared_memory: shared.map(Size::mib),
+            ..Vm::default()
+        };
+        split_memory(&vm, Size::mib(16384))
+    }
+
+    #[test]
+    fn the_two_parts_add_up_to_max_memory() {
+        assert_eq!(split(None, None), Ok((Size::mib(768), Size::mib(15616))));
+        assert_eq!(
+            split(Some(1025), None),
+            Ok((Size::mib(288), Size::mib(736)))
+        );
+    }
+
+    #[test]
+    fn too_little_memory_names_the_key() {
+        let error = |max, shared| split(max, shared).unwrap_err().to_string();
+        assert!(error(Some(256), None).starts_with("[vm] max_memory is 256 MiB"));
+        assert!(error(None, Some(200)).starts_with("[vm] shared_memory is 200 MiB"));
+    }
+}

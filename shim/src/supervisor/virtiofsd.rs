@@ -1,0 +1,46 @@
+//! The file server for one share.
+
+use std::io;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
+
+use squeezy_protocol::guest::Share;
+use tokio::process::Child;
+
+use super::child::Launcher;
+use super::console::Console;
+use crate::state::VmDir;
+
+/// Also returns the VMM's end of the vhost-user connection.
+pub fn start(
+    program: &Path,
+    dir: &VmDir,
+    share: Share,
+    console: &Console,
+) -> io::Result<(Child, UnixStream)> {
+    let socket = dir.file("virtiofsd.sock");
+    let listener = UnixListener::bind(&socket)?;
+    let connection = UnixStream::connect(&socket)?;
+    std::fs::remove_file(socket)?;
+
+    let mut launcher = Launcher::new(program);
+    let listener = launcher.pass(listener);
+    let command = &mut launcher.command;
+    command.arg(format!("--fd={listener}"));
+    command.arg("--shared-dir").arg(dir.file(share.tag()));
+    command.args([
+        "--sandbox=namespace",
+        "--announce-submounts",
+        "--inode-file-handles=never",
+        "--xattr",
+        // With none, one pod's fsync would hold up every other's reads.
+        "--thread-pool-size=4",
+        "--log-level=error",
+    ]);
+    match share {
+        // An overlay keeps whiteouts and opaque directories in trusted.* attributes.
+        Share::Images => command.args(["--cache=always", "--modcaps=+sys_admin"]),
+        Share::Volumes => command.arg("--cache=auto"),
+    };
+    Ok((launcher.spawn(console)?, connection))
+}

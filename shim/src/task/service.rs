@@ -1,0 +1,262 @@
+//! containerd's task API. Every task and exec has the shim's pid, since containerd and its
+//! clients take a pid for the host's.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use containerd_shim::asynchronous::ExitSignal;
+use containerd_shim_protos::api::*;
+use containerd_shim_protos::shim::oci::ProcessDetails;
+use containerd_shim_protos::shim_async::Task;
+use ttrpc::Result;
+use ttrpc::asynchronous::TtrpcContext as Ctx;
+
+use super::container::Container;
+use super::events::pack;
+use super::pod::Pod;
+use super::process::Process;
+use super::stats;
+use super::stdio::Paths;
+use crate::agent::{self, context};
+use crate::error::{self, Context, Error};
+
+pub struct Service {
+    pod: Arc<Pod>,
+    exit: Arc<ExitSignal>,
+}
+
+/// ttrpc drops a call whose deadline passes. A change must run to its end all the same.
+async fn to_the_end<T: Send + 'static>(
+    change: impl Future<Output = error::Result<T>> + Send + 'static,
+) -> Result<T> {
+    Ok(tokio::spawn(change).await.context("the shim failed")??)
+}
+
+impl Service {
+    pub fn new(pod: Pod, exit: Arc<ExitSignal>) -> Self {
+        let pod = Arc::new(pod);
+        Self { pod, exit }
+    }
+
+    fn find(&self, id: &str, exec_id: &str) -> Result<(Arc<Container>, Arc<Process>)> {
+        let container = self.pod.container(id)?;
+        let process = container.process(exec_id)?;
+        Ok((container, process))
+    }
+
+    async fn set_paused(&self, id: &str, paused: bool) -> Result<Empty> {
+        let container = self.pod.container(id)?;
+        to_the_end(async move { container.set_paused(paused).await }).await?;
+        Ok(Empty::new())
+    }
+}
+
+#[async_trait]
+impl Task for Service {
+    async fn create(&self, _: &Ctx, request: CreateTaskRequest) -> Result<CreateTaskResponse> {
+        let pod = self.pod.clone();
+        to_the_end(async move { pod.create(request).await }).await?;
+        Ok(CreateTaskResponse {
+            pid: std::process::id(),
+            ..Default::default()
+        })
+    }
+
+    async fn start(&self, _: &Ctx, request: StartRequest) -> Result<StartResponse> {
+        let (container, process) = self.find(&request.id, &request.exec_id)?;
+        to_the_end(async move { container.start(&process).await }).await?;
+        Ok(StartResponse {
+            pid: std::process::id(),
+            ..Default::default()
+        })
+    }
+
+    async fn exec(&self, _: &Ctx, request: ExecProcessRequest) -> Result<Empty> {
+        let container = self.pod.container(&request.id)?;
+        let ExecProcessRequest {
+            exec_id,
+            spec,
+            stdin,
+            stdout,
+            stderr,
+            terminal,
+            ..
+        } = request;
+        let paths = Paths {
+            stdin,
+            stdout,
+            stderr,
+            terminal,
+        };
+        to_the_end(async move { container.add_exec(exec_id, &spec.value, paths).await }).await?;
+        Ok(Empty::new())
+    }
+
+    async fn state(&self, _: &Ctx, request: StateRequest) -> Result<StateResponse> {
+        let (container, process) = self.find(&request.id, &request.exec_id)?;
+        let Paths {
+            stdin,
+            stdout,
+            stderr,
+            terminal,
+        } = process.paths.clone();
+        let exit = process.exit();
+        Ok(StateResponse {
+            id: if process.is_first() {
+                request.id
+            } else {
+                request.exec_id.clone()
+            },
+            exec_id: request.exec_id,
+            bundle: container.bundle.to_string_lossy().into(),
+            pid: std::process::id(),
+            status: container.status(&process).into(),
+            stdin,
+            stdout,
+            stderr,
+            terminal,
+            exit_status: exit.as_ref().map_or(0, |exit| exit.status),
+            exited_at: exit.map(|exit| exit.at).into(),
+            ..Default::default()
+        })
+    }
+
+    async fn wait(&self, _: &Ctx, request: WaitRequest) -> Result<WaitResponse> {
+        let exit = self.find(&request.id, &request.exec_id)?.1.exit_watch();
+        let exit = exit.wait().await;
+        Ok(WaitResponse {
+            exit_status: exit.status,
+            exited_at: Some(exit.at).into(),
+            ..Default::default()
+        })
+    }
+
+    async fn kill(&self, _: &Ctx, request: KillRequest) -> Result<Empty> {
+        let (container, process) = self.find(&request.id, &request.exec_id)?;
+        container
+            .signal(&process, request.signal, request.all)
+            .await?;
+        Ok(Empty::new())
+    }
+
+    async fn delete(&self, _: &Ctx, request: DeleteRequest) -> Result<DeleteResponse> {
+        let (container, process) = self.find(&request.id, &request.exec_id)?;
+        let pod = self.pod.clone();
+        let exit = to_the_end(async move {
+            if process.is_first() {
+                pod.delete(&container).await
+            } else {
+                container.delete_exec(&process).await
+            }
+        });
+        let exit = exit.await?;
+        Ok(DeleteResponse {
+            pid: std::process::id(),
+            exit_status: exit.status,
+            exited_at: Some(exit.at).into(),
+            ..Default::default()
+        })
+    }
+
+    async fn pids(&self, _: &Ctx, request: PidsRequest) -> Result<PidsResponse> {
+        let container = self.pod.container(&request.id)?;
+        if container.first.exit().is_some() {
+            return Ok(PidsResponse::new());
+        }
+        let reference = container.reference();
+        let pids = container.lease.agent.pids(context(), &reference);
+        let pids = agent::call(pids).await?.pids;
+        let execs = container.execs();
+        let describe = |pid| {
+            let exec = execs.values().find(|exec| exec.state().guest_pid == pid);
+            let details = exec.map(|exec| {
+                pack(&ProcessDetails {
+                    exec_id: exec.exec_id.clone(),
+                    ..Default::default()
+                })
+            });
+            Ok(ProcessInfo {
+                pid,
+                info: details.transpose()?.into(),
+                ..Default::default()
+            })
+        };
+        let processes = pids
+            .into_iter()
+            .map(describe)
+            .collect::<error::Result<_>>()?;
+        Ok(PidsResponse {
+            processes,
+            ..Default::default()
+        })
+    }
+
+    async fn pause(&self, _: &Ctx, request: PauseRequest) -> Result<Empty> {
+        self.set_paused(&request.id, true).await
+    }
+
+    async fn resume(&self, _: &Ctx, request: ResumeRequest) -> Result<Empty> {
+        self.set_paused(&request.id, false).await
+    }
+
+    async fn checkpoint(&self, _: &Ctx, _: CheckpointTaskRequest) -> Result<Empty> {
+        Err(Error::Unsupported("checkpoint".into(), "there is no CRIU in the VM").into())
+    }
+
+    async fn resize_pty(&self, _: &Ctx, request: ResizePtyRequest) -> Result<Empty> {
+        let (container, process) = self.find(&request.id, &request.exec_id)?;
+        container
+            .resize_terminal(&process, request.width, request.height)
+            .await?;
+        Ok(Empty::new())
+    }
+
+    async fn close_io(&self, _: &Ctx, request: CloseIORequest) -> Result<Empty> {
+        let (_, process) = self.find(&request.id, &request.exec_id)?;
+        if request.stdin {
+            process.state().streams.close_stdin();
+        }
+        Ok(Empty::new())
+    }
+
+    async fn update(&self, _: &Ctx, request: UpdateTaskRequest) -> Result<Empty> {
+        let container = self.pod.container(&request.id)?;
+        to_the_end(async move { container.update(&request.resources.value).await }).await?;
+        Ok(Empty::new())
+    }
+
+    async fn stats(&self, _: &Ctx, request: StatsRequest) -> Result<StatsResponse> {
+        let container = self.pod.container(&request.id)?;
+        let reference = container.reference();
+        let values = agent::call(container.lease.agent.stats(context(), &reference))
+            .await?
+            .values;
+        let stats = Some(pack(&stats::metrics(&values))?).into();
+        Ok(StatsResponse {
+            stats,
+            ..Default::default()
+        })
+    }
+
+    async fn connect(&self, _: &Ctx, request: ConnectRequest) -> Result<ConnectResponse> {
+        let shim_pid = std::process::id();
+        let task_pid = self.pod.container(&request.id).map_or(0, |_| shim_pid);
+        Ok(ConnectResponse {
+            shim_pid,
+            task_pid,
+            ..Default::default()
+        })
+    }
+
+    async fn shutdown(&self, _: &Ctx, _: ShutdownRequest) -> Result<Empty> {
+        let (pod, exit) = (self.pod.clone(), self.exit.clone());
+        to_the_end(async move {
+            if pod.is_empty().await {
+                pod.events.flush().await;
+                exit.signal();
+            }
+            Ok(Empty::new())
+        })
+        .await
+    }
+}

@@ -1,0 +1,210 @@
+//! Turns the OCI spec that containerd wrote for the host into one for the guest.
+//!
+//! Whatever a VM cannot honour is refused here, by the name of its field.
+
+mod mounts;
+mod namespaces;
+mod resources;
+mod security;
+
+use std::path::{Path, PathBuf};
+
+use oci_spec::runtime::{Linux, LinuxResources, Process, Spec};
+use squeezy_protocol::supervisor::Pool;
+use squeezy_protocol::{Size, memory_limit};
+
+pub use self::mounts::PodMounts;
+use self::mounts::Volumes;
+use crate::config::Config;
+use crate::error::{Context, Error, Result};
+
+const POOL: &str = "io.containerd.squeezy.pool";
+const CONTAINER_TYPE: &str = "io.kubernetes.cri.container-type";
+const SANDBOX_ID: &str = "io.kubernetes.cri.sandbox-id";
+const SANDBOX_NAMESPACE: &str = "io.kubernetes.cri.sandbox-namespace";
+const MAX_POOL_CHARS: usize = 253;
+/// A pause container has no limit, but needs next to nothing.
+const PAUSE_MEMORY: Size = Size::mib(2);
+
+fn unsupported<T>(field: &str, why: &'static str) -> Result<T> {
+    Err(Error::Unsupported(field.into(), why))
+}
+
+fn annotation<'a>(spec: &'a Spec, key: &str) -> Option<&'a str> {
+    let value = spec.annotations().as_ref()?.get(key)?;
+    Some(value.as_str()).filter(|value| !value.is_empty())
+}
+
+fn read(bundle: &Path) -> Result<Spec> {
+    let json = std::fs::read(bundle.join("config.json")).context("read the OCI spec")?;
+    serde_json::from_slice(&json).map_err(|error| Error::Invalid(format!("the OCI spec: {error}")))
+}
+
+/// The containers of a CRI sandbox share a shim.
+pub fn sandbox_id(bundle: &Path) -> Option<String> {
+    annotation(&read(bundle).ok()?, SANDBOX_ID).map(Into::into)
+}
+
+pub struct GuestSpec {
+    spec: Spec,
+    root: PathBuf,
+    limit: Option<Size>,
+    pub pool: Pool,
+    pub is_pause: bool,
+}
+
+impl GuestSpec {
+    pub fn load(
+        bundle: &Path,
+        namespace: &str,
+        config: &Config,
+        pause_pid: Option<u32>,
+    ) -> Result<Self> {
+        Self::new(read(bundle)?, namespace, config, pause_pid)
+    }
+
+    fn new(mut spec: Spec, namespace: &str, config: &Config, pause: Option<u32>) -> Result<Self> {
+        let missing = |field| Error::Invalid(format!("the OCI spec has no {field}"));
+        let pool = pool_of(&spec, namespace)?;
+        let is_pause = annotation(&spec, CONTAINER_TYPE) == Some("sandbox");
+        let root = spec
+            .root()
+            .as_ref()
+            .ok_or_else(|| missing("root"))?
+            .path()
+            .clone();
+        refuse_hooks(&spec)?;
+        spec.set_hooks(None);
+        adapt_process(
+            spec.process_mut()
+                .as_mut()
+                .ok_or_else(|| missing("process"))?,
+        )?;
+
+        let linux = spec.linux_mut().as_mut().ok_or_else(|| missing("linux"))?;
+        refuse_host_features(linux)?;
+        security::adapt_linux(linux, &pool, config.allows_privileged(&pool))?;
+        namespaces::adapt(linux, pause)?;
+        let resources = linux.resources_mut().get_or_insert_default();
+        let limit = memory_limit(resources::adapt(resources)?);
+        Ok(Self {
+            spec,
+            root,
+            limit,
+            pool,
+            is_pause,
+        })
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub fn memory_to_grant(&self) -> Option<Size> {
+        self.limit.or(self.is_pause.then_some(PAUSE_MEMORY))
+    }
+
+    /// The request decides, since it says which streams there are.
+    pub fn set_terminal(&mut self, terminal: bool) {
+        if let Some(process) = self.spec.process_mut() {
+            process.set_terminal(Some(terminal));
+        }
+    }
+
+    pub fn plan_mounts(&mut self, bundle: &Path, pod: &mut PodMounts) -> Result<Volumes> {
+        let sandbox = annotation(&self.spec, SANDBOX_ID).map(String::from);
+        let mounts = self.spec.mounts_mut().get_or_insert_default();
+        Volumes::plan(mounts, bundle, sandbox.as_deref(), pod)
+    }
+
+    /// `paths` are the guest's for the volumes' exports.
+    pub fn finish(mut self, volumes: &Volumes, pod: u64, paths: Vec<String>) -> Result<Vec<u8>> {
+        volumes.point_at_guest(self.spec.mounts_mut().get_or_insert_default(), pod, paths);
+        // Some hold the host's paths, and nothing in the guest reads them.
+        self.spec.set_annotations(None);
+        serde_json::to_vec(&self.spec).context("encode the OCI spec")
+    }
+}
+
+pub fn exec_process(json: &[u8], terminal: bool) -> Result<Vec<u8>> {
+    let mut process: Process = serde_json::from_slice(json)
+        .map_err(|error| Error::Invalid(format!("the exec's process: {error}")))?;
+    adapt_process(&mut process)?;
+    process.set_terminal(Some(terminal));
+    serde_json::to_vec(&process).context("encode the process")
+}
+
+/// Returns the resources for the guest, and the memory limit among them if there is one.
+pub fn update(json: &[u8]) -> Result<(Vec<u8>, Option<i64>)> {
+    let mut resources: LinuxResources = serde_json::from_slice(json)
+        .map_err(|error| Error::Invalid(format!("the resources: {error}")))?;
+    let limit = resources::adapt(&mut resources)?;
+    Ok((
+        serde_json::to_vec(&resources).context("encode the resources")?,
+        limit,
+    ))
+}
+
+fn pool_of(spec: &Spec, namespace: &str) -> Result<Pool> {
+    let name = |key| match annotation(spec, key) {
+        Some(name) if name.chars().count() > MAX_POOL_CHARS => Err(Error::Invalid(format!(
+            "the annotation {key} is longer than {MAX_POOL_CHARS} characters"
+        ))),
+        name => Ok(name.map(Into::into)),
+    };
+    Ok(Pool {
+        namespace: namespace.into(),
+        kubernetes_namespace: name(SANDBOX_NAMESPACE)?,
+        split: name(POOL)?,
+    })
+}
+
+fn adapt_process(process: &mut Process) -> Result<()> {
+    if process.args().as_ref().is_none_or(Vec::is_empty) {
+        return Err(Error::Invalid("process.args must not be empty".into()));
+    }
+    if !process.cwd().is_absolute() {
+        return Err(Error::Invalid(
+            "process.cwd must be an absolute path".into(),
+        ));
+    }
+    let mut text = process.args().iter().chain(process.env()).flatten();
+    if text.any(|text| text.contains('\0')) {
+        return Err(Error::Invalid(
+            "process.args or process.env has a NUL byte".into(),
+        ));
+    }
+    security::adapt_process(process)
+}
+
+fn refuse_hooks(spec: &Spec) -> Result<()> {
+    let hooks = serde_json::to_value(spec.hooks()).context("read the hooks")?;
+    let mut kinds = hooks.as_object().into_iter().flatten();
+    match kinds.find(|(_, hooks)| hooks.as_array().is_some_and(|hooks| !hooks.is_empty())) {
+        Some((kind, _)) => unsupported(&format!("hooks.{kind}"), "OCI hooks are not run"),
+        None => Ok(()),
+    }
+}
+
+fn refuse_host_features(linux: &Linux) -> Result<()> {
+    if linux.intel_rdt().is_some() {
+        return unsupported("linux.intelRdt", "the VM has no RDT");
+    }
+    if linux.memory_policy().is_some() {
+        return unsupported("linux.memoryPolicy", "the VM has no NUMA nodes");
+    }
+    if linux
+        .net_devices()
+        .as_ref()
+        .is_some_and(|devices| !devices.is_empty())
+    {
+        return unsupported(
+            "linux.netDevices",
+            "the host's devices cannot move into the VM",
+        );
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests;

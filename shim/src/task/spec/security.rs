@@ -1,0 +1,88 @@
+//! What a container may do to the VM, and so to its neighbours.
+
+use oci_spec::runtime::{Linux, LinuxDeviceType, LinuxSeccompAction, Process};
+use squeezy_protocol::supervisor::Pool;
+
+use super::unsupported;
+use crate::error::{Error, Result};
+
+/// Clients add these unasked wherever the host has AppArmor, to guard the host's kernel.
+/// The VM takes their place.
+const DEFAULT_PROFILES: [&str; 5] = [
+    "",
+    "unconfined",
+    "cri-containerd.apparmor.d",
+    "nerdctl-default",
+    "docker-default",
+];
+
+pub fn adapt_process(process: &mut Process) -> Result<()> {
+    if !DEFAULT_PROFILES.contains(&process.apparmor_profile().as_deref().unwrap_or_default()) {
+        return unsupported("process.apparmorProfile", "the VM has no AppArmor");
+    }
+    if process
+        .selinux_label()
+        .as_ref()
+        .is_some_and(|label| !label.is_empty())
+    {
+        return unsupported("process.selinuxLabel", "the VM has no SELinux");
+    }
+    process.set_apparmor_profile(None).set_selinux_label(None);
+    Ok(())
+}
+
+/// A spec has no such flag. What sets a privileged container apart is leave to use any device.
+fn is_privileged(linux: &Linux) -> bool {
+    let rules = linux
+        .resources()
+        .iter()
+        .flat_map(|r| r.devices().iter().flatten());
+    let mut for_all = rules.filter(|rule| {
+        rule.typ().is_none_or(|kind| kind == LinuxDeviceType::A)
+            && rule.major().is_none_or(|major| major < 0)
+            && rule.access().as_deref() != Some("m")
+    });
+    for_all.next_back().is_some_and(|rule| rule.allow())
+}
+
+pub fn adapt_linux(linux: &mut Linux, pool: &Pool, may_be_privileged: bool) -> Result<()> {
+    if is_privileged(linux) {
+        if !may_be_privileged {
+            return Err(Error::Invalid(format!(
+                "a privileged container could reach the other pods of its VM: to allow it, \
+                 add {:?} to [security] privileged_pools in Squeezy's config",
+                pool.tenant()
+            )));
+        }
+        // containerd has listed all of the host's. The numbers would mean others in the guest.
+        linux.set_devices(None);
+    }
+    if linux
+        .devices()
+        .as_ref()
+        .is_some_and(|devices| !devices.is_empty())
+    {
+        return unsupported("linux.devices", "the VM has none of the host's devices");
+    }
+    if linux
+        .mount_label()
+        .as_ref()
+        .is_some_and(|label| !label.is_empty())
+    {
+        return unsupported("linux.mountLabel", "the VM has no SELinux");
+    }
+    let rules = linux
+        .seccomp()
+        .iter()
+        .flat_map(|s| s.syscalls().iter().flatten());
+    if rules
+        .map(|rule| rule.action())
+        .any(|action| action == LinuxSeccompAction::ScmpActNotify)
+    {
+        return unsupported(
+            "linux.seccomp: SCMP_ACT_NOTIFY",
+            "the listener is outside the VM",
+        );
+    }
+    Ok(())
+}

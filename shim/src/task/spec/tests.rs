@@ -1,0 +1,100 @@
+use serde_json::{Value, json};
+
+use super::*;
+
+/// A minimal spec, with each JSON pointer in `changes` set.
+fn translate(changes: &[(&str, Value)]) -> Result<GuestSpec> {
+    let namespaces = ["pid", "ipc", "uts", "mount", "network"].map(|kind| json!({"type": kind}));
+    let mut spec = json!({
+        "ociVersion": "1.0.2",
+        "root": {"path": "rootfs"},
+        "process": {"args": ["sh"], "cwd": "/", "user": {"uid": 0, "gid": 0}},
+        "linux": {"namespaces": namespaces, "resources": {}},
+    });
+    for (pointer, value) in changes {
+        let (parent, key) = pointer.rsplit_once('/').unwrap();
+        spec.pointer_mut(parent).unwrap()[key] = value.clone();
+    }
+    let spec = serde_json::from_value(spec).unwrap();
+    GuestSpec::new(spec, "default", &Config::default(), Some(42))
+}
+
+#[test]
+fn a_refusal_names_the_field() {
+    let device = json!([{"path": "/dev/sda", "type": "b", "major": 8, "minor": 0}]);
+    let huge = json!([{"pageSize": "2MB", "limit": 1}]);
+    for (pointer, value, expected) in [
+        (
+            "/hooks",
+            json!({"poststop": [{"path": "/x"}]}),
+            "hooks.poststop",
+        ),
+        ("/linux/namespaces", json!([]), "hostNetwork"),
+        (
+            "/linux/namespaces/0/path",
+            json!("/proc/1/ns/pid"),
+            "joining \"/proc/1/ns/pid\"",
+        ),
+        ("/linux/devices", device, "linux.devices"),
+        (
+            "/linux/resources/devices",
+            json!([{"allow": true}]),
+            "privileged_pools",
+        ),
+        ("/linux/resources/hugepageLimits", huge, "hugepageLimits"),
+        ("/linux/resources/blockIO", json!({"weight": 10}), "blockIO"),
+        (
+            "/linux/resources/memory",
+            json!({"limit": -2}),
+            "memory limit is -2",
+        ),
+        ("/process/apparmorProfile", json!("mine"), "apparmorProfile"),
+        ("/process/args", json!([]), "process.args"),
+        ("/process/env", json!(["A=\u{0}"]), "NUL"),
+        ("/annotations", json!({POOL: "x".repeat(254)}), POOL),
+    ] {
+        let error = translate(&[(pointer, value)]).err().unwrap().to_string();
+        assert!(error.contains(expected), "{pointer}: {error}");
+    }
+}
+
+#[test]
+fn what_clients_send_unasked_is_accepted() {
+    let accepted = translate(&[
+        ("/hooks", json!({"prestart": []})),
+        ("/linux/resources/blockIO", json!({})),
+        (
+            "/linux/resources/devices",
+            json!([{"allow": false, "access": "rwm"}]),
+        ),
+        (
+            "/linux/resources/hugepageLimits",
+            json!([{"pageSize": "2MB", "limit": 0}]),
+        ),
+        (
+            "/linux/resources/memory",
+            json!({"limit": 1 << 20, "swap": 1 << 20}),
+        ),
+        (
+            "/process/apparmorProfile",
+            json!("cri-containerd.apparmor.d"),
+        ),
+    ]);
+    assert_eq!(accepted.unwrap().memory_to_grant(), Some(Size::mib(1)));
+}
+
+#[test]
+fn zero_and_minus_one_are_no_limit() {
+    for limit in [0, -1] {
+        let spec = translate(&[("/linux/resources/memory", json!({"limit": limit}))]);
+        assert_eq!(spec.unwrap().memory_to_grant(), None);
+    }
+}
+
+#[test]
+fn the_pods_namespaces_are_those_of_its_pause_container() {
+    let path = json!(format!("/proc/{}/ns/pid", std::process::id()));
+    let spec = translate(&[("/linux/namespaces/0/path", path)]).unwrap();
+    let spec = serde_json::to_value(spec.spec).unwrap();
+    assert_eq!(spec["linux"]["namespaces"][0]["path"], "/proc/42/ns/pid");
+}

@@ -1,0 +1,66 @@
+//! The guest's cgroup counters, as containerd's cgroup v2 metrics.
+
+use std::collections::HashMap;
+
+use containerd_shim_protos::cgroups_v2::metrics::{
+    CPUStat, MemoryEvents, MemoryStat, Metrics, PidsStat,
+};
+use protobuf::MessageFull;
+use protobuf::reflect::{ReflectValueBox, RuntimeFieldType, RuntimeType};
+
+type Values = HashMap<String, u64>;
+
+/// The messages' fields are named after the keys of the cgroup's files.
+fn from_file<M: MessageFull>(file: &str, values: &Values) -> M {
+    let mut message = M::new();
+    for field in M::descriptor().fields() {
+        let value = values.get(&format!("{file}/{}", field.name()));
+        if let (Some(value), RuntimeFieldType::Singular(RuntimeType::U64)) =
+            (value, field.runtime_field_type())
+        {
+            field.set_singular_field(&mut message, ReflectValueBox::U64(*value));
+        }
+    }
+    message
+}
+
+pub fn metrics(values: &Values) -> Metrics {
+    let value = |file: &str| values.get(file).copied().unwrap_or(0);
+    let memory = MemoryStat {
+        usage: value("memory.current"),
+        usage_limit: value("memory.max"),
+        ..from_file("memory.stat", values)
+    };
+    let pids = PidsStat {
+        current: value("pids.current"),
+        limit: value("pids.max"),
+        ..Default::default()
+    };
+    Metrics {
+        cpu: Some(from_file::<CPUStat>("cpu.stat", values)).into(),
+        memory: Some(memory).into(),
+        memory_events: Some(from_file::<MemoryEvents>("memory.events", values)).into(),
+        pids: Some(pids).into(),
+        ..Default::default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn puts_each_counter_in_its_field() {
+        let keys = [
+            "cpu.stat/usage_usec",
+            "memory.stat/anon",
+            "memory.current",
+            "cpu.stat/psi",
+        ];
+        let got = metrics(&keys.map(String::from).into_iter().zip(1..).collect());
+        assert_eq!(
+            (got.cpu.usage_usec, got.memory.anon, got.memory.usage),
+            (1, 2, 3)
+        );
+    }
+}

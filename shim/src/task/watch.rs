@@ -1,0 +1,131 @@
+//! Waits for what happens in the guest unasked: exits and OOM kills.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use containerd_shim_protos::api::Status;
+use containerd_shim_protos::events::task::{TaskExit, TaskOOM};
+use squeezy_protocol::Size;
+use squeezy_protocol::agent::{Ooms, WaitOomRequest};
+use squeezy_protocol::supervisor::Request;
+
+use super::container::Container;
+use super::process::{Exit, Process, UNKNOWN_STATUS};
+use crate::agent::{self, context};
+use crate::error::{Error, Result, log_failure};
+
+/// Execs die with their container, and their exits are published before its own.
+const EXECS_TIMEOUT: Duration = Duration::from_secs(5);
+/// The guest cannot make us publish OOM events any faster.
+const OOM_INTERVAL: Duration = Duration::from_millis(100);
+const KILLED: u32 = 128 + libc::SIGKILL.unsigned_abs();
+
+pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
+    let waited = agent::wait(container.lease.agent.wait(context(), &process.reference)).await;
+    let exit = match &waited {
+        Ok(exit) if exit.status == KILLED && exit.ooms.vm_full > 0 && exit.ooms.kills > 0 => {
+            Exit::now(exit.status, Some(vm_full(&container)))
+        }
+        Ok(exit) => Exit::now(exit.status, None),
+        Err(error) => Exit::now(UNKNOWN_STATUS, Some(error.to_string())),
+    };
+    if let Some(notice) = &exit.notice {
+        log::warn!("container {:?}: {notice}", container.id);
+    }
+    if process.is_first() {
+        let execs: Vec<_> = container.execs().values().cloned().collect();
+        let running = execs.iter().filter(|exec| exec.status() == Status::RUNNING);
+        let exits = futures::future::join_all(running.map(|exec| exec.exit_watch().wait()));
+        let _ = tokio::time::timeout(EXECS_TIMEOUT, exits).await;
+    }
+
+    let change = container.change.lock().await;
+    if let Ok(exit) = &waited {
+        report_ooms(&container, &exit.ooms);
+    }
+    let id = if process.is_first() {
+        &container.id
+    } else {
+        &process.exec_id
+    };
+    container.events.publish(TaskExit {
+        container_id: container.id.clone(),
+        id: id.clone(),
+        pid: std::process::id(),
+        exit_status: exit.status,
+        exited_at: Some(exit.at.clone()).into(),
+        ..Default::default()
+    });
+    process.set_exit(exit);
+    drop(change);
+
+    if process.is_first() && waited.is_ok() {
+        log_failure(release_memory(&container).await);
+    }
+}
+
+fn vm_full(container: &Container) -> String {
+    format!(
+        "out of memory: the VM is full, its containers use all of [vm] max_memory ({})",
+        container.lease.max_memory
+    )
+}
+
+/// The guest unplugs by itself at exit. What is left to do is to lower the grant.
+async fn release_memory(container: &Container) -> Result<()> {
+    let (lease, reference) = (&container.lease, container.reference());
+    if !container.is_pause {
+        match agent::call(lease.agent.wait_unplugged(context(), &reference)).await {
+            Ok(partition) => log::debug!(
+                "container {:?}: unplugged in {:?}, with {} held back",
+                container.id,
+                Duration::from_nanos(partition.drain_nanos),
+                Size::new(partition.plugged),
+            ),
+            Err(Error::NotFound(_)) => return Ok(()),
+            Err(error) => return Err(error),
+        }
+    }
+    // This fails only if the container or the VM has gone, and the grant with it.
+    let exited = Request::Exited {
+        container: reference.container,
+    };
+    let _ = lease.request::<()>(&exited).await;
+    Ok(())
+}
+
+fn report_ooms(container: &Container, ooms: &Ooms) -> bool {
+    let is_news = container
+        .extra
+        .reported_oom_kills
+        .fetch_max(ooms.kills, Relaxed)
+        < ooms.kills;
+    if is_news {
+        let container_id = container.id.clone();
+        container.events.publish(TaskOOM {
+            container_id,
+            ..Default::default()
+        });
+    }
+    is_news
+}
+
+/// An OOM kill need not end the container.
+pub async fn ooms(container: Arc<Container>) {
+    let mut request = WaitOomRequest {
+        container: container.number(),
+        ..Default::default()
+    };
+    let mut seen_vm_full = 0;
+    while let Ok(ooms) = agent::wait(container.lease.agent.wait_oom(context(), &request)).await {
+        if ooms.kills <= request.seen_kills || container.first.exit().is_some() {
+            return;
+        }
+        if report_ooms(&container, &ooms) && ooms.vm_full > seen_vm_full {
+            log::warn!("container {:?}: {}", container.id, vm_full(&container));
+        }
+        (request.seen_kills, seen_vm_full) = (ooms.kills, ooms.vm_full);
+        tokio::time::sleep(OOM_INTERVAL).await;
+    }
+}
