@@ -1,0 +1,47 @@
+# The work is in hack/. Run these as yourself: they use sudo where they need root.
+PREFIX ?= /usr/local
+KERNEL_TREE ?= ../squeezy-linux
+export KERNEL_SOURCE
+
+SANDBOXED = hack/cargo.sh --sandbox
+INTEGRATION = --locked --package squeezy-integration
+
+.PHONY: build setup install demo bench lint test test-kernel-debug test-kernel-off \
+	kernel-import kernel-export
+.NOTPARALLEL:
+
+build: setup
+	@hack/build.sh
+
+setup:
+	@hack/setup.sh
+
+install: build
+	@hack/install.sh "$(DESTDIR)$(PREFIX)"
+
+demo: build
+	@$(SANDBOXED) run $(INTEGRATION) --bin demo
+
+bench: build
+	@$(SANDBOXED) run $(INTEGRATION) --bin bench -- $(ARGS)
+
+lint: build
+	@hack/lint.sh
+
+test: lint
+	@hack/cargo.sh test --locked --workspace --exclude squeezy-integration
+	@$(SANDBOXED) test $(INTEGRATION) --test runtime --test kernel -- $(ARGS)
+
+test-kernel-debug: build
+	@kernel=$$(hack/build-kernel.sh debug) && \
+		SQUEEZY_KERNEL=$$kernel $(SANDBOXED) test $(INTEGRATION) --test kernel -- --nocapture
+
+test-kernel-off: build
+	@kernel=$$(hack/build-kernel.sh stock) && \
+		SQUEEZY_KERNEL=$$kernel $(SANDBOXED) test $(INTEGRATION) --test kernel_off
+
+kernel-import: setup
+	@hack/kernel-series.sh import "$(KERNEL_TREE)"
+
+kernel-export:
+	@hack/kernel-series.sh export "$(KERNEL_TREE)"

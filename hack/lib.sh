@@ -1,0 +1,52 @@
+# shellcheck shell=bash
+# Shared by the scripts beside it.
+set -euo pipefail
+
+ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+CACHE=${SQUEEZY_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/squeezy}
+export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$CACHE/target}
+# shellcheck source=hack/versions.sh
+. "$ROOT/hack/versions.sh"
+
+say() { printf '==> %s\n' "$*" >&2; }
+die() { printf 'error: %s\n' "$*" >&2; exit 1; }
+
+# Only installs and test runs need root. Builds run as the user, with the user's cargo.
+as_root() {
+    if [ "$(id -u)" = 0 ]; then "$@"; else sudo -- "$@"; fi
+}
+
+# A short key for whatever arrives on standard input.
+digest() { sha256sum | cut -c1-16; }
+
+# Holds a lock on $CACHE/$1 until the script ends.
+lock() {
+    mkdir -p "$CACHE"
+    exec 9>"$CACHE/$1.lock"
+    flock 9
+}
+
+# Finds cargo where rustup puts it, also under `sudo make`.
+find_cargo() {
+    command -v cargo >/dev/null && return
+    local home
+    for home in "$HOME" "$(getent passwd "${SUDO_USER:-root}" | cut -d: -f6)"; do
+        if [ -x "$home/.cargo/bin/cargo" ]; then
+            export PATH=$home/.cargo/bin:$PATH RUSTUP_HOME=${RUSTUP_HOME:-$home/.rustup}
+            return
+        fi
+    done
+    die "cargo is not on PATH or in ~/.cargo/bin: install Rust first"
+}
+
+# Checkouts share their compiled dependencies. Cargo goes by times to judge the project's own
+# crates, so it must not trust those that another checkout built.
+need_cargo() {
+    find_cargo
+    local owner=$CARGO_TARGET_DIR/checkout
+    mkdir -p "$CARGO_TARGET_DIR"
+    if [ "$(cat "$owner" 2>/dev/null)" != "$ROOT" ]; then
+        find "$CARGO_TARGET_DIR" -path '*/.fingerprint/squeezy-*' -prune -exec rm -rf {} +
+        echo "$ROOT" >"$owner"
+    fi
+}

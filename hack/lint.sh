@@ -1,0 +1,18 @@
+#!/bin/bash
+# rustfmt, clippy, shellcheck and checkpatch, with warnings as errors.
+# shellcheck source=hack/lib.sh
+. "$(dirname "$0")/lib.sh"
+
+need_cargo
+cd "$ROOT"
+say "rustfmt and clippy"
+cargo fmt --all --check
+cargo clippy --locked --quiet --workspace --all-targets -- -D warnings
+
+say "shellcheck"
+shellcheck --external-sources hack/*.sh .ci/run
+
+# Whoever posts the series signs it off, and says who maintains the new files.
+say "checkpatch"
+perl target/kernel/checkpatch.pl --no-tree --strict --quiet --no-signoff \
+    --ignore FILE_PATH_CHANGES kernel-patches/*.patch

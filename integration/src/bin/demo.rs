@@ -1,0 +1,52 @@
+//! `make demo`: three containers share a VM, and each one's memory goes back as it exits.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use squeezy_integration::{Node, Size};
+
+/// Each container's name and limit in MiB. It touches three quarters of that.
+const CONTAINERS: [(&str, u64); 3] = [("small", 256), ("medium", 512), ("large", 1024)];
+const MIB_PER_MARK: u64 = 40;
+
+fn show(node: &Node, event: &str, note: &str) -> Result<()> {
+    let vm = node.vm()?;
+    let mib = (vm.partitions_resident + vm.shared_resident).bytes() >> 20;
+    let bar = "#".repeat(usize::try_from(mib.div_ceil(MIB_PER_MARK))?);
+    println!("{event:<42}{mib:>5} MiB  {bar}{note}");
+    Ok(())
+}
+
+fn main() -> Result<()> {
+    println!("\nStarting a private containerd. The first container boots the VM.");
+    let node = Node::start()?;
+    node.run("first").sh("true")?.success()?;
+    if node.vm()?.emulated {
+        println!("There is no KVM here, so the VM is emulated and slow.");
+    }
+    println!("\n{:<42}the host's real memory behind the VM", "");
+    show(&node, "the VM is empty", "")?;
+
+    let mut workloads = Vec::new();
+    for (name, limit) in CONTAINERS {
+        let mut workload = node.run(name).limit(Size::mib(limit)).kept_workload()?;
+        let touched = limit * 3 / 4;
+        workload.ask(&format!("touch {touched}"))?;
+        workloads.push(workload);
+        show(
+            &node,
+            &format!("{name} (limit {}) touches {touched} MiB", Size::mib(limit)),
+            "",
+        )?;
+    }
+    for (name, _) in [CONTAINERS[1], CONTAINERS[2], CONTAINERS[0]] {
+        node.kill(name)?;
+        let nanos = node
+            .unplugged(name)?
+            .unplug_nanos
+            .context("no unplug was timed")?;
+        let note = format!("  unplugged in {:.1?}", Duration::from_nanos(nanos));
+        show(&node, &format!("{name} exits"), &note)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,98 @@
+//! The test image: busybox and the workload, in two layers, with a whiteout and an opaque
+//! directory in the upper one.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::Result;
+use serde_json::json;
+use sha2::{Digest, Sha256};
+use tar::{EntryType, Header};
+
+pub const IMAGE: &str = "example.test/squeezy:latest";
+pub const BUSYBOX: &str = "/bin/busybox";
+
+struct Archive(tar::Builder<Vec<u8>>);
+
+impl Archive {
+    fn new() -> Self {
+        Self(tar::Builder::new(Vec::new()))
+    }
+
+    fn header(kind: EntryType, mode: u32, size: usize) -> Header {
+        let mut header = Header::new_gnu();
+        header.set_entry_type(kind);
+        header.set_mode(mode);
+        header.set_size(size as u64);
+        header.set_uid(0);
+        header.set_gid(0);
+        header
+    }
+
+    fn file(&mut self, path: &str, data: &[u8]) -> Result<()> {
+        let mut header = Self::header(EntryType::Regular, 0o755, data.len());
+        Ok(self.0.append_data(&mut header, path, data)?)
+    }
+
+    fn dir(&mut self, path: &str, mode: u32) -> Result<()> {
+        let mut header = Self::header(EntryType::Directory, mode, 0);
+        Ok(self.0.append_data(&mut header, path, std::io::empty())?)
+    }
+}
+
+fn base_layer() -> Result<Vec<u8>> {
+    let mut layer = Archive::new();
+    for dir in ["bin", "etc", "opaque"] {
+        layer.dir(dir, 0o755)?;
+    }
+    layer.dir("tmp", 0o1777)?;
+    layer.file("bin/busybox", &fs::read(BUSYBOX)?)?;
+    let applets = String::from_utf8(Command::new(BUSYBOX).arg("--list").output()?.stdout)?;
+    for applet in applets.lines().filter(|applet| *applet != "busybox") {
+        let mut header = Archive::header(EntryType::Symlink, 0o777, 0);
+        layer
+            .0
+            .append_link(&mut header, format!("bin/{applet}"), "busybox")?;
+    }
+    layer.file(
+        "etc/passwd",
+        b"root:x:0:0::/:/bin/sh\nuser:x:1000:1000::/tmp:/bin/sh\n",
+    )?;
+    layer.file("etc/group", b"root:x:0:\nuser:x:1000:\n")?;
+    layer.file("etc/removed", b"")?;
+    layer.file("opaque/hidden", b"")?;
+    layer.file("large", &vec![1; 16 << 20])?;
+    Ok(layer.0.into_inner()?)
+}
+
+fn top_layer() -> Result<Vec<u8>> {
+    let mut layer = Archive::new();
+    layer.file(
+        "bin/workload",
+        &fs::read(crate::built("guest/squeezy-workload")?)?,
+    )?;
+    layer.file("etc/.wh.removed", b"")?;
+    layer.file("opaque/.wh..wh..opq", b"")?;
+    layer.file("opaque/shown", b"")?;
+    Ok(layer.0.into_inner()?)
+}
+
+/// In the format of `docker save`.
+pub fn write(path: &Path) -> Result<()> {
+    let (base, top) = (base_layer()?, top_layer()?);
+    let digests = [&base, &top].map(|layer| format!("sha256:{:x}", Sha256::digest(layer)));
+    let config = json!({
+        "architecture": "amd64",
+        "os": "linux",
+        "config": {"Env": ["PATH=/bin"], "Cmd": ["workload", "pause"]},
+        "rootfs": {"type": "layers", "diff_ids": digests},
+    });
+    let manifest = json!([{"Config": "config", "RepoTags": [IMAGE], "Layers": ["base", "top"]}]);
+    let mut image = Archive::new();
+    image.file("base", &base)?;
+    image.file("top", &top)?;
+    image.file("config", config.to_string().as_bytes())?;
+    image.file("manifest.json", manifest.to_string().as_bytes())?;
+    Ok(fs::write(path, image.0.into_inner()?)?)
+}

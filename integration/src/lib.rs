@@ -1,0 +1,82 @@
+//! Sets up the real thing for tests, the demo and the benchmark. They run in `hack/sandbox.sh`.
+//!
+//! A [`Node`] is a private containerd with Squeezy and an image. A [`BareVm`] is the guest's
+//! kernel under QEMU, with a shell in place of the agent.
+
+mod bare_vm;
+pub mod host;
+mod image;
+mod node;
+mod run;
+mod session;
+mod tasks;
+
+use std::path::PathBuf;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+
+pub use bare_vm::{BareVm, BareVmSpec};
+pub use image::IMAGE;
+pub use node::Node;
+pub use run::{Output, Run};
+pub use session::Session;
+pub use squeezy_protocol::Size;
+pub use tasks::Tasks;
+
+/// For anything that should happen. Generous, since the guest may be emulated.
+pub const TIMEOUT: Duration = Duration::from_secs(180);
+
+fn sandbox_path(variable: &str) -> Result<PathBuf> {
+    let path = std::env::var_os(variable).map(PathBuf::from);
+    path.context("run this through make, which builds the guest and sets up a sandbox")
+}
+
+/// Under `target/`.
+pub fn built(path: &str) -> Result<PathBuf> {
+    Ok(sandbox_path("SQUEEZY_BUILD")?.join(path))
+}
+
+/// The kernel under test, with its config and its selftests.
+pub fn kernel_dir() -> Result<PathBuf> {
+    sandbox_path("SQUEEZY_KERNEL")
+}
+
+/// A scratch directory, and the sandbox to oneself: measurements and leak checks cover all of it.
+struct Turn {
+    dir: tempfile::TempDir,
+    _lock: MutexGuard<'static, ()>,
+}
+
+impl Turn {
+    fn take() -> Result<Self> {
+        static SANDBOX: Mutex<()> = Mutex::new(());
+        built("")?;
+        let lock = SANDBOX.lock().unwrap_or_else(PoisonError::into_inner);
+        Ok(Self {
+            dir: tempfile::tempdir_in("/run")?,
+            _lock: lock,
+        })
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+}
+
+/// Polls until `check` passes. Its last error is the reason if it never does.
+pub fn within<T>(timeout: Duration, mut check: impl FnMut() -> Result<T>) -> Result<T> {
+    let deadline = Instant::now() + timeout;
+    loop {
+        match check() {
+            Ok(value) => return Ok(value),
+            Err(error) if Instant::now() > deadline => bail!("after {timeout:?}: {error:#}"),
+            Err(_) => std::thread::sleep(Duration::from_millis(50)),
+        }
+    }
+}
+
+pub fn eventually<T>(check: impl FnMut() -> Result<T>) -> Result<T> {
+    within(Duration::from_secs(60), check)
+}

@@ -1,0 +1,239 @@
+//! A private containerd, with Squeezy on its PATH and the test image in its store.
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
+use squeezy_protocol::Size;
+use squeezy_protocol::supervisor::{ContainerStatus, STATE_DIR, Status};
+
+use crate::{Output, Run, Tasks, Turn, eventually, host, image};
+
+pub struct Node {
+    containerd: Child,
+    turn: Turn,
+}
+
+impl Node {
+    pub fn start() -> Result<Self> {
+        Self::with_config("")
+    }
+
+    /// `config` is the text of Squeezy's config file.
+    pub fn with_config(config: &str) -> Result<Self> {
+        let turn = Turn::take()?;
+        let (root, state) = (turn.path("root"), turn.path("state"));
+        let settings = format!(
+            "version = 2\nroot = {root:?}\nstate = {state:?}\n\
+             disabled_plugins = ['io.containerd.grpc.v1.cri', 'io.containerd.internal.v1.opt']\n\
+             grpc.address = {:?}\n",
+            turn.path("containerd.sock"),
+        );
+        fs::write(turn.path("containerd.toml"), settings)?;
+        image::write(&turn.path("image.tar"))?;
+        let node = Self {
+            containerd: Self::spawn(&turn)?,
+            turn,
+        };
+        node.set_config(config)?;
+        eventually(|| node.ctr(&["version"]))?;
+        node.import_image("default")?;
+        Ok(node)
+    }
+
+    fn spawn(turn: &Turn) -> Result<Child> {
+        let path = format!(
+            "{}:{}",
+            crate::built("dist/bin")?.display(),
+            std::env::var("PATH")?
+        );
+        let log = File::options()
+            .create(true)
+            .append(true)
+            .open(turn.path("containerd.log"))?;
+        let mut containerd = Command::new("containerd");
+        containerd
+            .arg("--config")
+            .arg(turn.path("containerd.toml"))
+            .env("PATH", path);
+        containerd
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(log);
+        containerd.spawn().context("start containerd")
+    }
+
+    /// Kills containerd, does something meanwhile, and starts it again.
+    pub fn restart(&mut self, meanwhile: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.containerd.kill()?;
+        self.containerd.wait()?;
+        meanwhile()?;
+        self.containerd = Self::spawn(&self.turn)?;
+        eventually(|| self.ctr(&["version"])).map(drop)
+    }
+
+    pub fn set_config(&self, config: &str) -> Result<()> {
+        Ok(fs::write(self.path("squeezy.toml"), config)?)
+    }
+
+    pub fn import_image(&self, namespace: &str) -> Result<()> {
+        let mut import = self.command(&["--namespace", namespace, "image", "import"]);
+        Output::of(import.arg(self.path("image.tar")), b"")?
+            .success()
+            .map(drop)
+    }
+
+    /// In the node's own directory, which goes with it.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.turn.path(name)
+    }
+
+    pub fn command(&self, args: &[&str]) -> Command {
+        let mut ctr = Command::new("ctr");
+        ctr.arg("--address")
+            .arg(self.path("containerd.sock"))
+            .args(args);
+        ctr
+    }
+
+    pub fn ctr(&self, args: &[&str]) -> Result<String> {
+        Output::of(&self.command(args), b"")?.success()
+    }
+
+    pub fn tasks(&self) -> Result<Tasks> {
+        Tasks::connect(&self.path("containerd.sock"))
+    }
+
+    pub fn run(&self, id: &str) -> Run<'_> {
+        Run::new(self, id)
+    }
+
+    pub fn exec_command(&self, id: &str, args: &[&str]) -> Command {
+        static COUNT: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(0);
+        let exec = format!(
+            "exec{}",
+            COUNT.fetch_add(1, std::sync::atomic::Ordering::Relaxed)
+        );
+        self.command(&[&["task", "exec", "--exec-id", &exec, id], args].concat())
+    }
+
+    /// Runs a shell script in a running container.
+    pub fn exec(&self, id: &str, script: &str) -> Result<Output> {
+        Output::of(&self.exec_command(id, &["sh", "-c", script]), b"")
+    }
+
+    pub fn kill(&self, id: &str) -> Result<()> {
+        self.ctr(&["task", "kill", "--signal", "KILL", id])
+            .map(drop)
+    }
+
+    pub fn vms(&self) -> Result<Vec<Status>> {
+        host::vm_dirs()
+            .iter()
+            .map(|dir| host::status(dir))
+            .collect()
+    }
+
+    /// The node must have exactly one.
+    pub fn vm(&self) -> Result<Status> {
+        let mut vms = self.vms()?;
+        ensure!(vms.len() == 1, "there are {} VMs", vms.len());
+        Ok(vms.remove(0))
+    }
+
+    pub fn container(&self, id: &str) -> Result<ContainerStatus> {
+        let mut containers = self.vm()?.containers.into_iter();
+        containers
+            .find(|c| c.id == id)
+            .with_context(|| format!("the VM has no container {id}"))
+    }
+
+    /// Waits until the container has exited and the host has all of its partition.
+    pub fn unplugged(&self, id: &str) -> Result<ContainerStatus> {
+        eventually(|| {
+            let container = self.container(id)?;
+            ensure!(
+                !container.running && container.plugged == Size::ZERO,
+                "{container:?}"
+            );
+            Ok(container)
+        })
+    }
+
+    /// Waits until the VM has no pod, and nothing of one.
+    pub fn wait_until_empty(&self) -> Result<()> {
+        eventually(|| {
+            let vm = self.vm()?;
+            let memory = vm.granted + vm.plugged + vm.partitions_resident;
+            ensure!(vm.pods == 0 && memory == Size::ZERO, "{vm:?}");
+            let mounts = host::mounts_under(STATE_DIR)?;
+            ensure!(mounts.len() == 2, "more than the two shares: {mounts:?}");
+            let shims = host::squeezy_processes();
+            ensure!(
+                !shims
+                    .iter()
+                    .any(|(_, command)| command.contains("-namespace")),
+                "{shims:?}"
+            );
+            Ok(())
+        })
+    }
+
+    /// Waits until there is no VM, and nothing of one.
+    pub fn wait_until_gone(&self) -> Result<()> {
+        eventually(|| {
+            let (processes, dirs) = (host::squeezy_processes(), host::vm_dirs());
+            let mounts = [
+                host::mounts_under(STATE_DIR)?,
+                host::mounts_under(self.path(""))?,
+            ];
+            let gone = processes.is_empty() && dirs.is_empty() && mounts.concat().is_empty();
+            ensure!(gone, "{processes:?} {dirs:?} {mounts:?}");
+            Ok(())
+        })
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.path("containerd.log")).unwrap_or_default()
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        // The test runner shows this only for a test that failed.
+        if std::thread::current().name() != Some("main") {
+            let ours = |line: &&str| line.contains("level=warn ") || line.contains("panic");
+            self.log()
+                .lines()
+                .filter(ours)
+                .for_each(|line| eprintln!("{line}"));
+            for dir in host::vm_dirs() {
+                for log in ["supervisor.log", "console.log"] {
+                    eprint!("{}", fs::read_to_string(dir.join(log)).unwrap_or_default());
+                }
+            }
+        }
+        let _ = self.containerd.kill();
+        let _ = self.containerd.wait();
+        // The sandbox has its own pids, so these all descend from this node's containerd.
+        for (pid, command) in host::squeezy_processes() {
+            if command.contains("-namespace") {
+                let _ = host::signal(pid, Signal::SIGKILL);
+            } else if command.contains(" supervisor") {
+                let _ = host::signal(pid, Signal::SIGTERM);
+            }
+        }
+        for mount in host::mounts_under(self.path(""))
+            .unwrap_or_default()
+            .iter()
+            .rev()
+        {
+            let _ = rustix::mount::unmount(mount, rustix::mount::UnmountFlags::DETACH);
+        }
+        if let Err(error) = self.wait_until_gone() {
+            eprintln!("the node did not stop: {error}");
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! `ctr run`, and what it prints.
+
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use squeezy_protocol::Size;
+
+use crate::{IMAGE, Node, Session, TIMEOUT};
+
+#[derive(Debug)]
+pub struct Output {
+    pub code: i32,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Output {
+    pub fn of(command: &Command, input: &[u8]) -> Result<Self> {
+        let mut limited = Command::new("timeout");
+        limited.args(["--signal=KILL", &TIMEOUT.as_secs().to_string()]);
+        limited.arg(command.get_program()).args(command.get_args());
+        limited
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
+        let mut child = limited.spawn()?;
+        let mut stdin = child.stdin.take().context("no pipe")?;
+        let output = std::thread::scope(|scope| {
+            scope.spawn(move || stdin.write_all(input));
+            child.wait_with_output()
+        })?;
+        Ok(Self {
+            code: output
+                .status
+                .code()
+                .with_context(|| format!("{command:?} timed out"))?,
+            stdout: String::from_utf8_lossy(&output.stdout).into(),
+            stderr: String::from_utf8_lossy(&output.stderr).into(),
+        })
+    }
+
+    /// Standard output, trimmed, if it exited with 0.
+    pub fn success(self) -> Result<String> {
+        ensure!(self.code == 0, "{self:?}");
+        Ok(self.stdout.trim().into())
+    }
+}
+
+/// A `ctr run` in the making.
+pub struct Run<'a> {
+    node: &'a Node,
+    id: String,
+    namespace: String,
+    flags: Vec<String>,
+}
+
+impl<'a> Run<'a> {
+    pub(crate) fn new(node: &'a Node, id: &str) -> Self {
+        Self {
+            node,
+            id: id.into(),
+            namespace: "default".into(),
+            flags: Vec::new(),
+        }
+    }
+
+    pub fn flags(mut self, flags: &[&str]) -> Self {
+        self.flags.extend(flags.iter().map(ToString::to_string));
+        self
+    }
+
+    pub fn limit(self, limit: Size) -> Self {
+        self.flags(&["--memory-limit", &limit.bytes().to_string()])
+    }
+
+    pub fn annotation(self, key: &str, value: &str) -> Self {
+        self.flags(&["--annotation", &format!("{key}={value}")])
+    }
+
+    /// Lets the workload see physical addresses.
+    pub fn auditable(self) -> Self {
+        self.flags(&["--cap-add", "CAP_SYS_ADMIN"])
+    }
+
+    pub fn namespace(mut self, namespace: &str) -> Self {
+        self.namespace = namespace.into();
+        self
+    }
+
+    pub fn command(&self, args: &[&str]) -> Command {
+        let mut run = self.node.command(&["--namespace", &self.namespace, "run"]);
+        run.args([
+            "--runtime",
+            "io.containerd.squeezy.v2",
+            "--runtime-config-path",
+        ]);
+        run.arg(self.node.path("squeezy.toml")).args(&self.flags);
+        run.args([IMAGE, &self.id]).args(args);
+        run
+    }
+
+    /// Runs a shell script to its end, and removes the container.
+    pub fn sh(self, script: &str) -> Result<Output> {
+        Output::of(&self.flags(&["--rm"]).command(&["sh", "-c", script]), b"")
+    }
+
+    /// Starts it in the background. Its task stays after it has exited.
+    pub fn detach(self, args: &[&str]) -> Result<()> {
+        Output::of(&self.flags(&["--detach"]).command(args), b"")?
+            .success()
+            .map(drop)
+    }
+
+    /// Starts the workload, and waits until it listens. The container goes when it exits.
+    pub fn workload(self) -> Result<Session> {
+        let mut session = Session::start(self.flags(&["--rm"]).command(&["workload"]))?;
+        session.ask("verify")?;
+        Ok(session)
+    }
+
+    /// The same, but as an exec, in a container whose task stays after it has exited.
+    pub fn kept_workload(self) -> Result<Session> {
+        let exec = self.node.exec_command(&self.id, &["workload"]);
+        self.detach(&["workload", "pause"])?;
+        let mut session = Session::start(exec)?;
+        session.ask("verify")?;
+        Ok(session)
+    }
+}

@@ -1,0 +1,63 @@
+//! Runs the selftests that ship in the kernel series, and watches from the host.
+
+use anyhow::{Result, ensure};
+use squeezy_integration::{BareVm, BareVmSpec, Size, eventually};
+
+/// What a healthy kernel never logs. OOM kills are expected.
+const COMPLAINTS: &str = "WARNING:|BUG[: ]|KASAN:|lockdep|INFO:|list_.*corruption|Bad page|Oops";
+
+fn selftest(command: &str) -> Result<()> {
+    let mut vm = BareVm::boot(&BareVmSpec {
+        boot_memory: Size::mib(1536),
+        region: Size::mib(2048),
+        cpus: 4,
+        partitions: true,
+    })?;
+    vm.request(Size::mib(1024))?;
+
+    let output = vm.sh(command);
+    let log = vm.sh(&format!(
+        "dmesg | grep -v 'RCU lockdep checking' | grep -E -A 50 '{COMPLAINTS}' | head -n 150"
+    ))?;
+    ensure!(log.is_empty(), "the kernel complained:\n{log}\n{output:?}");
+    let output = output?;
+    println!("{output}");
+    ensure!(
+        output.contains("fail:0 xfail:0 xpass:0 skip:0"),
+        "some did not run"
+    );
+
+    eventually(|| {
+        let (plugged, resident) = (vm.plugged()?, vm.resident()?);
+        ensure!(
+            plugged + resident == Size::ZERO,
+            "{plugged} plugged, {resident} resident"
+        );
+        Ok(())
+    })
+}
+
+#[test]
+fn every_path_lands_in_the_right_partition() -> Result<()> {
+    selftest("paths_test")
+}
+
+#[test]
+fn blocks_follow_use() -> Result<()> {
+    selftest("blocks_test")
+}
+
+#[test]
+fn shared_memory_is_the_pods() -> Result<()> {
+    selftest("shared_test")
+}
+
+#[test]
+fn the_syscall_is_closed_and_extensible() -> Result<()> {
+    selftest("syscall_test")
+}
+
+#[test]
+fn random_stress_leaves_nothing() -> Result<()> {
+    selftest("stress_test 1 && stress_test 2")
+}

@@ -1,0 +1,108 @@
+//! A container gets what its spec says, and so does each exec.
+
+use anyhow::Result;
+use serde_json::{Value, json};
+use squeezy_integration::{IMAGE, Node, Output};
+
+/// Runs `script` as the first process and as an exec, in a container with an edited spec.
+fn in_both(node: &Node, edit: impl Fn(&mut Value), script: &str) -> Result<[String; 2]> {
+    let mut spec: Value = serde_json::from_str(&node.ctr(&["oci", "spec"])?)?;
+    spec["process"]["env"] = json!(["PATH=/bin"]);
+    edit(&mut spec);
+    let path = node.path("spec.json");
+    let mut run = |id: &str, args: Value, mode: &str| {
+        spec["process"]["args"] = args;
+        std::fs::write(&path, spec.to_string())?;
+        let mut create = node.command(&[
+            "container",
+            "create",
+            "--runtime",
+            "io.containerd.squeezy.v2",
+        ]);
+        create.arg("--config").arg(&path).args([IMAGE, id]);
+        Output::of(&create, b"")?.success()?;
+        node.ctr(&["task", "start", mode, id])
+    };
+    let first = run("first", json!(["sh", "-c", script]), "--detach=false")?;
+    run("kept", json!(["sleep", "999"]), "--detach")?;
+    let exec = node.exec("kept", script)?.success()?;
+    node.ctr(&["task", "delete", "--force", "kept"])?;
+    node.ctr(&["container", "delete", "first", "kept"])?;
+    Ok([first, exec])
+}
+
+#[test]
+fn users_capabilities_and_rlimits() -> Result<()> {
+    let node = Node::start()?;
+    let edit = |spec: &mut Value| {
+        spec["hostname"] = json!("box");
+        let process = &mut spec["process"];
+        process["user"] = json!({"uid": 1000, "gid": 1000, "additionalGids": [7]});
+        process["capabilities"] = json!({"bounding": ["CAP_KILL"]});
+        process["rlimits"] = json!([{"type": "RLIMIT_NOFILE", "soft": 77, "hard": 88}]);
+    };
+    let script = "echo $(id -u; id -G; hostname; ulimit -n; ls /sys/class/net; \
+                  awk '/^(CapEff|CapBnd|NoNewPrivs)/ { print $2 + 0 }' /proc/self/status; \
+                  ls /proc/self/fd) >/dev/stdout";
+    let expected = "1000 1000 7 box 77 lo 0 20 1 0 1 2 3";
+    assert_eq!(in_both(&node, edit, script)?, [expected; 2]);
+    Ok(())
+}
+
+#[test]
+fn seccomp_holds_with_and_without_no_new_privileges() -> Result<()> {
+    let node = Node::start()?;
+    for no_new_privileges in [false, true] {
+        let edit = |spec: &mut Value| {
+            spec["process"]["noNewPrivileges"] = json!(no_new_privileges);
+            spec["linux"]["seccomp"] = json!({
+                "defaultAction": "SCMP_ACT_ALLOW",
+                "syscalls": [{"names": ["mkdir"], "action": "SCMP_ACT_ERRNO", "errnoRet": 28}],
+            });
+        };
+        let script = "mkdir /tmp/x 2>&1 | grep -o 'No space'; grep NoNewPrivs /proc/self/status";
+        let expected = format!("No space\nNoNewPrivs:\t{}", u8::from(no_new_privileges));
+        assert_eq!(in_both(&node, edit, script)?, [expected.as_str(); 2]);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_container_sees_no_neighbour_and_no_device_of_the_vms() -> Result<()> {
+    let node = Node::start()?;
+    node.run("neighbour").detach(&[])?;
+    assert_eq!(node.run("a").sh("echo /proc/[0-9]*")?.success()?, "/proc/1");
+    let output = node
+        .run("b")
+        .sh("mknod /dev/kmsg2 c 1 11 && echo hello >/dev/kmsg2")?;
+    assert!(
+        output
+            .stderr
+            .contains("/dev/kmsg2: Operation not permitted"),
+        "{output:?}"
+    );
+    Ok(())
+}
+
+#[test]
+fn a_privileged_container_needs_leave_and_still_cannot_make_partitions() -> Result<()> {
+    let node = Node::start()?;
+    let privileged = || node.run("a").flags(&["--privileged"]);
+    let output = privileged().sh("true")?;
+    assert!(
+        output
+            .stderr
+            .contains("add \"default\" to [security] privileged_pools"),
+        "{output:?}"
+    );
+
+    node.set_config("security.privileged_pools = ['default']")?;
+    let answer = privileged()
+        .sh("workload bind; echo /dev/tty[0-9]* /dev/loop*")?
+        .success()?;
+    assert_eq!(
+        answer,
+        "error bind: Operation not permitted (os error 1)\n/dev/tty[0-9]* /dev/loop*"
+    );
+    Ok(())
+}

@@ -1,0 +1,148 @@
+//! Root filesystems and volumes.
+
+use std::fs;
+use std::os::unix::fs::FileTypeExt;
+
+use anyhow::{Context, Result, ensure};
+use squeezy_integration::{Node, Output, eventually, host};
+
+use crate::counter;
+
+#[test]
+fn what_a_container_writes_is_in_its_snapshot() -> Result<()> {
+    let node = Node::start()?;
+    let script =
+        "ls /etc /opaque | xargs; echo data >/new; rm /etc/group; rm -r /opaque; mkdir /opaque";
+    let listing = Output::of(&node.run("a").command(&["sh", "-c", script]), b"")?.success()?;
+    assert_eq!(listing, "/etc: group passwd /opaque: shown");
+
+    let mount = node.ctr(&["snapshot", "mounts", "/mnt", "a"])?;
+    let upper = mount
+        .split([',', ' '])
+        .find_map(|option| option.strip_prefix("upperdir="));
+    let upper = std::path::Path::new(upper.context("no upperdir")?);
+    assert_eq!(fs::read_to_string(upper.join("new"))?, "data\n");
+    assert!(
+        upper
+            .join("etc/group")
+            .metadata()?
+            .file_type()
+            .is_char_device()
+    );
+    let mut opaque = [0];
+    rustix::fs::getxattr(
+        upper.join("opaque"),
+        "trusted.overlay.opaque",
+        &mut opaque[..],
+    )?;
+    assert_eq!(&opaque, b"y");
+    Ok(())
+}
+
+#[test]
+fn an_images_layers_are_cached_once() -> Result<()> {
+    let node = Node::start()?;
+    let cached_after_reading = |id| -> Result<u64> {
+        node.run(id).detach(&[])?;
+        node.exec(id, "cat /large >/dev/null")?.success()?;
+        Ok(counter(&node, id, "/proc/meminfo", "Cached:") >> 10)
+    };
+    let (first, second) = (cached_after_reading("a")?, cached_after_reading("b")?);
+    assert!(
+        first >= 16 && second < first + 2,
+        "{first} MiB, then {second}"
+    );
+    Ok(())
+}
+
+#[test]
+fn a_root_that_is_no_overlay_is_shared_as_it_is() -> Result<()> {
+    let node = Node::start()?;
+    let run = node
+        .run("a")
+        .flags(&["--snapshotter", "native", "--cwd", "/made/up"]);
+    assert_eq!(run.sh("echo x >f; cat f; pwd")?.success()?, "x\n/made/up");
+    assert_eq!(
+        host::mounts_under(node.path(""))?,
+        Vec::<std::path::PathBuf>::new()
+    );
+    node.wait_until_empty()
+}
+
+#[test]
+fn volumes_are_live_and_read_only_ones_stay_so() -> Result<()> {
+    let node = Node::start()?;
+    let (dir, file) = (node.path("a dir: here"), node.path("file"));
+    fs::create_dir(&dir)?;
+    fs::write(&file, "before")?;
+    let mount = |source: &std::path::Path, to, mode| {
+        format!(
+            "type=bind,src={},dst={to},options=rbind:{mode}",
+            source.display()
+        )
+    };
+    let mounts = [
+        mount(&dir, "/rw", "rw"),
+        mount(&dir, "/ro", "ro"),
+        mount(&file, "/file", "ro"),
+    ];
+    let run = mounts.iter().fold(node.run("a").auditable(), |run, m| {
+        run.flags(&["--mount", m])
+    });
+    run.detach(&[])?;
+
+    node.exec("a", "echo guest >/rw/note")?.success()?;
+    assert_eq!(fs::read_to_string(dir.join("note"))?, "guest\n");
+    assert_eq!(node.exec("a", "cat /file")?.success()?, "before");
+    fs::write(&file, "after it")?;
+    eventually(|| {
+        ensure!(node.exec("a", "cat /file")?.success()? == "after it");
+        Ok(())
+    })?;
+    // The guest can lift its own restriction, but not the host's.
+    let output = node.exec("a", "mount -o remount,bind,rw /ro && touch /ro/x")?;
+    assert!(
+        output.stderr.contains("/ro/x: Read-only file system"),
+        "{output:?}"
+    );
+
+    node.ctr(&["task", "delete", "--force", "a"])?;
+    node.wait_until_empty()?;
+    assert_eq!(dir.read_dir()?.count(), 1);
+    Ok(())
+}
+
+#[test]
+fn the_file_servers_keep_nothing_of_a_container_that_has_gone() -> Result<()> {
+    let node = Node::start()?;
+    let open_files = || {
+        let count = |(pid, _)| fs::read_dir(format!("/proc/{pid}/fd")).map_or(0, Iterator::count);
+        host::squeezy_processes()
+            .into_iter()
+            .map(count)
+            .sum::<usize>()
+    };
+    let mount = format!(
+        "type=bind,src={},dst=/f,options=bind",
+        node.path("squeezy.toml").display()
+    );
+    let live = |id| {
+        node.run(id)
+            .flags(&["--mount", &mount])
+            .sh("cat /f; ls -lR /bin /etc >/list")
+    };
+    live("first")?.success()?;
+    node.wait_until_empty()?;
+    let before = open_files();
+    for id in ["a", "b", "c", "d"] {
+        live(id)?.success()?;
+    }
+    eventually(|| {
+        ensure!(
+            open_files() <= before,
+            "{} open, from {before}",
+            open_files()
+        );
+        Ok(())
+    })
+}

@@ -1,0 +1,110 @@
+//! Memory limits: going over them, changing them, and having none.
+
+use anyhow::{Result, ensure};
+use squeezy_integration::{Node, Size, eventually};
+
+use crate::counter;
+
+#[test]
+fn a_container_over_its_limit_is_killed_alone() -> Result<()> {
+    let node = Node::start()?;
+    let mut neighbour = node.run("neighbour").limit(Size::mib(256)).workload()?;
+    neighbour.ask("touch 200")?;
+    for script in [
+        "exec workload 'touch 100'",
+        "exec workload 'touch-huge 100'",
+        "exec workload 'write /dev/shm/a 60'",
+    ] {
+        assert_eq!(
+            node.run("hog").limit(Size::mib(48)).sh(script)?.code,
+            137,
+            "{script}"
+        );
+    }
+    neighbour.ask("verify")?;
+    node.run("next").sh("true")?.success().map(drop)
+}
+
+#[test]
+fn any_limit_starts_and_costs_nothing_until_it_is_used() -> Result<()> {
+    let node = Node::with_config("vm.max_memory = '1Gi'")?;
+    let mut running = Vec::new();
+    for (index, limit) in ["6Mi", "100M", "129Mi", "5Gi", "1Ti"]
+        .into_iter()
+        .enumerate()
+    {
+        let (id, limit) = (format!("c{index}"), limit.parse::<Size>()?);
+        let mut workload = node.run(&id).limit(limit).workload()?;
+        workload.ask("touch 2")?;
+        assert_eq!(node.container(&id)?.limit, Some(limit));
+        running.push(workload);
+    }
+    eventually(|| {
+        let plugged = node.vm()?.plugged;
+        ensure!(plugged <= Size::mib(5 * 8), "{plugged}");
+        Ok(())
+    })?;
+    assert!(counter(&node, "c4", "/proc/vmstat", "nr_memmap_pages") * 4096 <= 4 << 20);
+    Ok(())
+}
+
+#[test]
+fn the_guest_shows_max_memory_as_its_ram() -> Result<()> {
+    let node = Node::with_config("vm.max_memory = '64Gi'")?;
+    let mut workload = node.run("a").limit(Size::mib(64)).workload()?;
+    for key in ["MemTotal:", "MemAvailable:"] {
+        let gib = counter(&node, "a", "/proc/meminfo", key) >> 20;
+        assert!((63..=64).contains(&gib), "{key} {gib} GiB");
+    }
+    workload.ask("map 60000")?;
+    assert!(workload.ask("map 70000").is_err());
+    Ok(())
+}
+
+#[test]
+fn with_no_limit_it_grows_until_the_vm_is_full_and_is_told_why() -> Result<()> {
+    let node = Node::with_config("vm.max_memory = '1Gi'")?;
+    let mut larger = node.run("larger").workload()?;
+    larger.ask("touch-huge 600")?;
+
+    let output = node.run("asker").sh("exec workload 'touch-huge 300'")?;
+    assert_eq!(output.code, 137);
+    assert!(
+        output.stderr.contains("the VM is full") && output.stderr.contains("max_memory (1 GiB)")
+    );
+    larger.ask("verify")?;
+    assert_eq!(larger.finish()?, 0);
+    node.run("asker")
+        .sh("exec workload 'touch-huge 600'")?
+        .success()
+        .map(drop)
+}
+
+#[test]
+fn resizes_in_place() -> Result<()> {
+    let node = Node::start()?;
+    let mut tasks = node.tasks()?;
+    let mut workload = node.run("a").limit(Size::mib(32)).workload()?;
+    tasks.set_limit("a", Size::mib(512))?;
+    workload.ask("touch 16")?;
+    workload.ask("touch 300")?;
+
+    let granted = node.vm()?.granted;
+    let error = format!("{:#}", tasks.set_limit("a", Size::mib(64)).unwrap_err());
+    assert!(
+        error.contains("cannot lower the memory limit to 64 MiB"),
+        "{error}"
+    );
+    assert_eq!(node.container("a")?.limit, Some(Size::mib(512)));
+    workload.ask("touch 100")?;
+    workload.ask("verify")?;
+
+    workload.ask("free")?;
+    workload.ask("free")?;
+    tasks.set_limit("a", Size::mib(64))?;
+    assert!(node.vm()?.granted < granted);
+    workload.ask("verify")?;
+    workload.send("touch 64")?;
+    assert_eq!(workload.wait()?, 137);
+    node.wait_until_empty()
+}

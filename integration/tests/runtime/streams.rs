@@ -1,0 +1,168 @@
+//! Standard input, output and terminals.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use nix::sys::signal::Signal;
+use rustix::termios::{Winsize, tcsetwinsize};
+use sha2::{Digest, Sha256};
+use squeezy_integration::{Node, Output, Session, eventually, host};
+
+#[test]
+fn output_and_exit_codes_arrive_whole() -> Result<()> {
+    let node = Node::start()?;
+    let script = "yes 1234567 | head -c 8388608; seq 3 >&2; exit 42";
+    node.run("kept").detach(&[])?;
+    for output in [node.run("a").sh(script)?, node.exec("kept", script)?] {
+        assert_eq!((output.code, output.stderr.as_str()), (42, "1\n2\n3\n"));
+        assert!(
+            output.stdout == "1234567\n".repeat(1 << 20),
+            "{} bytes",
+            output.stdout.len()
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn input_arrives_whole_and_ends() -> Result<()> {
+    let node = Node::start()?;
+    let input: Vec<u8> = (0..20u32 << 18).flat_map(u32::to_le_bytes).collect();
+    let sum = Output::of(&node.run("a").command(&["sha256sum"]), &input)?.success()?;
+    assert_eq!(sum, format!("{:x}  -", Sha256::digest(&input)));
+    Ok(())
+}
+
+#[test]
+fn a_stalled_reader_holds_up_only_its_own_stream() -> Result<()> {
+    let node = Node::start()?;
+    node.run("flood").detach(&["yes"])?;
+    let written = || crate::counter(&node, "flood", "/proc/1/status", "voluntary_ctxt_switches:");
+    eventually(|| {
+        ensure!(written() == written(), "it is still writing");
+        Ok(())
+    })?;
+    assert_eq!(
+        node.run("b")
+            .sh("seq 100000 | tee /dev/stderr | wc -l")?
+            .success()?,
+        "100000"
+    );
+    node.ctr(&["task", "delete", "--force", "flood"])?;
+    node.wait_until_empty()
+}
+
+/// Runs `ctr` on a terminal, and changes its size.
+fn check_terminal(mut ctr: Command) -> Result<()> {
+    let size = |ws_row, ws_col| Winsize {
+        ws_row,
+        ws_col,
+        ws_xpixel: 0,
+        ws_ypixel: 0,
+    };
+    let pty = nix::pty::openpty(None, None)?;
+    tcsetwinsize(&pty.master, size(30, 100))?;
+    ctr.stdin(pty.slave.try_clone()?)
+        .stdout(pty.slave.try_clone()?)
+        .stderr(pty.slave);
+    let mut child = ctr.spawn()?;
+    drop(ctr);
+    let mut master = File::from(pty.master);
+    let mut lines = BufReader::new(master.try_clone()?).lines();
+    let mut expect = |text: &str| {
+        ensure!(
+            lines.any(|line| line.is_ok_and(|line| line.trim() == text)),
+            "no {text}"
+        );
+        Ok(())
+    };
+
+    expect("/dev/pts/0 30 100")?;
+    tcsetwinsize(&master, size(50, 132))?;
+    host::signal(child.id(), Signal::SIGWINCH)?;
+    expect("/dev/pts/0 50 132")?;
+    master.write_all(b"7\r")?;
+    expect("20000")?;
+    assert_eq!(child.wait()?.code(), Some(7));
+    Ok(())
+}
+
+#[test]
+fn terminals_work_and_resize() -> Result<()> {
+    let node = Node::start()?;
+    let script = "for size in '30 100' '50 132'; do
+        until [ \"$(stty size)\" = \"$size\" ]; do [ $((n += 1)) -lt 600 ] || exit 1; sleep .1; done
+        echo $(tty) $size
+    done; read -t 60 code; seq 20000; exit $code";
+    check_terminal(
+        node.run("a")
+            .flags(&["--tty"])
+            .command(&["sh", "-c", script]),
+    )?;
+    node.run("b").detach(&[])?;
+    check_terminal(node.command(&[
+        "task",
+        "exec",
+        "--tty",
+        "--exec-id",
+        "t",
+        "b",
+        "sh",
+        "-c",
+        script,
+    ]))
+}
+
+#[test]
+fn logs_go_to_a_file_or_a_program() -> Result<()> {
+    let node = Node::start()?;
+    let (file, logger, logged) = (
+        node.path("logs/a"),
+        node.path("logger"),
+        node.path("logged"),
+    );
+    let script =
+        "#!/bin/sh\nexec 5>&- >\"$2\"\necho $CONTAINER_ID $1; /bin/cat <&3; /bin/cat <&4\n";
+    fs::write(&logger, script)?;
+    fs::set_permissions(&logger, fs::Permissions::from_mode(0o755))?;
+
+    let to_file = format!("file://{}", file.display());
+    let to_program = format!("binary://{}?to={}", logger.display(), logged.display());
+    for (id, uri) in [("a", to_file), ("b", to_program)] {
+        let script = "echo out; sleep .2; echo err >&2";
+        node.run(id)
+            .flags(&["--log-uri", &uri])
+            .detach(&["sh", "-c", script])?;
+        node.tasks()?.wait(id)?;
+        node.ctr(&["task", "delete", id])?;
+    }
+    assert_eq!(fs::read_to_string(file)?, "out\nerr\n");
+    assert_eq!(fs::read_to_string(logged)?, "b to\nout\nerr\n");
+    Ok(())
+}
+
+#[test]
+fn output_and_the_exit_outlast_a_restart_of_containerd() -> Result<()> {
+    let mut node = Node::start()?;
+    let gate = node.path("gate");
+    fs::create_dir(&gate)?;
+    let mount = format!("type=bind,src={},dst=/gate,options=rbind", gate.display());
+    let script = "until [ -e /gate/open ]; do sleep .1; done; echo late; touch /gate/done; exit 9";
+    node.run("a")
+        .flags(&["--mount", &mount])
+        .detach(&["sh", "-c", script])?;
+    let stdout = node.tasks()?.get("a")?.stdout;
+    node.restart(|| {
+        fs::write(gate.join("open"), "")?;
+        eventually(|| Ok(fs::metadata(gate.join("done")).map(drop)?))
+    })?;
+
+    assert_eq!(node.tasks()?.wait("a")?, 9);
+    let mut read = Command::new("sh");
+    read.args(["-c", "head -n 1 <>\"$0\"", &stdout]);
+    assert_eq!(Session::start(read)?.line()?, "late");
+    Ok(())
+}

@@ -1,0 +1,71 @@
+//! Uses memory as it is told, in the guest. Each argument, and then each line of standard input,
+//! is a command. Each gets one line in answer.
+
+mod memory;
+mod physical;
+
+use std::io::{self, Write};
+use std::time::Instant;
+
+use memory::Region;
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+fn main() -> Result<()> {
+    let mut regions = Vec::new();
+    for command in std::env::args().skip(1).map(Ok).chain(io::stdin().lines()) {
+        let command = command?;
+        let words: Vec<&str> = command.split_whitespace().collect();
+        match run(&words, &mut regions) {
+            Ok(answer) => println!("ok {answer}"),
+            Err(error) => println!("error {command}: {error}"),
+        }
+    }
+    Ok(())
+}
+
+fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
+    let mib = |word: &str| word.parse::<usize>().map(|mib| mib << 20);
+    match words {
+        // In 4 KiB pages. `share` lets others fault in between, as on a busy node.
+        [verb @ ("touch" | "share" | "touch-huge"), size] => {
+            let mut region = Region::map(mib(size)?, *verb == "touch-huge")?;
+            let start = Instant::now();
+            region.fill(*verb == "share");
+            regions.push(region);
+            return Ok(start.elapsed().as_nanos().to_string());
+        }
+        ["map", size] => drop(Region::map(mib(size)?, false)?),
+        ["free"] => drop(regions.pop()),
+        ["verify"] if regions.iter().all(Region::is_intact) => {}
+        ["verify"] => return Err("the data has changed".into()),
+        ["write", path, size] => {
+            let mut file = std::fs::File::create(path)?;
+            for _ in 0..mib(size)? / 65536 {
+                file.write_all(&[1; 65536])?;
+                std::thread::yield_now();
+            }
+        }
+        ["blocks"] => return physical::blocks(),
+        ["extents"] => return physical::pod_extents(),
+        ["audit"] => return physical::audit(),
+        ["fork"] => fork(regions),
+        ["bind"] => memory::bind_to_new_partition()?,
+        ["pause"] => loop {
+            std::thread::park();
+        },
+        _ => return Err("no such command".into()),
+    }
+    Ok(String::new())
+}
+
+/// Goes on in a child, which has copied every page. The parent waits, and exits with it.
+fn fork(regions: &mut [Region]) {
+    // SAFETY: this program has one thread.
+    if unsafe { libc::fork() } != 0 {
+        // SAFETY: a null pointer asks for no status.
+        unsafe { libc::wait(std::ptr::null_mut()) };
+        std::process::exit(0);
+    }
+    regions.iter_mut().for_each(|region| region.fill(false));
+}
