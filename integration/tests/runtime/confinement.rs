@@ -6,28 +6,27 @@ use squeezy_integration::{IMAGE, Node, Output};
 
 /// Runs `script` as the first process and as an exec, in a container with an edited spec.
 fn in_both(node: &Node, edit: impl Fn(&mut Value), script: &str) -> Result<[String; 2]> {
+    let (root, path) = (node.path("rootfs"), node.path("spec.json"));
+    if !root.exists() {
+        std::fs::create_dir(&root)?;
+        let mut mount = node.command(&["image", "mount", "--rw", IMAGE]);
+        Output::of(mount.arg(&root), b"")?.success()?;
+    }
     let mut spec: Value = serde_json::from_str(&node.ctr(&["oci", "spec"])?)?;
+    spec["root"]["path"] = json!(root);
     spec["process"]["env"] = json!(["PATH=/bin"]);
     edit(&mut spec);
-    let path = node.path("spec.json");
     let mut run = |id: &str, args: Value, mode: &str| {
         spec["process"]["args"] = args;
         std::fs::write(&path, spec.to_string())?;
-        let mut create = node.command(&[
-            "container",
-            "create",
-            "--runtime",
-            "io.containerd.squeezy.v2",
-        ]);
-        create.arg("--config").arg(&path).args([IMAGE, id]);
-        Output::of(&create, b"")?.success()?;
-        node.ctr(&["task", "start", mode, id])
+        let mut run = node.command(&["run", "--runtime", "io.containerd.squeezy.v2", mode]);
+        Output::of(run.arg("--config").arg(&path).arg(id), b"")?.success()
     };
-    let first = run("first", json!(["sh", "-c", script]), "--detach=false")?;
+    let first = run("first", json!(["sh", "-c", script]), "--rm")?;
     run("kept", json!(["sleep", "999"]), "--detach")?;
     let exec = node.exec("kept", script)?.success()?;
     node.ctr(&["task", "delete", "--force", "kept"])?;
-    node.ctr(&["container", "delete", "first", "kept"])?;
+    node.ctr(&["container", "delete", "kept"])?;
     Ok([first, exec])
 }
 

@@ -22,7 +22,7 @@ const PARTITIONS: &str = "/machine/peripheral/partitions";
 
 /// Expedited grace periods shorten each mount, cgroup change and new section of memory.
 const KERNEL_ARGS: &str = "console=ttyS0 quiet panic=-1 no_timer_check tsc=reliable \
-                           rcupdate.rcu_expedited=1 virtio_mem.partitions=1";
+                           rcupdate.rcu_expedited=1 virtio_mem.partitions=1 netns.hide_init=1";
 
 /// The other ends of what the VM's devices connect to.
 pub struct Devices {
