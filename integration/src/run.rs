@@ -102,7 +102,9 @@ impl<'a> Run<'a> {
 
     /// Runs a shell script to its end, and removes the container.
     pub fn sh(self, script: &str) -> Result<Output> {
-        Output::of(&self.flags(&["--rm"]).command(&["sh", "-c", script]), b"")
+        // ctr never passes on an end of input that comes before the task exists.
+        let script = format!("exec </dev/null; {script}");
+        Output::of(&self.flags(&["--rm"]).command(&["sh", "-c", &script]), b"")
     }
 
     /// Starts it in the background. Its task stays after it has exited.

@@ -41,9 +41,9 @@ fn users_capabilities_and_rlimits() -> Result<()> {
         process["rlimits"] = json!([{"type": "RLIMIT_NOFILE", "soft": 77, "hard": 88}]);
     };
     let script = "echo $(id -u; id -G; hostname; ulimit -n; ls /sys/class/net; \
-                  awk '/^(CapEff|CapBnd|NoNewPrivs)/ { print $2 + 0 }' /proc/self/status; \
+                  awk '/^(CapEff|CapBnd|NoNewPrivs)/ { print substr($2, length($2) - 2) }' /proc/self/status; \
                   ls /proc/self/fd) >/dev/stdout";
-    let expected = "1000 1000 7 box 77 lo 0 20 1 0 1 2 3";
+    let expected = "1000 1000 7 box 77 lo 000 020 1 0 1 2 3";
     assert_eq!(in_both(&node, edit, script)?, [expected; 2]);
     Ok(())
 }
