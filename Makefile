@@ -6,8 +6,8 @@ export KERNEL_SOURCE
 SANDBOXED = hack/cargo.sh --sandbox
 INTEGRATION = --locked --package squeezy-integration
 
-.PHONY: build setup install demo bench lint test test-kernel-debug test-kernel-off \
-	kernel-import kernel-export
+.PHONY: build setup install demo bench lint test test-conformance test-kernel-debug \
+	test-kernel-off kernel-import kernel-export
 .NOTPARALLEL:
 
 build: setup
@@ -30,7 +30,11 @@ lint: build
 
 test: lint
 	@hack/cargo.sh test --locked --workspace --exclude squeezy-integration
-	@$(SANDBOXED) test $(INTEGRATION) --test runtime --test kernel -- $(ARGS)
+	@$(SANDBOXED) test $(INTEGRATION) --test kernel --test runtime --test cri -- $(ARGS)
+
+test-conformance: build
+	@hack/build-go-tools.sh
+	@$(SANDBOXED) test $(INTEGRATION) --test conformance -- --nocapture --test-threads=1 $(ARGS)
 
 test-kernel-debug: build
 	@kernel=$$(hack/build-kernel.sh debug) && \

@@ -12,6 +12,8 @@ fi
 shift
 export PATH=$PATH:/usr/sbin:/sbin
 mount -t tmpfs tmpfs /run
+# CNI keeps its results here, whatever it is told.
+mount --mkdir -t tmpfs tmpfs /var/lib/cni
 ip link set lo up
 # This shell stays, as PID 1, to reap the shims.
 "$@" &

@@ -119,6 +119,18 @@ impl Cgroup {
             .context("apply the resources")
     }
 
+    /// The kubelet gives a pod's cgroup the sum of its containers' CPU requests. So does this.
+    pub fn weigh_as_its_children(&self) -> Result<()> {
+        let doing = "set the pod's CPU weight";
+        let children = fs::read_dir(self.file("")).context(doing)?.flatten();
+        let weights = children.filter_map(|child| {
+            let text = fs::read_to_string(child.path().join("cpu.weight")).ok()?;
+            text.trim().parse::<u64>().ok()
+        });
+        let weight = weights.sum::<u64>().clamp(1, 10_000);
+        fs::write(self.file("cpu.weight"), weight.to_string()).context(doing)
+    }
+
     /// Kills every process in it, and waits until they are gone.
     pub async fn empty(&self) -> Result<()> {
         match fs::write(self.file("cgroup.kill"), "1") {

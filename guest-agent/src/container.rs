@@ -5,7 +5,9 @@ use std::fs;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use oci_spec::runtime::{self as oci, LinuxDeviceCgroup, LinuxResources, LinuxSeccomp, Spec};
+use oci_spec::runtime::{
+    self as oci, LinuxDeviceCgroup, LinuxNamespaceType, LinuxResources, LinuxSeccomp, Spec,
+};
 use squeezy_protocol::agent::{CreateRequest, ExecRequest, Ooms};
 use squeezy_protocol::guest::Share;
 use squeezy_protocol::{Size, memory_limit};
@@ -13,9 +15,11 @@ use squeezy_protocol::{Size, memory_limit};
 use crate::cgroup::Cgroup;
 use crate::error::{Context, Error, Result};
 use crate::helper::{self, Confinement, Job};
+use crate::network::PodNetwork;
 use crate::partition::Partition;
 use crate::pod::Pod;
 use crate::process::{self, Process};
+use crate::sub_path::SubPath;
 use crate::{rootfs, shares};
 
 pub struct Container {
@@ -61,6 +65,11 @@ impl Container {
             exec_lock: tokio::sync::Mutex::default(),
         };
         linux.set_seccomp(None);
+        for namespace in linux.namespaces_mut().iter_mut().flatten() {
+            if request.pod_network && namespace.typ() == LinuxNamespaceType::Network {
+                namespace.set_path(Some(pod.with_network(PodNetwork::path)?.into()));
+            }
+        }
         linux.set_cgroups_path(Some(container.cgroup.name().into()));
 
         if let Err(error) = container.spawn_first(spec, request).await {
@@ -77,6 +86,19 @@ impl Container {
     async fn spawn_first(&self, mut spec: Spec, request: &CreateRequest) -> Result<()> {
         let root = self.root();
         rootfs::mount(&request.rootfs, &root)?;
+        let mut sub_paths = Vec::new();
+        for tmpfs in request.tmpfs.iter().filter(|t| !t.sub_path.is_empty()) {
+            let sub_path = SubPath::mount(self.pod, tmpfs, &self.bundle)?;
+            if let Some(mount) = spec
+                .mounts_mut()
+                .iter_mut()
+                .flatten()
+                .nth(tmpfs.mount as usize)
+            {
+                mount.set_source(Some(sub_path.path.as_str().into()));
+            }
+            sub_paths.push(sub_path);
+        }
         let sources = spec.mounts().iter().flatten();
         for source in sources.filter_map(|mount| mount.source().as_ref()?.to_str()) {
             if source.starts_with(&Share::Volumes.mount_point()) {
@@ -94,6 +116,7 @@ impl Container {
         saved.context("save the spec")?;
         let first = Process::spawn(job, &self.partition, request.stdin).await?;
         self.processes().insert(0, Arc::new(first));
+        self.reweigh_pod()?;
         // Only the container's namespace has the root now, so it goes at exit, with its cache.
         shares::detach(&root)
     }
@@ -169,7 +192,16 @@ impl Container {
         })
     }
 
-    pub fn update(&self, mut resources: LinuxResources) -> Result<()> {
+    fn reweigh_pod(&self) -> Result<()> {
+        Cgroup::of_pod(self.pod).weigh_as_its_children()
+    }
+
+    pub fn update(&self, resources: LinuxResources) -> Result<()> {
+        self.apply(resources)?;
+        self.reweigh_pod()
+    }
+
+    fn apply(&self, mut resources: LinuxResources) -> Result<()> {
         // Applying resources replaces the device filter, whether or not they have one.
         resources.set_devices(self.devices.clone());
         let Some(limit) = limit_of(&resources).filter(|_| !self.is_pause) else {
@@ -203,6 +235,8 @@ impl Container {
         self.cgroup.empty().await?;
         let _no_exec_is_starting = self.exec_lock.lock().await;
         self.cgroup.remove().await?;
+        // It has no cgroup if its first container failed early.
+        let _ = self.reweigh_pod();
         // Failing here keeps the removal below out of the container's files.
         shares::detach(&self.root())?;
         fs::remove_dir(self.root()).context("remove the root's mount point")?;

@@ -49,3 +49,11 @@ impl<T, E: std::error::Error> Context<T> for std::result::Result<T, E> {
         })
     }
 }
+
+/// Runs `work` where it holds up no other request.
+pub async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let done = tokio::task::spawn_blocking(work).await;
+    done.context("a thread failed")?
+}

@@ -9,6 +9,8 @@ mod container;
 mod device;
 mod error;
 mod helper;
+mod mirror;
+mod network;
 mod partition;
 mod pod;
 mod process;
@@ -19,6 +21,7 @@ mod server;
 mod service;
 mod shares;
 mod stdio;
+mod sub_path;
 
 use std::process::ExitCode;
 

@@ -1,22 +1,24 @@
 //! What the containers of a pod share.
 
 use std::collections::HashSet;
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError};
 
-use squeezy_protocol::agent::PodTmpfs;
+use squeezy_protocol::agent::{PodTmpfs, Tree};
 use squeezy_protocol::guest;
 use tokio::sync::{Mutex, MutexGuard};
 
 use crate::cgroup::Cgroup;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Result, blocking};
+use crate::network::PodNetwork;
 use crate::partition::Partition;
-use crate::{boot, shares};
+use crate::{boot, mirror, shares};
 
 pub struct Pod {
     pub number: u64,
     /// The parent of its containers' partitions: tmpfs, written files' cache and page tables.
     pub partition: Arc<Partition>,
     state: Mutex<State>,
+    network: std::sync::Mutex<Option<PodNetwork>>,
 }
 
 /// Held while a container is made or removed.
@@ -32,6 +34,7 @@ impl Pod {
             number,
             partition: Arc::new(Partition::new(None, None).context("make the pod's partition")?),
             state: Mutex::default(),
+            network: Default::default(),
         })
     }
 
@@ -56,9 +59,44 @@ impl Pod {
         Ok(())
     }
 
+    pub async fn mirror(&self, number: u64, tree: Tree) -> Result<()> {
+        let mut state = self.lock().await?;
+        let tmpfs = PodTmpfs {
+            number,
+            // The old content goes only after the new has come.
+            size: 2 * guest::MAX_MIRROR.bytes(),
+            ..Default::default()
+        };
+        self.mount_tmpfs(&mut state, &tmpfs)?;
+        let root = guest::pod_tmpfs(self.number, number);
+        blocking(move || mirror::apply(root.as_ref(), &tree).context("update the copy")).await
+    }
+
+    fn network(&self) -> std::sync::MutexGuard<'_, Option<PodNetwork>> {
+        self.network.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub async fn connect(&self, settings: &[u8]) -> Result<()> {
+        let _state = self.lock().await?;
+        let network = PodNetwork::new(settings).await?;
+        *self.network() = Some(network);
+        Ok(())
+    }
+
+    pub fn with_network<T>(&self, action: impl FnOnce(&PodNetwork) -> T) -> Result<T> {
+        let none = || Error::NotFound(format!("pod {} has no network", self.number));
+        self.network().as_ref().map(action).ok_or_else(none)
+    }
+
     /// Its containers must be gone.
     pub async fn remove(&self, state: &mut State) -> Result<()> {
         state.removed = true;
+        let network = self.network().take();
+        blocking(|| {
+            drop(network);
+            Ok(())
+        })
+        .await?;
         Cgroup::of_pod(self.number).remove().await?;
         if state.tmpfs.is_empty() {
             return Ok(());

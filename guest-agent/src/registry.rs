@@ -38,7 +38,7 @@ impl Registry {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn pod(&self, number: u64) -> Result<Arc<Pod>> {
+    pub fn pod(&self, number: u64) -> Result<Arc<Pod>> {
         let pod = self.maps().pods.get(&number).cloned();
         pod.ok_or_else(|| Error::NotFound(format!("no pod {number}")))
     }

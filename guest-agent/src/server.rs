@@ -1,4 +1,4 @@
-//! The port to the host: each stream on it is either RPCs or one process's stdio.
+//! The port to the host: each stream on it carries one [`Channel`].
 
 use std::fs;
 use std::io;
@@ -9,9 +9,11 @@ use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use futures::channel::mpsc::{UnboundedSender, unbounded};
+use protobuf::Message;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use squeezy_protocol::guest::{Accepted, Channel, PORT_NAME, Stdio};
 use squeezy_protocol::{agent, frame, mux};
+use tokio::io::AsyncReadExt;
 use tokio::signal::unix::{SignalKind, signal};
 use ttrpc::asynchronous::{Server, transport::Listener};
 
@@ -80,7 +82,7 @@ async fn dispatch(
 ) -> io::Result<()> {
     match frame::receive(&mut stream).await? {
         Channel::Rpc => {
-            frame::send(&mut stream, &Accepted::Ok(())).await?;
+            answer(&mut stream, Ok(())).await?;
             rpc.unbounded_send(stream).map_err(io::Error::other)
         }
         Channel::Stdio {
@@ -89,12 +91,38 @@ async fn dispatch(
             which,
         } => match take_end(&registry, container, exec, which) {
             Ok(end) => {
-                frame::send(&mut stream, &Accepted::Ok(())).await?;
+                answer(&mut stream, Ok(())).await?;
                 stdio::copy(which, end, stream).await
             }
-            Err(error) => frame::send(&mut stream, &Accepted::Err(error.to_string())).await,
+            Err(error) => answer(&mut stream, Err(error)).await,
         },
+        Channel::Forward { pod, port } => match dial(&registry, pod, port).await {
+            Ok(mut server) => {
+                answer(&mut stream, Ok(())).await?;
+                let copied = tokio::io::copy_bidirectional(&mut stream, &mut server);
+                copied.await.map(drop)
+            }
+            Err(error) => answer(&mut stream, Err(error)).await,
+        },
+        Channel::Mirror { pod, number, len } => {
+            answer(&mut stream, Ok(())).await?;
+            let mut bytes = vec![0; len];
+            stream.read_exact(&mut bytes).await?;
+            let tree = agent::Tree::parse_from_bytes(&bytes)?;
+            let applied = async { registry.pod(pod)?.mirror(number, tree).await };
+            answer(&mut stream, applied.await).await
+        }
     }
+}
+
+async fn answer(stream: &mut mux::Stream, result: Result<()>) -> io::Result<()> {
+    let accepted: Accepted = result.map_err(|error| error.to_string());
+    frame::send(stream, &accepted).await
+}
+
+async fn dial(registry: &Registry, pod: u64, port: u16) -> Result<tokio::net::TcpStream> {
+    let pod = registry.pod(pod)?;
+    pod.with_network(|network| network.dial(port))?.await
 }
 
 fn take_end(registry: &Registry, container: u64, exec: u64, which: Stdio) -> Result<OwnedFd> {

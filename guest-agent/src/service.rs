@@ -10,7 +10,7 @@ use squeezy_protocol::agent::*;
 use ttrpc::Result;
 use ttrpc::asynchronous::TtrpcContext as Ctx;
 
-use crate::error::{Context, Error};
+use crate::error::{Context, Error, blocking};
 use crate::registry::Registry;
 use crate::{partition, shares};
 
@@ -63,6 +63,10 @@ impl Agent for Service {
         done(self.0.add_pod(request.pod))
     }
 
+    async fn connect_pod(&self, _: &Ctx, request: ConnectPodRequest) -> Result<Empty> {
+        done(self.0.pod(request.pod)?.connect(&request.network).await)
+    }
+
     async fn remove_container(&self, _: &Ctx, request: ContainerRef) -> Result<Empty> {
         done(self.0.remove_container(request.container).await)
     }
@@ -73,8 +77,7 @@ impl Agent for Service {
 
     async fn forget(&self, _: &Ctx, request: ForgetRequest) -> Result<Empty> {
         // An unmount waits for the host to sync its filesystem.
-        let forgotten = tokio::task::spawn_blocking(move || shares::forget(&request.paths));
-        done(forgotten.await.context("forget exports")?)
+        done(blocking(move || shares::forget(&request.paths)).await)
     }
 
     async fn create(&self, _: &Ctx, request: CreateRequest) -> Result<Spawned> {

@@ -2,11 +2,10 @@
 //! directory in the upper one.
 
 use std::fs;
-use std::path::Path;
 use std::process::Command;
 
 use anyhow::Result;
-use serde_json::json;
+use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use tar::{EntryType, Header};
 
@@ -31,7 +30,11 @@ impl Archive {
     }
 
     fn file(&mut self, path: &str, data: &[u8]) -> Result<()> {
-        let mut header = Self::header(EntryType::Regular, 0o755, data.len());
+        self.file_with_mode(path, 0o755, data)
+    }
+
+    fn file_with_mode(&mut self, path: &str, mode: u32, data: &[u8]) -> Result<()> {
+        let mut header = Self::header(EntryType::Regular, mode, data.len());
         Ok(self.0.append_data(&mut header, path, data)?)
     }
 
@@ -66,7 +69,7 @@ fn base_layer() -> Result<Vec<u8>> {
     Ok(layer.0.into_inner()?)
 }
 
-fn top_layer() -> Result<Vec<u8>> {
+fn top_layer(files: &[File]) -> Result<Vec<u8>> {
     let mut layer = Archive::new();
     layer.file(
         "bin/workload",
@@ -75,24 +78,58 @@ fn top_layer() -> Result<Vec<u8>> {
     layer.file("etc/.wh.removed", b"")?;
     layer.file("opaque/.wh..wh..opq", b"")?;
     layer.file("opaque/shown", b"")?;
+    for (path, mode, data) in files {
+        layer.file_with_mode(path, *mode, data)?;
+    }
     Ok(layer.0.into_inner()?)
 }
 
-/// In the format of `docker save`.
-pub fn write(path: &Path) -> Result<()> {
-    let (base, top) = (base_layer()?, top_layer()?);
-    let digests = [&base, &top].map(|layer| format!("sha256:{:x}", Sha256::digest(layer)));
-    let config = json!({
-        "architecture": "amd64",
-        "os": "linux",
-        "config": {"Env": ["PATH=/bin"], "Cmd": ["workload", "pause"]},
-        "rootfs": {"type": "layers", "diff_ids": digests},
-    });
-    let manifest = json!([{"Config": "config", "RepoTags": [IMAGE], "Layers": ["base", "top"]}]);
-    let mut image = Archive::new();
-    image.file("base", &base)?;
-    image.file("top", &top)?;
-    image.file("config", config.to_string().as_bytes())?;
-    image.file("manifest.json", manifest.to_string().as_bytes())?;
-    Ok(fs::write(path, image.0.into_inner()?)?)
+/// Path, mode and content.
+type File = (&'static str, u32, Vec<u8>);
+
+pub struct Image {
+    name: String,
+    config: Value,
+    files: Vec<File>,
+}
+
+impl Image {
+    pub fn named(name: impl Into<String>) -> Self {
+        Self {
+            name: name.into(),
+            config: json!({"Env": ["PATH=/bin"], "Cmd": ["workload", "pause"]}),
+            files: Vec::new(),
+        }
+    }
+
+    /// Sets a key of its config, such as `Cmd`.
+    pub fn set(mut self, key: &str, value: Value) -> Self {
+        self.config[key] = value;
+        self
+    }
+
+    pub fn file(mut self, path: &'static str, mode: u32, data: impl Into<Vec<u8>>) -> Self {
+        self.files.push((path, mode, data.into()));
+        self
+    }
+
+    /// In the format of `docker save`.
+    pub(crate) fn archive(&self) -> Result<Vec<u8>> {
+        let (base, top) = (base_layer()?, top_layer(&self.files)?);
+        let digests = [&base, &top].map(|layer| format!("sha256:{:x}", Sha256::digest(layer)));
+        let config = json!({
+            "architecture": "amd64",
+            "os": "linux",
+            "config": self.config,
+            "rootfs": {"type": "layers", "diff_ids": digests},
+        });
+        let manifest =
+            json!([{"Config": "config", "RepoTags": [self.name], "Layers": ["base", "top"]}]);
+        let mut image = Archive::new();
+        image.file("base", &base)?;
+        image.file("top", &top)?;
+        image.file("config", config.to_string().as_bytes())?;
+        image.file("manifest.json", manifest.to_string().as_bytes())?;
+        Ok(image.0.into_inner()?)
+    }
 }

@@ -1,11 +1,12 @@
 //! Sets up the real thing for tests, the demo and the benchmark. They run in `hack/sandbox.sh`.
 //!
-//! A [`Node`] is a private containerd with Squeezy and an image. A [`BareVm`] is the guest's
-//! kernel under QEMU, with a shell in place of the agent.
+//! A [`Node`] is a private containerd with Squeezy and an image. A [`cri::Cri`] drives one as
+//! the kubelet would. A [`BareVm`] is the guest's kernel, with a shell in place of the agent.
 
 mod bare_vm;
+pub mod cri;
 pub mod host;
-mod image;
+pub mod image;
 mod node;
 mod run;
 mod session;
@@ -19,7 +20,7 @@ use anyhow::{Context, Result, bail};
 
 pub use bare_vm::{BareVm, BareVmSpec};
 pub use image::IMAGE;
-pub use node::Node;
+pub use node::{Containerd, Node};
 pub use run::{Output, Run};
 pub use session::Session;
 pub use squeezy_protocol::Size;

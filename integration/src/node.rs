@@ -1,7 +1,7 @@
 //! A private containerd, with Squeezy on its PATH and the test image in its store.
 
 use std::fs::{self, File};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
@@ -9,9 +9,25 @@ use nix::sys::signal::Signal;
 use squeezy_protocol::Size;
 use squeezy_protocol::supervisor::{ContainerStatus, STATE_DIR, Status};
 
-use crate::{Output, Run, Tasks, Turn, eventually, host, image};
+use crate::image::Image;
+use crate::{IMAGE, Output, Run, Tasks, Turn, eventually, host};
+
+/// Which containerd a node runs, and how.
+pub struct Containerd {
+    pub program: PathBuf,
+    /// Given the node's directory, sets up the CRI plugin and returns its part of the config.
+    pub cri: Option<fn(&Path) -> Result<String>>,
+}
+
+impl Default for Containerd {
+    fn default() -> Self {
+        let program = "containerd".into();
+        Self { program, cri: None }
+    }
+}
 
 pub struct Node {
+    program: PathBuf,
     containerd: Child,
     turn: Turn,
 }
@@ -23,18 +39,26 @@ impl Node {
 
     /// `config` is the text of Squeezy's config file.
     pub fn with_config(config: &str) -> Result<Self> {
+        Self::new(Containerd::default(), config)
+    }
+
+    pub fn new(Containerd { program, cri }: Containerd, config: &str) -> Result<Self> {
         let turn = Turn::take()?;
+        let (cri, disabled) = match cri {
+            Some(set_up) => (set_up(turn.dir.path())?, ""),
+            None => (String::new(), "'io.containerd.grpc.v1.cri'"),
+        };
         let (root, state) = (turn.path("root"), turn.path("state"));
         let settings = format!(
             "version = 2\nroot = {root:?}\nstate = {state:?}\n\
-             disabled_plugins = ['io.containerd.grpc.v1.cri', 'io.containerd.internal.v1.opt']\n\
-             grpc.address = {:?}\n",
+             disabled_plugins = ['io.containerd.internal.v1.opt', {disabled}]\n\
+             grpc.address = {:?}\n{cri}",
             turn.path("containerd.sock"),
         );
         fs::write(turn.path("containerd.toml"), settings)?;
-        image::write(&turn.path("image.tar"))?;
         let node = Self {
-            containerd: Self::spawn(&turn)?,
+            containerd: Self::spawn(&program, &turn)?,
+            program,
             turn,
         };
         node.set_config(config)?;
@@ -43,17 +67,17 @@ impl Node {
         Ok(node)
     }
 
-    fn spawn(turn: &Turn) -> Result<Child> {
-        let path = format!(
-            "{}:{}",
-            crate::built("dist/bin")?.display(),
-            std::env::var("PATH")?
-        );
+    fn spawn(program: &Path, turn: &Turn) -> Result<Child> {
+        // Its own shim for runc is beside it.
+        let dirs = [crate::built("dist/bin")?, program.with_file_name("")];
+        let dirs = dirs.into_iter().filter(|dir| dir.is_absolute());
+        let inherited = std::env::var("PATH")?;
+        let path = std::env::join_paths(dirs.chain(std::env::split_paths(&inherited)))?;
         let log = File::options()
             .create(true)
             .append(true)
             .open(turn.path("containerd.log"))?;
-        let mut containerd = Command::new("containerd");
+        let mut containerd = Command::new(program);
         containerd
             .arg("--config")
             .arg(turn.path("containerd.toml"))
@@ -70,7 +94,7 @@ impl Node {
         self.containerd.kill()?;
         self.containerd.wait()?;
         meanwhile()?;
-        self.containerd = Self::spawn(&self.turn)?;
+        self.containerd = Self::spawn(&self.program, &self.turn)?;
         eventually(|| self.ctr(&["version"])).map(drop)
     }
 
@@ -79,10 +103,12 @@ impl Node {
     }
 
     pub fn import_image(&self, namespace: &str) -> Result<()> {
-        let mut import = self.command(&["--namespace", namespace, "image", "import"]);
-        Output::of(import.arg(self.path("image.tar")), b"")?
-            .success()
-            .map(drop)
+        self.import(&Image::named(IMAGE), namespace)
+    }
+
+    pub fn import(&self, image: &Image, namespace: &str) -> Result<()> {
+        let import = self.command(&["--namespace", namespace, "image", "import", "-"]);
+        Output::of(&import, &image.archive()?)?.success().map(drop)
     }
 
     /// In the node's own directory, which goes with it.

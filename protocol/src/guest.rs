@@ -5,10 +5,13 @@ use std::io;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use crate::frame;
+use crate::{Size, frame};
 
 /// The name of the virtio-serial port that carries the [`crate::mux`].
 pub const PORT_NAME: &str = "squeezy.agent";
+
+/// The most that a mirrored volume may hold. A ConfigMap or a Secret has up to 1 MiB.
+pub const MAX_MIRROR: Size = Size::mib(32);
 
 /// A virtio-fs filesystem. There are two because each has one cache policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -57,6 +60,18 @@ pub enum Channel {
         container: u64,
         exec: u64,
         which: Stdio,
+    },
+    /// A TCP connection to the pod's loopback.
+    Forward {
+        pod: u64,
+        port: u16,
+    },
+    /// An [`crate::agent::Tree`] of `len` bytes, for the pod's tmpfs `number` to match. The agent
+    /// answers again when it does.
+    Mirror {
+        pod: u64,
+        number: u64,
+        len: usize,
     },
 }
 

@@ -86,6 +86,10 @@ pub enum Request {
         exports: Vec<Export>,
     },
     /// The other requests are answered with `()`.
+    /// This one gives the pod the interfaces of a network namespace of the host's.
+    Connect {
+        namespace: PathBuf,
+    },
     Resize {
         container: u64,
         limit: Option<Size>,

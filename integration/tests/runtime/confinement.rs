@@ -71,6 +71,8 @@ fn a_container_sees_no_neighbour_and_no_device_of_the_vms() -> Result<()> {
     let node = Node::start()?;
     node.run("neighbour").detach(&[])?;
     assert_eq!(node.run("a").sh("echo /proc/[0-9]*")?.success()?, "/proc/1");
+    let cgroups = node.run("a").sh("find /sys/fs/cgroup -type d")?;
+    assert_eq!(cgroups.success()?, "/sys/fs/cgroup");
     let output = node
         .run("b")
         .sh("mknod /dev/kmsg2 c 1 11 && echo hello >/dev/kmsg2")?;

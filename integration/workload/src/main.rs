@@ -1,7 +1,8 @@
-//! Uses memory as it is told, in the guest. Each argument, and then each line of standard input,
+//! Does as it is told, in the guest. Each argument, and then each line of standard input,
 //! is a command. Each gets one line in answer.
 
 mod memory;
+mod peers;
 mod physical;
 
 use std::io::{self, Write};
@@ -51,6 +52,18 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
         ["audit"] => return physical::audit(),
         ["fork"] => fork(regions),
         ["bind"] => memory::bind_to_new_partition()?,
+        ["euid"] => {
+            return Ok(format!(
+                "Effective uid: {}",
+                rustix::process::geteuid().as_raw()
+            ));
+        }
+        ["watch", dir] => return peers::watch(dir),
+        ["unix-serve", path] => peers::unix_serve(path)?,
+        ["unix-ask", path] => return peers::unix_ask(path),
+        ["send-tagged", count] => peers::send_tagged(count.parse()?)?,
+        ["sniff"] => return peers::sniff(),
+        ["outer-links"] => return peers::outer_links(),
         ["pause"] => loop {
             std::thread::park();
         },

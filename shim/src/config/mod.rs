@@ -78,7 +78,9 @@ impl Config {
     }
 
     pub fn allows_privileged(&self, pool: &Pool) -> bool {
-        self.security.privileged_pools.contains(&pool.tenant())
+        let all_inside = format!("{}/*", pool.namespace);
+        let mut allowed = self.security.privileged_pools.iter();
+        allowed.any(|name| *name == pool.tenant() || *name == all_inside)
     }
 }
 
@@ -128,5 +130,18 @@ mod tests {
         assert!(config.allows_privileged(&pool(Some("ops"), "any")));
         assert!(!config.allows_privileged(&pool(None, "ops")));
         assert!(!config.allows_privileged(&pool(Some("web"), "ops")));
+
+        let all =
+            |name| Config::parse(format!("security.privileged_pools = ['{name}/*']").as_bytes());
+        assert!(
+            all("k8s.io")
+                .unwrap()
+                .allows_privileged(&pool(Some("web"), "any"))
+        );
+        assert!(
+            !all("k8s")
+                .unwrap()
+                .allows_privileged(&pool(Some("web"), "any"))
+        );
     }
 }

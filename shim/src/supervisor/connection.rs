@@ -11,6 +11,7 @@ use squeezy_protocol::{VERSION, frame};
 use tokio::net::{UnixListener, UnixStream};
 
 use super::driver::{Change, Command, Handle};
+use super::network::PodNetwork;
 use crate::agent;
 use crate::error::{Context, Error, Result, log_failure};
 
@@ -60,18 +61,22 @@ async fn hold_lease(mut stream: UnixStream, driver: &Handle, joined: Joined) -> 
         ..Default::default()
     };
     let guest = &driver.vm.agent;
+    let mut network = None;
     let served = async {
         let added = agent::call(guest.add_pod(agent::context(), &pod)).await;
         reply(&mut stream, added.map(|_| joined)).await?;
         loop {
             let request = frame::receive(&mut stream).await?;
-            answer(&mut stream, driver, pod.pod, request).await?;
+            answer(&mut stream, driver, pod.pod, &mut network, request).await?;
         }
     };
     let ended = served.await;
 
     let removed = agent::call(guest.remove_pod(agent::context(), &pod)).await;
     log_failure(removed.context("remove a pod from the guest"));
+    if let Some(network) = network {
+        network.disconnect().await;
+    }
     log_failure(driver.change(pod.pod, Change::Leave).await);
     ended
 }
@@ -80,6 +85,7 @@ async fn answer(
     stream: &mut UnixStream,
     driver: &Handle,
     pod: u64,
+    network: &mut Option<PodNetwork>,
     request: Request,
 ) -> io::Result<()> {
     let change = match request {
@@ -87,6 +93,14 @@ async fn answer(
             let added = driver.ask(|answer| Command::Add(pod, id, limit, exports, answer));
             let added = added.await.ok_or(io::ErrorKind::BrokenPipe)?;
             return reply(stream, added).await;
+        }
+        Request::Connect { .. } if network.is_some() => {
+            let cause = "linux.namespaces: the pod has a network already";
+            return reply::<()>(stream, Err(Error::Invalid(cause.into()))).await;
+        }
+        Request::Connect { namespace } => {
+            let connected = PodNetwork::connect(&driver.vm, pod, namespace).await;
+            return reply(stream, connected.map(|new| *network = Some(new))).await;
         }
         Request::Resize { container, limit } => Change::Resize(container, limit),
         Request::Exited { container } => Change::Exit(container),

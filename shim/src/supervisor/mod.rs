@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! shims ─▶ connection (a task each) ─queue─▶ driver ─▶ ledger   who is granted what
-//!                │                             ├─────▶ exports  what the guest may see
+//!                ├─▶ network, forward          ├─────▶ exports  what the guest may see
 //!                └── tunnels ─▶ agent ◀────────┴─────▶ vm       QEMU and virtiofsd
 //! ```
 
@@ -11,8 +11,10 @@ mod connection;
 mod console;
 mod driver;
 mod exports;
+mod forward;
 mod ledger;
 mod memory;
+mod network;
 mod qemu;
 mod share;
 mod virtiofsd;

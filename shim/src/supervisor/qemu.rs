@@ -1,5 +1,6 @@
 //! The VMM. No other file knows that it is QEMU.
 
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream as StdStream;
 use std::time::Duration;
 
@@ -27,6 +28,7 @@ const KERNEL_ARGS: &str = "console=ttyS0 quiet panic=-1 no_timer_check tsc=relia
 /// The other ends of what the VM's devices connect to.
 pub struct Devices {
     pub agent: StdStream,
+    pub tap: OwnedFd,
     pub shares: Vec<(Share, StdStream)>,
 }
 
@@ -74,6 +76,11 @@ pub fn start(
     qemu.memory("region", &memory.partitions)?;
     qemu.device("virtio-mem-pci,id=partitions,memdev=region,block-size=2M");
     qemu.device("virtio-balloon-pci,free-page-reporting=on");
+
+    let tap = qemu.0.pass(devices.tap);
+    qemu.add("-netdev", &format!("tap,id=trunk,fd={tap}"));
+    // With no filters, it takes frames for every pod's address and tag.
+    qemu.device("virtio-net-pci,netdev=trunk,romfile=,ctrl_rx=off,ctrl_rx_extra=off,ctrl_vlan=off");
 
     let (monitor, theirs) = StdStream::pair()?;
     qemu.socket("monitor", theirs);

@@ -1,5 +1,6 @@
 //! A running VM: its processes, its memory and the ways to talk to it.
 
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream as StdStream;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -13,6 +14,7 @@ use tokio::task::JoinHandle;
 
 use super::console::Console;
 use super::memory::GuestMemory;
+use super::network::Network;
 use super::qemu::{self, Devices, Starting, Vmm};
 use super::virtiofsd;
 use crate::agent;
@@ -31,6 +33,7 @@ pub struct Controls {
     pub agent: AgentClient,
     pub port: mux::Opener,
     pub memory: GuestMemory,
+    pub network: Arc<Network>,
 }
 
 pub struct Vm {
@@ -48,6 +51,7 @@ impl Vm {
     pub async fn boot(dir: &VmDir, plan: &VmPlan) -> Result<Self> {
         let console = Console::new(dir.file("console.log")).context("open the console")?;
         let memory = GuestMemory::new(plan).context("make a huge tmpfs for the guest's memory")?;
+        let (network, tap) = Network::new()?;
         let (port, agent) = port_pair().context("make the agent's port")?;
         let (port, pump) = mux::Opener::new(port);
         let mut processes = Processes {
@@ -57,7 +61,7 @@ impl Vm {
         };
 
         let booted = async {
-            let (vmm_pid, vmm) = processes.start(dir, plan, &memory, agent)?;
+            let (vmm_pid, vmm) = processes.start(dir, plan, &memory, agent, tap)?;
             let greeted = tokio::time::timeout(BOOT_TIMEOUT, greet(vmm, &port));
             let error = tokio::select! {
                 error = processes.failure() => return Err(error),
@@ -77,6 +81,7 @@ impl Vm {
                     agent,
                     port,
                     memory,
+                    network,
                 });
                 Ok(Self {
                     controls,
@@ -139,6 +144,7 @@ impl Processes {
         plan: &VmPlan,
         memory: &GuestMemory,
         agent: StdStream,
+        tap: OwnedFd,
     ) -> Result<(u32, Starting)> {
         let mut shares = Vec::new();
         for share in Share::ALL {
@@ -147,7 +153,7 @@ impl Processes {
             self.children.push(("virtiofsd", child));
             shares.push((share, socket));
         }
-        let (child, vmm) = qemu::start(plan, memory, Devices { agent, shares }, &self.console)
+        let (child, vmm) = qemu::start(plan, memory, Devices { agent, tap, shares }, &self.console)
             .context(format_args!("start {}", plan.qemu.display()))?;
         let pid = child.id().unwrap_or_default();
         self.children.insert(0, ("QEMU", child));

@@ -14,6 +14,7 @@ use super::events::Events;
 use super::lease::Lease;
 use super::log_uri::Owner;
 use super::process::{Exit, Process, State, UNKNOWN_STATUS};
+use super::stand_in::StandIn;
 use super::stdio::{Paths, Streams};
 use super::{spec, watch};
 use crate::agent::{self, context};
@@ -25,6 +26,7 @@ pub struct Container {
     pub lease: Arc<Lease>,
     pub events: Events,
     pub first: Arc<Process>,
+    pub stand_in: StandIn,
     pub is_pause: bool,
     /// Held while the state changes and its event is published, which keeps events in order.
     /// It guards the memory limit.
@@ -92,7 +94,7 @@ impl Container {
     pub async fn start(self: &Arc<Self>, process: &Arc<Process>) -> Result<()> {
         let _change = self.change.lock().await;
         self.require(process, "start", &[Status::CREATED])?;
-        let (container_id, pid) = (self.id.clone(), std::process::id());
+        let (container_id, pid) = (self.id.clone(), self.stand_in.pid);
         if process.is_first() {
             agent::call(self.lease.agent.start(context(), &self.reference())).await?;
             process.state().started = true;

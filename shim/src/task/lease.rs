@@ -89,6 +89,8 @@ impl Lease {
         let mut stream = tunnel(&self.dir).await?;
         let opened = agent::in_time(channel.open(&mut stream)).await?;
         let opened = opened.map_err(|error| agent::printable(&error.to_string()));
-        opened.map(|()| stream).context("attach to the process")
+        opened
+            .map(|()| stream)
+            .context("open a stream to the guest")
     }
 }

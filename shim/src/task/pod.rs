@@ -1,6 +1,6 @@
 //! The containers of this shim's pod: making them, finding them and removing them.
 
-use std::collections::HashMap;
+use std::collections::hash_map::{Entry, HashMap};
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -9,6 +9,7 @@ use containerd_shim_protos::events::task::{TaskCreate, TaskDelete, TaskIO};
 use squeezy_protocol::VERSION;
 use squeezy_protocol::agent::CreateRequest;
 use squeezy_protocol::supervisor::{Added, Request};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::container::Container;
 use super::events::Events;
@@ -16,12 +17,13 @@ use super::lease::Lease;
 use super::log_uri::Owner;
 use super::process::{Exit, Process, State};
 use super::rootfs::{self, Rootfs};
-use super::spec::{GuestSpec, PodMounts};
+use super::spec::{GuestPids, GuestSpec, PodMounts};
+use super::stand_in::StandIn;
 use super::stdio::{Paths, Streams};
-use super::{options, watch};
+use super::{mirror, options, watch};
 use crate::agent::{self, context};
 use crate::config::{Config, VmPlan};
-use crate::error::{Error, Result, log_failure};
+use crate::error::{Context, Error, Result, log_failure};
 use crate::state::Identity;
 
 pub struct Pod {
@@ -37,6 +39,8 @@ struct Membership {
     /// From the first container to the last.
     lease: Option<Arc<Lease>>,
     mounts: PodMounts,
+    /// By the number of the tmpfs that each fills.
+    mirrors: HashMap<u64, AbortOnDropHandle<()>>,
 }
 
 impl Pod {
@@ -66,7 +70,8 @@ impl Pod {
         self.containers().is_empty()
     }
 
-    pub async fn create(&self, request: CreateTaskRequest) -> Result<()> {
+    /// Returns the container's pid.
+    pub async fn create(&self, request: CreateTaskRequest) -> Result<u32> {
         let mut membership = self.membership.lock().await;
         if self.container(&request.id).is_ok() {
             return Err(Error::Exists(format!("container {}", request.id)));
@@ -100,12 +105,12 @@ impl Pod {
                 ..Default::default()
             })
             .into(),
-            pid: std::process::id(),
+            pid: container.stand_in.pid,
             ..Default::default()
         });
         tokio::spawn(watch::ooms(container.clone()));
         tokio::spawn(watch::exit(container.clone(), container.first.clone()));
-        Ok(())
+        Ok(container.stand_in.pid)
     }
 
     async fn build(
@@ -121,8 +126,8 @@ impl Pod {
         }
         let bundle = Path::new(&request.bundle);
         let config = Config::load(options::config_path(request.options.as_ref())?.as_deref())?;
-        let pause_pid = self.pause_pid();
-        let mut spec = GuestSpec::load(bundle, &self.namespace, &config, pause_pid)?;
+        let stand_in = StandIn::new().context("start the container's thread")?;
+        let mut spec = GuestSpec::load(bundle, &self.namespace, &config, &self.guest_pids())?;
         spec.set_terminal(request.terminal);
         let volumes = spec.plan_mounts(bundle, &mut membership.mounts)?;
         let rootfs = Rootfs::prepare(bundle, spec.root(), &request.rootfs)?;
@@ -138,6 +143,15 @@ impl Pod {
         };
         let (streams, ends) = Streams::open(&paths, owner).await?;
         let lease = Self::join(membership, &spec, &config).await?;
+        let pod_network = spec.host_network.is_some();
+        if let Some(namespace) = spec.host_network.take() {
+            lease.request::<()>(&Request::Connect { namespace }).await?;
+        }
+        for (source, number) in volumes.mirrors() {
+            if let Entry::Vacant(entry) = membership.mirrors.entry(number) {
+                entry.insert(mirror::start(source, number, lease.clone()).await?);
+            }
+        }
 
         let mut exports = volumes.exports();
         let volume_count = exports.len();
@@ -162,6 +176,7 @@ impl Pod {
                 tmpfs: volumes.tmpfs(),
                 spec: spec.finish(&volumes, lease.pod, guest_paths)?,
                 pause: is_pause,
+                pod_network,
                 stdin: !paths.stdin.is_empty(),
                 ..Default::default()
             };
@@ -189,19 +204,21 @@ impl Pod {
             lease,
             events: self.events.clone(),
             first,
+            stand_in,
             is_pause,
             change: limit.into(),
             extra: Default::default(),
         })
     }
 
-    /// The guest's pid of the running pause container, whose namespaces the others join.
-    fn pause_pid(&self) -> Option<u32> {
+    fn guest_pids(&self) -> GuestPids {
         let containers = self.containers();
-        let pause = containers
-            .values()
-            .find(|c| c.is_pause && c.first.exit().is_none())?;
-        Some(pause.first.state().guest_pid)
+        let pids = containers.values().map(|container| {
+            let is_running = container.first.exit().is_none();
+            let guest = is_running.then(|| container.first.state().guest_pid);
+            (container.stand_in.pid, guest)
+        });
+        pids.collect()
     }
 
     async fn join(
@@ -250,7 +267,7 @@ impl Pod {
 
         self.events.publish(TaskDelete {
             container_id: container.id.clone(),
-            pid: std::process::id(),
+            pid: container.stand_in.pid,
             exit_status: exit.status,
             exited_at: Some(exit.at.clone()).into(),
             ..Default::default()

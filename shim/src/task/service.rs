@@ -1,5 +1,4 @@
-//! containerd's task API. Every task and exec has the shim's pid, since containerd and its
-//! clients take a pid for the host's.
+//! containerd's task API. A container and its execs all give the pid of its stand-in.
 
 use std::sync::Arc;
 
@@ -55,18 +54,18 @@ impl Service {
 impl Task for Service {
     async fn create(&self, _: &Ctx, request: CreateTaskRequest) -> Result<CreateTaskResponse> {
         let pod = self.pod.clone();
-        to_the_end(async move { pod.create(request).await }).await?;
         Ok(CreateTaskResponse {
-            pid: std::process::id(),
+            pid: to_the_end(async move { pod.create(request).await }).await?,
             ..Default::default()
         })
     }
 
     async fn start(&self, _: &Ctx, request: StartRequest) -> Result<StartResponse> {
         let (container, process) = self.find(&request.id, &request.exec_id)?;
+        let pid = container.stand_in.pid;
         to_the_end(async move { container.start(&process).await }).await?;
         Ok(StartResponse {
-            pid: std::process::id(),
+            pid,
             ..Default::default()
         })
     }
@@ -109,7 +108,7 @@ impl Task for Service {
             },
             exec_id: request.exec_id,
             bundle: container.bundle.to_string_lossy().into(),
-            pid: std::process::id(),
+            pid: container.stand_in.pid,
             status: container.status(&process).into(),
             stdin,
             stdout,
@@ -141,7 +140,7 @@ impl Task for Service {
 
     async fn delete(&self, _: &Ctx, request: DeleteRequest) -> Result<DeleteResponse> {
         let (container, process) = self.find(&request.id, &request.exec_id)?;
-        let pod = self.pod.clone();
+        let (pod, pid) = (self.pod.clone(), container.stand_in.pid);
         let exit = to_the_end(async move {
             if process.is_first() {
                 pod.delete(&container).await
@@ -151,7 +150,7 @@ impl Task for Service {
         });
         let exit = exit.await?;
         Ok(DeleteResponse {
-            pid: std::process::id(),
+            pid,
             exit_status: exit.status,
             exited_at: Some(exit.at).into(),
             ..Default::default()
@@ -240,7 +239,10 @@ impl Task for Service {
 
     async fn connect(&self, _: &Ctx, request: ConnectRequest) -> Result<ConnectResponse> {
         let shim_pid = std::process::id();
-        let task_pid = self.pod.container(&request.id).map_or(0, |_| shim_pid);
+        let task_pid = self
+            .pod
+            .container(&request.id)
+            .map_or(0, |c| c.stand_in.pid);
         Ok(ConnectResponse {
             shim_pid,
             task_pid,

@@ -43,6 +43,10 @@ pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
     let change = container.change.lock().await;
     if let Ok(exit) = &waited {
         report_ooms(&container, &exit.ooms);
+        if exit.ooms.kills > 0 && exit.status == KILLED {
+            // CRI hears of the exit through Wait, and must have the reason by then.
+            container.events.flush().await;
+        }
     }
     let id = if process.is_first() {
         &container.id
@@ -52,7 +56,7 @@ pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
     container.events.publish(TaskExit {
         container_id: container.id.clone(),
         id: id.clone(),
-        pid: std::process::id(),
+        pid: container.stand_in.pid,
         exit_status: exit.status,
         exited_at: Some(exit.at.clone()).into(),
         ..Default::default()

@@ -2,6 +2,7 @@
 //!
 //! Whatever a VM cannot honour is refused here, by the name of its field.
 
+mod kubelet;
 mod mounts;
 mod namespaces;
 mod resources;
@@ -15,6 +16,7 @@ use squeezy_protocol::{Size, memory_limit};
 
 pub use self::mounts::PodMounts;
 use self::mounts::Volumes;
+pub use self::namespaces::GuestPids;
 use crate::config::Config;
 use crate::error::{Context, Error, Result};
 
@@ -51,19 +53,16 @@ pub struct GuestSpec {
     limit: Option<Size>,
     pub pool: Pool,
     pub is_pause: bool,
+    /// A network namespace of the host's, whose interfaces the pod is to get.
+    pub host_network: Option<PathBuf>,
 }
 
 impl GuestSpec {
-    pub fn load(
-        bundle: &Path,
-        namespace: &str,
-        config: &Config,
-        pause_pid: Option<u32>,
-    ) -> Result<Self> {
-        Self::new(read(bundle)?, namespace, config, pause_pid)
+    pub fn load(bundle: &Path, namespace: &str, config: &Config, pids: &GuestPids) -> Result<Self> {
+        Self::new(read(bundle)?, namespace, config, pids)
     }
 
-    fn new(mut spec: Spec, namespace: &str, config: &Config, pause: Option<u32>) -> Result<Self> {
+    fn new(mut spec: Spec, namespace: &str, config: &Config, pids: &GuestPids) -> Result<Self> {
         let missing = |field| Error::Invalid(format!("the OCI spec has no {field}"));
         let pool = pool_of(&spec, namespace)?;
         let is_pause = annotation(&spec, CONTAINER_TYPE) == Some("sandbox");
@@ -81,10 +80,14 @@ impl GuestSpec {
                 .ok_or_else(|| missing("process"))?,
         )?;
 
+        let is_privileged = security::is_privileged(&spec);
+        if is_privileged && !config.allows_privileged(&pool) {
+            return Err(security::refuse_privileged(&pool));
+        }
         let linux = spec.linux_mut().as_mut().ok_or_else(|| missing("linux"))?;
         refuse_host_features(linux)?;
-        security::adapt_linux(linux, &pool, config.allows_privileged(&pool))?;
-        namespaces::adapt(linux, pause)?;
+        security::adapt_linux(linux, is_privileged)?;
+        let host_network = namespaces::adapt(linux, pids)?;
         let resources = linux.resources_mut().get_or_insert_default();
         let limit = memory_limit(resources::adapt(resources)?);
         Ok(Self {
@@ -93,6 +96,7 @@ impl GuestSpec {
             limit,
             pool,
             is_pause,
+            host_network,
         })
     }
 

@@ -1,16 +1,17 @@
 //! Bind mounts. Their sources are the host's, so each becomes an export or a tmpfs of the pod's.
 
 use std::collections::HashMap;
+use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use nix::sys::statfs::{TMPFS_MAGIC, statfs};
+use nix::sys::statfs::statfs;
 use oci_spec::runtime::Mount;
 use squeezy_protocol::agent::PodTmpfs;
 use squeezy_protocol::guest;
 use squeezy_protocol::supervisor::{Access, Export, ExportKind};
 
-use super::unsupported;
+use super::{kubelet, unsupported};
 use crate::error::{Context, Result};
 
 /// The numbers of the pod's tmpfs mounts, by the host's path that each stands for.
@@ -20,37 +21,31 @@ pub struct PodMounts(HashMap<PathBuf, u64>);
 enum Source {
     Host(Export),
     Memory(PodTmpfs),
+    /// A copy of this directory, in the tmpfs with this number.
+    Mirror(PathBuf, u64),
 }
 
 /// By index in the spec's mounts.
 pub struct Volumes(Vec<(usize, Source)>);
 
-fn has_option(mount: &Mount, names: &[&str]) -> bool {
+pub fn has_option(mount: &Mount, names: &[&str]) -> bool {
     (mount.options().iter().flatten()).any(|option| names.contains(&option.as_str()))
 }
 
-/// Whether the host's tmpfs only stands in for memory that the pod's containers share.
-fn is_pod_memory(source: &Path, sandbox: Option<&str>) -> bool {
-    let is_shm = sandbox.is_some_and(|id| source.ends_with(format!("sandboxes/{id}/shm")));
-    let is_empty_dir = source
-        .parent()
-        .is_some_and(|dir| dir.ends_with("kubernetes.io~empty-dir"));
-    let is_own_tmpfs = || {
-        let device = |path: &Path| path.metadata().map(|metadata| metadata.dev()).ok();
-        statfs(source).is_ok_and(|fs| fs.filesystem_type() == TMPFS_MAGIC)
-            && device(source) != source.parent().and_then(device)
-    };
-    (is_shm || is_empty_dir) && is_own_tmpfs()
-}
-
 impl PodMounts {
-    fn tmpfs(&mut self, source: PathBuf) -> Result<PodTmpfs> {
+    fn number(&mut self, source: PathBuf) -> u64 {
+        let next = self.0.len() as u64;
+        *self.0.entry(source).or_insert(next)
+    }
+
+    fn tmpfs(&mut self, source: PathBuf, sub_path: PathBuf, mount: usize) -> Result<PodTmpfs> {
         let doing = format!("inspect {source:?}");
         let fs = statfs(&source).context(&doing)?;
         let metadata = source.metadata().context(&doing)?;
-        let next = self.0.len() as u64;
         Ok(PodTmpfs {
-            number: *self.0.entry(source).or_insert(next),
+            number: self.number(source),
+            sub_path: sub_path.into_os_string().into_vec(),
+            mount: u32::try_from(mount).context(&doing)?,
             size: fs.blocks() * fs.block_size().unsigned_abs(),
             mode: metadata.mode() & 0o7777,
             gid: metadata.gid(),
@@ -59,14 +54,23 @@ impl PodMounts {
     }
 }
 
-fn export(mount: &Mount, path: PathBuf) -> Export {
+fn access(mount: &Mount) -> Access {
     let options = mount.options().iter().flatten();
-    let access = options.fold(Access::ReadWrite, |access, option| match option.as_str() {
+    options.fold(Access::ReadWrite, |access, option| match option.as_str() {
         "ro" if access == Access::ReadWrite => Access::ReadOnly,
         "rro" => Access::RecursivelyReadOnly,
         "rw" | "rrw" => Access::ReadWrite,
         _ => access,
-    });
+    })
+}
+
+fn export(mount: &Mount, path: PathBuf) -> Export {
+    // A pod's containers must all get one export of an emptyDir, or a socket in it would not
+    // connect them. It is the pod's to write, so the guest's read-only mount is enough.
+    let access = match kubelet::is_empty_dir(&path) {
+        true => Access::ReadWrite,
+        false => access(mount),
+    };
     let recursive = has_option(mount, &["rbind"]);
     Export {
         path,
@@ -96,11 +100,14 @@ impl Volumes {
             }
             mount.set_typ(Some("bind".into()));
             let source = bundle.join(mount.source().clone().unwrap_or_default());
-            sources.push(if is_pod_memory(&source, sandbox) {
-                (index, Source::Memory(pod.tmpfs(source)?))
+            let source = if let Some((tmpfs, sub_path)) = kubelet::pod_memory(&source, sandbox) {
+                Source::Memory(pod.tmpfs(tmpfs, sub_path, index)?)
+            } else if kubelet::is_updated(&source) && access(mount) != Access::ReadWrite {
+                Source::Mirror(source.clone(), pod.number(source))
             } else {
-                (index, Source::Host(export(mount, source)))
-            });
+                Source::Host(export(mount, source))
+            };
+            sources.push((index, source));
         }
         Ok(Self(sources))
     }
@@ -108,7 +115,7 @@ impl Volumes {
     pub fn exports(&self) -> Vec<Export> {
         let exports = self.0.iter().filter_map(|(_, source)| match source {
             Source::Host(export) => Some(export.clone()),
-            Source::Memory(_) => None,
+            _ => None,
         });
         exports.collect()
     }
@@ -116,9 +123,16 @@ impl Volumes {
     pub fn tmpfs(&self) -> Vec<PodTmpfs> {
         let tmpfs = self.0.iter().filter_map(|(_, source)| match source {
             Source::Memory(tmpfs) => Some(tmpfs.clone()),
-            Source::Host(_) => None,
+            _ => None,
         });
         tmpfs.collect()
+    }
+
+    pub fn mirrors(&self) -> impl Iterator<Item = (PathBuf, u64)> {
+        self.0.iter().filter_map(|(_, source)| match source {
+            Source::Mirror(path, number) => Some((path.clone(), *number)),
+            _ => None,
+        })
     }
 
     /// `paths` are the guest's for [`Self::exports`].
@@ -128,6 +142,7 @@ impl Volumes {
             let path = match source {
                 Source::Host(_) => paths.next(),
                 Source::Memory(tmpfs) => Some(guest::pod_tmpfs(pod, tmpfs.number)),
+                Source::Mirror(_, number) => Some(guest::pod_tmpfs(pod, *number)),
             };
             mounts[*index].set_source(path.map(Into::into));
         }

@@ -1,8 +1,9 @@
 //! A container's namespaces are the guest's: new ones, or its pod's.
 
-use std::path::Path;
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
 
-use oci_spec::runtime::{Linux, LinuxNamespaceType as Kind};
+use oci_spec::runtime::{Linux, LinuxNamespace, LinuxNamespaceType as Kind};
 
 use super::unsupported;
 use crate::error::{Error, Result};
@@ -16,7 +17,22 @@ const REQUIRED: [(Kind, &str); 5] = [
     (Kind::Mount, "the host's mount namespace"),
 ];
 
-pub fn adapt(linux: &mut Linux, pause_pid: Option<u32>) -> Result<()> {
+/// By the pid that we gave for each container of the pod: the guest's, if it is still running.
+pub type GuestPids = HashMap<u32, Option<u32>>;
+
+/// For `/proc/PID/ns/NAME` of one of the pod's containers, the same in the guest.
+fn in_guest(path: &Path, pids: &GuestPids) -> Option<Result<PathBuf>> {
+    let (pid, name) = path.to_str()?.strip_prefix("/proc/")?.split_once("/ns/")?;
+    Some(match pids.get(&pid.parse().ok()?)? {
+        Some(pid) => Ok(format!("/proc/{pid}/ns/{name}").into()),
+        None => Err(Error::Refused(format!(
+            "the container whose {name} namespace is to be joined has exited"
+        ))),
+    })
+}
+
+/// Returns the path of a network namespace of the host's, if the spec has one.
+pub fn adapt(linux: &mut Linux, pids: &GuestPids) -> Result<Option<PathBuf>> {
     let namespaces = linux.namespaces_mut().get_or_insert_default();
     for (kind, name) in REQUIRED {
         if !namespaces.iter().any(|namespace| namespace.typ() == kind) {
@@ -25,31 +41,33 @@ pub fn adapt(linux: &mut Linux, pause_pid: Option<u32>) -> Result<()> {
         }
     }
 
-    // CRI names the pod's namespaces by the pid that we gave for its pause container.
-    let pods = format!("/proc/{}/ns", std::process::id());
+    // Clients leave this out on a host with cgroup v1, where runc shows a container only its own
+    // cgroup anyway. Without it, the guest would show those of all pods.
+    if !namespaces.iter().any(|ns| ns.typ() == Kind::Cgroup) {
+        let mut own = LinuxNamespace::default();
+        own.set_typ(Kind::Cgroup);
+        namespaces.push(own);
+    }
+
+    let mut host_network = None;
     for namespace in namespaces {
         if namespace.typ() == Kind::User {
-            return unsupported(
-                "linux.namespaces: user",
-                "files cannot be id-mapped in the VM",
-            );
+            let why = "files cannot be id-mapped in the VM";
+            return unsupported("linux.namespaces: user", why);
         }
-        let path = namespace
-            .path()
-            .as_deref()
-            .filter(|path| *path != Path::new(""));
-        let path = match path.map(|path| (path, path.strip_prefix(&pods))) {
-            None => None,
-            Some((_, Ok(name))) => {
-                let gone = || Error::Refused("the pod's pause container is not running".into());
-                Some(Path::new(&format!("/proc/{}/ns", pause_pid.ok_or_else(gone)?)).join(name))
-            }
-            Some((path, Err(_))) => {
+        let path = namespace.path().clone();
+        namespace.set_path(None);
+        let Some(path) = path.filter(|path| path != Path::new("")) else {
+            continue;
+        };
+        match in_guest(&path, pids) {
+            Some(path) => _ = namespace.set_path(Some(path?)),
+            None if namespace.typ() == Kind::Network => host_network = Some(path),
+            None => {
                 let field = format!("linux.namespaces: joining {path:?}");
                 return unsupported(&field, "only its own pod's namespaces are in the VM");
             }
-        };
-        namespace.set_path(path);
+        }
     }
-    Ok(())
+    Ok(host_network)
 }

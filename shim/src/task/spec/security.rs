@@ -1,8 +1,9 @@
 //! What a container may do to the VM, and so to its neighbours.
 
-use oci_spec::runtime::{Linux, LinuxDeviceType, LinuxSeccompAction, Process};
+use oci_spec::runtime::{Linux, LinuxDeviceType, LinuxSeccompAction, Mount, Process, Spec};
 use squeezy_protocol::supervisor::Pool;
 
+use super::mounts::has_option;
 use super::unsupported;
 use crate::error::{Error, Result};
 
@@ -31,29 +32,33 @@ pub fn adapt_process(process: &mut Process) -> Result<()> {
     Ok(())
 }
 
-/// A spec has no such flag. What sets a privileged container apart is leave to use any device.
-fn is_privileged(linux: &Linux) -> bool {
-    let rules = linux
-        .resources()
-        .iter()
-        .flat_map(|r| r.devices().iter().flatten());
+/// A spec has no such flag. What sets a privileged container apart is leave to use any device or,
+/// if containerd was told to withhold the host's, to write to sysfs.
+pub fn is_privileged(spec: &Spec) -> bool {
+    let resources = spec.linux().iter().flat_map(Linux::resources);
+    let rules = resources.flat_map(|r| r.devices().iter().flatten());
     let mut for_all = rules.filter(|rule| {
         rule.typ().is_none_or(|kind| kind == LinuxDeviceType::A)
             && rule.major().is_none_or(|major| major < 0)
             && rule.access().as_deref() != Some("m")
     });
+    let is_writable_sysfs = |mount: &Mount| {
+        mount.typ().as_deref() == Some("sysfs") && !has_option(mount, &["ro", "rro"])
+    };
     for_all.next_back().is_some_and(|rule| rule.allow())
+        || spec.mounts().iter().flatten().any(is_writable_sysfs)
 }
 
-pub fn adapt_linux(linux: &mut Linux, pool: &Pool, may_be_privileged: bool) -> Result<()> {
-    if is_privileged(linux) {
-        if !may_be_privileged {
-            return Err(Error::Invalid(format!(
-                "a privileged container could reach the other pods of its VM: to allow it, \
-                 add {:?} to [security] privileged_pools in Squeezy's config",
-                pool.tenant()
-            )));
-        }
+pub fn refuse_privileged(pool: &Pool) -> Error {
+    Error::Invalid(format!(
+        "a privileged container could reach the other pods of its VM: to allow it, \
+         add {:?} to [security] privileged_pools in Squeezy's config",
+        pool.tenant()
+    ))
+}
+
+pub fn adapt_linux(linux: &mut Linux, is_privileged: bool) -> Result<()> {
+    if is_privileged {
         // containerd has listed all of the host's. The numbers would mean others in the guest.
         linux.set_devices(None);
     }

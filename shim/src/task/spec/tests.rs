@@ -16,7 +16,8 @@ fn translate(changes: &[(&str, Value)]) -> Result<GuestSpec> {
         spec.pointer_mut(parent).unwrap()[key] = value.clone();
     }
     let spec = serde_json::from_value(spec).unwrap();
-    GuestSpec::new(spec, "default", &Config::default(), Some(42))
+    let pids = GuestPids::from([(7000, Some(42)), (7001, None)]);
+    GuestSpec::new(spec, "default", &Config::default(), &pids)
 }
 
 #[test]
@@ -34,6 +35,16 @@ fn a_refusal_names_the_field() {
             "/linux/namespaces/0/path",
             json!("/proc/1/ns/pid"),
             "joining \"/proc/1/ns/pid\"",
+        ),
+        (
+            "/linux/namespaces/0/path",
+            json!("/proc/7001/ns/pid"),
+            "has exited",
+        ),
+        (
+            "/mounts",
+            json!([{"destination": "/sys", "type": "sysfs"}]),
+            "privileged_pools",
         ),
         ("/linux/devices", device, "linux.devices"),
         (
@@ -92,8 +103,8 @@ fn zero_and_minus_one_are_no_limit() {
 }
 
 #[test]
-fn the_pods_namespaces_are_those_of_its_pause_container() {
-    let path = json!(format!("/proc/{}/ns/pid", std::process::id()));
+fn a_containers_namespaces_are_found_by_the_pid_that_we_gave() {
+    let path = json!("/proc/7000/ns/pid");
     let spec = translate(&[("/linux/namespaces/0/path", path)]).unwrap();
     let spec = serde_json::to_value(spec.spec).unwrap();
     assert_eq!(spec["linux"]["namespaces"][0]["path"], "/proc/42/ns/pid");

@@ -1,0 +1,64 @@
+//! The guest's side of a pod's network. [`squeezy_network`] has the picture.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpStream};
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use squeezy_network::{Channel, Namespace, Settings, Tag, Trunk};
+
+use crate::error::{Context, Result, blocking};
+
+const TRUNK: &str = "eth0";
+const DIAL_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// Dropping it blocks while the kernel deletes links.
+pub struct PodNetwork {
+    namespace: Arc<Namespace>,
+    _channels: Vec<Channel>,
+}
+
+/// A VM whose containers have no network never sets it up.
+fn trunk() -> Result<&'static Trunk> {
+    static ONLY: OnceLock<io::Result<Trunk>> = OnceLock::new();
+    let trunk = ONLY.get_or_init(|| Trunk::new(Namespace::current()?, TRUNK));
+    trunk.as_ref().context("set up the trunk")
+}
+
+impl PodNetwork {
+    pub async fn new(json: &[u8]) -> Result<Self> {
+        let (settings, tags): (Settings, Vec<Tag>) =
+            serde_json::from_slice(json).context("read the network's settings")?;
+        blocking(move || {
+            let namespace = Namespace::new().context("set up the pod's network")?;
+            let channels = settings.apply(trunk()?, &tags, &namespace);
+            Ok(Self {
+                _channels: channels.context("set up the pod's network")?,
+                namespace: Arc::new(namespace),
+            })
+        })
+        .await
+    }
+
+    /// By which the agent's helpers can open the namespace.
+    pub fn path(&self) -> String {
+        format!("/proc/1/fd/{}", self.namespace.as_fd().as_raw_fd())
+    }
+
+    /// Connects to the pod's loopback, as containerd would: by IPv4, or else by IPv6.
+    pub fn dial(&self, port: u16) -> impl Future<Output = Result<tokio::net::TcpStream>> + use<> {
+        let namespace = self.namespace.clone();
+        blocking(move || {
+            let dial = |ip: IpAddr| TcpStream::connect_timeout(&(ip, port).into(), DIAL_TIMEOUT);
+            let (v4, v6) = (Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into());
+            let stream = namespace.run(|| dial(v4).or_else(|_| dial(v6)));
+            let stream = stream.and_then(|stream| {
+                stream.set_nodelay(true)?;
+                stream.set_nonblocking(true)?;
+                tokio::net::TcpStream::from_std(stream)
+            });
+            stream.context(format_args!("dial port {port}"))
+        })
+    }
+}

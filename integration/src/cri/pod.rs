@@ -1,0 +1,128 @@
+//! A pod, before and after it is made.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+use super::{ContainerSpec, Cri, Stream, api};
+
+pub struct PodSpec<'a> {
+    cri: &'a Cri,
+    handler: &'static str,
+    config: api::PodSandboxConfig,
+}
+
+impl<'a> PodSpec<'a> {
+    pub(super) fn new(cri: &'a Cri, name: &str) -> Self {
+        let config = api::PodSandboxConfig {
+            metadata: Some(api::PodSandboxMetadata {
+                name: name.into(),
+                uid: name.into(),
+                namespace: "default".into(),
+                attempt: 0,
+            }),
+            hostname: name.into(),
+            log_directory: cri.node.path(name).display().to_string(),
+            ..Default::default()
+        };
+        let handler = "squeezy";
+        let spec = Self {
+            cri,
+            handler,
+            config,
+        };
+        spec.namespaces(|options| options.set_pid(api::NamespaceMode::Container))
+    }
+
+    pub fn edit(mut self, edit: impl FnOnce(&mut api::PodSandboxConfig)) -> Self {
+        edit(&mut self.config);
+        self
+    }
+
+    pub fn security(self, edit: impl FnOnce(&mut api::LinuxSandboxSecurityContext)) -> Self {
+        self.edit(|config| {
+            let linux = config.linux.get_or_insert_default();
+            edit(linux.security_context.get_or_insert_default());
+        })
+    }
+
+    pub fn namespaces(self, edit: impl FnOnce(&mut api::NamespaceOption)) -> Self {
+        self.security(|context| edit(context.namespace_options.get_or_insert_default()))
+    }
+
+    pub fn in_namespace(self, namespace: &str) -> Self {
+        self.edit(|config| config.metadata.get_or_insert_default().namespace = namespace.into())
+    }
+
+    /// `squeezy` or `runc`.
+    pub fn on(self, handler: &'static str) -> Self {
+        Self { handler, ..self }
+    }
+
+    pub fn run(self) -> Result<Pod<'a>> {
+        let Self { cri, config, .. } = self;
+        std::fs::create_dir_all(&config.log_directory)?;
+        let request = api::RunPodSandboxRequest {
+            config: Some(config.clone()),
+            runtime_handler: self.handler.into(),
+        };
+        let id = cri.call(async |mut c| c.run_pod_sandbox(request).await)?;
+        let id = id.pod_sandbox_id;
+        Ok(Pod { cri, id, config })
+    }
+}
+
+pub struct Pod<'a> {
+    pub(super) cri: &'a Cri,
+    pub id: String,
+    pub(super) config: api::PodSandboxConfig,
+}
+
+impl Pod<'_> {
+    /// Runs a shell script.
+    pub fn container(&self, name: &str, script: &str) -> ContainerSpec<'_> {
+        ContainerSpec::new(self, name, script)
+    }
+
+    /// IPv4, then IPv6.
+    pub fn addresses(&self) -> Result<[IpAddr; 2]> {
+        let request = api::PodSandboxStatusRequest {
+            pod_sandbox_id: self.id.clone(),
+            verbose: false,
+        };
+        let answer = (self.cri).call(async |mut c| c.pod_sandbox_status(request).await)?;
+        let network = answer.status.and_then(|status| status.network);
+        let network = network.context("the pod has no network")?;
+        let v6 = network.additional_ips.first().context("no IPv6")?;
+        Ok([network.ip.parse()?, v6.ip.parse()?])
+    }
+
+    /// The pod's directory, as the kubelet has one.
+    pub fn path(&self, inner: &str) -> PathBuf {
+        PathBuf::from(&self.config.log_directory).join(inner)
+    }
+
+    /// Makes a volume's directory where the kubelet would.
+    pub fn volume(&self, plugin: &str, name: &str) -> Result<PathBuf> {
+        let path = self.path(&format!("volumes/kubernetes.io~{plugin}/{name}"));
+        std::fs::create_dir_all(&path)?;
+        Ok(path)
+    }
+
+    pub fn port_forward(&self, port: u16) -> Result<Stream> {
+        let request = api::PortForwardRequest {
+            pod_sandbox_id: self.id.clone(),
+            port: vec![port.into()],
+        };
+        let answer = (self.cri).call(async |mut c| c.port_forward(request).await)?;
+        let mut stream = Stream::open(&answer.url)?;
+        // Each channel starts with the port's number.
+        stream.read(0, 2)?;
+        Ok(stream)
+    }
+
+    pub fn remove(self) -> Result<()> {
+        self.cri.remove_pod(&self.id)
+    }
+}

@@ -1,0 +1,56 @@
+//! containerd's CRI plugin, with Squeezy and runc as handlers, on a CNI bridge.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::Result;
+use serde_json::json;
+
+use crate::{IMAGE, Output};
+
+pub const BRIDGE: &str = "pods";
+/// The host's address on the bridge.
+pub const GATEWAY: &str = "10.88.0.1";
+pub const MTU: u32 = 4000;
+
+/// Writes CNI's config in `dir`, and returns containerd's.
+pub fn set_up(dir: &Path) -> Result<String> {
+    // The bridge of the last node in this sandbox would remember its pods' addresses.
+    Output::of(Command::new("ip").args(["link", "delete", BRIDGE]), b"")?;
+    let ipam = json!({
+        "type": "host-local",
+        "dataDir": dir.join("addresses"),
+        "ranges": [[{"subnet": "10.88.0.0/16"}], [{"subnet": "fd00:88::/64"}]],
+        "routes": [{"dst": "0.0.0.0/0"}, {"dst": "::/0"}, {"dst": "10.99.0.0/24", "gw": "10.88.0.99"}],
+    });
+    let network = json!({
+        "cniVersion": "1.0.0",
+        "name": "pods",
+        "plugins": [
+            {"type": "bridge", "bridge": BRIDGE, "isGateway": true, "mtu": MTU, "ipam": ipam},
+            {"type": "portmap", "capabilities": {"portMappings": true}},
+        ],
+    });
+    let (cni, config) = (dir.join("cni"), dir.join("squeezy.toml"));
+    fs::create_dir(&cni)?;
+    fs::write(cni.join("pods.conflist"), network.to_string())?;
+
+    Ok(format!(
+        "[plugins.'io.containerd.grpc.v1.cri']
+         sandbox_image = {IMAGE:?}
+         restrict_oom_score_adj = true
+         disable_hugetlb_controller = true
+         max_container_log_line_size = -1
+         cni = {{ bin_dir = '/usr/lib/cni', conf_dir = {cni:?} }}
+         [plugins.'io.containerd.grpc.v1.cri'.containerd.runtimes.runc]
+         runtime_type = 'io.containerd.runc.v2'
+         [plugins.'io.containerd.grpc.v1.cri'.containerd.runtimes.squeezy]
+         runtime_type = 'io.containerd.squeezy.v2'
+         pod_annotations = ['io.containerd.squeezy.pool']
+         options = {{ ConfigPath = {config:?} }}
+         [plugins.'io.containerd.nri.v1.nri']
+         disable = true
+        "
+    ))
+}

@@ -1,0 +1,98 @@
+//! What containers use, and what limits it.
+
+use anyhow::{Context, Result};
+use squeezy_integration::Size;
+use squeezy_integration::cri::{Container, Cri};
+
+use crate::IDLE;
+
+const SPIN: &str = "echo ready; while :; do :; done";
+
+fn cpu_nanos(container: &Container) -> Result<u64> {
+    let cpu = container.stats()?.cpu.context("no CPU")?;
+    Ok(cpu.usage_core_nano_seconds.context("no usage")?.value)
+}
+
+fn cgroup_value(container: &Container, file: &str, key: &str) -> Result<u64> {
+    let script = format!("awk '/^{key} / {{ print $2 }}' /sys/fs/cgroup/{file}");
+    Ok(container.sh(&script)?.parse()?)
+}
+
+#[test]
+fn stats_are_each_containers_own() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = cri.pod("pod").run()?;
+    let idle = pod.container("idle", IDLE).start()?;
+    let busy = pod.container("busy", "sleep 999 & exec workload 'touch 100' pause");
+    let busy = busy.limit(Size::mib(256)).start()?;
+    busy.wait_for_log("ok")?;
+    // The shell counts this by other means than the cgroup does.
+    let spin =
+        "while [ $(awk '{ print $14 + $15 + $16 + $17 }' /proc/$$/stat) -lt 200 ]; do :; done";
+    let before = cpu_nanos(&busy)?;
+    busy.sh(spin)?;
+    let millis = (cpu_nanos(&busy)? - before) / 1_000_000;
+    assert!((2000..3000).contains(&millis), "{millis}");
+    assert!(cpu_nanos(&idle)? < before);
+
+    let working_set = |container: &Container| -> Result<u64> {
+        let memory = container.stats()?.memory.context("no memory")?;
+        Ok(memory.working_set_bytes.context("no working set")?.value >> 20)
+    };
+    assert!((100..110).contains(&working_set(&busy)?));
+    assert!(working_set(&idle)? < 5);
+    let metrics = ["-n", "k8s.io", "task", "metrics", "--format=json", &busy.id];
+    let metrics: serde_json::Value = serde_json::from_str(&cri.node.ctr(&metrics)?)?;
+    assert_eq!(metrics["pids"]["current"], 2);
+    Ok(())
+}
+
+#[test]
+fn an_oom_is_always_oomkilled_and_a_sigkill_never() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = cri.pod("pod").run()?;
+    for round in 0..10 {
+        let hog = pod.container(&format!("hog{round}"), "exec workload 'touch 64'");
+        let status = hog.limit(Size::mib(16)).start()?.wait()?;
+        assert_eq!((status.exit_code, &*status.reason), (137, "OOMKilled"));
+
+        let killed = pod.container(&format!("killed{round}"), IDLE);
+        let killed = killed.limit(Size::mib(16)).start()?;
+        killed.stop()?;
+        let status = killed.wait()?;
+        assert_eq!((status.exit_code, &*status.reason), (137, "Error"));
+    }
+    Ok(())
+}
+
+#[test]
+fn cpu_limits_and_weights_apply() -> Result<()> {
+    let cri = Cri::start()?;
+    let pods = [cri.pod("light").run()?, cri.pod("heavy").run()?];
+    let spin = |pod: usize, shares| {
+        let spec = pods[pod].container("spin", SPIN);
+        let spec = spec.resources(|r| (r.cpu_shares, r.cpuset_cpus) = (shares, "0".into()));
+        spec.start()
+    };
+    let (light, heavy) = (spin(0, 1024)?, spin(1, 4096)?);
+    heavy.wait_for_log("ready")?;
+    let before = [cpu_nanos(&light)?, cpu_nanos(&heavy)?];
+    std::thread::sleep(std::time::Duration::from_secs(3));
+    let used = [
+        cpu_nanos(&light)? - before[0],
+        cpu_nanos(&heavy)? - before[1],
+    ];
+    assert!((2 * used[0]..6 * used[0]).contains(&used[1]), "{used:?}");
+    light.stop()?;
+    heavy.stop()?;
+
+    let limited = pods[0].container("limited", SPIN);
+    let limited = limited.resources(|r| (r.cpu_quota, r.cpu_period) = (30_000, 100_000));
+    let limited = limited.start()?;
+    assert_eq!(limited.sh("cat /sys/fs/cgroup/cpu.max")?, "30000 100000");
+    limited.sh("sleep 1")?;
+    assert!(cgroup_value(&limited, "cpu.stat", "nr_throttled")? > 0);
+    let cpus = std::thread::available_parallelism()?.get().min(64);
+    assert_eq!(limited.sh("nproc")?, cpus.to_string());
+    Ok(())
+}

@@ -1,0 +1,157 @@
+//! Volumes, laid out on the host as the kubelet lays them out.
+
+use std::fs;
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use rustix::mount::{MountFlags, mount, mount_bind};
+use squeezy_integration::cri::{Cri, Pod};
+use squeezy_integration::host;
+
+use crate::IDLE;
+
+fn in_memory(pod: &Pod, plugin: &str, name: &str) -> Result<PathBuf> {
+    let dir = pod.volume(plugin, name)?;
+    mount("tmpfs", &dir, "tmpfs", MountFlags::empty(), c"size=8m")?;
+    Ok(dir)
+}
+
+fn sub_path(pod: &Pod, volume: &Path, inner: &str, container: &str) -> Result<PathBuf> {
+    let name = volume.file_name().unwrap().display();
+    let target = pod.path(&format!("volume-subpaths/{name}/{container}/0"));
+    fs::create_dir_all(&target)?;
+    fs::create_dir_all(volume.join(inner))?;
+    mount_bind(volume.join(inner), &target)?;
+    Ok(target)
+}
+
+#[test]
+fn host_paths_and_single_files_with_any_name() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = cri.pod("pod").run()?;
+    let (dir, file) = (pod.path("a b,c:d"), pod.path("e f,g:h"));
+    let (read_only, message) = (pod.path("ro"), pod.path("termination"));
+    for dir in [&dir, &read_only] {
+        fs::create_dir(dir)?;
+    }
+    fs::write(&file, "from the host")?;
+    fs::write(&message, "")?;
+
+    let script = "cat '/x y,z:w' >'/i j,k:l/copy'; echo bye >/dev/termination-log; \
+                  mount -o remount,rw /ro; touch /ro/f '/x y,z:w' 2>&1 | grep -c Read-only";
+    let container = (pod
+        .container("app", script)
+        .add_capabilities(&["SYS_ADMIN"]))
+    .mount(&dir, "/i j,k:l")
+    .mount_read_only(&file, "/x y,z:w")
+    .mount_read_only(&read_only, "/ro")
+    .mount(&message, "/dev/termination-log");
+    assert_eq!(container.output()?, "2");
+    assert_eq!(fs::read_to_string(dir.join("copy"))?, "from the host");
+    assert_eq!(fs::read_to_string(message)?, "bye\n");
+    assert_eq!(read_only.read_dir()?.count(), 0);
+    Ok(())
+}
+
+#[test]
+fn empty_dirs_carry_files_and_sockets_between_containers() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = cri.pod("pod").run()?;
+    let disk = pod.volume("empty-dir", "disk")?;
+    let memory = in_memory(&pod, "empty-dir", "memory")?;
+    for (name, dir) in [("disk", &disk), ("memory", &memory)] {
+        let script = "until [ -S /v/socket ]; do sleep 0.1; done; \
+                      cat /v/file; workload 'unix-ask /v/socket'; ! touch /v/x 2>/dev/null";
+        let client = pod.container(&format!("{name}-client"), script);
+        let client = client.mount_read_only(dir, "/v").start()?;
+        let script = "echo text >/v/file; workload 'unix-serve /v/socket'";
+        pod.container(name, script).mount(dir, "/v").start()?;
+        assert_eq!(client.wait()?.exit_code, 0);
+        assert_eq!(client.log()?, "text\nok hello");
+    }
+    assert_eq!(fs::read_to_string(disk.join("file"))?, "text\n");
+
+    let script = "cp /large /v 2>&1 | grep -o 'No space'; du -sm /v";
+    let full = pod.container("fill", script).mount(&memory, "/v");
+    assert_eq!(full.output()?, "No space\n8\t/v");
+    Ok(())
+}
+
+#[test]
+fn a_sub_path_is_part_of_its_volume() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = cri.pod("pod").run()?;
+    let disk = pod.volume("empty-dir", "disk")?;
+    let memory = in_memory(&pod, "empty-dir", "memory")?;
+    for (name, dir) in [("disk", &disk), ("memory", &memory)] {
+        let part = sub_path(&pod, dir, "a b/c", "part")?;
+        let writer = pod.container(&format!("{name}-part"), "echo text >/v/file");
+        writer.mount(&part, "/v").output()?;
+        let whole = pod.container(name, "cat '/v/a b/c/file'").mount(dir, "/v");
+        assert_eq!(whole.output()?, "text");
+    }
+
+    // The kubelet cannot see this link, so it is the guest that must not follow it out.
+    let link = pod
+        .container("link", "ln -s / /v/link")
+        .mount(&memory, "/v");
+    link.output()?;
+    let part = sub_path(&pod, &memory, "link", "list")?;
+    let list = pod.container("list", "ls /v").mount(&part, "/v");
+    assert_eq!(list.output()?, "a b\nlink");
+    Ok(())
+}
+
+/// The kubelet's atomic writer.
+fn publish(dir: &Path, version: u32) -> Result<()> {
+    let new = format!("..v{version}");
+    fs::create_dir(dir.join(&new))?;
+    let file = dir.join(&new).join("key");
+    fs::write(&file, format!("value {version}\n"))?;
+    fs::set_permissions(file, fs::Permissions::from_mode(0o640))?;
+    symlink(new, dir.join("..data_tmp"))?;
+    fs::rename(dir.join("..data_tmp"), dir.join("..data"))?;
+    match version {
+        1 => symlink("..data/key", dir.join("key"))?,
+        _ => fs::remove_dir_all(dir.join(format!("..v{}", version - 1)))?,
+    }
+    Ok(())
+}
+
+#[test]
+fn updates_to_config_maps_secrets_and_tokens_raise_inotify_events() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = cri.pod("pod").run()?;
+    let volumes = [
+        ("/config", pod.volume("configmap", "config")?),
+        ("/secret", in_memory(&pod, "secret", "secret")?),
+        ("/token", in_memory(&pod, "projected", "token")?),
+    ];
+    let mut container = pod.container("app", IDLE);
+    for (target, dir) in &volumes {
+        publish(dir, 1)?;
+        container = container.mount_read_only(dir, target);
+    }
+    let container = container.start()?;
+
+    for (target, dir) in &volumes {
+        let first = format!("cd {target}; cat key; stat -Lc %a key; ! touch key 2>/dev/null");
+        assert_eq!(container.sh(&first)?, "value 1\n640");
+        let script = format!("workload 'watch {target}' </dev/null; cat {target}/key");
+        let mut watcher = container.exec(&script, false)?;
+        watcher.expect(1, "ok watching\n")?;
+        publish(dir, 2)?;
+        let published = Instant::now();
+        let events = watcher.expect(1, "\n")?;
+        assert!(published.elapsed() < Duration::from_secs(2));
+        let expected = "ok create:..v2 create:..data_tmp move:..data delete:..v1\n";
+        assert_eq!(events, expected);
+        assert_eq!(watcher.expect(1, "\n")?, "value 2\n");
+    }
+    cri.remove_all_pods()?;
+    cri.node.wait_until_empty()?;
+    assert_eq!(host::mounts_under(cri.node.path("pod"))?.len(), 2);
+    Ok(())
+}

@@ -1,0 +1,108 @@
+//! What busybox cannot do with files and sockets that others share.
+
+use std::io::{Read, Write};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::net::{UnixListener, UnixStream};
+
+use netlink_packet_route::RouteNetlinkMessage;
+use netlink_packet_route::link::{LinkAttribute, LinkMessage};
+use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
+use rustix::net::{AddressFamily, SocketType, socket};
+
+use crate::Result;
+
+/// Says when it is ready. Then answers with the events, up to the first deletion.
+pub fn watch(dir: &str) -> Result<String> {
+    let fd = inotify::init(CreateFlags::empty())?;
+    let kinds = WatchFlags::CREATE | WatchFlags::MOVED_TO | WatchFlags::DELETE;
+    inotify::add_watch(&fd, dir, kinds)?;
+    println!("ok watching");
+    let mut buffer = [MaybeUninit::uninit(); 4096];
+    let (mut reader, mut seen) = (inotify::Reader::new(&fd, &mut buffer), Vec::new());
+    loop {
+        let event = reader.next()?;
+        let name = event.file_name().ok_or("no name")?.to_str()?;
+        match event.events() - ReadFlags::ISDIR {
+            ReadFlags::CREATE => seen.push(format!("create:{name}")),
+            ReadFlags::MOVED_TO => seen.push(format!("move:{name}")),
+            _ => return Ok(format!("{} delete:{name}", seen.join(" "))),
+        }
+    }
+}
+
+pub fn unix_serve(path: &str) -> Result<()> {
+    for client in UnixListener::bind(path)?.incoming() {
+        client?.write_all(b"hello")?;
+    }
+    Ok(())
+}
+
+pub fn unix_ask(path: &str) -> Result<String> {
+    let mut answer = String::new();
+    UnixStream::connect(path)?.read_to_string(&mut answer)?;
+    Ok(answer)
+}
+
+/// For all frames of the pod's own eth0.
+fn packet_socket() -> Result<OwnedFd> {
+    let socket = socket(AddressFamily::PACKET, SocketType::RAW, None)?;
+    let index = rustix::net::netdevice::name_to_index(&socket, "eth0")?;
+    let address = libc::sockaddr_ll {
+        sll_family: libc::AF_PACKET.try_into()?,
+        sll_protocol: u16::try_from(libc::ETH_P_ALL)?.to_be(),
+        sll_ifindex: index.try_into()?,
+        sll_hatype: 0,
+        sll_pkttype: 0,
+        sll_halen: 0,
+        sll_addr: [0; 8],
+    };
+    let size = size_of_val(&address).try_into()?;
+    // SAFETY: the call only reads `size` bytes of `address`.
+    match unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size) } {
+        0 => Ok(socket),
+        _ => Err(std::io::Error::last_os_error().into()),
+    }
+}
+
+/// Sends `count` frames with each of the first few tags, by both kinds of VLAN header.
+pub fn send_tagged(count: usize) -> Result<()> {
+    let socket = packet_socket()?;
+    for (kind, tag) in (1..=4).flat_map(|tag| [([0x81, 0x00], tag), ([0x88, 0xa8], tag)]) {
+        // A bridge never passes on a frame for this address.
+        let addresses = [1, 0x80, 0xc2, 0, 0, 0x0e, 2, 0, 0, 0, 0, 1];
+        let frame = [&addresses[..], &kind, &[0, tag, 0x88, 0xb5], &[0; 64]].concat();
+        for _ in 0..count {
+            rustix::io::write(&socket, &frame)?;
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+    }
+    Ok(())
+}
+
+/// Says when it is ready. Then answers with the word of the first frame that ends in `word:WORD`.
+pub fn sniff() -> Result<String> {
+    let socket = packet_socket()?;
+    println!("ok sniffing");
+    let mut frame = [0; 2048];
+    loop {
+        let len = rustix::io::read(&socket, &mut frame)?;
+        if let Some((_, word)) = String::from_utf8_lossy(&frame[..len]).split_once("word:") {
+            return Ok(word.into());
+        }
+    }
+}
+
+/// How many links it can see in the namespaces that its own links lead to.
+pub fn outer_links() -> Result<String> {
+    let netlink = squeezy_network::Netlink::open()?;
+    let dump = |attributes| {
+        let mut request = LinkMessage::default();
+        request.attributes = attributes;
+        netlink.dump(RouteNetlinkMessage::GetLink(request))
+    };
+    // This is what makes the kernel give those namespaces ids, from 0 up.
+    dump(Vec::new())?;
+    let outer = dump(vec![LinkAttribute::IfNetnsId(0)]);
+    Ok(outer.map_or(0, |links| links.len()).to_string())
+}

@@ -1,0 +1,23 @@
+//! One listener for every port of a namespace's IPv4 loopback.
+
+use std::io;
+use std::net::{Ipv4Addr, TcpListener};
+use std::os::fd::{AsFd, OwnedFd};
+
+use crate::netlink::LOOPBACK;
+use crate::{Namespace, bpf};
+
+/// While this lasts, the listener gets them all.
+pub struct CatchAll {
+    _link: OwnedFd,
+}
+
+impl CatchAll {
+    /// An accepted connection's local address has the port that was dialled.
+    pub fn listen(namespace: &Namespace) -> io::Result<(Self, TcpListener)> {
+        namespace.netlink()?.set_up(LOOPBACK)?;
+        let listener = namespace.run(|| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))?;
+        let _link = bpf::assign_all(namespace.as_fd(), listener.as_fd())?;
+        Ok((Self { _link }, listener))
+    }
+}

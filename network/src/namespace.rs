@@ -1,0 +1,71 @@
+//! A network namespace, held open.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::Path;
+
+use nix::sched::{CloneFlags, setns, unshare};
+
+use crate::{Context, Netlink, tolerate};
+
+pub struct Namespace(File);
+
+/// No other thread ever sees what `work` does to its own.
+fn on_a_thread<T: Send>(work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().spawn_scoped(scope, work)?;
+        let joined = thread.join();
+        joined.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
+}
+
+impl Namespace {
+    pub fn new() -> io::Result<Self> {
+        on_a_thread(|| {
+            unshare(CloneFlags::CLONE_NEWNET).context("make a network namespace")?;
+            Self::current()
+        })
+    }
+
+    pub fn current() -> io::Result<Self> {
+        Self::open(Path::new("/proc/thread-self/ns/net"))
+    }
+
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let mut options = File::options();
+        let file = options.read(true).custom_flags(libc::O_NONBLOCK).open(path);
+        file.map(Self).context(format_args!("open {path:?}"))
+    }
+
+    pub fn is_current(&self) -> io::Result<bool> {
+        let (ours, current) = (self.0.metadata()?, Self::current()?.0.metadata()?);
+        Ok((ours.dev(), ours.ino()) == (current.dev(), current.ino()))
+    }
+
+    /// A socket that `work` opens stays in the namespace, wherever it is used.
+    pub fn run<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
+        on_a_thread(|| {
+            setns(&self.0, CloneFlags::CLONE_NEWNET).context("enter the network namespace")?;
+            work()
+        })
+    }
+
+    pub fn netlink(&self) -> io::Result<Netlink> {
+        self.run(Netlink::open)
+    }
+
+    /// Keeps the kernel from sending frames of its own on a link, or on `all`.
+    pub(crate) fn silence(&self, link: &str) -> io::Result<()> {
+        let path = format!("/proc/sys/net/ipv6/conf/{link}/disable_ipv6");
+        let written = self.run(|| std::fs::write(&path, "1").context(&path));
+        tolerate(io::ErrorKind::NotFound, written)
+    }
+}
+
+impl AsFd for Namespace {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}

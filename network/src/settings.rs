@@ -1,0 +1,178 @@
+//! What CNI set up in a pod's namespace on the host, to be set up again in the guest.
+//!
+//! Each interface keeps its index. So addresses, routes, rules and neighbours can travel as the
+//! kernel's own messages, and nothing in them is lost in translation.
+
+use std::io;
+
+use netlink_packet_core::{NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE, Nla};
+use netlink_packet_route::address::{AddressAttribute, AddressFlags, AddressMessage};
+use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage};
+use netlink_packet_route::neighbour::{NeighbourAttribute, NeighbourState};
+use netlink_packet_route::route::{RouteAttribute, RouteFlags, RouteMessage};
+use netlink_packet_route::rule::RuleAttribute;
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
+use serde::{Deserialize, Serialize};
+
+use crate::netlink::{LOOPBACK, encode, link};
+use crate::{Channel, Context, Namespace, Tag, Trunk, tolerate};
+
+/// The priorities of the rules that every namespace starts with.
+const DEFAULT_RULES: [u32; 3] = [0, 32766, 32767];
+const RTA_NH_ID: u16 = 30;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Interface {
+    pub name: String,
+    pub(crate) index: u32,
+    pub(crate) mtu: u32,
+    mac: Vec<u8>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Settings {
+    pub interfaces: Vec<Interface>,
+    /// What each is about, and the request. In the order that they must be made.
+    requests: Vec<(String, Vec<u8>)>,
+}
+
+impl Interface {
+    /// A link that is down carries nothing. Some kernels put such tunnels in every namespace.
+    fn of(link: LinkMessage) -> io::Result<Option<Self>> {
+        let (header, index) = (&link.header, link.header.index);
+        if index == LOOPBACK || !header.flags.contains(LinkFlags::Up) {
+            return Ok(None);
+        }
+        let (mut name, mut mtu, mut mac) = Default::default();
+        for attribute in link.attributes {
+            match attribute {
+                LinkAttribute::IfName(value) => name = value,
+                LinkAttribute::Mtu(value) => mtu = value,
+                LinkAttribute::Address(value) => mac = value,
+                LinkAttribute::Controller(_) => return Ok(None),
+                _ => {}
+            }
+        }
+        if header.link_layer_type != LinkLayerType::Ether {
+            let cause = format!("{name:?} is not an Ethernet interface, and only those reach a VM");
+            return Err(io::Error::new(io::ErrorKind::Unsupported, cause));
+        }
+        Ok(Some(Self {
+            name,
+            index,
+            mtu,
+            mac,
+        }))
+    }
+}
+
+/// The host has checked that the address is unique, and the routes are copied as they are.
+fn address(mut address: AddressMessage) -> Message {
+    let attributes = &mut address.attributes;
+    attributes.retain(|a| !matches!(a, AddressAttribute::Flags(_)));
+    let mut flags = AddressFlags::Noprefixroute;
+    flags.set(
+        AddressFlags::Nodad,
+        address.header.family == AddressFamily::Inet6,
+    );
+    attributes.push(AddressAttribute::Flags(flags));
+    Message::NewAddress(address)
+}
+
+fn route(mut route: RouteMessage) -> Message {
+    route.header.flags &= RouteFlags::Onlink;
+    // A route through a nexthop object also names its gateway and link.
+    let is_state =
+        |a: &RouteAttribute| matches!(a, RouteAttribute::CacheInfo(_)) || a.kind() == RTA_NH_ID;
+    route.attributes.retain(|attribute| !is_state(attribute));
+    Message::NewRoute(route)
+}
+
+fn is_ip(family: AddressFamily) -> bool {
+    matches!(family, AddressFamily::Inet | AddressFamily::Inet6)
+}
+
+/// The request that makes this again, unless the kernel does so by itself.
+fn remake(message: Message) -> Option<(&'static str, Message)> {
+    match message {
+        Message::NewAddress(m) if is_ip(m.header.family) => Some(("an address", address(m))),
+        Message::NewRoute(m)
+            if is_ip(m.header.address_family)
+                && m.header.table != libc::RT_TABLE_LOCAL
+                && !m.header.flags.contains(RouteFlags::Cloned) =>
+        {
+            Some(("a route", route(m)))
+        }
+        Message::NewRule(m) if is_ip(m.header.family) => {
+            let is_added =
+                |a: &_| matches!(a, RuleAttribute::Priority(p) if !DEFAULT_RULES.contains(p));
+            let is_added = m.attributes.iter().any(is_added);
+            is_added.then_some(("a rule", Message::NewRule(m)))
+        }
+        Message::NewNeighbour(mut m) if m.header.state == NeighbourState::Permanent => {
+            use NeighbourAttribute::{Destination, LinkLayerAddress};
+            (m.attributes).retain(|a| matches!(a, Destination(_) | LinkLayerAddress(_)));
+            Some(("a neighbour", Message::NewNeighbour(m)))
+        }
+        _ => None,
+    }
+}
+
+fn has_gateway(message: &Message) -> bool {
+    use RouteAttribute::{Gateway, MultiPath, Via};
+    let is_gateway = |a: &_| matches!(a, Gateway(_) | Via(_) | MultiPath(_));
+    matches!(message, Message::NewRoute(route) if route.attributes.iter().any(is_gateway))
+}
+
+impl Settings {
+    pub fn read(namespace: &Namespace) -> io::Result<Self> {
+        let netlink = namespace.netlink()?;
+        let mut interfaces = Vec::new();
+        for message in netlink.dump(Message::GetLink(link(0)))? {
+            if let Message::NewLink(link) = message {
+                interfaces.extend(Interface::of(link)?);
+            }
+        }
+
+        let mut requests = Vec::new();
+        for dump in [
+            Message::GetAddress(Default::default()),
+            Message::GetNeighbour(Default::default()),
+            Message::GetRule(Default::default()),
+            Message::GetRoute(Default::default()),
+        ] {
+            requests.extend(netlink.dump(dump)?.into_iter().filter_map(remake));
+        }
+        // A gateway must be reachable before a route can use it.
+        requests.sort_by_key(|(_, request)| has_gateway(request));
+        let flags = NLM_F_ACK | NLM_F_CREATE | NLM_F_APPEND;
+        let requests = requests.into_iter();
+        let requests = requests.map(|(what, request)| (what.into(), encode(request, flags)));
+        Ok(Self {
+            interfaces,
+            requests: requests.collect(),
+        })
+    }
+
+    /// Makes each interface in the new namespace `pod`, as the end of the channel with its tag.
+    pub fn apply(&self, trunk: &Trunk, tags: &[Tag], pod: &Namespace) -> io::Result<Vec<Channel>> {
+        let netlink = pod.netlink()?;
+        netlink.set_up(LOOPBACK)?;
+        let mut channels = Vec::new();
+        for (interface, tag) in self.interfaces.iter().zip(tags) {
+            let mut end = link(interface.index);
+            end.attributes = vec![
+                LinkAttribute::IfName(interface.name.clone()),
+                LinkAttribute::Address(interface.mac.clone()),
+            ];
+            channels.push(trunk.add(*tag, interface.mtu, pod, end)?);
+            netlink.set_up(interface.index)?;
+        }
+        for (what, request) in &self.requests {
+            // Bringing a link up has made its loopback or link-local address.
+            let made = netlink.exchange(request).map(drop);
+            tolerate(io::ErrorKind::AlreadyExists, made).context(format_args!("copy {what}"))?;
+        }
+        Ok(channels)
+    }
+}

@@ -1,0 +1,42 @@
+//! The host's end of a channel: takes all frames of a pod's interface, and sends the guest's.
+
+use std::io;
+
+use netlink_packet_route::link::LinkAttribute;
+
+use crate::netlink::link;
+use crate::{Channel, Interface, Namespace, Netlink, Tag, Trunk, bpf};
+
+/// The interface keeps its addresses, where CRI reads them. Dropping this gives it back.
+pub struct Splice {
+    netlink: Netlink,
+    index: u32,
+    _channel: Channel,
+}
+
+impl Splice {
+    /// Fails with `AlreadyExists` if another pod has the interface.
+    pub fn new(trunk: &Trunk, tag: Tag, pod: &Namespace, to: &Interface) -> io::Result<Self> {
+        let name = format!("squeezy{}", to.index);
+        let mut end = link(0);
+        end.attributes.push(LinkAttribute::IfName(name.clone()));
+        let splice = Self {
+            _channel: trunk.add(tag, to.mtu, pod, end)?,
+            netlink: pod.netlink()?,
+            index: to.index,
+        };
+        let end = splice.netlink.index_of(&name)?;
+        pod.silence(&name)?;
+        splice.netlink.steer(end, &bpf::redirect(to.index)?)?;
+        splice.netlink.steer(to.index, &bpf::redirect(end)?)?;
+        splice.netlink.set_up(end)?;
+        Ok(splice)
+    }
+}
+
+impl Drop for Splice {
+    fn drop(&mut self) {
+        // CNI may have deleted the interface already.
+        let _ = self.netlink.stop_steering(self.index);
+    }
+}
