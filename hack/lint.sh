@@ -6,6 +6,7 @@
 need_cargo
 cd "$ROOT"
 say "rustfmt and clippy"
+{ cargo fmt --version && cargo clippy --version; } >/dev/null 2>&1 || rustup component add rustfmt clippy
 cargo fmt --all --check
 cargo clippy --locked --quiet --workspace --all-targets -- -D warnings
 

@@ -105,6 +105,10 @@ impl Container {
                 shares::automount(source)?;
             }
         }
+        for path in &request.automounts {
+            // The host may have unmounted it since, or may have another mount over it.
+            let _ = shares::automount(path);
+        }
         let spec_root = spec.root_mut().get_or_insert_default();
         spec_root.set_path(root.as_str().into());
 

@@ -76,7 +76,7 @@ pub fn mounts_under(dir: impl AsRef<Path>) -> Result<Vec<PathBuf>> {
     let mounts = fs::read_to_string("/proc/self/mounts")?;
     let targets = mounts
         .lines()
-        .filter_map(|line| line.split(' ').nth(1).map(PathBuf::from));
+        .filter_map(|line| Some(PathBuf::from(line.split(' ').nth(1)?.replace("\\040", " "))));
     Ok(targets.filter(|target| target.starts_with(&dir)).collect())
 }
 

@@ -230,7 +230,10 @@ impl Drop for Node {
     fn drop(&mut self) {
         // The test runner shows this only for a test that failed.
         if std::thread::current().name() != Some("main") {
-            let ours = |line: &&str| line.contains("level=warn ") || line.contains("panic");
+            let ours = |line: &&str| {
+                (line.contains("level=warn ") && !line.contains("is emulated"))
+                    || line.contains("panic")
+            };
             self.log()
                 .lines()
                 .filter(ours)

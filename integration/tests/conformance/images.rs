@@ -22,6 +22,8 @@ wait
 pub fn import(node: &Node) -> Result<()> {
     let tools = |name: String| {
         Image::named(name)
+            // A case masks it, and a link would lead to all of busybox.
+            .file("bin/ls", 0o755, "#!/bin/sh\nexec busybox ls \"$@\"\n")
             .file("bin/pgrep", 0o755, "#!/bin/sh\nexec pidof \"$@\"\n")
             .file("bin/ipcs", 0o755, "#!/bin/sh\nexec cat /proc/sysvipc/shm\n")
             .file("bin/nginx", 0o755, WEB_SERVER)
@@ -42,7 +44,7 @@ pub fn import(node: &Node) -> Result<()> {
         server(format!("{STAGING}/hostnet-nginx-amd64:latest"), "12003"),
         tools(format!("{E2E}/nonewprivs:1.3"))
             .file("bin/setuid", 0o4755, workload)
-            .set("Cmd", json!(["setuid", "euid"])),
+            .set("Cmd", json!(["sh", "-c", "setuid euid | cut -c 4-"])),
         tools(format!("{STAGING}/test-image-predefined-group:latest"))
             .file("etc/passwd", 0o644, "default-user:x:1000:1000::/:/bin/sh\n")
             .file(

@@ -36,10 +36,14 @@ fn host_paths_and_single_files_with_any_name() -> Result<()> {
     for dir in [&dir, &read_only] {
         fs::create_dir(dir)?;
     }
+    let below = read_only.join("m n");
+    fs::create_dir(&below)?;
+    mount("tmpfs", &below, "tmpfs", MountFlags::empty(), c"")?;
     fs::write(&file, "from the host")?;
     fs::write(&message, "")?;
 
     let script = "cat '/x y,z:w' >'/i j,k:l/copy'; echo bye >/dev/termination-log; \
+                  echo writable >'/ro/m n/f'; \
                   mount -o remount,rw /ro; touch /ro/f '/x y,z:w' 2>&1 | grep -c Read-only";
     let container = (pod
         .container("app", script)
@@ -51,7 +55,8 @@ fn host_paths_and_single_files_with_any_name() -> Result<()> {
     assert_eq!(container.output()?, "2");
     assert_eq!(fs::read_to_string(dir.join("copy"))?, "from the host");
     assert_eq!(fs::read_to_string(message)?, "bye\n");
-    assert_eq!(read_only.read_dir()?.count(), 0);
+    assert_eq!(fs::read_to_string(below.join("f"))?, "writable\n");
+    assert!(!read_only.join("f").exists());
     Ok(())
 }
 

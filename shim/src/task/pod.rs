@@ -174,6 +174,7 @@ impl Pod {
                 container,
                 rootfs: Some(rootfs.in_guest(guest_paths.split_off(volume_count))).into(),
                 tmpfs: volumes.tmpfs(),
+                automounts: volumes.writable_below(&guest_paths),
                 spec: spec.finish(&volumes, lease.pod, guest_paths)?,
                 pause: is_pause,
                 pod_network,

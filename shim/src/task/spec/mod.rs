@@ -7,6 +7,7 @@ mod mounts;
 mod namespaces;
 mod resources;
 mod security;
+mod submounts;
 
 use std::path::{Path, PathBuf};
 

@@ -11,7 +11,7 @@ use squeezy_protocol::agent::PodTmpfs;
 use squeezy_protocol::guest;
 use squeezy_protocol::supervisor::{Access, Export, ExportKind};
 
-use super::{kubelet, unsupported};
+use super::{kubelet, submounts, unsupported};
 use crate::error::{Context, Result};
 
 /// The numbers of the pod's tmpfs mounts, by the host's path that each stands for.
@@ -133,6 +133,23 @@ impl Volumes {
             Source::Mirror(path, number) => Some((path.clone(), *number)),
             _ => None,
         })
+    }
+
+    /// The guest's paths of the mounts below read-only volumes, which stay writable. The guest
+    /// mounts each on first use, and in the container that would make it read-only too.
+    pub fn writable_below(&self, paths: &[String]) -> Vec<String> {
+        let read_only = ExportKind::Volume {
+            access: Access::ReadOnly,
+            recursive: true,
+        };
+        let volumes = self.exports().into_iter().zip(paths);
+        let volumes =
+            volumes.filter(|(export, _)| export.kind == read_only && export.path.is_dir());
+        let below = volumes.flat_map(|(export, path)| {
+            let found = submounts::below(&export.path).into_iter().flatten();
+            found.map(move |inner| format!("{path}/{inner}"))
+        });
+        below.collect()
     }
 
     /// `paths` are the guest's for [`Self::exports`].
