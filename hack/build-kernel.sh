@@ -17,8 +17,9 @@ out=$CACHE/kernel-$key
 show_progress() {
     local line files=0
     while read -r line; do
-        [[ $line == CC* ]] && ((++files % 100 == 0)) || continue
-        printf '    %4d files compiled in %d s\n' "$files" "$SECONDS" >&2
+        if [[ $line == CC* ]] && ((++files % 100 == 0)); then
+            printf '    %4d files compiled in %d s\n' "$files" "$SECONDS" >&2
+        fi
     done
 }
 

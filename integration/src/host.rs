@@ -80,6 +80,19 @@ pub fn mounts_under(dir: impl AsRef<Path>) -> Result<Vec<PathBuf>> {
     Ok(targets.filter(|target| target.starts_with(&dir)).collect())
 }
 
+/// What the file servers have mounted besides their roots: all that guests can see.
+pub fn exports() -> Vec<String> {
+    let processes = squeezy_processes().into_iter();
+    let servers = processes.filter(|(_, command)| command.contains("--shared-dir"));
+    let tables =
+        servers.filter_map(|(pid, _)| fs::read_to_string(format!("/proc/{pid}/mounts")).ok());
+    let tables: String = tables.collect();
+    let exports = tables
+        .lines()
+        .filter(|line| line.split(' ').nth(1) != Some("/"));
+    exports.map(String::from).collect()
+}
+
 pub fn signal(pid: impl TryInto<i32>, signal: nix::sys::signal::Signal) -> Result<()> {
     let pid = pid.try_into().map_err(|_| anyhow!("not a pid"))?;
     Ok(nix::sys::signal::kill(

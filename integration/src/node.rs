@@ -196,6 +196,8 @@ impl Node {
             ensure!(vm.pods == 0 && memory == Size::ZERO, "{vm:?}");
             let mounts = host::mounts_under(STATE_DIR)?;
             ensure!(mounts.len() == 2, "more than the two shares: {mounts:?}");
+            let exports = host::exports();
+            ensure!(exports.is_empty(), "{exports:?}");
             let shims = host::squeezy_processes();
             ensure!(
                 !shims

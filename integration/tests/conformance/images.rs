@@ -22,8 +22,6 @@ wait
 pub fn import(node: &Node) -> Result<()> {
     let tools = |name: String| {
         Image::named(name)
-            // A case masks it, and a link would lead to all of busybox.
-            .file("bin/ls", 0o755, "#!/bin/sh\nexec busybox ls \"$@\"\n")
             .file("bin/pgrep", 0o755, "#!/bin/sh\nexec pidof \"$@\"\n")
             .file("bin/ipcs", 0o755, "#!/bin/sh\nexec cat /proc/sysvipc/shm\n")
             .file("bin/nginx", 0o755, WEB_SERVER)

@@ -61,6 +61,18 @@ fn host_paths_and_single_files_with_any_name() -> Result<()> {
 }
 
 #[test]
+fn the_host_can_remove_a_directory_that_a_pod_has_a_mount_on() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = cri.pod("pod").run()?;
+    let below = in_memory(&pod, "csi", "below")?;
+    let container = pod.container("app", IDLE);
+    container.mount(&pod.path("volumes"), "/v").start()?;
+    assert!(host::exports().iter().any(|line| line.contains("/below ")));
+    rustix::mount::unmount(&below, rustix::mount::UnmountFlags::DETACH)?;
+    Ok(fs::remove_dir(below)?)
+}
+
+#[test]
 fn empty_dirs_carry_files_and_sockets_between_containers() -> Result<()> {
     let cri = Cri::start()?;
     let pod = cri.pod("pod").run()?;

@@ -5,9 +5,8 @@ use std::collections::{HashMap, HashSet};
 use squeezy_protocol::guest::Share;
 use squeezy_protocol::supervisor::{Access, Export, ExportKind};
 
-use super::share::{ShareDir, Tree};
+use super::share::{ServedDir, Tree};
 use crate::error::{Context, Result};
-use crate::state::VmDir;
 
 /// Containers that ask for equal keys get the same export, and so one cache and one set of locks.
 #[derive(PartialEq, Eq, Hash)]
@@ -32,29 +31,18 @@ impl Exported {
 }
 
 pub struct Exports {
-    images: ShareDir,
-    volumes: ShareDir,
+    dirs: HashMap<Share, ServedDir>,
     live: HashMap<Key, Exported>,
     last_name: u64,
 }
 
 impl Exports {
-    pub fn new(dir: &VmDir) -> Result<Self> {
-        let share = |share: Share| {
-            ShareDir::new(dir.file(share.tag())).context("set up the VM's shared directory")
-        };
-        Ok(Self {
-            images: share(Share::Images)?,
-            volumes: share(Share::Volumes)?,
+    /// There must be a directory for each share.
+    pub fn new(dirs: HashMap<Share, ServedDir>) -> Self {
+        Self {
+            dirs,
             live: HashMap::new(),
             last_name: 0,
-        })
-    }
-
-    fn dir(&self, share: Share) -> &ShareDir {
-        match share {
-            Share::Images => &self.images,
-            Share::Volumes => &self.volumes,
         }
     }
 
@@ -82,7 +70,7 @@ impl Exports {
 
         self.last_name += 1;
         let name = self.last_name.to_string();
-        self.dir(share).attach(&name, &tree).context(&doing)?;
+        self.dirs[&share].attach(&name, &tree).context(&doing)?;
         let users = HashSet::from([container]);
         let exported = Exported { share, name, users };
         let path = exported.guest_path();
@@ -100,7 +88,7 @@ impl Exports {
     }
 
     pub fn withdraw(&self, exported: &Exported) -> Result<()> {
-        let detached = self.dir(exported.share).detach(&exported.name);
+        let detached = self.dirs[&exported.share].detach(&exported.name);
         detached.context(format_args!("withdraw {}", exported.guest_path()))
     }
 }

@@ -88,11 +88,10 @@ async fn supervise(dir: &VmDir, identity: &Identity, listener: &UnixListener) ->
         .context("raise the limit on open files")?;
     let mut terminated = signal(SignalKind::terminate()).context("handle SIGTERM")?;
 
-    let exports = Exports::new(dir)?;
-    let mut vm = Vm::boot(dir, &identity.plan).await?;
+    let (mut vm, shares) = Vm::boot(dir, &identity.plan).await?;
     log::info!("booted the VM of pool {}", identity.pool);
 
-    let (driver, handle) = Driver::new(identity, &vm, exports);
+    let (driver, handle) = Driver::new(identity, &vm, Exports::new(shares));
     let result = tokio::select! {
         () = driver.run() => Ok(()),
         _ = terminated.recv() => Ok(()),

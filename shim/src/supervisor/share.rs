@@ -2,15 +2,20 @@
 //!
 //! The tmpfs is read-only to the guest, so no symlink or rename of the guest's can redirect
 //! what the host mounts or removes.
+//!
+//! The bind mounts exist only in virtiofsd's mount namespace. In the host's, they would keep its
+//! users from removing any directory that one of them has a mount on.
 
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
+use nix::sched::{CloneFlags, setns, unshare};
 use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags};
 use rustix::mount::{
-    MountFlags, MountPropagationFlags, MoveMountFlags, OpenTreeFlags, UnmountFlags, mount,
-    mount_change, mount_remount, move_mount, open_tree, unmount,
+    MountFlags, MountPropagationFlags, MoveMountFlags, OpenTreeFlags, mount, mount_change,
+    mount_remount, move_mount, open_tree,
 };
 use squeezy_protocol::supervisor::Access;
 
@@ -75,25 +80,39 @@ fn set_attributes(mount: &OwnedFd, recursive: bool, set: u64, propagation: u64) 
     Ok(nix::errno::Errno::result(result).map(drop)?)
 }
 
-pub struct ShareDir {
-    path: PathBuf,
-    /// The only writable way into the tmpfs.
-    writable: OwnedFd,
-}
+/// Holds the only writable way into the tmpfs.
+pub struct ShareDir(OwnedFd);
 
 impl ShareDir {
     /// [`crate::state::VmDir::remove`] unmounts it.
-    pub fn new(path: PathBuf) -> io::Result<Self> {
-        std::fs::create_dir(&path)?;
-        mount("squeezy", &path, "tmpfs", MountFlags::empty(), c"mode=755")?;
-        mount_change(&path, MountPropagationFlags::PRIVATE)?;
-        let writable = open_tree(CWD, &path, CLONE)?;
-        mount_remount(&path, MountFlags::BIND | MountFlags::RDONLY, "")?;
-        // virtiofsd has a mount namespace of its own, which later exports must reach.
-        mount_change(&path, MountPropagationFlags::SHARED)?;
-        Ok(Self { path, writable })
+    pub fn new(path: &Path) -> io::Result<Self> {
+        std::fs::create_dir(path)?;
+        mount("squeezy", path, "tmpfs", MountFlags::empty(), c"mode=755")?;
+        mount_change(path, MountPropagationFlags::PRIVATE)?;
+        let writable = open_tree(CWD, path, CLONE)?;
+        mount_remount(path, MountFlags::BIND | MountFlags::RDONLY, "")?;
+        Ok(Self(writable))
     }
 
+    /// The process must have made the directory its root.
+    pub fn served_by(self, pid: u32) -> io::Result<ServedDir> {
+        let root = rustix::fs::stat(format!("/proc/{pid}/root"))?;
+        if root.st_dev != rustix::fs::fstat(&self.0)?.st_dev {
+            return Err(io::Error::other("virtiofsd is not in its sandbox"));
+        }
+        Ok(ServedDir {
+            writable: self.0,
+            namespace: File::open(format!("/proc/{pid}/ns/mnt"))?,
+        })
+    }
+}
+
+pub struct ServedDir {
+    writable: OwnedFd,
+    namespace: File,
+}
+
+impl ServedDir {
     pub fn attach(&self, name: &str, tree: &Tree) -> io::Result<()> {
         let dir = self.writable.as_fd();
         if tree.is_dir {
@@ -102,22 +121,23 @@ impl ShareDir {
             let flags = OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
             rustix::fs::openat(dir, name, flags, Mode::empty())?;
         }
-        let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH;
-        move_mount(&tree.mount, "", CWD, self.path.join(name), flags).or_else(|error| {
-            self.remove_mount_point(name)?;
-            Err(error.into())
-        })
+        let mount = || -> io::Result<()> {
+            unshare(CloneFlags::CLONE_FS)?;
+            setns(&self.namespace, CloneFlags::CLONE_NEWNS)?;
+            let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH;
+            Ok(move_mount(&tree.mount, "", CWD, name, flags)?)
+        };
+        let mounted = std::thread::scope(|scope| {
+            let joined = std::thread::Builder::new()
+                .spawn_scoped(scope, mount)?
+                .join();
+            joined.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        });
+        mounted.inspect_err(|_| _ = self.detach(name))
     }
 
+    /// Removing a mount point detaches what other namespaces have mounted on it.
     pub fn detach(&self, name: &str) -> io::Result<()> {
-        unmount(
-            self.path.join(name),
-            UnmountFlags::DETACH | UnmountFlags::NOFOLLOW,
-        )?;
-        self.remove_mount_point(name)
-    }
-
-    fn remove_mount_point(&self, name: &str) -> io::Result<()> {
         let unlink = |flags| rustix::fs::unlinkat(&self.writable, name, flags);
         Ok(unlink(AtFlags::REMOVEDIR).or_else(|_| unlink(AtFlags::empty()))?)
     }

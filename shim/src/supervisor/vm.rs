@@ -1,5 +1,6 @@
 //! A running VM: its processes, its memory and the ways to talk to it.
 
+use std::collections::HashMap;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream as StdStream;
 use std::sync::Arc;
@@ -16,6 +17,7 @@ use super::console::Console;
 use super::memory::GuestMemory;
 use super::network::Network;
 use super::qemu::{self, Devices, Starting, Vmm};
+use super::share::{ServedDir, ShareDir};
 use super::virtiofsd;
 use crate::agent;
 use crate::config::VmPlan;
@@ -43,12 +45,14 @@ pub struct Vm {
 
 struct Processes {
     children: Vec<(&'static str, Child)>,
+    /// With the pid of each one's virtiofsd, until the guest is up.
+    shares: Vec<(Share, ShareDir, u32)>,
     port: JoinHandle<std::io::Error>,
     console: Console,
 }
 
 impl Vm {
-    pub async fn boot(dir: &VmDir, plan: &VmPlan) -> Result<Self> {
+    pub async fn boot(dir: &VmDir, plan: &VmPlan) -> Result<(Self, HashMap<Share, ServedDir>)> {
         let console = Console::new(dir.file("console.log")).context("open the console")?;
         let memory = GuestMemory::new(plan).context("make a huge tmpfs for the guest's memory")?;
         let (network, tap) = Network::new()?;
@@ -56,6 +60,7 @@ impl Vm {
         let (port, pump) = mux::Opener::new(port);
         let mut processes = Processes {
             children: Vec::new(),
+            shares: Vec::new(),
             port: tokio::spawn(pump),
             console,
         };
@@ -73,8 +78,10 @@ impl Vm {
             };
             Err(processes.explain(error).await)
         };
-        match booted.await.context("boot the VM") {
-            Ok((vmm_pid, vmm, agent)) => {
+        let booted = booted.await;
+        let booted = booted.and_then(|booted| Ok((booted, processes.served_dirs()?)));
+        match booted.context("boot the VM") {
+            Ok(((vmm_pid, vmm, agent), shares)) => {
                 let controls = Arc::new(Controls {
                     vmm,
                     vmm_pid,
@@ -83,10 +90,11 @@ impl Vm {
                     memory,
                     network,
                 });
-                Ok(Self {
+                let vm = Self {
                     controls,
                     processes,
-                })
+                };
+                Ok((vm, shares))
             }
             Err(error) => {
                 processes.stop().await;
@@ -148,8 +156,12 @@ impl Processes {
     ) -> Result<(u32, Starting)> {
         let mut shares = Vec::new();
         for share in Share::ALL {
+            let share_dir = ShareDir::new(&dir.file(share.tag()));
+            let share_dir = share_dir.context("set up the VM's shared directory")?;
             let (child, socket) = virtiofsd::start(&plan.virtiofsd, dir, share, &self.console)
                 .context(format_args!("start {}", plan.virtiofsd.display()))?;
+            self.shares
+                .push((share, share_dir, child.id().unwrap_or_default()));
             self.children.push(("virtiofsd", child));
             shares.push((share, socket));
         }
@@ -158,6 +170,14 @@ impl Processes {
         let pid = child.id().unwrap_or_default();
         self.children.insert(0, ("QEMU", child));
         Ok((pid, vmm))
+    }
+
+    fn served_dirs(&mut self) -> Result<HashMap<Share, ServedDir>> {
+        let served = self.shares.drain(..).map(|(share, dir, pid)| {
+            let served = dir.served_by(pid).context("find virtiofsd's namespace")?;
+            Ok((share, served))
+        });
+        served.collect()
     }
 
     async fn failure(&mut self) -> Error {

@@ -26,7 +26,8 @@ use containerd_shim::{Config, Flags, StartOpts};
 use containerd_shim_protos::api::DeleteResponse;
 use containerd_shim_protos::types::introspection::{RuntimeInfo, RuntimeVersion};
 use protobuf::Message;
-use protobuf::well_known_types::timestamp::Timestamp;
+use protobuf::well_known_types::{any::Any, timestamp::Timestamp};
+use serde_json::json;
 
 use self::events::Events;
 use self::pod::Pod;
@@ -51,7 +52,19 @@ pub fn print_info() -> Result<()> {
         version: env!("CARGO_PKG_VERSION").into(),
         ..Default::default()
     };
+    // CRI offers recursive read-only mounts only on a runtime that lists the option.
+    let options = [
+        "bind", "rbind", "ro", "rro", "rw", "private", "rprivate", "nodev", "noexec", "nosuid",
+    ];
+    let features =
+        json!({"ociVersionMin": "1.0.0", "ociVersionMax": "1.2.0", "mountOptions": options});
+    let features = Any {
+        type_url: "types.containerd.io/opencontainers/runtime-spec/1/features/Features".into(),
+        value: features.to_string().into(),
+        ..Default::default()
+    };
     let info = RuntimeInfo {
+        features: Some(features).into(),
         name: RUNTIME.into(),
         version: Some(version).into(),
         ..Default::default()
