@@ -15,5 +15,7 @@ shellcheck --external-sources hack/*.sh .ci/run
 
 # Whoever posts the series signs it off, and says who maintains the new files.
 say "checkpatch"
-perl target/kernel/checkpatch.pl --no-tree --strict --quiet --no-signoff \
-    --ignore FILE_PATH_CHANGES kernel-patches/*.patch
+# From the top of a checkout, it would take each patch for a source file.
+cd kernel-patches
+perl ../target/kernel/checkpatch.pl --no-tree --strict --quiet --no-signoff \
+    --ignore FILE_PATH_CHANGES ./*.patch
