@@ -12,7 +12,8 @@ use crate::error::{Context, Error, Result};
 use crate::state::{Identity, VmDir};
 use crate::{agent, supervisor};
 
-/// An idle VM may stop just as a pod arrives, which closes the connection unanswered.
+/// An idle VM may stop just as a pod arrives, which closes the connection unanswered. And an
+/// emulated guest has been seen to crash as it boots on a busy host.
 const JOIN_ATTEMPTS: usize = 3;
 
 pub struct Lease {
@@ -50,6 +51,14 @@ impl Lease {
         let (dir, stream, joined) = loop {
             let (dir, mut stream) = VmDir::connect_or_start(&identity, supervisor::start).await?;
             match exchange::<Joined>(&mut stream, &Hello::from(Purpose::Lease)).await {
+                Ok(Err(cause))
+                    if attempts < JOIN_ATTEMPTS
+                        && identity.plan.emulated
+                        && cause.contains("Fatal exception") =>
+                {
+                    log::warn!("trying again: {cause}");
+                    attempts += 1;
+                }
                 Ok(joined) => break (dir, stream, joined.map_err(Error::Failed)?),
                 Err(error) if attempts == JOIN_ATTEMPTS => return Err(error),
                 Err(_) => attempts += 1,
