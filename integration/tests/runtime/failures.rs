@@ -77,8 +77,8 @@ fn what_a_vm_cannot_give_is_refused() -> Result<()> {
     );
     for (flags, cause) in [
         (
-            ["--with-ns", "network:/proc/self/ns/net"],
-            "joining \"/proc/self/ns/net\"",
+            ["--with-ns", "ipc:/proc/self/ns/ipc"],
+            "joining \"/proc/self/ns/ipc\"",
         ),
         (["--device", "/dev/null"], "linux.devices"),
         (

@@ -121,8 +121,12 @@ impl Task for Service {
     }
 
     async fn wait(&self, _: &Ctx, request: WaitRequest) -> Result<WaitResponse> {
-        let exit = self.find(&request.id, &request.exec_id)?.1.exit_watch();
-        let exit = exit.wait().await;
+        let (_, process) = self.find(&request.id, &request.exec_id)?;
+        let exit = process.exit_watch().wait().await;
+        if exit.notice.is_some() {
+            // The notice follows the exit onto stderr, and ctr 1.6 stops reading once Wait returns.
+            process.finish_streams().await;
+        }
         Ok(WaitResponse {
             exit_status: exit.status,
             exited_at: Some(exit.at).into(),
