@@ -79,7 +79,18 @@ fn has_kvm() -> bool {
 }
 
 impl BareVm {
+    /// Like the shim, tries again if emulation trips over the kernel patching its own code.
     pub fn boot(spec: &BareVmSpec) -> Result<Self> {
+        match Self::try_boot(spec) {
+            Err(error) if !has_kvm() && error.to_string().contains("Oops: int3") => {
+                eprintln!("booting again after an int3 oops");
+                Self::try_boot(spec)
+            }
+            booted => booted,
+        }
+    }
+
+    fn try_boot(spec: &BareVmSpec) -> Result<Self> {
         let turn = Turn::take()?;
         let memory = HugeTmpfs::mount(turn.path("memory"))?;
         let socket = turn.path("qmp.sock");

@@ -12,8 +12,8 @@ use crate::error::{Context, Error, Result};
 use crate::state::{Identity, VmDir};
 use crate::{agent, supervisor};
 
-/// An idle VM may stop just as a pod arrives, which closes the connection unanswered. And an
-/// emulated guest has been seen to crash as it boots on a busy host.
+/// An idle VM may stop just as a pod arrives, which closes the connection unanswered. And
+/// under emulation, a booting guest may hit a breakpoint that it has already patched out.
 const JOIN_ATTEMPTS: usize = 3;
 
 pub struct Lease {
