@@ -7,7 +7,7 @@ use squeezy_protocol::Size;
 use squeezy_protocol::agent::{Empty, ForgetRequest, Partition};
 use squeezy_protocol::supervisor::{Added, ContainerStatus, Export, Joined, Status};
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::Instant;
+use tokio::time::{Instant, MissedTickBehavior};
 
 use super::exports::Exports;
 use super::ledger::Ledger;
@@ -17,6 +17,7 @@ use crate::error::{Context, Error, Result, log_failure};
 use crate::state::Identity;
 
 const CLOCK_PERIOD: Duration = Duration::from_secs(10);
+const SETTLE_PERIOD: Duration = Duration::from_secs(1);
 /// However short the idle time, the pod that booted the VM must get to join it.
 const FIRST_POD_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -93,12 +94,15 @@ impl<'a> Driver<'a> {
         let idle = self.identity.plan.idle;
         let mut stop_at = Instant::now() + idle.max(FIRST_POD_TIMEOUT);
         let mut clock = tokio::time::interval(CLOCK_PERIOD);
+        let mut settle = tokio::time::interval(SETTLE_PERIOD);
+        settle.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             let was_empty = self.ledger.pods() == 0;
             tokio::select! {
                 biased;
                 Some(command) = self.queue.recv() => self.handle(command).await,
                 () = tokio::time::sleep_until(stop_at), if was_empty => return,
+                _ = settle.tick(), if self.ledger.is_unsettled() => log_failure(self.settle().await),
                 _ = clock.tick() => log_failure(vm::set_clock(&self.vm.agent).await),
             }
             if !was_empty {
@@ -159,7 +163,10 @@ impl<'a> Driver<'a> {
         };
         self.withdraw_exports(&removed.context("change the ledger")?)
             .await;
+        self.settle().await
+    }
 
+    async fn settle(&mut self) -> Result<()> {
         // A guest that does not answer is given no credit for what it holds.
         let partitions = self.partitions().await;
         let plugged = partitions.iter().flatten();

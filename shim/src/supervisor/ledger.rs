@@ -137,6 +137,15 @@ impl Ledger {
         members.map(|(container, _)| container).collect()
     }
 
+    fn allowed(&self) -> Size {
+        self.containers.values().map(Entry::allowance).sum()
+    }
+
+    /// Whether the grant covers blocks that are held back, which can drain at any time.
+    pub fn is_unsettled(&self) -> bool {
+        self.grant > self.allowed()
+    }
+
     /// Lowers the grant to what running containers may need, plus what the guest says that
     /// others hold back. `plugged` is by container, or by any other number for other partitions.
     /// Whatever the guest says, this never raises the grant.
@@ -149,8 +158,7 @@ impl Ledger {
                 },
             );
         let held = held.sum::<Size>().round_up(Size::BLOCK);
-        let allowed: Size = self.containers.values().map(Entry::allowance).sum();
-        self.grant = self.grant.min(allowed + held);
+        self.grant = self.grant.min(self.allowed() + held);
     }
 }
 
@@ -172,6 +180,10 @@ mod tests {
         ledger.exit(pod, container).unwrap();
         ledger.settle([(container, Size::mib(4))]);
         assert_eq!(ledger.grant(), Size::mib(4));
+        assert!(ledger.is_unsettled());
+        ledger.settle([]);
+        assert_eq!(ledger.grant(), Size::ZERO);
+        assert!(!ledger.is_unsettled());
     }
 
     #[test]
@@ -231,7 +243,7 @@ mod tests {
                         prop_assert!(ledger.grant() <= before);
                     }
                 }
-                let needed: Size = ledger.containers().map(|(_, entry)| entry.allowance()).sum();
+                let needed = ledger.allowed();
                 prop_assert!((needed.min(CAPACITY)..=CAPACITY).contains(&ledger.grant()));
                 prop_assert_eq!(ledger.grant().round_down(Size::BLOCK), ledger.grant());
             }
