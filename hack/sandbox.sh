@@ -3,19 +3,31 @@
 # Nothing that it starts can outlive it, or meet the machine's own containerd.
 # shellcheck source=hack/lib.sh
 . "$(dirname "$0")/lib.sh"
+# shellcheck source=hack/cgroups.sh
+. "$ROOT/hack/cgroups.sh"
 
-if [ "${1:-}" != --inside ]; then
+case $1 in
+--as-root)
+    make_cgroups
+    trap remove_cgroups EXIT
+    (enter_cgroups &&
+        exec unshare --mount --net --pid --cgroup --fork --kill-child --mount-proc "$0" --inside "${@:2}") &
+    trap 'kill -KILL $!; wait $!' INT TERM
+    wait $!
+    ;;
+--inside)
+    export PATH=$PATH:/usr/sbin:/sbin
+    remount_cgroups
+    mount -t tmpfs tmpfs /run
+    # CNI keeps its results here, whatever it is told.
+    mount --mkdir -t tmpfs tmpfs /var/lib/cni
+    ip link set lo up
+    # This shell stays, as PID 1, to reap the shims.
+    "${@:2}" &
+    wait $!
+    ;;
+*)
     as_root env SQUEEZY_BUILD="$ROOT/target" SQUEEZY_KERNEL="${SQUEEZY_KERNEL:-$ROOT/target/kernel}" \
-        unshare --mount --net --pid --fork --kill-child --mount-proc "$0" --inside "$@"
-    exit
-fi
-shift
-export PATH=$PATH:/usr/sbin:/sbin
-mount -t tmpfs tmpfs /run
-# CNI keeps its results here, whatever it is told.
-mount --mkdir -t tmpfs tmpfs /var/lib/cni
-ip link set lo up
-# This shell stays, as PID 1, to reap the shims.
-"$@" &
-trap 'kill $!' INT TERM
-wait $!
+        "$0" --as-root "$@"
+    ;;
+esac
