@@ -8,12 +8,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use oci_spec::runtime::{
     self as oci, LinuxDeviceCgroup, LinuxNamespaceType, LinuxResources, LinuxSeccomp, Spec,
 };
+use squeezy_network::Namespace;
 use squeezy_protocol::agent::{CreateRequest, ExecRequest, Ooms};
 use squeezy_protocol::guest::Share;
 use squeezy_protocol::{Size, memory_limit};
 
 use crate::cgroup::Cgroup;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Result, blocking};
 use crate::helper::{self, Confinement, Job};
 use crate::network::PodNetwork;
 use crate::partition::Partition;
@@ -180,6 +181,24 @@ impl Container {
 
     pub fn remove_exec(&self, exec: u64) {
         self.processes().remove(&exec);
+    }
+
+    fn first_in_proc(&self, path: &str) -> Result<PathBuf> {
+        Ok(format!("/proc/{}/{path}", self.process(0)?.pid()).into())
+    }
+
+    pub fn network(&self) -> Result<Namespace> {
+        Namespace::open(&self.first_in_proc("ns/net")?).context("find the container's network")
+    }
+
+    /// A client pauses a container to commit it, so its files must all be on the host by then.
+    pub async fn freeze(&self, frozen: bool) -> Result<()> {
+        self.cgroup.freeze(frozen).await?;
+        if frozen && let Ok(root) = fs::File::open(self.first_in_proc("root")?) {
+            // The container is paused whatever comes of this.
+            let _ = blocking(|| rustix::fs::syncfs(root).context("sync the root")).await;
+        }
+        Ok(())
     }
 
     pub fn signal_all(&self, signal: u32) -> Result<()> {

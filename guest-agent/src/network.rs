@@ -27,11 +27,13 @@ fn trunk() -> Result<&'static Trunk> {
 }
 
 impl PodNetwork {
-    pub async fn new(json: &[u8]) -> Result<Self> {
+    /// In a new namespace, unless it is given one.
+    pub async fn new(json: &[u8], namespace: Option<Namespace>) -> Result<Self> {
         let (settings, tags): (Settings, Vec<Tag>) =
             serde_json::from_slice(json).context("read the network's settings")?;
         blocking(move || {
-            let namespace = Namespace::new().context("set up the pod's network")?;
+            let namespace = namespace.map_or_else(Namespace::new, Ok);
+            let namespace = namespace.context("set up the pod's network")?;
             let channels = settings.apply(trunk()?, &tags, &namespace);
             Ok(Self {
                 _channels: channels.context("set up the pod's network")?,

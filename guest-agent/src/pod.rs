@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::sync::{Arc, PoisonError};
 
+use squeezy_network::Namespace;
 use squeezy_protocol::agent::{PodTmpfs, Tree};
 use squeezy_protocol::guest;
 use tokio::sync::{Mutex, MutexGuard};
@@ -76,11 +77,23 @@ impl Pod {
         self.network.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub async fn connect(&self, settings: &[u8]) -> Result<()> {
+    pub async fn connect(&self, settings: &[u8], namespace: Option<Namespace>) -> Result<()> {
         let _state = self.lock().await?;
-        let network = PodNetwork::new(settings).await?;
+        self.disconnect().await?;
+        let network = PodNetwork::new(settings, namespace).await?;
         *self.network() = Some(network);
         Ok(())
+    }
+
+    pub async fn disconnect(&self) -> Result<()> {
+        let Some(network) = self.network().take() else {
+            return Ok(());
+        };
+        blocking(|| {
+            drop(network);
+            Ok(())
+        })
+        .await
     }
 
     pub fn with_network<T>(&self, action: impl FnOnce(&PodNetwork) -> T) -> Result<T> {
@@ -91,12 +104,7 @@ impl Pod {
     /// Its containers must be gone.
     pub async fn remove(&self, state: &mut State) -> Result<()> {
         state.removed = true;
-        let network = self.network().take();
-        blocking(|| {
-            drop(network);
-            Ok(())
-        })
-        .await?;
+        self.disconnect().await?;
         Cgroup::of_pod(self.number).remove().await?;
         if state.tmpfs.is_empty() {
             return Ok(());

@@ -1,5 +1,6 @@
 //! A container's first process, or an exec.
 
+use std::io::Read;
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::net::UnixListener;
 use std::os::unix::process::CommandExt;
@@ -9,6 +10,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use nix::unistd::Pid;
 use rustix::io::{FdFlags, fcntl_setfd};
+use squeezy_protocol::agent::Listed;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 
@@ -17,6 +19,8 @@ use crate::helper::{self, Job, Outcome};
 use crate::partition::Partition;
 use crate::reaper;
 use crate::stdio::Ends;
+
+const MAX_COMMAND_LINE: u64 = 1024;
 
 pub struct Process {
     pid: Pid,
@@ -96,6 +100,25 @@ pub fn kill(pid: u32, signal: u32) -> Result<()> {
         Ok(_) | Err(nix::Error::ESRCH) => Ok(()),
         Err(error) => Err(Error::Invalid(format!("send signal {signal}: {error}"))),
     }
+}
+
+/// `None` if it has gone.
+pub fn describe(pid: u32) -> Option<Listed> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let field = |name| status.lines().find_map(|line| line.strip_prefix(name));
+    let mut args = Vec::new();
+    let file = std::fs::File::open(format!("/proc/{pid}/cmdline")).ok()?;
+    file.take(MAX_COMMAND_LINE).read_to_end(&mut args).ok()?;
+    let args = String::from_utf8_lossy(&args).replace('\0', " ");
+    Some(Listed {
+        pid,
+        uid: field("Uid:")?.split_whitespace().nth(1)?.parse().ok()?,
+        command_line: match args.trim() {
+            "" => format!("[{}]", field("Name:")?.trim()),
+            args => args.into(),
+        },
+        ..Default::default()
+    })
 }
 
 fn listen(path: &Path) -> Result<UnixListener> {

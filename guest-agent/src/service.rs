@@ -12,7 +12,7 @@ use ttrpc::asynchronous::TtrpcContext as Ctx;
 
 use crate::error::{Context, Error, blocking};
 use crate::registry::Registry;
-use crate::{partition, shares};
+use crate::{partition, process, shares};
 
 /// Past this, what is still plugged is held back by pages that outlive the container.
 const UNPLUG_TIMEOUT: Duration = Duration::from_secs(2);
@@ -64,7 +64,20 @@ impl Agent for Service {
     }
 
     async fn connect_pod(&self, _: &Ctx, request: ConnectPodRequest) -> Result<Empty> {
-        done(self.0.pod(request.pod)?.connect(&request.network).await)
+        let namespace = match request.container {
+            0 => None,
+            container => Some(self.0.container(container)?.network()?),
+        };
+        done(
+            self.0
+                .pod(request.pod)?
+                .connect(&request.network, namespace)
+                .await,
+        )
+    }
+
+    async fn disconnect_pod(&self, _: &Ctx, request: PodRef) -> Result<Empty> {
+        done(self.0.pod(request.pod)?.disconnect().await)
     }
 
     async fn remove_container(&self, _: &Ctx, request: ContainerRef) -> Result<Empty> {
@@ -147,7 +160,7 @@ impl Agent for Service {
 
     async fn freeze(&self, _: &Ctx, request: FreezeRequest) -> Result<Empty> {
         let container = self.0.container(request.container)?;
-        done(container.cgroup.freeze(request.frozen).await)
+        done(container.freeze(request.frozen).await)
     }
 
     async fn update(&self, _: &Ctx, request: UpdateRequest) -> Result<Empty> {
@@ -157,8 +170,11 @@ impl Agent for Service {
     }
 
     async fn pids(&self, _: &Ctx, request: ContainerRef) -> Result<PidsResponse> {
+        let pids = self.0.container(request.container)?.cgroup.pids()?;
+        // Reading a command line waits for the process's memory map.
+        let listed = blocking(|| Ok(pids.into_iter().filter_map(process::describe).collect()));
         Ok(PidsResponse {
-            pids: self.0.container(request.container)?.cgroup.pids()?,
+            processes: listed.await?,
             ..Default::default()
         })
     }

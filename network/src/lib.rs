@@ -2,7 +2,7 @@
 //!
 //! ```text
 //!  host: the pod's namespace   the VM's namespace │ guest: the agent's   the pod's namespace
-//!  CNI ─ eth0 ⇄ squeezy0 ────────── ch7 ⇄ tap ════╪════ trunk ⇄ ch7 ────────── eth0
+//!  CNI ─ eth0 ⇄ lo-vm2 ──────────── ch7 ⇄ tap ════╪════ trunk ⇄ ch7 ────────── eth0
 //!            BPF           veth        BPF        │          BPF      veth
 //! ```
 //!
@@ -23,7 +23,7 @@ use std::fmt::Display;
 use std::io;
 
 pub use catch_all::CatchAll;
-pub use namespace::Namespace;
+pub use namespace::{Namespace, on_a_thread};
 pub use netlink::Netlink;
 pub use settings::{Interface, Settings};
 pub use splice::Splice;

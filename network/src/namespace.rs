@@ -13,7 +13,7 @@ use crate::{Context, Netlink, tolerate};
 pub struct Namespace(File);
 
 /// No other thread ever sees what `work` does to its own.
-fn on_a_thread<T: Send>(work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
+pub fn on_a_thread<T: Send>(work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().spawn_scoped(scope, work)?;
         let joined = thread.join();

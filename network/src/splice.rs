@@ -7,6 +7,16 @@ use netlink_packet_route::link::LinkAttribute;
 use crate::netlink::link;
 use crate::{Channel, Interface, Namespace, Netlink, Tag, Trunk, bpf};
 
+/// Of our links in a pod's namespace. nerdctl and cAdvisor leave names that start with `lo` out
+/// of a pod's traffic, which they would otherwise count twice.
+const PREFIX: &str = "lo-vm";
+
+impl Interface {
+    pub fn is_a_splice(&self) -> bool {
+        self.name.starts_with(PREFIX)
+    }
+}
+
 /// The interface keeps its addresses, where CRI reads them. Dropping this gives it back.
 pub struct Splice {
     netlink: Netlink,
@@ -17,7 +27,7 @@ pub struct Splice {
 impl Splice {
     /// Fails with `AlreadyExists` if another pod has the interface.
     pub fn new(trunk: &Trunk, tag: Tag, pod: &Namespace, to: &Interface) -> io::Result<Self> {
-        let name = format!("squeezy{}", to.index);
+        let name = format!("{PREFIX}{}", to.index);
         let mut end = link(0);
         end.attributes.push(LinkAttribute::IfName(name.clone()));
         let splice = Self {

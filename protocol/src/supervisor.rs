@@ -89,7 +89,10 @@ pub enum Request {
     /// This one gives the pod the interfaces of a network namespace of the host's.
     Connect {
         namespace: PathBuf,
+        /// They go in this container's namespace in the guest, or else in a new one.
+        container: Option<u64>,
     },
+    Disconnect,
     Resize {
         container: u64,
         limit: Option<Size>,

@@ -13,6 +13,10 @@ use std::process::ExitCode;
 use error::{Context, Result};
 
 fn main() -> ExitCode {
+    if std::env::var_os(task::likeness::VARIABLE).is_some() {
+        task::likeness::run();
+        return ExitCode::SUCCESS;
+    }
     let args: Vec<_> = std::env::args_os().skip(1).collect();
     let result = match args.first().and_then(|first| first.to_str()) {
         Some("-v" | "-version" | "--version") => {

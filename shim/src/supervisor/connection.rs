@@ -98,9 +98,25 @@ async fn answer(
             let cause = "linux.namespaces: the pod has a network already";
             return reply::<()>(stream, Err(Error::Invalid(cause.into()))).await;
         }
-        Request::Connect { namespace } => {
-            let connected = PodNetwork::connect(&driver.vm, pod, namespace).await;
+        Request::Connect {
+            namespace,
+            container,
+        } => {
+            let connected = PodNetwork::connect(&driver.vm, pod, namespace, container).await;
             return reply(stream, connected.map(|new| *network = Some(new))).await;
+        }
+        Request::Disconnect => {
+            if let Some(network) = network.take() {
+                let pod = PodRef {
+                    pod,
+                    ..Default::default()
+                };
+                log_failure(
+                    agent::call(driver.vm.agent.disconnect_pod(agent::context(), &pod)).await,
+                );
+                network.disconnect().await;
+            }
+            return reply(stream, Ok(())).await;
         }
         Request::Resize { container, limit } => Change::Resize(container, limit),
         Request::Exited { container } => Change::Exit(container),

@@ -7,7 +7,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use squeezy_network::{CatchAll, Namespace, Settings, Splice, Tag, Trunk};
+use squeezy_network::{CatchAll, Interface, Namespace, Settings, Splice, Tag, Trunk};
 use squeezy_protocol::agent::ConnectPodRequest;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -81,8 +81,7 @@ impl Wiring {
             return Err(io::Error::other(cause));
         }
         let settings = Settings::read(&pod)?;
-        let is_ours = |name: &str| name.starts_with("squeezy");
-        if settings.interfaces.iter().any(|i| is_ours(&i.name)) {
+        if settings.interfaces.iter().any(Interface::is_a_splice) {
             return Err(io::Error::other("another pod's VM has its interfaces"));
         }
 
@@ -118,7 +117,12 @@ pub struct PodNetwork {
 
 impl PodNetwork {
     /// Gives the pod the interfaces of the host's namespace at `path`.
-    pub async fn connect(vm: &Arc<Controls>, pod: u64, path: PathBuf) -> Result<Self> {
+    pub async fn connect(
+        vm: &Arc<Controls>,
+        pod: u64,
+        path: PathBuf,
+        container: Option<u64>,
+    ) -> Result<Self> {
         let doing = format!("linux.namespaces: join the network at {path:?}");
         let network = vm.network.clone();
         let wired = tokio::task::spawn_blocking(move || Wiring::new(network, &path)).await;
@@ -128,6 +132,7 @@ impl PodNetwork {
 
         let request = ConnectPodRequest {
             pod,
+            container: container.unwrap_or_default(),
             network: serde_json::to_vec(&(settings, &wiring.tags)).context(&doing)?,
             ..Default::default()
         };

@@ -17,6 +17,7 @@ use rustix::mount::{
     MountFlags, MountPropagationFlags, MoveMountFlags, OpenTreeFlags, mount, mount_change,
     mount_remount, move_mount, open_tree,
 };
+use squeezy_network::on_a_thread;
 use squeezy_protocol::supervisor::Access;
 
 const CLONE: OpenTreeFlags = OpenTreeFlags::OPEN_TREE_CLONE.union(OpenTreeFlags::OPEN_TREE_CLOEXEC);
@@ -121,17 +122,11 @@ impl ServedDir {
             let flags = OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
             rustix::fs::openat(dir, name, flags, Mode::empty())?;
         }
-        let mount = || -> io::Result<()> {
+        let mounted = on_a_thread(|| {
             unshare(CloneFlags::CLONE_FS)?;
             setns(&self.namespace, CloneFlags::CLONE_NEWNS)?;
             let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH;
             Ok(move_mount(&tree.mount, "", CWD, name, flags)?)
-        };
-        let mounted = std::thread::scope(|scope| {
-            let joined = std::thread::Builder::new()
-                .spawn_scoped(scope, mount)?
-                .join();
-            joined.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         });
         mounted.inspect_err(|_| _ = self.detach(name))
     }

@@ -7,18 +7,21 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use containerd_shim_protos::api::Status;
 use containerd_shim_protos::events::task as event;
+use squeezy_network::{Namespace, Settings};
 use squeezy_protocol::supervisor::Request;
 use squeezy_protocol::{Size, agent as rpc, memory_limit};
 
 use super::events::Events;
+use super::hooks::Hooks;
 use super::lease::Lease;
+use super::likeness::Likenesses;
 use super::log_uri::Owner;
 use super::process::{Exit, Process, State, UNKNOWN_STATUS};
 use super::stand_in::StandIn;
 use super::stdio::{Paths, Streams};
 use super::{spec, watch};
 use crate::agent::{self, context};
-use crate::error::{Error, Result, log_failure};
+use crate::error::{Context, Error, Result, log_failure};
 
 pub struct Container {
     pub id: String,
@@ -27,7 +30,11 @@ pub struct Container {
     pub events: Events,
     pub first: Arc<Process>,
     pub stand_in: StandIn,
+    pub hooks: Option<Hooks>,
+    /// Its stand-in's namespace is new, and clients may put interfaces there until it starts.
+    pub has_own_network: bool,
     pub is_pause: bool,
+    pub is_of_cri: bool,
     /// Held while the state changes and its event is published, which keeps events in order.
     /// It guards the memory limit.
     pub change: tokio::sync::Mutex<Option<Size>>,
@@ -40,6 +47,8 @@ pub struct Extra {
     execs: Mutex<HashMap<String, Arc<Process>>>,
     last_exec: AtomicU64,
     paused: AtomicBool,
+    connected: AtomicBool,
+    pub likenesses: Likenesses,
     pub reported_oom_kills: AtomicU64,
 }
 
@@ -96,8 +105,7 @@ impl Container {
         self.require(process, "start", &[Status::CREATED])?;
         let (container_id, pid) = (self.id.clone(), self.stand_in.pid);
         if process.is_first() {
-            agent::call(self.lease.agent.start(context(), &self.reference())).await?;
-            process.state().started = true;
+            self.start_first().await?;
             self.events.publish(event::TaskStart {
                 container_id,
                 pid,
@@ -122,6 +130,55 @@ impl Container {
         Ok(())
     }
 
+    async fn start_first(&self) -> Result<()> {
+        self.connect().await?;
+        agent::call(self.lease.agent.start(context(), &self.reference())).await?;
+        self.first.state().started = true;
+        if let Some(hooks) = &self.hooks
+            && let Err(error) = hooks.poststart(self.stand_in.pid).await
+        {
+            log_failure(self.kill(&self.first).await);
+            return Err(error);
+        }
+        Ok(())
+    }
+
+    /// Gives it the interfaces that hooks or the client have put in its own namespace.
+    async fn connect(&self) -> Result<()> {
+        if !self.has_own_network || self.extra.connected.load(Relaxed) {
+            return Ok(());
+        }
+        let (namespace, container) = (self.stand_in.network(), Some(self.number()));
+        let settings = Namespace::open(&namespace).and_then(|opened| Settings::read(&opened));
+        if !settings
+            .context("read the container's network")?
+            .interfaces
+            .is_empty()
+        {
+            self.lease
+                .request::<()>(&Request::Connect {
+                    namespace,
+                    container,
+                })
+                .await?;
+            self.extra.connected.store(true, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// A client may give a stopped container's address to another, long before it deletes the task.
+    pub async fn leave_host(&self) {
+        if self.extra.connected.swap(false, Relaxed) {
+            log_failure(self.lease.request::<()>(&Request::Disconnect).await);
+        }
+        self.stand_in.end();
+    }
+
+    async fn kill(&self, process: &Process) -> Result<()> {
+        self.signal(process, libc::SIGKILL.unsigned_abs(), false)
+            .await
+    }
+
     async fn start_exec(&self, process: &Process) -> Result<()> {
         let pending = process.state().pending.take();
         self.require(&self.first, "exec in", &[Status::RUNNING])?;
@@ -140,10 +197,7 @@ impl Container {
         process.state().guest_pid = spawned.pid;
         let attached = ends.attach(&self.lease, container, exec).await;
         if attached.is_err() {
-            log_failure(
-                self.signal(process, libc::SIGKILL.unsigned_abs(), false)
-                    .await,
-            );
+            log_failure(self.kill(process).await);
         }
         let mut state = process.state();
         state.streams.run(attached?, &process.exit_watch());
@@ -198,10 +252,7 @@ impl Container {
         let change = self.change.lock().await;
         self.require(&self.first, "delete", &[Status::CREATED, Status::STOPPED])?;
         if self.first.exit().is_none() {
-            log_failure(
-                self.signal(&self.first, libc::SIGKILL.unsigned_abs(), false)
-                    .await,
-            );
+            log_failure(self.kill(&self.first).await);
         }
         drop(change);
         let exit = agent::in_time(self.first.exit_watch().wait()).await?;

@@ -2,7 +2,10 @@
 
 mod container;
 mod events;
+mod hooks;
 mod lease;
+pub mod likeness;
+mod listing;
 mod log_uri;
 mod mirror;
 mod options;
@@ -30,6 +33,7 @@ use protobuf::well_known_types::{any::Any, timestamp::Timestamp};
 use serde_json::json;
 
 use self::events::Events;
+use self::hooks::Hooks;
 use self::pod::Pod;
 use self::service::Service;
 use crate::error::{Context, Result};
@@ -76,6 +80,7 @@ pub fn print_info() -> Result<()> {
 }
 
 struct Squeezy {
+    id: String,
     namespace: String,
     bundle: PathBuf,
     socket: String,
@@ -96,6 +101,7 @@ impl Shim for Squeezy {
 
     async fn new(_: &str, flags: &Flags, _: &mut Config) -> Self {
         Self {
+            id: flags.id.clone(),
             namespace: flags.namespace.clone(),
             bundle: flags.bundle.clone().into(),
             socket: flags.socket.clone(),
@@ -123,6 +129,7 @@ impl Shim for Squeezy {
                 let _ = std::fs::remove_file(socket_path(&address));
             }
         }
+        Hooks::poststop(&self.id, &self.bundle).await;
         Ok(DeleteResponse {
             exit_status: 128 + libc::SIGKILL.unsigned_abs(),
             exited_at: Some(Timestamp::now()).into(),

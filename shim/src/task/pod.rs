@@ -13,11 +13,12 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::container::Container;
 use super::events::Events;
+use super::hooks::Hooks;
 use super::lease::Lease;
 use super::log_uri::Owner;
 use super::process::{Exit, Process, State};
 use super::rootfs::{self, Rootfs};
-use super::spec::{GuestPids, GuestSpec, PodMounts};
+use super::spec::{GuestPids, GuestSpec, Network, PodMounts};
 use super::stand_in::StandIn;
 use super::stdio::{Paths, Streams};
 use super::{mirror, options, watch};
@@ -81,6 +82,7 @@ impl Pod {
             Err(error) => {
                 log_failure(rootfs::unmount(Path::new(&request.bundle)));
                 self.leave_if_empty(&mut membership).await;
+                Hooks::poststop(&request.id, Path::new(&request.bundle)).await;
                 return Err(error);
             }
         };
@@ -126,9 +128,10 @@ impl Pod {
         }
         let bundle = Path::new(&request.bundle);
         let config = Config::load(options::config_path(request.options.as_ref())?.as_deref())?;
-        let stand_in = StandIn::new().context("start the container's thread")?;
         let mut spec = GuestSpec::load(bundle, &self.namespace, &config, &self.guest_pids())?;
         spec.set_terminal(request.terminal);
+        let (network, is_of_cri) = (spec.network.clone(), spec.is_of_cri());
+        let stand_in = StandIn::new(network.path()).context("linux.namespaces: network")?;
         let volumes = spec.plan_mounts(bundle, &mut membership.mounts)?;
         let rootfs = Rootfs::prepare(bundle, spec.root(), &request.rootfs)?;
         let paths = Paths {
@@ -143,9 +146,18 @@ impl Pod {
         };
         let (streams, ends) = Streams::open(&paths, owner).await?;
         let lease = Self::join(membership, &spec, &config).await?;
-        let pod_network = spec.host_network.is_some();
-        if let Some(namespace) = spec.host_network.take() {
-            lease.request::<()>(&Request::Connect { namespace }).await?;
+        let hooks = Hooks::load(&request.id, bundle);
+        if let Some(hooks) = &hooks {
+            hooks.create(stand_in.pid).await?;
+        }
+        if let Network::Host(namespace) = network.clone() {
+            let container = None;
+            lease
+                .request::<()>(&Request::Connect {
+                    namespace,
+                    container,
+                })
+                .await?;
         }
         for (source, number) in volumes.mirrors() {
             if let Entry::Vacant(entry) = membership.mirrors.entry(number) {
@@ -174,10 +186,10 @@ impl Pod {
                 container,
                 rootfs: Some(rootfs.in_guest(guest_paths.split_off(volume_count))).into(),
                 tmpfs: volumes.tmpfs(),
-                automounts: volumes.writable_below(&guest_paths),
+                automounts: volumes.writable_below(&guest_paths)?,
                 spec: spec.finish(&volumes, lease.pod, guest_paths)?,
                 pause: is_pause,
-                pod_network,
+                pod_network: matches!(network, Network::Host(_)),
                 stdin: !paths.stdin.is_empty(),
                 ..Default::default()
             };
@@ -206,7 +218,10 @@ impl Pod {
             events: self.events.clone(),
             first,
             stand_in,
+            hooks,
+            has_own_network: matches!(network, Network::Own),
             is_pause,
+            is_of_cri,
             change: limit.into(),
             extra: Default::default(),
         })
@@ -265,6 +280,7 @@ impl Pod {
         log_failure(rootfs::unmount(&container.bundle));
         self.containers().remove(&container.id);
         self.leave_if_empty(&mut membership).await;
+        Hooks::poststop(&container.id, &container.bundle).await;
 
         self.events.publish(TaskDelete {
             container_id: container.id.clone(),

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use containerd_shim::asynchronous::ExitSignal;
 use containerd_shim_protos::api::*;
-use containerd_shim_protos::shim::oci::ProcessDetails;
 use containerd_shim_protos::shim_async::Task;
 use ttrpc::Result;
 use ttrpc::asynchronous::TtrpcContext as Ctx;
@@ -14,8 +13,8 @@ use super::container::Container;
 use super::events::pack;
 use super::pod::Pod;
 use super::process::Process;
-use super::stats;
 use super::stdio::Paths;
+use super::{listing, stats};
 use crate::agent::{self, context};
 use crate::error::{self, Context, Error};
 
@@ -125,7 +124,11 @@ impl Task for Service {
         let exit = process.exit_watch().wait().await;
         if exit.notice.is_some() {
             // The notice follows the exit onto stderr, and ctr 1.6 stops reading once Wait returns.
-            process.finish_streams().await;
+            to_the_end(async move {
+                process.finish_streams().await;
+                Ok(())
+            })
+            .await?;
         }
         Ok(WaitResponse {
             exit_status: exit.status,
@@ -162,34 +165,8 @@ impl Task for Service {
     }
 
     async fn pids(&self, _: &Ctx, request: PidsRequest) -> Result<PidsResponse> {
-        let container = self.pod.container(&request.id)?;
-        if container.first.exit().is_some() {
-            return Ok(PidsResponse::new());
-        }
-        let reference = container.reference();
-        let pids = container.lease.agent.pids(context(), &reference);
-        let pids = agent::call(pids).await?.pids;
-        let execs = container.execs();
-        let describe = |pid| {
-            let exec = execs.values().find(|exec| exec.state().guest_pid == pid);
-            let details = exec.map(|exec| {
-                pack(&ProcessDetails {
-                    exec_id: exec.exec_id.clone(),
-                    ..Default::default()
-                })
-            });
-            Ok(ProcessInfo {
-                pid,
-                info: details.transpose()?.into(),
-                ..Default::default()
-            })
-        };
-        let processes = pids
-            .into_iter()
-            .map(describe)
-            .collect::<error::Result<_>>()?;
         Ok(PidsResponse {
-            processes,
+            processes: listing::processes(&*self.pod.container(&request.id)?).await?,
             ..Default::default()
         })
     }

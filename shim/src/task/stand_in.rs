@@ -1,26 +1,66 @@
 //! A container's pid on the host: a thread of the shim that only waits.
 //!
-//! containerd takes a task's pid for the host's, so the guest's would name a stranger. And CRI
-//! says whose namespaces to join by `/proc/PID/ns`, so each container needs its own.
+//! containerd takes a task's pid for the host's, so the guest's would name a stranger. Clients
+//! go on to use `/proc/PID`:
+//!
+//! - `ns/*` says whose namespaces to join, so each container needs its own pid.
+//! - `ns/net` is where hooks and CNI put the container's interfaces.
+//! - `root` is what `nerdctl cp` reads and writes, so it must not be the host's.
 
 use std::io;
-use std::sync::mpsc;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError, mpsc};
+use std::thread::Builder;
+
+use nix::sched::{CloneFlags, setns, unshare};
+use nix::unistd::{chdir, chroot, gettid};
+use squeezy_network::{Namespace, on_a_thread};
+
+const NAME: &str = "squeezy-task";
 
 pub struct StandIn {
     pub pid: u32,
-    _alive: mpsc::Sender<()>,
+    alive: Mutex<Option<mpsc::Sender<()>>>,
+}
+
+/// Whether `/proc/PID` is one, of any shim.
+pub fn is_stand_in(pid: &str) -> bool {
+    std::fs::read_to_string(format!("/proc/{pid}/comm")).is_ok_and(|name| name.trim() == NAME)
 }
 
 impl StandIn {
-    pub fn new() -> io::Result<Self> {
-        let (_alive, dropped) = mpsc::channel();
+    /// It is in the network namespace at `network`, or else in a new one.
+    pub fn new(network: Option<&Path>) -> io::Result<Self> {
+        let network = network.map(Namespace::open).transpose()?;
+        let (alive, dropped) = mpsc::channel();
         let (tell, pid) = mpsc::channel();
-        let thread = std::thread::Builder::new().name("container".into());
-        thread.stack_size(64 << 10).spawn(move || {
-            let _ = tell.send(nix::unistd::gettid().as_raw().unsigned_abs());
-            let _ = dropped.recv();
+        on_a_thread(|| {
+            match network {
+                Some(namespace) => setns(namespace, CloneFlags::CLONE_NEWNET)?,
+                None => unshare(CloneFlags::CLONE_NEWNET)?,
+            }
+            // This thread is about to end, and its directory then refuses every access. In an
+            // empty one, a copy of the container's root would seem to succeed.
+            unshare(CloneFlags::CLONE_FS)?;
+            chroot(format!("/proc/{}", gettid()).as_str())?;
+            chdir("/")?;
+            let thread = Builder::new().name(NAME.into()).stack_size(64 << 10);
+            thread.spawn(move || {
+                let _ = tell.send(gettid().as_raw().unsigned_abs());
+                let _ = dropped.recv();
+            })
         })?;
         let pid = pid.recv().map_err(io::Error::other)?;
-        Ok(Self { pid, _alive })
+        let alive = Mutex::new(Some(alive));
+        Ok(Self { pid, alive })
+    }
+
+    pub fn network(&self) -> PathBuf {
+        format!("/proc/{}/ns/net", self.pid).into()
+    }
+
+    /// As on runc, the pid and its namespace go when the container exits.
+    pub fn end(&self) {
+        *self.alive.lock().unwrap_or_else(PoisonError::into_inner) = None;
     }
 }

@@ -49,6 +49,7 @@ pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
         }
     }
     let id = if process.is_first() {
+        container.leave_host().await;
         &container.id
     } else {
         &process.exec_id

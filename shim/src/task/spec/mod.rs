@@ -17,7 +17,7 @@ use squeezy_protocol::{Size, memory_limit};
 
 pub use self::mounts::PodMounts;
 use self::mounts::Volumes;
-pub use self::namespaces::GuestPids;
+pub use self::namespaces::{GuestPids, Network};
 use crate::config::Config;
 use crate::error::{Context, Error, Result};
 
@@ -38,7 +38,7 @@ fn annotation<'a>(spec: &'a Spec, key: &str) -> Option<&'a str> {
     Some(value.as_str()).filter(|value| !value.is_empty())
 }
 
-fn read(bundle: &Path) -> Result<Spec> {
+pub fn read(bundle: &Path) -> Result<Spec> {
     let json = std::fs::read(bundle.join("config.json")).context("read the OCI spec")?;
     serde_json::from_slice(&json).map_err(|error| Error::Invalid(format!("the OCI spec: {error}")))
 }
@@ -54,8 +54,7 @@ pub struct GuestSpec {
     limit: Option<Size>,
     pub pool: Pool,
     pub is_pause: bool,
-    /// A network namespace of the host's, whose interfaces the pod is to get.
-    pub host_network: Option<PathBuf>,
+    pub network: Network,
 }
 
 impl GuestSpec {
@@ -88,7 +87,7 @@ impl GuestSpec {
         let linux = spec.linux_mut().as_mut().ok_or_else(|| missing("linux"))?;
         refuse_host_features(linux)?;
         security::adapt_linux(linux, is_privileged)?;
-        let host_network = namespaces::adapt(linux, pids)?;
+        let network = namespaces::adapt(linux, pids)?;
         let resources = linux.resources_mut().get_or_insert_default();
         let limit = memory_limit(resources::adapt(resources)?);
         Ok(Self {
@@ -97,8 +96,12 @@ impl GuestSpec {
             limit,
             pool,
             is_pause,
-            host_network,
+            network,
         })
+    }
+
+    pub fn is_of_cri(&self) -> bool {
+        annotation(&self.spec, SANDBOX_ID).is_some()
     }
 
     pub fn root(&self) -> &Path {
@@ -182,13 +185,19 @@ fn adapt_process(process: &mut Process) -> Result<()> {
     security::adapt_process(process)
 }
 
+/// The other kinds run on the host.
 fn refuse_hooks(spec: &Spec) -> Result<()> {
-    let hooks = serde_json::to_value(spec.hooks()).context("read the hooks")?;
-    let mut kinds = hooks.as_object().into_iter().flatten();
-    match kinds.find(|(_, hooks)| hooks.as_array().is_some_and(|hooks| !hooks.is_empty())) {
-        Some((kind, _)) => unsupported(&format!("hooks.{kind}"), "OCI hooks are not run"),
-        None => Ok(()),
+    for hooks in spec.hooks().iter() {
+        for (field, list) in [
+            ("hooks.createContainer", hooks.create_container()),
+            ("hooks.startContainer", hooks.start_container()),
+        ] {
+            if list.as_ref().is_some_and(|list| !list.is_empty()) {
+                return unsupported(field, "the container's namespaces are in the VM");
+            }
+        }
     }
+    Ok(())
 }
 
 fn refuse_host_features(linux: &Linux) -> Result<()> {

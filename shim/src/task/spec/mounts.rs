@@ -11,7 +11,8 @@ use squeezy_protocol::agent::PodTmpfs;
 use squeezy_protocol::guest;
 use squeezy_protocol::supervisor::{Access, Export, ExportKind};
 
-use super::{kubelet, submounts, unsupported};
+use super::submounts::MountPoints;
+use super::{kubelet, unsupported};
 use crate::error::{Context, Result};
 
 /// The numbers of the pod's tmpfs mounts, by the host's path that each stands for.
@@ -137,7 +138,7 @@ impl Volumes {
 
     /// The guest's paths of the mounts below read-only volumes, which stay writable. The guest
     /// mounts each on first use, and in the container that would make it read-only too.
-    pub fn writable_below(&self, paths: &[String]) -> Vec<String> {
+    pub fn writable_below(&self, paths: &[String]) -> Result<Vec<String>> {
         let read_only = ExportKind::Volume {
             access: Access::ReadOnly,
             recursive: true,
@@ -145,11 +146,17 @@ impl Volumes {
         let volumes = self.exports().into_iter().zip(paths);
         let volumes =
             volumes.filter(|(export, _)| export.kind == read_only && export.path.is_dir());
-        let below = volumes.flat_map(|(export, path)| {
-            let found = submounts::below(&export.path).into_iter().flatten();
-            found.map(move |inner| format!("{path}/{inner}"))
-        });
-        below.collect()
+        let volumes: Vec<_> = volumes.collect();
+        let mut found = Vec::new();
+        if !volumes.is_empty() {
+            let table = MountPoints::read().context("list the host's mounts")?;
+            for (export, path) in volumes {
+                let below = table.below(&export.path);
+                let below = below.context(format_args!("inspect {:?}", export.path))?;
+                found.extend(below.iter().map(|inner| format!("{path}/{inner}")));
+            }
+        }
+        Ok(found)
     }
 
     /// `paths` are the guest's for [`Self::exports`].

@@ -7,6 +7,7 @@ use oci_spec::runtime::{Linux, LinuxNamespace, LinuxNamespaceType as Kind};
 
 use super::unsupported;
 use crate::error::{Error, Result};
+use crate::task::stand_in::is_stand_in;
 
 /// Leaving one of these out of a spec asks for the host's.
 const REQUIRED: [(Kind, &str); 5] = [
@@ -20,9 +21,33 @@ const REQUIRED: [(Kind, &str); 5] = [
 /// By the pid that we gave for each container of the pod: the guest's, if it is still running.
 pub type GuestPids = HashMap<u32, Option<u32>>;
 
+/// Where a container's interfaces come from.
+#[derive(Clone)]
+pub enum Network {
+    /// Its stand-in's new namespace, as it is when the container starts.
+    Own,
+    /// This namespace of the host's, as it is now.
+    Host(PathBuf),
+    /// It shares the pod's container whose stand-in has this namespace.
+    Shared(PathBuf),
+}
+
+impl Network {
+    pub fn path(&self) -> Option<&Path> {
+        match self {
+            Self::Own => None,
+            Self::Host(path) | Self::Shared(path) => Some(path),
+        }
+    }
+}
+
+fn pid_and_name(path: &Path) -> Option<(&str, &str)> {
+    path.to_str()?.strip_prefix("/proc/")?.split_once("/ns/")
+}
+
 /// For `/proc/PID/ns/NAME` of one of the pod's containers, the same in the guest.
 fn in_guest(path: &Path, pids: &GuestPids) -> Option<Result<PathBuf>> {
-    let (pid, name) = path.to_str()?.strip_prefix("/proc/")?.split_once("/ns/")?;
+    let (pid, name) = pid_and_name(path)?;
     Some(match pids.get(&pid.parse().ok()?)? {
         Some(pid) => Ok(format!("/proc/{pid}/ns/{name}").into()),
         None => Err(Error::Refused(format!(
@@ -31,8 +56,7 @@ fn in_guest(path: &Path, pids: &GuestPids) -> Option<Result<PathBuf>> {
     })
 }
 
-/// Returns the path of a network namespace of the host's, if the spec has one.
-pub fn adapt(linux: &mut Linux, pids: &GuestPids) -> Result<Option<PathBuf>> {
+pub fn adapt(linux: &mut Linux, pids: &GuestPids) -> Result<Network> {
     let namespaces = linux.namespaces_mut().get_or_insert_default();
     for (kind, name) in REQUIRED {
         if !namespaces.iter().any(|namespace| namespace.typ() == kind) {
@@ -49,7 +73,7 @@ pub fn adapt(linux: &mut Linux, pids: &GuestPids) -> Result<Option<PathBuf>> {
         namespaces.push(own);
     }
 
-    let mut host_network = None;
+    let mut network = Network::Own;
     for namespace in namespaces {
         if namespace.typ() == Kind::User {
             let why = "files cannot be id-mapped in the VM";
@@ -60,14 +84,21 @@ pub fn adapt(linux: &mut Linux, pids: &GuestPids) -> Result<Option<PathBuf>> {
         let Some(path) = path.filter(|path| path != Path::new("")) else {
             continue;
         };
+        let is_network = namespace.typ() == Kind::Network;
+        let is_another_pods = pid_and_name(&path).is_some_and(|(pid, _)| is_stand_in(pid));
         match in_guest(&path, pids) {
-            Some(path) => _ = namespace.set_path(Some(path?)),
-            None if namespace.typ() == Kind::Network => host_network = Some(path),
+            Some(in_guest) => {
+                namespace.set_path(Some(in_guest?));
+                if is_network {
+                    network = Network::Shared(path);
+                }
+            }
+            None if is_network && !is_another_pods => network = Network::Host(path),
             None => {
                 let field = format!("linux.namespaces: joining {path:?}");
                 return unsupported(&field, "only its own pod's namespaces are in the VM");
             }
         }
     }
-    Ok(host_network)
+    Ok(network)
 }

@@ -16,13 +16,21 @@ fn mount_point(line: &str) -> Option<PathBuf> {
     Some(path.into())
 }
 
-/// Relative to `dir`.
-pub fn below(dir: &Path) -> io::Result<Vec<String>> {
-    let (dir, table) = (dir.canonicalize()?, std::fs::read("/proc/self/mountinfo")?);
-    let table = String::from_utf8_lossy(&table);
-    let relative = |path: PathBuf| Some(path.strip_prefix(&dir).ok()?.to_str()?.to_string());
-    let found = table.lines().filter_map(mount_point).filter_map(relative);
-    Ok(found.filter(|path| !path.is_empty()).collect())
+pub struct MountPoints(Vec<PathBuf>);
+
+impl MountPoints {
+    pub fn read() -> io::Result<Self> {
+        let table = std::fs::read("/proc/self/mountinfo")?;
+        let table = String::from_utf8_lossy(&table);
+        Ok(Self(table.lines().filter_map(mount_point).collect()))
+    }
+
+    /// Relative to `dir`.
+    pub fn below(&self, dir: &Path) -> io::Result<Vec<&str>> {
+        let dir = dir.canonicalize()?;
+        let found = (self.0.iter()).filter_map(|path| path.strip_prefix(&dir).ok()?.to_str());
+        Ok(found.filter(|path| !path.is_empty()).collect())
+    }
 }
 
 #[cfg(test)]

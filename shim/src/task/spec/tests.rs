@@ -27,8 +27,8 @@ fn a_refusal_names_the_field() {
     for (pointer, value, expected) in [
         (
             "/hooks",
-            json!({"poststop": [{"path": "/x"}]}),
-            "hooks.poststop",
+            json!({"createContainer": [{"path": "/x"}]}),
+            "hooks.createContainer",
         ),
         ("/linux/namespaces", json!([]), "hostNetwork"),
         (
@@ -72,7 +72,10 @@ fn a_refusal_names_the_field() {
 #[test]
 fn what_clients_send_unasked_is_accepted() {
     let accepted = translate(&[
-        ("/hooks", json!({"prestart": []})),
+        (
+            "/hooks",
+            json!({"prestart": [{"path": "/x"}], "startContainer": []}),
+        ),
         ("/linux/resources/blockIO", json!({})),
         (
             "/linux/resources/devices",
