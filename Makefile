@@ -6,7 +6,7 @@ export KERNEL_SOURCE
 SANDBOXED = hack/cargo.sh --sandbox
 INTEGRATION = --locked --package squeezy-integration
 
-.PHONY: build setup install demo bench lint test test-conformance test-kernel-debug \
+.PHONY: build setup install demo bench lint test test-conformance test-cluster test-kernel-debug \
 	test-kernel-off kernel-import kernel-export
 .NOTPARALLEL:
 
@@ -33,8 +33,12 @@ test: lint
 	@$(SANDBOXED) test $(INTEGRATION) --test kernel --test runtime --test cri -- $(ARGS)
 
 test-conformance: build
-	@hack/build-go-tools.sh
+	@hack/build-go-tools.sh critest containerd-1.7 containerd-2
 	@$(SANDBOXED) test $(INTEGRATION) --test conformance -- --nocapture --test-threads=1 $(ARGS)
+
+test-cluster: build
+	@hack/build-go-tools.sh containerd-2 nerdctl kubernetes
+	@$(SANDBOXED) test $(INTEGRATION) --test cluster -- $(ARGS)
 
 test-kernel-debug: build
 	@kernel=$$(hack/build-kernel.sh debug) && \

@@ -1,22 +1,33 @@
 #!/bin/bash
-# Builds the tools that each module in integration/go pins, and links them under target/go.
+# Builds the tools that the named modules in integration/go pin, and links them under target/go.
 # shellcheck source=hack/lib.sh
 . "$(dirname "$0")/lib.sh"
 
 command -v go >/dev/null || die "this target needs Go on PATH, as new as integration/go/*/go.mod ask"
 export CGO_ENABLED=0 GOFLAGS=-buildvcs=false
+
+build() {
+    case $name in
+    critest) go test -c -o "$1/critest" tool ;;
+    kubernetes)
+        # The longest build is shorter with no inlining or debug information.
+        go build -gcflags 'all=-l -dwarf=false' -o "$1/" -ldflags \
+            "-s -X k8s.io/component-base/version.gitVersion=$(go list -m -f '{{.Version}}' k8s.io/kubernetes)" tool
+        mv "$1/server" "$1/etcd"
+        ;;
+    *) go build -tags no_aufs,no_btrfs,no_devmapper,no_zfs -o "$1/" tool ;;
+    esac
+}
+
 lock go
 mkdir -p "$ROOT/target/go"
-for module in "$ROOT"/integration/go/*; do
-    name=${module##*/}
-    out=$CACHE/go-$name-$(cat "$module"/go.{mod,sum} "$0" | digest)
+for name in "$@"; do
+    module=$ROOT/integration/go/$name
+    out=$CACHE/go-$name-$({ cat "$module"/go.{mod,sum} && declare -f build; } | digest)
     if [ ! -d "$out" ]; then
         say "Building $name"
         mkdir -p "$out.new"
-        case $name in
-        critest) go -C "$module" test -c -o "$out.new/critest" tool ;;
-        *) go -C "$module" build -tags no_aufs,no_btrfs,no_devmapper,no_zfs -o "$out.new/" tool ;;
-        esac
+        (cd "$module" && build "$out.new")
         mv "$out.new" "$out"
     fi
     ln -sfn "$out" "$ROOT/target/go/$name"

@@ -52,24 +52,30 @@ pub fn resident_blocks(vm: &Status) -> Result<BTreeSet<u64>> {
     Ok(blocks)
 }
 
-/// The pids and command lines of shims, supervisors, QEMUs and virtiofsds.
-pub fn squeezy_processes() -> Vec<(i32, String)> {
+/// The pids and command lines of all processes.
+pub fn processes() -> Vec<(i32, String)> {
     let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
     let processes = entries.filter_map(|entry| {
         let pid = entry.file_name().to_str()?.parse().ok()?;
         let command = fs::read_to_string(entry.path().join("cmdline")).ok()?;
-        let program = Path::new(command.split('\0').next()?)
-            .file_name()?
-            .to_str()?;
-        let ours = [
-            "containerd-shim-squeezy-v2",
-            "qemu-system-x86_64",
-            "virtiofsd",
-        ];
-        ours.contains(&program)
-            .then(|| (pid, command.replace('\0', " ")))
+        Some((pid, command.replace('\0', " ")))
     });
     processes.collect()
+}
+
+/// Those of shims, supervisors, QEMUs and virtiofsds.
+pub fn squeezy_processes() -> Vec<(i32, String)> {
+    let ours = [
+        "containerd-shim-squeezy-v2",
+        "qemu-system-x86_64",
+        "virtiofsd",
+    ];
+    let mut processes = processes();
+    processes.retain(|(_, command)| {
+        let program = command.split(' ').next().unwrap_or_default();
+        ours.iter().any(|name| Path::new(program).ends_with(name))
+    });
+    processes
 }
 
 pub fn mounts_under(dir: impl AsRef<Path>) -> Result<Vec<PathBuf>> {

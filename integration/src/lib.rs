@@ -1,11 +1,13 @@
 //! Sets up the real thing for tests, the demo and the benchmark. They run in `hack/sandbox.sh`.
 //!
 //! A [`Node`] is a private containerd with Squeezy and an image. A [`cri::Cri`] drives one as
-//! the kubelet would. A [`BareVm`] is the guest's kernel, with a shell in place of the agent.
+//! the kubelet would, and a [`cluster::Cluster`] has a real one. A [`BareVm`] is the guest's kernel, with a shell in place of the agent.
 
 mod bare_vm;
+pub mod cluster;
 pub mod cri;
 pub mod host;
+pub mod http;
 pub mod image;
 mod node;
 mod run;
@@ -26,6 +28,8 @@ pub use session::Session;
 pub use squeezy_protocol::Size;
 pub use tasks::Tasks;
 
+pub const RUNTIME: &str = "io.containerd.squeezy.v2";
+
 /// For anything that should happen. Generous, since the guest may be emulated.
 pub const TIMEOUT: Duration = Duration::from_secs(180);
 
@@ -37,6 +41,16 @@ fn sandbox_path(variable: &str) -> Result<PathBuf> {
 /// Under `target/`.
 pub fn built(path: &str) -> Result<PathBuf> {
     Ok(sandbox_path("SQUEEZY_BUILD")?.join(path))
+}
+
+/// Runs a shell script in the sandbox, and returns what it printed.
+pub fn on_host(script: &str) -> Result<String> {
+    Output::of_script(script)?.success()
+}
+
+/// A file of the project's.
+pub fn source(path: &str) -> Result<PathBuf> {
+    Ok(built("..")?.join(path))
 }
 
 /// The kernel under test, with its config and its selftests.

@@ -19,6 +19,14 @@ pub struct Containerd {
     pub cri: Option<fn(&Path) -> Result<String>>,
 }
 
+impl Containerd {
+    /// The one that a module in `integration/go` pins.
+    pub fn built_from(module: &str) -> Result<Self> {
+        let program = crate::built(&format!("go/{module}/containerd"))?;
+        Ok(Self { program, cri: None })
+    }
+}
+
 impl Default for Containerd {
     fn default() -> Self {
         let program = "containerd".into();
@@ -167,6 +175,12 @@ impl Node {
         let mut vms = self.vms()?;
         ensure!(vms.len() == 1, "there are {} VMs", vms.len());
         Ok(vms.remove(0))
+    }
+
+    /// What the host spends on the memory of the node's one VM.
+    pub fn host_memory(&self) -> Result<Size> {
+        let vm = self.vm()?;
+        Ok(vm.partitions_resident + vm.shared_resident)
     }
 
     pub fn container(&self, id: &str) -> Result<ContainerStatus> {

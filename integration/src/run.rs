@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 use squeezy_protocol::Size;
 
-use crate::{IMAGE, Node, Session, TIMEOUT};
+use crate::{IMAGE, Node, RUNTIME, Session, TIMEOUT};
 
 #[derive(Debug)]
 pub struct Output {
@@ -40,6 +40,11 @@ impl Output {
         })
     }
 
+    /// Runs a shell script in the sandbox, which is the containers' host.
+    pub fn of_script(script: &str) -> Result<Self> {
+        Self::of(Command::new("sh").args(["-ec", script]), b"")
+    }
+
     /// Standard output, trimmed, if it exited with 0.
     pub fn success(self) -> Result<String> {
         ensure!(self.code == 0, "{self:?}");
@@ -52,6 +57,7 @@ pub struct Run<'a> {
     node: &'a Node,
     id: String,
     namespace: String,
+    runtime: &'static str,
     flags: Vec<String>,
 }
 
@@ -61,6 +67,7 @@ impl<'a> Run<'a> {
             node,
             id: id.into(),
             namespace: "default".into(),
+            runtime: RUNTIME,
             flags: Vec::new(),
         }
     }
@@ -88,16 +95,35 @@ impl<'a> Run<'a> {
         self
     }
 
+    /// For what Squeezy is to be compared with.
+    pub fn on_runc(mut self, on_runc: bool) -> Self {
+        if on_runc {
+            self.runtime = "io.containerd.runc.v2";
+        }
+        self
+    }
+
+    fn ctr(&self, verb: &[&str], args: &[&str]) -> Command {
+        let mut ctr = self.node.command(&["--namespace", &self.namespace]);
+        ctr.args(verb).args(["--runtime", self.runtime]);
+        if self.runtime == RUNTIME {
+            ctr.arg("--runtime-config-path");
+            ctr.arg(self.node.path("squeezy.toml"));
+        }
+        ctr.args(&self.flags)
+            .args(["--", IMAGE, &self.id])
+            .args(args);
+        ctr
+    }
+
     pub fn command(&self, args: &[&str]) -> Command {
-        let mut run = self.node.command(&["--namespace", &self.namespace, "run"]);
-        run.args([
-            "--runtime",
-            "io.containerd.squeezy.v2",
-            "--runtime-config-path",
-        ]);
-        run.arg(self.node.path("squeezy.toml")).args(&self.flags);
-        run.args([IMAGE, &self.id]).args(args);
-        run
+        self.ctr(&["run"], args)
+    }
+
+    /// Makes the container, with no task.
+    pub fn create(self, args: &[&str]) -> Result<()> {
+        let create = self.ctr(&["container", "create"], args);
+        Output::of(&create, b"")?.success().map(drop)
     }
 
     /// Runs a shell script to its end, and removes the container.

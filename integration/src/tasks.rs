@@ -1,19 +1,26 @@
-//! The parts of containerd's task API that `ctr` has no command for.
+//! The parts of containerd's API that `ctr` has no command for, or no separate one.
 
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use containerd_client::services::v1::containers_client::ContainersClient;
+use containerd_client::services::v1::snapshots::MountsRequest;
+use containerd_client::services::v1::snapshots::snapshots_client::SnapshotsClient;
 use containerd_client::services::v1::tasks_client::TasksClient;
-use containerd_client::services::v1::{GetRequest, UpdateTaskRequest, WaitRequest};
-use containerd_client::tonic::{Request, transport::Channel};
+use containerd_client::services::v1::{
+    CreateTaskRequest, GetContainerRequest, GetRequest, StartRequest, UpdateContainerRequest,
+    UpdateTaskRequest, WaitRequest,
+};
+use containerd_client::tonic::{self, Request, Response, transport::Channel};
 use containerd_client::types::v1::Process;
 use containerd_client::with_namespace;
+use serde_json::Value;
 use squeezy_protocol::Size;
 use tokio::runtime::Runtime;
 
 pub struct Tasks {
     runtime: Runtime,
-    client: TasksClient<Channel>,
+    channel: Channel,
 }
 
 fn request<T>(message: T) -> Request<T> {
@@ -27,48 +34,100 @@ impl Tasks {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()?;
-        let client = TasksClient::new(runtime.block_on(containerd_client::connect(socket))?);
-        Ok(Self { runtime, client })
+        let channel = runtime.block_on(containerd_client::connect(socket))?;
+        Ok(Self { runtime, channel })
     }
 
-    pub fn get(&mut self, id: &str) -> Result<Process> {
+    fn finish<T>(&self, call: impl Future<Output = tonic::Result<Response<T>>>) -> Result<T> {
+        Ok(self.runtime.block_on(call)?.into_inner())
+    }
+
+    /// An error is the call's [`tonic::Status`].
+    pub fn call<M, T>(
+        &self,
+        message: M,
+        call: impl AsyncFnOnce(&mut TasksClient<Channel>, Request<M>) -> tonic::Result<Response<T>>,
+    ) -> Result<T> {
+        self.finish(call(
+            &mut TasksClient::new(self.channel.clone()),
+            request(message),
+        ))
+    }
+
+    /// Changes the OCI spec of a container that has no task yet.
+    pub fn edit_spec(&self, id: &str, edit: impl FnOnce(&mut Value)) -> Result<()> {
+        let mut client = ContainersClient::new(self.channel.clone());
+        let found = self.finish(client.get(request(GetContainerRequest { id: id.into() })))?;
+        let mut container = found.container.context("no container")?;
+        let json = &mut container.spec.as_mut().context("no spec")?.value;
+        let mut spec = serde_json::from_slice(json)?;
+        edit(&mut spec);
+        *json = serde_json::to_vec(&spec)?;
+        let message = UpdateContainerRequest {
+            container: Some(container),
+            update_mask: None,
+        };
+        self.finish(client.update(request(message))).map(drop)
+    }
+
+    /// Makes a container's task, with its output going to `log`. Returns its pid.
+    pub fn create(&self, id: &str, log: &Path) -> Result<u32> {
+        let mounts = request(MountsRequest {
+            snapshotter: "overlayfs".into(),
+            key: id.into(),
+        });
+        let mounts = self.finish(SnapshotsClient::new(self.channel.clone()).mounts(mounts))?;
+        let log = format!("file://{}", log.display());
+        let message = CreateTaskRequest {
+            container_id: id.into(),
+            rootfs: mounts.mounts,
+            stdout: log.clone(),
+            stderr: log,
+            ..Default::default()
+        };
+        Ok(self.call(message, async |c, m| c.create(m).await)?.pid)
+    }
+
+    pub fn start(&self, id: &str) -> Result<()> {
+        let message = StartRequest {
+            container_id: id.into(),
+            ..Default::default()
+        };
+        self.call(message, async |c, m| c.start(m).await).map(drop)
+    }
+
+    pub fn get(&self, id: &str) -> Result<Process> {
         let message = GetRequest {
             container_id: id.into(),
             ..Default::default()
         };
-        let response = self.runtime.block_on(self.client.get(request(message)))?;
-        response.into_inner().process.context("no process")
+        let answer = self.call(message, async |c, m| c.get(m).await)?;
+        answer.process.context("no process")
     }
 
     /// Returns the exit status.
-    pub fn wait(&mut self, id: &str) -> Result<u32> {
+    pub fn wait(&self, id: &str) -> Result<u32> {
         let message = WaitRequest {
             container_id: id.into(),
             ..Default::default()
         };
         Ok(self
-            .runtime
-            .block_on(self.client.wait(request(message)))?
-            .into_inner()
+            .call(message, async |c, m| c.wait(m).await)?
             .exit_status)
     }
 
-    pub fn set_limit(&mut self, id: &str, limit: Size) -> Result<()> {
+    pub fn set_limit(&self, id: &str, limit: Size) -> Result<()> {
         let resources = prost_types::Any {
             type_url: "types.containerd.io/opencontainers/runtime-spec/1/LinuxResources".into(),
             value: serde_json::json!({"memory": {"limit": limit}})
                 .to_string()
                 .into(),
         };
-        let (container_id, resources) = (id.into(), Some(resources));
         let message = UpdateTaskRequest {
-            container_id,
-            resources,
+            container_id: id.into(),
+            resources: Some(resources),
             ..Default::default()
         };
-        Ok(self
-            .runtime
-            .block_on(self.client.update(request(message)))
-            .map(drop)?)
+        self.call(message, async |c, m| c.update(m).await).map(drop)
     }
 }

@@ -207,11 +207,29 @@ impl Container<'_> {
         answer.stats.context("no stats")
     }
 
+    pub fn set_limit(&self, limit: Size) -> Result<()> {
+        let request = api::UpdateContainerResourcesRequest {
+            container_id: self.id.clone(),
+            linux: Some(api::LinuxContainerResources {
+                memory_limit_in_bytes: limit.bytes().cast_signed(),
+                ..Default::default()
+            }),
+            ..Default::default()
+        };
+        (self.cri).call(async |mut c| c.update_container_resources(request).await)?;
+        Ok(())
+    }
+
     /// With no time to spare, by SIGKILL.
     pub fn stop(&self) -> Result<()> {
+        self.stop_within(0)
+    }
+
+    /// By SIGTERM, and by SIGKILL after that many seconds.
+    pub fn stop_within(&self, timeout: i64) -> Result<()> {
         let request = api::StopContainerRequest {
             container_id: self.id.clone(),
-            timeout: 0,
+            timeout,
         };
         (self.cri).call(async |mut c| c.stop_container(request).await)?;
         Ok(())

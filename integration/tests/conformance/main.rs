@@ -97,11 +97,6 @@ fn compare(containerd: Containerd) -> Result<()> {
     })
 }
 
-fn built_from(module: &str) -> Result<Containerd> {
-    let program = built(&format!("go/{module}/containerd"))?;
-    Ok(Containerd { program, cri: None })
-}
-
 #[test]
 fn containerd_of_the_system() -> Result<()> {
     compare(Containerd::default())
@@ -109,10 +104,10 @@ fn containerd_of_the_system() -> Result<()> {
 
 #[test]
 fn containerd_1_7() -> Result<()> {
-    compare(built_from("containerd-1.7")?)
+    compare(Containerd::built_from("containerd-1.7")?)
 }
 
 #[test]
 fn containerd_2() -> Result<()> {
-    compare(built_from("containerd-2")?)
+    compare(Containerd::built_from("containerd-2")?)
 }

@@ -1,13 +1,11 @@
 //! Each pod has its own interface, and its traffic goes through the host.
 
-use std::io::{Read, Write};
-use std::net::{IpAddr, SocketAddr, TcpStream, UdpSocket};
-use std::time::Duration;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 
 use anyhow::{Result, ensure};
 use squeezy_integration::cri::setup::{BRIDGE, GATEWAY, MTU};
 use squeezy_integration::cri::{Container, Cri, Pod, api};
-use squeezy_integration::{Size, TIMEOUT, eventually};
+use squeezy_integration::{Size, eventually, http};
 
 use crate::{IDLE, on_host};
 
@@ -21,12 +19,7 @@ fn serve<'a>(pod: &'a Pod, address: &str) -> Result<Container<'a>> {
 }
 
 fn get(ip: IpAddr, port: u16, path: &str) -> Result<String> {
-    let mut stream = TcpStream::connect_timeout(&(ip, port).into(), Duration::from_secs(10))?;
-    stream.set_read_timeout(Some(TIMEOUT))?;
-    stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
-    let mut response = String::new();
-    stream.read_to_string(&mut response)?;
-    Ok(response.rsplit("\r\n\r\n").next().unwrap().trim().into())
+    http::get((ip, port).into(), path)
 }
 
 fn wget(ip: IpAddr, path: &str) -> String {

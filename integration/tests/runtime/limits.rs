@@ -83,7 +83,7 @@ fn with_no_limit_it_grows_until_the_vm_is_full_and_is_told_why() -> Result<()> {
 #[test]
 fn resizes_in_place() -> Result<()> {
     let node = Node::start()?;
-    let mut tasks = node.tasks()?;
+    let tasks = node.tasks()?;
     let mut workload = node.run("a").limit(Size::mib(32)).workload()?;
     tasks.set_limit("a", Size::mib(512))?;
     workload.ask("touch 16")?;

@@ -1,8 +1,10 @@
 //! Squeezy as a user meets it: through `ctr` and containerd's API.
 
+mod clients;
 mod confinement;
 mod failures;
 mod files;
+mod hooks;
 mod limits;
 mod pools;
 mod reclaim;

@@ -15,11 +15,6 @@ fn addresses(answer: &str) -> BTreeSet<u64> {
         .collect()
 }
 
-fn host_memory(node: &Node) -> Result<Size> {
-    let vm = node.vm()?;
-    Ok(vm.partitions_resident + vm.shared_resident)
-}
-
 fn ask_all(sessions: &mut [Session], command: &str) -> Result<Vec<String>> {
     sessions
         .iter_mut()
@@ -46,13 +41,13 @@ fn the_middle_container_exits_and_exactly_its_blocks_go() -> Result<()> {
     let migrated = migrations();
     let owned = addresses(&all[1].ask("extents")?);
     let neighbours = &addresses(&all[0].ask("extents")?) | &addresses(&all[2].ask("extents")?);
-    let (before, blocks_before) = (host_memory(&node)?, host::resident_blocks(&node.vm()?)?);
+    let (before, blocks_before) = (node.host_memory()?, host::resident_blocks(&node.vm()?)?);
 
     // The task is not deleted: the exit alone must do it.
     node.kill("middle")?;
     node.unplugged("middle")?;
 
-    let returned = before - host_memory(&node)?;
+    let returned = before - node.host_memory()?;
     assert!(
         returned.bytes() >= Size::mib(256).bytes() * 97 / 100,
         "{returned}"
@@ -140,17 +135,17 @@ fn a_pods_other_memory_goes_back_though_pods_were_interleaved() -> Result<()> {
     );
     let start = |id| node.run(id).flags(&["--mount", &volume]).workload();
     let mut pods = [start("goes")?, start("stays")?];
-    let empty = host_memory(&node)?;
+    let empty = node.host_memory()?;
     for path in ["/dev/shm/file", "/run/file", "/file"] {
         ask_all(&mut pods, &format!("write {path} 48"))?;
     }
     pods[0].ask("write /volume/file 48")?;
-    let full = host_memory(&node)?;
+    let full = node.host_memory()?;
     assert!(full - empty > Size::mib(7 * 44), "{empty} to {full}");
 
     assert_eq!(pods[0].finish()?, 0);
     within(Duration::from_secs(10), || {
-        let returned = full - host_memory(&node)?;
+        let returned = full - node.host_memory()?;
         ensure!(returned >= Size::mib(4 * 48 * 9 / 10), "{returned}");
         Ok(())
     })?;

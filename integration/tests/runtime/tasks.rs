@@ -51,7 +51,7 @@ fn events_come_in_order() -> Result<()> {
 #[test]
 fn pause_stops_the_processes() -> Result<()> {
     let node = Node::start()?;
-    let mut tasks = node.tasks()?;
+    let tasks = node.tasks()?;
     let mut workload = node.run("a").workload()?;
     node.ctr(&["task", "pause", "a"])?;
     assert_eq!(tasks.get("a")?.status(), Status::Paused);

@@ -4,6 +4,7 @@
 mod memory;
 mod peers;
 mod physical;
+mod relay;
 
 use std::io::{self, Write};
 use std::time::Instant;
@@ -64,6 +65,7 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
         ["send-tagged", count] => peers::send_tagged(count.parse()?)?,
         ["sniff"] => return peers::sniff(),
         ["outer-links"] => return peers::outer_links(),
+        ["relay", from, to] => relay::run(from.parse()?, to.parse()?)?,
         ["pause"] => loop {
             std::thread::park();
         },

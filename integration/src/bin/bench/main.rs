@@ -2,6 +2,7 @@
 //! method.
 
 mod faults;
+mod idle;
 mod reclaim;
 
 use std::fmt;
@@ -21,6 +22,7 @@ struct Arguments {
 enum Row {
     Reclaim,
     Faults,
+    Idle,
 }
 
 struct Samples(Vec<Duration>);
@@ -77,6 +79,9 @@ fn main() -> Result<()> {
     }
     if wanted(Row::Faults) {
         faults::run()?;
+    }
+    if wanted(Row::Idle) {
+        idle::run()?;
     }
     Ok(())
 }

@@ -1,0 +1,13 @@
+apiVersion: node.k8s.io/v1
+kind: RuntimeClass
+metadata:
+  name: squeezy
+handler: squeezy
+# What an idle pod costs the host, rounded up: see docs/benchmarks.md.
+# The VMs themselves belong in the kubelet's systemReserved.
+overhead:
+  podFixed:
+    memory: 8Mi
+scheduling:
+  nodeSelector:
+    squeezy.containerd.io/runtime: "true"

@@ -1,0 +1,79 @@
+//! What nerdctl and ctr do with a task's pids.
+
+use std::fs;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use serde_json::json;
+use squeezy_integration::{Node, Output, eventually, on_host};
+
+#[test]
+fn ctr_run_with_cni_gets_its_interface() -> Result<()> {
+    let node = Node::start()?;
+    let ipam = json!({"type": "host-local", "subnet": "10.78.0.0/24", "dataDir": node.path("ips")});
+    let network = json!({"cniVersion": "1.0.0", "name": "n", "type": "ptp", "ipam": ipam});
+    let script = "ip -o -4 address show eth0; ping -c 1 10.78.0.1";
+    let run = node.run("a").flags(&["--rm", "--cni"]);
+    let run = run.command(&["sh", "-c", script]);
+
+    // ctr's paths for CNI are fixed.
+    let prepare = "mkdir $0/upper $0/work
+        mount -t overlay -o lowerdir=/etc,upperdir=$0/upper,workdir=$0/work overlay /etc
+        mount --mkdir -t tmpfs tmpfs /etc/cni/net.d; cat >/etc/cni/net.d/n.conf
+        mount -t tmpfs tmpfs /opt; mkdir /opt/cni; ln -s /usr/lib/cni /opt/cni/bin
+        exec \"$@\"";
+    let mut ctr = Command::new("unshare");
+    ctr.args(["--mount", "sh", "-ec", prepare])
+        .arg(node.path(""));
+    ctr.arg(run.get_program()).args(run.get_args());
+    let seen = Output::of(&ctr, network.to_string().as_bytes())?.success()?;
+    assert!(seen.contains("10.78.0.2/24"), "{seen}");
+    node.wait_until_empty()
+}
+
+#[test]
+fn nothing_can_be_read_or_written_through_the_tasks_root() -> Result<()> {
+    let node = Node::start()?;
+    node.run("a").detach(&[])?;
+    let root = format!("/proc/{}/root", node.tasks()?.get("a")?.pid);
+    let inside = format!("{root}{}", node.path("new").display());
+    assert!(fs::read_dir(&root).is_err());
+    assert!(fs::read(format!("{root}/etc/passwd")).is_err());
+    assert!(fs::read(format!("{root}/../../etc/passwd")).is_err());
+    assert!(fs::write(inside, "").is_err() && !node.path("new").exists());
+    Ok(())
+}
+
+#[test]
+fn the_hosts_ps_shows_the_containers_processes() -> Result<()> {
+    let node = Node::start()?;
+    let script = "su user -c 'exec sleep 1001' & exec sleep 1002";
+    node.run("a").detach(&["sh", "-c", script])?;
+    eventually(|| {
+        let listed = node.ctr(&["task", "ps", "a"])?;
+        let pids: Vec<_> = (listed
+            .lines()
+            .skip(1)
+            .filter_map(|line| line.split(' ').next()))
+        .collect();
+        let shown = on_host(&format!(
+            "echo $(ps -o uid=,args= -q {} | sort -n)",
+            pids.join(",")
+        ))?;
+        ensure!(shown == "0 sleep 1002 1000 sleep 1001", "{shown}");
+        Ok(())
+    })?;
+    node.ctr(&["task", "delete", "--force", "a"])?;
+    eventually(|| on_host("! ps -e -o args | grep '^sleep 100'"))?;
+    node.wait_until_empty()
+}
+
+#[test]
+fn another_pods_network_is_refused() -> Result<()> {
+    let node = Node::start()?;
+    node.run("a").detach(&[])?;
+    let network = format!("network:/proc/{}/ns/net", node.tasks()?.get("a")?.pid);
+    let output = node.run("b").flags(&["--with-ns", &network]).sh("true")?;
+    assert!(output.stderr.contains("only its own pod's"), "{output:?}");
+    Ok(())
+}
