@@ -3,8 +3,9 @@
 use anyhow::{Result, ensure};
 use squeezy_integration::{BareVm, BareVmSpec, Size, eventually};
 
-/// What a healthy kernel never logs. OOM kills are expected.
-const COMPLAINTS: &str = "WARNING:|BUG[: ]|KASAN:|lockdep|INFO:|list_.*corruption|Bad page|Oops";
+/// What a healthy kernel never logs. OOM kills are expected, and their stacks name any function.
+const COMPLAINTS: &str = "WARNING:|BUG[: ]|KASAN:|INFO:|list_.*corruption|Bad page|Oops|\
+                          locking correctness validator|DEBUG_LOCKS_WARN_ON";
 
 fn selftest(command: &str) -> Result<()> {
     let mut vm = BareVm::boot(&BareVmSpec {
@@ -17,7 +18,7 @@ fn selftest(command: &str) -> Result<()> {
 
     let output = vm.sh(command);
     let log = vm.sh(&format!(
-        "dmesg | grep -v 'RCU lockdep checking' | grep -E -A 50 '{COMPLAINTS}' | head -n 150"
+        "dmesg | grep -E -A 50 '{COMPLAINTS}' | head -n 150"
     ))?;
     ensure!(log.is_empty(), "the kernel complained:\n{log}\n{output:?}");
     let output = output?;
