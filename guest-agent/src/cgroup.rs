@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use libcgroups::common::{CgroupManager, ControllerOpt};
 use oci_spec::runtime::LinuxResources;
 use squeezy_protocol::Size;
+use squeezy_protocol::guest::POD_TASKS_VARIABLE;
 use tokio::io::Interest;
 
 use crate::error::{Context, Result};
@@ -129,6 +130,13 @@ impl Cgroup {
         });
         let weight = weights.sum::<u64>().clamp(1, 10_000);
         fs::write(self.file("cpu.weight"), weight.to_string()).context(doing)
+    }
+
+    /// Each task takes kernel memory from what the VM shares, whatever its container's limit.
+    pub fn limit_tasks(&self) -> Result<()> {
+        let doing = "limit the pod's tasks";
+        let most = std::env::var(POD_TASKS_VARIABLE).context(doing)?;
+        fs::write(self.file("pids.max"), most).context(doing)
     }
 
     /// Kills every process in it, and waits until they are gone.

@@ -122,6 +122,7 @@ impl Container {
         let first = Process::spawn(job, &self.partition, request.stdin).await?;
         self.processes().insert(0, Arc::new(first));
         self.reweigh_pod()?;
+        Cgroup::of_pod(self.pod).limit_tasks()?;
         // Only the container's namespace has the root now, so it goes at exit, with its cache.
         shares::detach(&root)
     }

@@ -13,6 +13,7 @@ mod mirror;
 mod network;
 mod partition;
 mod pod;
+mod port;
 mod process;
 mod reaper;
 mod registry;

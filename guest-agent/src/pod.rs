@@ -5,7 +5,8 @@ use std::sync::{Arc, PoisonError};
 
 use squeezy_network::Namespace;
 use squeezy_protocol::agent::{PodTmpfs, Tree};
-use squeezy_protocol::guest;
+use squeezy_protocol::session::Sessions;
+use squeezy_protocol::{guest, mux};
 use tokio::sync::{Mutex, MutexGuard};
 
 use crate::cgroup::Cgroup;
@@ -18,6 +19,7 @@ pub struct Pod {
     pub number: u64,
     /// The parent of its containers' partitions: tmpfs, written files' cache and page tables.
     pub partition: Arc<Partition>,
+    pub sessions: Sessions<mux::Stream>,
     state: Mutex<State>,
     network: std::sync::Mutex<Option<PodNetwork>>,
 }
@@ -34,6 +36,7 @@ impl Pod {
         Ok(Self {
             number,
             partition: Arc::new(Partition::new(None, None).context("make the pod's partition")?),
+            sessions: Sessions::default(),
             state: Mutex::default(),
             network: Default::default(),
         })
@@ -104,6 +107,7 @@ impl Pod {
     /// Its containers must be gone.
     pub async fn remove(&self, state: &mut State) -> Result<()> {
         state.removed = true;
+        self.sessions.clear();
         self.disconnect().await?;
         Cgroup::of_pod(self.number).remove().await?;
         if state.tmpfs.is_empty() {

@@ -86,9 +86,14 @@ impl Registry {
         container.remove().await
     }
 
+    /// Succeeds if there is no such pod.
     pub async fn remove_pod(&self, number: u64) -> Result<()> {
-        let pod = self.pod(number)?;
-        let mut state = pod.lock().await?;
+        let Ok(pod) = self.pod(number) else {
+            return Ok(());
+        };
+        let Ok(mut state) = pod.lock().await else {
+            return Ok(());
+        };
         let members: Vec<u64> = (self.maps().containers.iter())
             .filter(|(_, container)| container.pod == number)
             .map(|(member, _)| *member)

@@ -1,29 +1,25 @@
 //! The port to the host: each stream on it carries one [`Channel`].
 
-use std::fs;
 use std::io;
 use std::os::fd::OwnedFd;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use futures::channel::mpsc::{UnboundedSender, unbounded};
 use protobuf::Message;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use squeezy_protocol::guest::{Accepted, Channel, PORT_NAME, Stdio};
-use squeezy_protocol::{agent, frame, mux};
-use tokio::io::AsyncReadExt;
+use squeezy_protocol::guest::{Accepted, Channel, Stdio};
+use squeezy_protocol::{agent, frame, mux, session};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 use tokio::signal::unix::{SignalKind, signal};
-use ttrpc::asynchronous::{Server, transport::Listener};
+use ttrpc::asynchronous::Server;
+use ttrpc::asynchronous::transport::{Listener, Socket};
 
-use crate::device::Device;
 use crate::error::{Context, Error, Result};
 use crate::registry::Registry;
 use crate::service::Service;
-use crate::{reaper, stdio};
+use crate::{port, reaper, stdio};
 
-const PORT_TIMEOUT: Duration = Duration::from_secs(30);
+type Rpc = UnboundedSender<Socket>;
 
 pub async fn serve() -> Result<()> {
     let sigchld = signal(SignalKind::child()).context("watch for exits")?;
@@ -32,71 +28,61 @@ pub async fn serve() -> Result<()> {
     let registry = Arc::new(Registry::default());
     let (rpc, rpc_streams) = unbounded();
     let mut server = Server::new()
-        .add_listener(Listener::new(rpc_streams.map(Ok)))
+        .add_listener(Listener::new(rpc_streams.map(Ok::<Socket, _>)))
         .register_service(agent::create_agent(Arc::new(Service(registry.clone()))));
     server.start().await.context("serve RPCs")?;
 
-    let port = open_port().await.context("open the port to the host")?;
-    let served = mux::accept(port, |stream| {
-        tokio::spawn(dispatch(stream, registry.clone(), rpc.clone()));
-    });
-    served.await.context("talk to the host")
-}
-
-fn find_port() -> Option<PathBuf> {
-    let mut ports = fs::read_dir("/sys/class/virtio-ports").ok()?.flatten();
-    let is_ours = |port: &fs::DirEntry| {
-        fs::read_to_string(port.path().join("name")).is_ok_and(|name| name.trim() == PORT_NAME)
-    };
-    Some(Path::new("/dev").join(ports.find(is_ours)?.file_name()))
-}
-
-/// The driver learns of the port, of its name and of the host's end some time after it probes.
-async fn eventually<T>(mut ready: impl FnMut() -> Option<T>) -> io::Result<T> {
-    let deadline = Instant::now() + PORT_TIMEOUT;
     loop {
-        match ready() {
-            Some(value) => return Ok(value),
-            None if Instant::now() > deadline => return Err(io::ErrorKind::TimedOut.into()),
-            None => tokio::time::sleep(Duration::from_millis(2)).await,
-        }
+        let port = port::connect().await.context("wait for a supervisor")?;
+        // It ends when the supervisor dies. The sessions wait for the next.
+        let _ = mux::accept(port, |stream| {
+            tokio::spawn(accept(stream, registry.clone(), rpc.clone()));
+        })
+        .await;
     }
 }
 
-async fn open_port() -> io::Result<Device> {
-    let path = eventually(find_port).await?;
-    let port = fs::File::options().read(true).write(true).open(path)?;
-    let host_is_there = || {
-        let mut fds = [PollFd::new(&port, PollFlags::IN)];
-        poll(&mut fds, Some(&Timespec::default())).ok()?;
-        (!fds[0].revents().contains(PollFlags::HUP)).then_some(())
+async fn accept(mut stream: mux::Stream, registry: Arc<Registry>, rpc: Rpc) -> io::Result<()> {
+    let channel = frame::receive(&mut stream).await?;
+    let Channel::Session { pod, number, heard } = channel else {
+        return dispatch(channel, stream, &registry, rpc).await;
     };
-    eventually(host_is_there).await?;
-    Device::new(port.into())
+    let Ok(pod) = registry.pod(pod) else {
+        return session::refuse(stream).await;
+    };
+    let local = pod.sessions.attach(number, heard, stream);
+    drop(pod);
+    match local {
+        Some(mut local) => dispatch(frame::receive(&mut local).await?, local, &registry, rpc).await,
+        None => Ok(()),
+    }
 }
 
 async fn dispatch(
-    mut stream: mux::Stream,
-    registry: Arc<Registry>,
-    rpc: UnboundedSender<mux::Stream>,
+    channel: Channel,
+    mut stream: impl AsyncRead + AsyncWrite + Unpin + Send + Sync + 'static,
+    registry: &Registry,
+    rpc: Rpc,
 ) -> io::Result<()> {
-    match frame::receive(&mut stream).await? {
+    match channel {
+        Channel::Session { .. } => Err(io::Error::other("a session in a session")),
         Channel::Rpc => {
             answer(&mut stream, Ok(())).await?;
-            rpc.unbounded_send(stream).map_err(io::Error::other)
+            rpc.unbounded_send(Socket::new(stream))
+                .map_err(|_| io::ErrorKind::BrokenPipe.into())
         }
         Channel::Stdio {
             container,
             exec,
             which,
-        } => match take_end(&registry, container, exec, which) {
+        } => match take_end(registry, container, exec, which) {
             Ok(end) => {
                 answer(&mut stream, Ok(())).await?;
                 stdio::copy(which, end, stream).await
             }
             Err(error) => answer(&mut stream, Err(error)).await,
         },
-        Channel::Forward { pod, port } => match dial(&registry, pod, port).await {
+        Channel::Forward { pod, port } => match dial(registry, pod, port).await {
             Ok(mut server) => {
                 answer(&mut stream, Ok(())).await?;
                 let copied = tokio::io::copy_bidirectional(&mut stream, &mut server);
@@ -115,7 +101,7 @@ async fn dispatch(
     }
 }
 
-async fn answer(stream: &mut mux::Stream, result: Result<()>) -> io::Result<()> {
+async fn answer(stream: &mut (impl AsyncWrite + Unpin), result: Result<()>) -> io::Result<()> {
     let accepted: Accepted = result.map_err(|error| error.to_string());
     frame::send(stream, &accepted).await
 }

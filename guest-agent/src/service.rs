@@ -16,13 +16,18 @@ use crate::{partition, process, shares};
 
 /// Past this, what is still plugged is held back by pages that outlive the container.
 const UNPLUG_TIMEOUT: Duration = Duration::from_secs(2);
-/// The time is that old when it arrives, so setting it for less would only add jitter.
-const CLOCK_TOLERANCE: Duration = Duration::from_millis(100);
 
 pub struct Service(pub Arc<Registry>);
 
 fn done<T>(result: crate::error::Result<T>) -> Result<Empty> {
     Ok(result.map(|_| Empty::new())?)
+}
+
+/// A call is dropped when its supervisor dies. A change must run to its end all the same.
+async fn to_the_end(
+    change: impl Future<Output = crate::error::Result<()>> + Send + 'static,
+) -> Result<Empty> {
+    done(tokio::spawn(change).await.context("the agent failed")?)
 }
 
 fn spawned(pid: u32) -> Spawned {
@@ -43,13 +48,23 @@ impl Agent for Service {
         })
     }
 
-    async fn set_clock(&self, _: &Ctx, clock: Clock) -> Result<Empty> {
-        let host = Duration::from_nanos(clock.unix_nanos);
-        let guest = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        if host.abs_diff(guest) < CLOCK_TOLERANCE {
-            return Ok(Empty::new());
-        }
-        done(clock_settime(ClockId::CLOCK_REALTIME, host.into()).context("set the clock"))
+    async fn read_clock(&self, _: &Ctx, _: Empty) -> Result<Clock> {
+        let now = SystemTime::UNIX_EPOCH.elapsed().context("read the clock")?;
+        Ok(Clock {
+            unix_nanos: now.as_nanos().try_into().context("read the clock")?,
+            ..Default::default()
+        })
+    }
+
+    async fn step_clock(&self, _: &Ctx, step: ClockStep) -> Result<Empty> {
+        let now = SystemTime::UNIX_EPOCH.elapsed().context("read the clock")?;
+        let size = Duration::from_nanos(step.nanos.unsigned_abs());
+        let time = if step.nanos < 0 {
+            now.saturating_sub(size)
+        } else {
+            now + size
+        };
+        done(clock_settime(ClockId::CLOCK_REALTIME, time.into()).context("set the clock"))
     }
 
     async fn usage(&self, _: &Ctx, _: Empty) -> Result<UsageResponse> {
@@ -68,12 +83,8 @@ impl Agent for Service {
             0 => None,
             container => Some(self.0.container(container)?.network()?),
         };
-        done(
-            self.0
-                .pod(request.pod)?
-                .connect(&request.network, namespace)
-                .await,
-        )
+        let pod = self.0.pod(request.pod)?;
+        to_the_end(async move { pod.connect(&request.network, namespace).await }).await
     }
 
     async fn disconnect_pod(&self, _: &Ctx, request: PodRef) -> Result<Empty> {
@@ -81,11 +92,13 @@ impl Agent for Service {
     }
 
     async fn remove_container(&self, _: &Ctx, request: ContainerRef) -> Result<Empty> {
-        done(self.0.remove_container(request.container).await)
+        let registry = self.0.clone();
+        to_the_end(async move { registry.remove_container(request.container).await }).await
     }
 
     async fn remove_pod(&self, _: &Ctx, request: PodRef) -> Result<Empty> {
-        done(self.0.remove_pod(request.pod).await)
+        let registry = self.0.clone();
+        to_the_end(async move { registry.remove_pod(request.pod).await }).await
     }
 
     async fn forget(&self, _: &Ctx, request: ForgetRequest) -> Result<Empty> {

@@ -39,9 +39,13 @@ impl Namespace {
         file.map(Self).context(format_args!("open {path:?}"))
     }
 
+    /// No other namespace has the same while this one exists.
+    pub fn inode(&self) -> io::Result<u64> {
+        Ok(self.0.metadata()?.ino())
+    }
+
     pub fn is_current(&self) -> io::Result<bool> {
-        let (ours, current) = (self.0.metadata()?, Self::current()?.0.metadata()?);
-        Ok((ours.dev(), ours.ino()) == (current.dev(), current.ino()))
+        Ok(self.inode()? == Self::current()?.inode()?)
     }
 
     /// A socket that `work` opens stays in the namespace, wherever it is used.

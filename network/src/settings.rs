@@ -24,7 +24,7 @@ const RTA_NH_ID: u16 = 30;
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Interface {
     pub name: String,
-    pub(crate) index: u32,
+    pub index: u32,
     pub(crate) mtu: u32,
     mac: Vec<u8>,
 }

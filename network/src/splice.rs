@@ -42,6 +42,16 @@ impl Splice {
         splice.netlink.set_up(end)?;
         Ok(splice)
     }
+
+    /// Takes over the one that joins `channel` to the interface with this index.
+    pub fn adopt(_channel: Channel, pod: &Namespace, index: u32) -> io::Result<Self> {
+        let netlink = pod.netlink()?;
+        Ok(Self {
+            netlink,
+            index,
+            _channel,
+        })
+    }
 }
 
 impl Drop for Splice {

@@ -14,7 +14,7 @@ use crate::netlink::link;
 use crate::{Context, Namespace, bpf};
 
 /// A VLAN id.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Tag(u16);
 
 impl Tag {
@@ -35,7 +35,7 @@ pub struct Trunk {
 /// Dropping it removes both of its ends.
 pub struct Channel {
     namespace: Arc<Namespace>,
-    tag: Tag,
+    pub tag: Tag,
 }
 
 impl Trunk {
@@ -50,6 +50,20 @@ impl Trunk {
             namespace: Arc::new(namespace),
             tagger: bpf::tag(index)?,
         })
+    }
+
+    /// The channels that an earlier owner of the namespace has left.
+    pub fn channels(&self) -> io::Result<Vec<Channel>> {
+        let links = self.namespace.netlink()?.dump(Message::GetLink(link(0)))?;
+        let channels = links.into_iter().filter_map(|message| {
+            let Message::NewLink(link) = message else {
+                return None;
+            };
+            let tag = link.header.index.checked_sub(bpf::FIRST_CHANNEL_INDEX)?;
+            let (namespace, tag) = (self.namespace.clone(), Tag(tag.try_into().ok()?));
+            Some(Channel { namespace, tag })
+        });
+        Ok(channels.collect())
     }
 
     /// Makes a channel that ends in `pod` as the link `end`, which is left down.

@@ -10,6 +10,12 @@ use crate::{Size, frame};
 /// The name of the virtio-serial port that carries the [`crate::mux`].
 pub const PORT_NAME: &str = "squeezy.agent";
 
+/// What the agent writes on the port when a supervisor has connected, before the mux starts.
+pub const GREETING: &[u8; 8] = b"squeezy\n";
+
+/// In the agent's environment: how many processes and threads a pod may have.
+pub const POD_TASKS_VARIABLE: &str = "POD_TASKS";
+
 /// The most that a mirrored volume may hold. A ConfigMap or a Secret has up to 1 MiB.
 pub const MAX_MIRROR: Size = Size::mib(32);
 
@@ -55,6 +61,13 @@ pub enum Stdio {
 /// The first message on a stream to the agent: what the rest of it carries.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Channel {
+    /// A transport for a [`crate::session`], which carries a channel in turn. This gets no answer.
+    Session {
+        pod: u64,
+        number: u64,
+        /// Whether the agent has spoken in it before.
+        heard: bool,
+    },
     Rpc,
     Stdio {
         container: u64,

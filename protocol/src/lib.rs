@@ -3,11 +3,14 @@
 //! ```text
 //! shim ──unix socket──▶ supervisor ──virtio-serial──▶ agent
 //!        [`supervisor`]              [`mux`] of [`guest::Channel`]s
+//!      ╰──────────────── [`session`]s ───────────────╯
 //! ```
 
 pub mod frame;
 pub mod guest;
+pub mod limits;
 pub mod mux;
+pub mod session;
 mod size;
 pub mod supervisor;
 

@@ -12,6 +12,8 @@ use crate::Size;
 pub const STATE_DIR: &str = "/run/squeezy";
 /// Under [`STATE_DIR`]: a directory for each VM.
 pub const VMS_DIR: &str = "vms";
+/// Under [`STATE_DIR`]: a directory for each of the last VMs that failed.
+pub const FAILURES_DIR: &str = "failures";
 /// In a VM's directory.
 pub const SOCKET_NAME: &str = "supervisor.sock";
 
@@ -55,10 +57,14 @@ pub enum Purpose {
     /// A pod's stay in the VM. Answered with [`Joined`], then [`Request`]s follow. When the
     /// connection closes, for whatever reason, all that the pod had is released.
     Lease,
+    /// The same, for a pod whose supervisor has died. Answered with `()`.
+    Resume { pod: u64 },
     /// Answered with `()`. From then on, a stream to the agent.
     Tunnel,
     /// Answered with a [`Status`].
     Status,
+    /// Ends the VM with all that is in it. The connection closes when it has gone.
+    Stop,
 }
 
 impl From<Purpose> for Hello {
@@ -77,6 +83,7 @@ pub struct Joined {
     pub emulated: bool,
 }
 
+/// Each may be sent again after a supervisor has died, whether or not that one carried it out.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
     /// Grant a container's memory and export its files. Answered with [`Added`].

@@ -19,6 +19,7 @@ pub async fn connect(
     mut stream: impl AsyncRead + AsyncWrite + Unpin + Send + Sync + 'static,
 ) -> Result<AgentClient> {
     let opened = in_time(Channel::Rpc.open(&mut stream)).await?;
+    let opened = opened.map_err(|error| printable(&error.to_string()));
     opened.context("connect to the agent")?;
     Ok(AgentClient::new(Client::new(Socket::new(stream))))
 }

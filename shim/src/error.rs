@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 
+use squeezy_protocol::limits::Limit;
 use ttrpc::Code;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -34,6 +35,12 @@ impl From<Error> for ttrpc::Error {
             Error::Failed(_) => Code::UNKNOWN,
         };
         Self::RpcStatus(ttrpc::get_status(code, error))
+    }
+}
+
+impl From<Limit> for Error {
+    fn from(limit: Limit) -> Self {
+        Self::Refused(limit.to_string())
     }
 }
 

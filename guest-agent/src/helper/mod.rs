@@ -25,7 +25,7 @@ use crate::partition::Partition;
 /// Followed by two descriptors: a socket to the agent, and the partition.
 pub const ARGUMENT: &str = "helper";
 
-/// The host grants memory before it asks for a container, so a longer wait means a full VM.
+/// The host grants memory before it asks for a container, so a longer wait will not end well.
 const PLUG_TIMEOUT: Duration = Duration::from_secs(5);
 const NAME: &str = "state";
 
@@ -84,8 +84,11 @@ fn unwrap_cause(error: Error) -> Error {
 fn run(job: Job, partition: Partition) -> Result<i32> {
     match partition.bind(PLUG_TIMEOUT) {
         Err(error) if error.kind() == std::io::ErrorKind::TimedOut => {
-            let cause = "the VM is full: its containers use all of [vm] max_memory";
-            return Err(Error::Refused(cause.into()));
+            let cause = format!(
+                "no memory was plugged in {PLUG_TIMEOUT:?}: the VM is full ([vm] max_memory), \
+                 or its virtio-mem device has stalled"
+            );
+            return Err(Error::Refused(cause));
         }
         result => result.context("bind to the partition")?,
     }

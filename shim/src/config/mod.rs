@@ -2,6 +2,7 @@
 
 mod plan;
 
+use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
@@ -28,6 +29,8 @@ struct Vm {
     shared_memory: Option<Size>,
     cpus: Option<usize>,
     idle_seconds: Option<u32>,
+    timeout_seconds: Option<NonZeroU32>,
+    cgroup_driver: Option<squeezy_cgroup::Driver>,
     accelerator: Option<Accelerator>,
     qemu: Option<PathBuf>,
     kernel: Option<PathBuf>,

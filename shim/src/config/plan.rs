@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use squeezy_cgroup::Driver;
 use squeezy_protocol::Size;
 
 use super::{Accelerator, Config, Vm};
@@ -14,6 +15,7 @@ const QEMU: &str = "qemu-system-x86_64";
 /// The guest kernel's `NR_CPUS`.
 const MAX_CPUS: usize = 64;
 const DEFAULT_IDLE: Duration = Duration::from_secs(120);
+const DEFAULT_PATIENCE: Duration = Duration::from_secs(60);
 const MIN_SHARED: Size = Size::mib(128);
 const MIN_PARTITIONS: Size = Size::mib(32);
 
@@ -25,6 +27,9 @@ pub struct VmPlan {
     pub partition_memory: Size,
     pub cpus: usize,
     pub idle: Duration,
+    /// How long the agent may go without answering.
+    pub patience: Duration,
+    pub cgroup_driver: Driver,
     pub emulated: bool,
     pub qemu: PathBuf,
     pub virtiofsd: PathBuf,
@@ -44,6 +49,9 @@ impl VmPlan {
             partition_memory,
             cpus: cpus(vm)?,
             idle: (vm.idle_seconds).map_or(DEFAULT_IDLE, |s| Duration::from_secs(s.into())),
+            patience: (vm.timeout_seconds)
+                .map_or(DEFAULT_PATIENCE, |s| Duration::from_secs(s.get().into())),
+            cgroup_driver: vm.cgroup_driver.unwrap_or_else(Driver::detect),
             emulated: emulated(vm)?,
             qemu: vm.qemu.clone().map_or_else(find_qemu, Ok)?,
             virtiofsd: prefix.join("libexec/squeezy/virtiofsd"),
@@ -67,6 +75,12 @@ impl VmPlan {
             fs::metadata(path).context(format_args!("find {what} at {}", path.display()))?;
         }
         Ok(())
+    }
+
+    /// How many processes and threads a pod may have. Each takes up to about 50 KiB of the shared
+    /// memory, so that no pod can use half of it up.
+    pub fn pod_tasks(&self) -> u64 {
+        self.shared_memory.bytes() / (128 << 10)
     }
 
     pub fn max_memory(&self) -> Size {

@@ -1,21 +1,21 @@
-//! One connection to the supervisor's socket. Slow calls to the guest are made here, so that
-//! they hold up one pod and not the driver.
+//! One connection to the supervisor's socket.
 
 use std::io;
 use std::time::Duration;
 
 use serde::Serialize;
-use squeezy_protocol::agent::{ContainerRef, PodRef};
-use squeezy_protocol::supervisor::{Hello, Joined, Purpose, Reply, Request};
+use squeezy_protocol::limits::STREAMS;
+use squeezy_protocol::supervisor::{Hello, Purpose, Reply};
 use squeezy_protocol::{VERSION, frame};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::Semaphore;
 
-use super::driver::{Change, Command, Handle};
-use super::network::PodNetwork;
-use crate::agent;
-use crate::error::{Context, Error, Result, log_failure};
+use super::driver::{Command, Handle};
+use super::lease;
+use crate::error::{Error, Result};
 
-async fn reply<T: Serialize>(stream: &mut UnixStream, result: Result<T>) -> io::Result<()> {
+pub async fn reply<T: Serialize>(stream: &mut UnixStream, result: Result<T>) -> io::Result<()> {
     let reply: Reply<T> = result.map_err(|error| error.to_string());
     frame::send(stream, &reply).await
 }
@@ -36,100 +36,45 @@ pub async fn serve(mut stream: UnixStream, driver: Handle) -> io::Result<()> {
         return reply::<()>(&mut stream, Err(Error::Refused(cause))).await;
     }
     match purpose {
-        Purpose::Status => match driver.ask(Command::Status).await {
-            Some(status) => reply(&mut stream, status).await,
-            None => Ok(()),
-        },
-        Purpose::Tunnel => {
-            let mut guest = driver.vm.port.open().await?;
-            reply(&mut stream, Ok(())).await?;
-            let size = 32 << 10;
-            let copied =
-                tokio::io::copy_bidirectional_with_sizes(&mut stream, &mut guest, size, size);
-            copied.await.map(drop)
+        Purpose::Lease => lease::start(stream, driver).await,
+        Purpose::Resume { pod } => lease::resume(stream, &driver, pod).await,
+        Purpose::Tunnel => tunnel(stream, &driver).await,
+        Purpose::Status => reply(&mut stream, driver.ask(Command::Status).await).await,
+        Purpose::Stop => {
+            driver.stop.notify_one();
+            std::future::pending().await
         }
-        Purpose::Lease => match driver.ask(Command::Join).await {
-            Some(Ok(joined)) => hold_lease(stream, &driver, joined).await,
-            _ => Ok(()),
-        },
     }
 }
 
-async fn hold_lease(mut stream: UnixStream, driver: &Handle, joined: Joined) -> io::Result<()> {
-    let pod = PodRef {
-        pod: joined.pod,
-        ..Default::default()
+async fn tunnel(mut stream: UnixStream, driver: &Handle) -> io::Result<()> {
+    // One stream more than the mux can carry would end all of them.
+    static OPEN: Semaphore = Semaphore::const_new(STREAMS.most);
+    let Ok(_permit) = OPEN.try_acquire() else {
+        return reply::<()>(&mut stream, Err(STREAMS.into())).await;
     };
-    let guest = &driver.vm.agent;
-    let mut network = None;
-    let served = async {
-        let added = agent::call(guest.add_pod(agent::context(), &pod)).await;
-        reply(&mut stream, added.map(|_| joined)).await?;
-        loop {
-            let request = frame::receive(&mut stream).await?;
-            answer(&mut stream, driver, pod.pod, &mut network, request).await?;
-        }
-    };
-    let ended = served.await;
-
-    let removed = agent::call(guest.remove_pod(agent::context(), &pod)).await;
-    log_failure(removed.context("remove a pod from the guest"));
-    if let Some(network) = network {
-        network.disconnect().await;
+    let mut guest = driver.vm.port.open().await?;
+    reply(&mut stream, Ok(())).await?;
+    let (mut from_shim, mut to_shim) = stream.split();
+    let (mut from_guest, mut to_guest) = tokio::io::split(&mut guest);
+    // A session never closes one direction alone, so a guest cannot keep a dead shim's tunnel.
+    tokio::select! {
+        relayed = relay(&mut from_shim, &mut to_guest) => relayed,
+        relayed = relay(&mut from_guest, &mut to_shim) => relayed,
     }
-    log_failure(driver.change(pod.pod, Change::Leave).await);
-    ended
 }
 
-async fn answer(
-    stream: &mut UnixStream,
-    driver: &Handle,
-    pod: u64,
-    network: &mut Option<PodNetwork>,
-    request: Request,
+/// Its buffer is only as large as the traffic has needed, which keeps an idle pod cheap.
+async fn relay(
+    from: &mut (impl AsyncRead + Unpin),
+    to: &mut (impl AsyncWrite + Unpin),
 ) -> io::Result<()> {
-    let change = match request {
-        Request::Add { id, limit, exports } => {
-            let added = driver.ask(|answer| Command::Add(pod, id, limit, exports, answer));
-            let added = added.await.ok_or(io::ErrorKind::BrokenPipe)?;
-            return reply(stream, added).await;
-        }
-        Request::Connect { .. } if network.is_some() => {
-            let cause = "linux.namespaces: the pod has a network already";
-            return reply::<()>(stream, Err(Error::Invalid(cause.into()))).await;
-        }
-        Request::Connect {
-            namespace,
-            container,
-        } => {
-            let connected = PodNetwork::connect(&driver.vm, pod, namespace, container).await;
-            return reply(stream, connected.map(|new| *network = Some(new))).await;
-        }
-        Request::Disconnect => {
-            if let Some(network) = network.take() {
-                let pod = PodRef {
-                    pod,
-                    ..Default::default()
-                };
-                log_failure(
-                    agent::call(driver.vm.agent.disconnect_pod(agent::context(), &pod)).await,
-                );
-                network.disconnect().await;
-            }
-            return reply(stream, Ok(())).await;
-        }
-        Request::Resize { container, limit } => Change::Resize(container, limit),
-        Request::Exited { container } => Change::Exit(container),
-        Request::Remove { container } => {
-            let request = ContainerRef {
-                container,
-                ..Default::default()
-            };
-            let removed = driver.vm.agent.remove_container(agent::context(), &request);
-            let removed = agent::call(removed).await;
-            log_failure(removed.context("remove a container from the guest"));
-            Change::Remove(container)
-        }
-    };
-    reply(stream, driver.change(pod, change).await).await
+    let mut chunk = Vec::with_capacity(512);
+    while from.read_buf(&mut chunk).await? > 0 {
+        to.write_all(&chunk).await?;
+        let wanted = (2 * chunk.len()).min(32 << 10);
+        chunk.clear();
+        chunk.reserve_exact(wanted);
+    }
+    to.shutdown().await
 }

@@ -3,23 +3,26 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use squeezy_protocol::Size;
 use squeezy_protocol::agent::{Empty, ForgetRequest, Partition};
 use squeezy_protocol::supervisor::{Added, ContainerStatus, Export, Joined, Status};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::{Instant, MissedTickBehavior};
 
-use super::exports::Exports;
+use super::cap;
+use super::exports::{Exports, Place};
+use super::lease::Orphans;
 use super::ledger::Ledger;
-use super::vm::{self, Controls, Vm};
+use super::vm::Controls;
 use crate::agent;
 use crate::error::{Context, Error, Result, log_failure};
-use crate::state::Identity;
+use crate::state::{Identity, VmDir};
 
-const CLOCK_PERIOD: Duration = Duration::from_secs(10);
 const SETTLE_PERIOD: Duration = Duration::from_secs(1);
 /// However short the idle time, the pod that booted the VM must get to join it.
 const FIRST_POD_TIMEOUT: Duration = Duration::from_secs(10);
+const BOOKS: &str = "books.json";
 
 type Answer<T> = oneshot::Sender<Result<T>>;
 
@@ -42,68 +45,100 @@ pub enum Change {
 pub struct Handle {
     queue: mpsc::Sender<Command>,
     pub vm: Arc<Controls>,
+    pub dir: VmDir,
+    pub orphans: Arc<Orphans>,
+    pub stop: Arc<Notify>,
 }
 
 impl Handle {
-    /// `None` if the supervisor is shutting down.
-    pub async fn ask<T>(&self, command: impl FnOnce(Answer<T>) -> Command) -> Option<Result<T>> {
+    pub fn is_running(&self) -> bool {
+        !self.queue.is_closed()
+    }
+
+    pub async fn ask<T>(&self, command: impl FnOnce(Answer<T>) -> Command) -> Result<T> {
         let (sender, answer) = oneshot::channel();
-        self.queue.send(command(sender)).await.ok()?;
-        answer.await.ok()
+        let _ = self.queue.send(command(sender)).await;
+        let stopping = |_| Err(Error::Failed("the VM is stopping".into()));
+        answer.await.unwrap_or_else(stopping)
     }
 
     pub async fn change(&self, pod: u64, change: Change) -> Result<()> {
-        let answer = self
-            .ask(|answer| Command::Change(pod, change, answer))
-            .await;
-        answer.unwrap_or_else(|| Err(Error::Failed("the VM is stopping".into())))
+        self.ask(|answer| Command::Change(pod, change, answer))
+            .await
     }
 }
 
-pub struct Driver<'a> {
-    identity: &'a Identity,
-    queue: mpsc::Receiver<Command>,
-    vm: Arc<Controls>,
+/// Saved before any answer that depends on it.
+#[derive(Serialize, Deserialize)]
+struct Books {
     ledger: Ledger,
     exports: Exports,
 }
 
+pub struct Driver<'a> {
+    dir: &'a VmDir,
+    identity: &'a Identity,
+    queue: mpsc::Receiver<Command>,
+    vm: Arc<Controls>,
+    books: Books,
+    /// No container uses them, but the guest has yet to close a file.
+    busy: Vec<Place>,
+}
+
 impl<'a> Driver<'a> {
-    pub fn new(identity: &'a Identity, vm: &Vm, exports: Exports) -> (Self, Handle) {
+    pub fn new(
+        dir: &'a VmDir,
+        identity: &'a Identity,
+        vm: Arc<Controls>,
+    ) -> Result<(Self, Handle)> {
         let (sender, queue) = mpsc::channel(64);
-        let vm = vm.controls.clone();
         let handle = Handle {
             queue: sender,
             vm: vm.clone(),
+            dir: dir.clone(),
+            orphans: Arc::default(),
+            stop: Arc::default(),
         };
-        let ledger = Ledger::new(identity.plan.partition_memory);
-        (
+        let books = dir.load(BOOKS)?.unwrap_or_else(|| Books {
+            ledger: Ledger::new(identity.plan.partition_memory),
+            exports: Exports::default(),
+        });
+        Ok((
             Self {
+                dir,
                 identity,
                 queue,
                 vm,
-                ledger,
-                exports,
+                books,
+                busy: Vec::new(),
             },
             handle,
-        )
+        ))
+    }
+
+    pub fn pods(&self) -> Vec<u64> {
+        self.books.ledger.pods().iter().copied().collect()
     }
 
     /// Returns when the VM has been empty for the idle time.
-    pub async fn run(mut self) {
+    pub async fn run(&mut self) {
+        log_failure(self.reconcile().await);
         let idle = self.identity.plan.idle;
         let mut stop_at = Instant::now() + idle.max(FIRST_POD_TIMEOUT);
-        let mut clock = tokio::time::interval(CLOCK_PERIOD);
         let mut settle = tokio::time::interval(SETTLE_PERIOD);
         settle.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
-            let was_empty = self.ledger.pods() == 0;
+            let ledger = &self.books.ledger;
+            let was_empty = ledger.pods().is_empty();
             tokio::select! {
                 biased;
                 Some(command) = self.queue.recv() => self.handle(command).await,
                 () = tokio::time::sleep_until(stop_at), if was_empty => return,
-                _ = settle.tick(), if self.ledger.is_unsettled() => log_failure(self.settle().await),
-                _ = clock.tick() => log_failure(vm::set_clock(&self.vm.agent).await),
+                _ = settle.tick(), if ledger.is_unsettled() || !self.busy.is_empty() => {
+                    // What fails here would fill the log, and the heartbeat notices the cause.
+                    self.withdraw(Vec::new()).await;
+                    let _ = self.settle().await;
+                }
             }
             if !was_empty {
                 stop_at = Instant::now() + idle;
@@ -111,13 +146,17 @@ impl<'a> Driver<'a> {
         }
     }
 
+    /// Finishes what an earlier supervisor left half done.
+    async fn reconcile(&mut self) -> Result<()> {
+        let strays = self.books.exports.reconcile(&self.vm.shares)?;
+        self.withdraw(strays).await;
+        self.settle().await
+    }
+
     async fn handle(&mut self, command: Command) {
         // Nobody hears an answer only when the supervisor is shutting down.
         match command {
-            Command::Join(answer) => drop(answer.send(Ok(Joined {
-                pod: self.ledger.join(),
-                emulated: self.identity.plan.emulated,
-            }))),
+            Command::Join(answer) => drop(answer.send(self.join())),
             Command::Add(pod, id, limit, exports, answer) => {
                 drop(answer.send(self.add(pod, id, limit, exports).await));
             }
@@ -128,6 +167,18 @@ impl<'a> Driver<'a> {
         }
     }
 
+    fn save(&self) -> Result<()> {
+        self.dir.save(BOOKS, &self.books)
+    }
+
+    fn join(&mut self) -> Result<Joined> {
+        let pod = self.books.ledger.join()?;
+        self.save()
+            .inspect_err(|_| _ = self.books.ledger.leave(pod))?;
+        let emulated = self.identity.plan.emulated;
+        Ok(Joined { pod, emulated })
+    }
+
     async fn add(
         &mut self,
         pod: u64,
@@ -135,14 +186,21 @@ impl<'a> Driver<'a> {
         limit: Option<Size>,
         exports: Vec<Export>,
     ) -> Result<Added> {
-        let container = self.ledger.add(pod, id, limit);
+        // The answer was lost with a supervisor, so the guest has never heard of it.
+        if let Some(container) = self.books.ledger.find(pod, &id) {
+            self.change(pod, Change::Remove(container)).await?;
+        }
+        cap::require_room(cap::ROOM_FOR_A_CONTAINER)?;
+        let container = self.books.ledger.add(pod, id, limit)?;
         let added = async {
-            self.vm.vmm.grant(self.ledger.grant()).await?;
-            let paths = exports
-                .into_iter()
-                .map(|e| self.exports.add(pod, container, e));
-            let paths = paths.collect::<Result<_>>()?;
-            Ok(Added { container, paths })
+            self.vm.grant(self.books.ledger.grant()).await?;
+            let add = |export| {
+                self.books
+                    .exports
+                    .add(&self.vm.shares, pod, container, export)
+            };
+            let paths = exports.into_iter().map(add).collect::<Result<_>>()?;
+            self.save().map(|()| Added { container, paths })
         };
         let added = added.await;
         if added.is_err() {
@@ -152,18 +210,21 @@ impl<'a> Driver<'a> {
     }
 
     async fn change(&mut self, pod: u64, change: Change) -> Result<()> {
-        let ledger = &mut self.ledger;
+        let ledger = &mut self.books.ledger;
         let removed = match change {
             Change::Resize(container, limit) => {
                 ledger.resize(pod, container, limit).map(|()| vec![])
             }
             Change::Exit(container) => ledger.exit(pod, container).map(|()| vec![]),
-            Change::Remove(container) => ledger.remove(pod, container).map(|()| vec![container]),
+            Change::Remove(container) => Ok(Vec::from_iter(ledger.remove(pod, container))),
             Change::Leave => Ok(ledger.leave(pod)),
         };
-        self.withdraw_exports(&removed.context("change the ledger")?)
-            .await;
-        self.settle().await
+        let unused = self
+            .books
+            .exports
+            .release(&removed.context("change the ledger")?);
+        self.withdraw(unused).await;
+        self.settle().await.and(self.save())
     }
 
     async fn settle(&mut self) -> Result<()> {
@@ -171,24 +232,22 @@ impl<'a> Driver<'a> {
         let partitions = self.partitions().await;
         let plugged = partitions.iter().flatten();
         let plugged = plugged.map(|partition| (partition.container, Size::new(partition.plugged)));
-        self.ledger.settle(plugged);
-        self.vm.vmm.grant(self.ledger.grant()).await
+        self.books.ledger.settle(plugged);
+        self.vm.grant(self.books.ledger.grant()).await
     }
 
-    async fn withdraw_exports(&mut self, containers: &[u64]) {
-        let unused = self.exports.release(containers);
-        if unused.is_empty() {
+    async fn withdraw(&mut self, unused: Vec<Place>) {
+        self.busy.extend(unused);
+        // Withdrawn first, so that the guest cannot look them up again once it has forgotten.
+        let places: Vec<_> = (self
+            .busy
+            .extract_if(.., |place| place.withdraw(&self.vm.shares)))
+        .collect();
+        if places.is_empty() {
             return;
         }
-        // Withdrawn first, so that the guest cannot look them up again once it has forgotten.
-        for exported in &unused {
-            log_failure(self.exports.withdraw(exported));
-        }
         let request = ForgetRequest {
-            paths: unused
-                .iter()
-                .map(|exported| exported.guest_path())
-                .collect(),
+            paths: places.iter().map(Place::guest_path).collect(),
             ..Default::default()
         };
         log_failure(agent::call(self.vm.agent.forget(agent::context(), &request)).await);
@@ -200,8 +259,8 @@ impl<'a> Driver<'a> {
     }
 
     async fn status(&self) -> Result<Status> {
-        let partitions = self.partitions().await?;
-        let containers = self.ledger.containers().map(|(number, entry)| {
+        let (partitions, ledger) = (self.partitions().await?, &self.books.ledger);
+        let containers = ledger.containers().map(|(number, entry)| {
             let partition = partitions.iter().find(|p| p.container == number);
             let partition = partition.cloned().unwrap_or_default();
             ContainerStatus {
@@ -214,19 +273,20 @@ impl<'a> Driver<'a> {
                 unplug_nanos: Some(partition.drain_nanos).filter(|nanos| *nanos > 0),
             }
         });
-        let (vmm, memory) = (&self.vm.vmm, &self.vm.memory);
+        let vmm = &self.vm.vmm;
+        let (shared, partitions_file) = vmm.memory_files();
         Ok(Status {
             pool: self.identity.pool.clone(),
             supervisor_pid: std::process::id(),
-            vmm_pid: self.vm.vmm_pid,
+            vmm_pid: vmm.pid(),
             emulated: self.identity.plan.emulated,
-            granted: self.ledger.grant(),
+            granted: ledger.grant(),
             plugged: vmm.plugged().await?,
-            partitions_resident: memory.partitions.resident().context("measure memory")?,
-            shared_resident: memory.shared.resident().context("measure memory")?,
-            partitions_file: memory.partitions.path(),
+            partitions_resident: super::memory::resident(&partitions_file)?,
+            shared_resident: super::memory::resident(&shared)?,
+            partitions_file,
             partitions_address: vmm.partitions_address().await?,
-            pods: self.ledger.pods(),
+            pods: ledger.pods().len(),
             containers: containers.collect(),
         })
     }

@@ -5,7 +5,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use serde::{Deserialize, Serialize};
 use squeezy_protocol::Size;
+use squeezy_protocol::limits::{CONTAINERS, Limit, PODS};
 
 /// For partly used blocks, and for what a process needs before it joins its cgroup.
 const SLACK: Size = Size::mib(16);
@@ -17,7 +19,7 @@ pub struct NotItsContainer {
     container: u64,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Entry {
     pub pod: u64,
     pub id: String,
@@ -37,6 +39,7 @@ impl Entry {
     }
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Ledger {
     capacity: Size,
     last_number: u64,
@@ -60,8 +63,8 @@ impl Ledger {
         self.grant
     }
 
-    pub fn pods(&self) -> usize {
-        self.pods.len()
+    pub fn pods(&self) -> &BTreeSet<u64> {
+        &self.pods
     }
 
     pub fn containers(&self) -> impl Iterator<Item = (u64, &Entry)> {
@@ -85,13 +88,20 @@ impl Ledger {
         entry.ok_or(NotItsContainer { pod, container })
     }
 
-    pub fn join(&mut self) -> u64 {
-        let pod = self.next_number();
-        self.pods.insert(pod);
-        pod
+    pub fn find(&self, pod: u64, id: &str) -> Option<u64> {
+        let mut all = self.containers();
+        all.find_map(|(number, entry)| (entry.pod == pod && entry.id == id).then_some(number))
     }
 
-    pub fn add(&mut self, pod: u64, id: String, limit: Option<Size>) -> u64 {
+    pub fn join(&mut self) -> Result<u64, Limit> {
+        PODS.check(self.pods.len() + 1)?;
+        let pod = self.next_number();
+        self.pods.insert(pod);
+        Ok(pod)
+    }
+
+    pub fn add(&mut self, pod: u64, id: String, limit: Option<Size>) -> Result<u64, Limit> {
+        CONTAINERS.check(self.containers.len() + 1)?;
         let container = self.next_number();
         let running = true;
         let entry = Entry {
@@ -102,7 +112,7 @@ impl Ledger {
         };
         self.raise(entry.allowance());
         self.containers.insert(container, entry);
-        container
+        Ok(container)
     }
 
     pub fn resize(
@@ -124,10 +134,10 @@ impl Ledger {
         Ok(())
     }
 
-    pub fn remove(&mut self, pod: u64, container: u64) -> Result<(), NotItsContainer> {
-        self.entry(pod, container)?;
-        self.containers.remove(&container);
-        Ok(())
+    /// Returns the container, if the pod still had it.
+    pub fn remove(&mut self, pod: u64, container: u64) -> Option<u64> {
+        self.entry(pod, container).ok()?;
+        self.containers.remove(&container).map(|_| container)
     }
 
     /// Returns the containers that the pod still had.
@@ -174,8 +184,8 @@ mod tests {
     #[test]
     fn an_exited_container_keeps_only_what_lingers() {
         let mut ledger = Ledger::new(CAPACITY);
-        let pod = ledger.join();
-        let container = ledger.add(pod, "a".into(), Some(Size::mib(129)));
+        let pod = ledger.join().unwrap();
+        let container = ledger.add(pod, "a".into(), Some(Size::mib(129))).unwrap();
         assert_eq!(ledger.grant(), Size::mib(2 * 130) + SLACK);
         ledger.exit(pod, container).unwrap();
         ledger.settle([(container, Size::mib(4))]);
@@ -189,12 +199,26 @@ mod tests {
     #[test]
     fn a_pod_cannot_touch_anothers_container() {
         let mut ledger = Ledger::new(CAPACITY);
-        let (owner, pod) = (ledger.join(), ledger.join());
-        let container = ledger.add(owner, "a".into(), None);
+        let (owner, pod) = (ledger.join().unwrap(), ledger.join().unwrap());
+        let container = ledger.add(owner, "a".into(), None).unwrap();
         let refusal = Err(NotItsContainer { pod, container });
-        assert_eq!(ledger.remove(pod, container), refusal);
+        assert_eq!(ledger.exit(pod, container), refusal);
+        assert_eq!(ledger.remove(pod, container), None);
         assert_eq!(ledger.leave(pod), Vec::<u64>::new());
         assert_eq!(ledger.leave(owner), [container]);
+    }
+
+    #[test]
+    fn one_too_many_is_refused_and_changes_nothing() {
+        let mut ledger = Ledger::new(CAPACITY);
+        assert!((0..PODS.most).all(|_| ledger.join().is_ok()));
+        assert_eq!(ledger.join(), Err(PODS));
+        assert!((0..CONTAINERS.most).all(|_| ledger.add(1, String::new(), None).is_ok()));
+        assert_eq!(ledger.add(1, String::new(), None), Err(CONTAINERS));
+        assert_eq!(
+            (ledger.pods().len(), ledger.containers().count()),
+            (PODS.most, CONTAINERS.most)
+        );
     }
 
     #[derive(Clone, Debug)]
@@ -226,18 +250,18 @@ mod tests {
             steps in prop::collection::vec((step(), 1..12u64), 0..60),
         ) {
             let mut ledger = Ledger::new(CAPACITY);
-            let pod = ledger.join();
+            let pod = ledger.join().unwrap();
             for (step, container) in steps {
                 let before = ledger.grant();
                 let known = ledger.entry(pod, container).is_ok();
                 match step {
-                    Step::Add(limit) => drop(ledger.add(pod, String::new(), limit.map(Size::new))),
+                    Step::Add(limit) => prop_assert!(ledger.add(pod, String::new(), limit.map(Size::new)).is_ok()),
                     Step::Resize(limit) => {
                         let resized = ledger.resize(pod, container, limit.map(Size::new));
                         prop_assert_eq!(resized.is_ok(), known);
                     }
                     Step::Exit => prop_assert_eq!(ledger.exit(pod, container).is_ok(), known),
-                    Step::Remove => prop_assert_eq!(ledger.remove(pod, container).is_ok(), known),
+                    Step::Remove => prop_assert_eq!(ledger.remove(pod, container).is_some(), known),
                     Step::Settle(claim) => {
                         ledger.settle([(container, Size::new(claim))]);
                         prop_assert!(ledger.grant() <= before);

@@ -6,9 +6,8 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::Path;
 
 use rustix::fs::{Mode, OFlags};
 use rustix::mount::{
@@ -18,6 +17,7 @@ use rustix::mount::{
 use squeezy_protocol::Size;
 
 use crate::config::VmPlan;
+use crate::error::{Context, Result};
 
 /// The guest adds page structures a section at a time.
 const SECTION: Size = Size::mib(128);
@@ -27,14 +27,10 @@ pub struct Backing {
     pub size: Size,
 }
 
-impl Backing {
-    pub fn resident(&self) -> io::Result<Size> {
-        Ok(Size::new(self.file.metadata()?.blocks() * 512))
-    }
-
-    pub fn path(&self) -> PathBuf {
-        format!("/proc/{}/fd/{}", std::process::id(), self.file.as_raw_fd()).into()
-    }
+/// What the host really spends on one of the files.
+pub fn resident(file: &Path) -> Result<Size> {
+    let metadata = file.metadata().context("measure the VM's memory")?;
+    Ok(Size::new(metadata.blocks().saturating_mul(512)))
 }
 
 pub struct GuestMemory {

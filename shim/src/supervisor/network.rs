@@ -3,11 +3,13 @@
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io;
+use std::net::TcpListener;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use squeezy_network::{CatchAll, Interface, Namespace, Settings, Splice, Tag, Trunk};
+use serde::{Deserialize, Serialize};
+use squeezy_network::{CatchAll, Channel, Interface, Namespace, Settings, Splice, Tag, Trunk};
 use squeezy_protocol::agent::ConnectPodRequest;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -42,18 +44,28 @@ fn open_tap() -> io::Result<OwnedFd> {
     Ok(tap.into())
 }
 
+/// Returns the VM's namespace, and the VMM's end of the trunk.
+pub fn create() -> Result<(Namespace, OwnedFd)> {
+    let namespace = Namespace::new().context("set up the VM's network")?;
+    let tap = namespace.run(open_tap);
+    Ok((namespace, tap.context("make a tap with /dev/net/tun")?))
+}
+
 impl Network {
-    /// Also returns the VMM's end of the trunk.
-    pub fn new() -> Result<(Arc<Self>, OwnedFd)> {
-        let doing = "set up the VM's network";
-        let namespace = Namespace::new().context(doing)?;
-        let tap = namespace.run(open_tap);
-        let tap = tap.context("make a tap with /dev/net/tun")?;
-        let network = Self {
-            trunk: Trunk::new(namespace, TAP).context(doing)?,
+    pub fn open(namespace: &Path) -> Result<Arc<Self>> {
+        let trunk = Namespace::open(namespace).and_then(|opened| Trunk::new(opened, TAP));
+        Ok(Arc::new(Self {
+            trunk: trunk.context("set up the VM's network")?,
             free_tags: Mutex::new(Tag::all().collect()),
-        };
-        Ok((Arc::new(network), tap))
+        }))
+    }
+
+    /// The channels of an earlier supervisor. Their tags are given out last, if at all.
+    pub fn leftovers(&self) -> Result<Vec<Channel>> {
+        let channels = self.trunk.channels().context("list the VM's channels")?;
+        let is_left = |tag: &Tag| channels.iter().any(|channel| channel.tag == *tag);
+        self.free_tags().make_contiguous().sort_by_key(is_left);
+        Ok(channels)
     }
 
     fn free_tags(&self) -> MutexGuard<'_, VecDeque<Tag>> {
@@ -62,20 +74,48 @@ impl Network {
     }
 }
 
+/// What the next supervisor needs to take a pod's network over.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct WiringRecord {
+    pub path: PathBuf,
+    /// The path may come to name another namespace.
+    inode: u64,
+    /// The tag of each interface's channel, and the interface's index.
+    interfaces: Vec<(Tag, u32)>,
+}
+
 /// Dropping it blocks while the kernel deletes links.
 struct Wiring {
     network: Arc<Network>,
-    tags: Vec<Tag>,
+    record: WiringRecord,
     splices: Vec<Splice>,
     _catch_all: CatchAll,
 }
 
 impl Wiring {
-    fn new(
+    /// With no interface yet.
+    fn empty(
         network: Arc<Network>,
-        path: &Path,
-    ) -> io::Result<(Self, Settings, std::net::TcpListener)> {
-        let pod = Namespace::open(path)?;
+        pod: &Namespace,
+        path: PathBuf,
+    ) -> io::Result<(Self, TcpListener)> {
+        let (_catch_all, listener) = CatchAll::listen(pod)?;
+        let (inode, interfaces) = (pod.inode()?, Vec::new());
+        let wiring = Self {
+            network,
+            record: WiringRecord {
+                path,
+                inode,
+                interfaces,
+            },
+            splices: Vec::new(),
+            _catch_all,
+        };
+        Ok((wiring, listener))
+    }
+
+    fn new(network: Arc<Network>, path: PathBuf) -> io::Result<(Self, Settings, TcpListener)> {
+        let pod = Namespace::open(&path)?;
         if pod.is_current()? {
             let cause = "it is the host's (hostNetwork), which a container in a VM cannot share";
             return Err(io::Error::other(cause));
@@ -85,28 +125,46 @@ impl Wiring {
             return Err(io::Error::other("another pod's VM has its interfaces"));
         }
 
-        let (_catch_all, listener) = CatchAll::listen(&pod)?;
-        let mut wiring = Self {
-            network: network.clone(),
-            tags: Vec::new(),
-            splices: Vec::new(),
-            _catch_all,
-        };
+        let (mut wiring, listener) = Self::empty(network.clone(), &pod, path)?;
         for interface in &settings.interfaces {
             let tag = network.free_tags().pop_front();
             let tag = tag.ok_or_else(|| io::Error::other("the VM has too many interfaces"))?;
-            wiring.tags.push(tag);
+            wiring.record.interfaces.push((tag, interface.index));
             let splice = Splice::new(&network.trunk, tag, &pod, interface)?;
             wiring.splices.push(splice);
         }
         Ok((wiring, settings, listener))
+    }
+
+    fn adopt(
+        network: Arc<Network>,
+        record: WiringRecord,
+        channels: &mut Vec<Channel>,
+    ) -> io::Result<(Self, TcpListener)> {
+        let pod = Namespace::open(&record.path)?;
+        if pod.inode()? != record.inode {
+            return Err(io::Error::other("its namespace has gone"));
+        }
+        let (mut wiring, listener) = Self::empty(network.clone(), &pod, record.path)?;
+        for (tag, index) in record.interfaces {
+            network.free_tags().retain(|free| *free != tag);
+            wiring.record.interfaces.push((tag, index));
+            for channel in channels.extract_if(.., |channel| channel.tag == tag) {
+                wiring.splices.push(Splice::adopt(channel, &pod, index)?);
+            }
+        }
+        Ok((wiring, listener))
+    }
+
+    fn tags(&self) -> Vec<Tag> {
+        self.record.interfaces.iter().map(|(tag, _)| *tag).collect()
     }
 }
 
 impl Drop for Wiring {
     fn drop(&mut self) {
         self.splices.clear();
-        self.network.free_tags().extend(&self.tags);
+        self.network.free_tags().extend(self.tags());
     }
 }
 
@@ -116,16 +174,21 @@ pub struct PodNetwork {
 }
 
 impl PodNetwork {
+    fn new(vm: &Controls, pod: u64, wiring: Wiring, listener: TcpListener) -> io::Result<Self> {
+        let _forwarder = forward::start(listener, vm.port.clone(), pod)?;
+        Ok(Self { wiring, _forwarder })
+    }
+
     /// Gives the pod the interfaces of the host's namespace at `path`.
     pub async fn connect(
-        vm: &Arc<Controls>,
+        vm: &Controls,
         pod: u64,
         path: PathBuf,
         container: Option<u64>,
     ) -> Result<Self> {
         let doing = format!("linux.namespaces: join the network at {path:?}");
         let network = vm.network.clone();
-        let wired = tokio::task::spawn_blocking(move || Wiring::new(network, &path)).await;
+        let wired = tokio::task::spawn_blocking(move || Wiring::new(network, path)).await;
         let wired = wired.context(&doing)?;
         let (wiring, settings, listener) =
             wired.map_err(|error| Error::Invalid(format!("{doing}: {error}")))?;
@@ -133,16 +196,28 @@ impl PodNetwork {
         let request = ConnectPodRequest {
             pod,
             container: container.unwrap_or_default(),
-            network: serde_json::to_vec(&(settings, &wiring.tags)).context(&doing)?,
+            network: serde_json::to_vec(&(settings, wiring.tags())).context(&doing)?,
             ..Default::default()
         };
         let connected = agent::call(vm.agent.connect_pod(agent::context(), &request)).await;
         connected.context(&doing)?;
-        let forwarder = forward::start(listener, vm.port.clone(), pod).context(&doing)?;
-        Ok(Self {
-            wiring,
-            _forwarder: forwarder,
-        })
+        Self::new(vm, pod, wiring, listener).context(&doing)
+    }
+
+    /// Takes the pod's channels out of `channels`. Its traffic has never stopped.
+    pub fn adopt(
+        vm: &Controls,
+        pod: u64,
+        record: WiringRecord,
+        channels: &mut Vec<Channel>,
+    ) -> Result<Self> {
+        let adopted = Wiring::adopt(vm.network.clone(), record, channels);
+        let adopted = adopted.and_then(|(wiring, listener)| Self::new(vm, pod, wiring, listener));
+        adopted.context(format_args!("take over the network of pod {pod}"))
+    }
+
+    pub fn record(&self) -> &WiringRecord {
+        &self.wiring.record
     }
 
     /// The guest must be done with the pod.

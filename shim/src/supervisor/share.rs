@@ -43,12 +43,11 @@ impl Tree {
             return Err(io::Error::other(cause));
         }
 
-        // Private, so that unmounting the copy never unmounts anything of the user's.
         let confined = libc::MOUNT_ATTR_NODEV | libc::MOUNT_ATTR_NOSUID;
-        set_attributes(&mount, true, confined, libc::MS_PRIVATE)?;
+        set_attributes(&mount, true, Change::Set(confined))?;
         if access != Access::ReadWrite {
             let recursive = access == Access::RecursivelyReadOnly;
-            set_attributes(&mount, recursive, libc::MOUNT_ATTR_RDONLY, 0)?;
+            set_attributes(&mount, recursive, Change::Set(libc::MOUNT_ATTR_RDONLY))?;
         }
         Ok(Self {
             mount,
@@ -58,11 +57,21 @@ impl Tree {
     }
 }
 
-fn set_attributes(mount: &OwnedFd, recursive: bool, set: u64, propagation: u64) -> io::Result<()> {
+enum Change {
+    Set(u64),
+    Clear(u64),
+}
+
+/// Also makes it private, so that unmounting a copy never unmounts anything of the user's.
+fn set_attributes(mount: &OwnedFd, recursive: bool, change: Change) -> io::Result<()> {
+    let (attr_set, attr_clr) = match change {
+        Change::Set(attributes) => (attributes, 0),
+        Change::Clear(attributes) => (0, attributes),
+    };
     let attr = libc::mount_attr {
-        attr_set: set,
-        attr_clr: 0,
-        propagation,
+        attr_set,
+        attr_clr,
+        propagation: libc::MS_PRIVATE,
         userns_fd: 0,
     };
     let flags = libc::AT_EMPTY_PATH | if recursive { libc::AT_RECURSIVE } else { 0 };
@@ -81,40 +90,58 @@ fn set_attributes(mount: &OwnedFd, recursive: bool, set: u64, propagation: u64) 
     Ok(nix::errno::Errno::result(result).map(drop)?)
 }
 
-/// Holds the only writable way into the tmpfs.
-pub struct ShareDir(OwnedFd);
-
-impl ShareDir {
-    /// [`crate::state::VmDir::remove`] unmounts it.
-    pub fn new(path: &Path) -> io::Result<Self> {
-        std::fs::create_dir(path)?;
-        mount("squeezy", path, "tmpfs", MountFlags::empty(), c"mode=755")?;
-        mount_change(path, MountPropagationFlags::PRIVATE)?;
-        let writable = open_tree(CWD, path, CLONE)?;
-        mount_remount(path, MountFlags::BIND | MountFlags::RDONLY, "")?;
-        Ok(Self(writable))
-    }
-
-    /// The process must have made the directory its root.
-    pub fn served_by(self, pid: u32) -> io::Result<ServedDir> {
-        let root = rustix::fs::stat(format!("/proc/{pid}/root"))?;
-        if root.st_dev != rustix::fs::fstat(&self.0)?.st_dev {
-            return Err(io::Error::other("virtiofsd is not in its sandbox"));
-        }
-        Ok(ServedDir {
-            writable: self.0,
-            namespace: File::open(format!("/proc/{pid}/ns/mnt"))?,
-        })
-    }
+/// Makes the directory. Removing the VM's own unmounts it.
+pub fn create(path: &Path) -> io::Result<()> {
+    std::fs::create_dir(path)?;
+    mount("squeezy", path, "tmpfs", MountFlags::empty(), c"mode=755")?;
+    mount_change(path, MountPropagationFlags::PRIVATE)?;
+    Ok(mount_remount(
+        path,
+        MountFlags::BIND | MountFlags::RDONLY,
+        "",
+    )?)
 }
 
 pub struct ServedDir {
+    /// The only writable way into the tmpfs.
     writable: OwnedFd,
     namespace: File,
 }
 
 impl ServedDir {
-    pub fn attach(&self, name: &str, tree: &Tree) -> io::Result<()> {
+    /// The process must have made the directory its root.
+    pub fn open(path: &Path, pid: u32) -> io::Result<Self> {
+        let writable = open_tree(CWD, path, CLONE)?;
+        set_attributes(&writable, false, Change::Clear(libc::MOUNT_ATTR_RDONLY))?;
+        let root = rustix::fs::stat(format!("/proc/{pid}/root"))?;
+        if root.st_dev != rustix::fs::fstat(&writable)?.st_dev {
+            return Err(io::Error::other("virtiofsd is not in its sandbox"));
+        }
+        let namespace = File::open(format!("/proc/{pid}/ns/mnt"))?;
+        Ok(Self {
+            writable,
+            namespace,
+        })
+    }
+
+    pub fn names(&self) -> io::Result<Vec<String>> {
+        let entries = std::fs::read_dir(format!("/proc/self/fd/{}", self.writable.as_raw_fd()))?;
+        entries
+            .map(|entry| Ok(entry?.file_name().to_string_lossy().into()))
+            .collect()
+    }
+
+    fn in_namespace(&self, work: impl FnOnce() -> io::Result<()> + Send) -> io::Result<()> {
+        on_a_thread(|| {
+            unshare(CloneFlags::CLONE_FS)?;
+            setns(&self.namespace, CloneFlags::CLONE_NEWNS)?;
+            work()
+        })
+    }
+
+    /// With `pin`, a read-only copy of `tree`, the guest cannot rename or replace what is at the
+    /// top of the tree.
+    pub fn attach(&self, name: &str, tree: &Tree, pin: Option<Tree>) -> io::Result<()> {
         let dir = self.writable.as_fd();
         if tree.is_dir {
             rustix::fs::mkdirat(dir, name, Mode::empty())?;
@@ -122,18 +149,41 @@ impl ServedDir {
             let flags = OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
             rustix::fs::openat(dir, name, flags, Mode::empty())?;
         }
-        let mounted = on_a_thread(|| {
-            unshare(CloneFlags::CLONE_FS)?;
-            setns(&self.namespace, CloneFlags::CLONE_NEWNS)?;
-            let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH;
+        let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH;
+        let mounted = self.in_namespace(|| {
+            // The kernel refuses to move what is a mount point anywhere in the namespace. These
+            // are then covered, so that no path leads through them.
+            if let Some(pin) = pin {
+                move_mount(&pin.mount, "", CWD, name, flags)?;
+                for entry in std::fs::read_dir(name)? {
+                    move_mount(open_tree(CWD, name, CLONE)?, "", CWD, entry?.path(), flags)?;
+                }
+            }
             Ok(move_mount(&tree.mount, "", CWD, name, flags)?)
         });
-        mounted.inspect_err(|_| _ = self.detach(name))
+        mounted.inspect_err(|_| _ = self.unlink(name))
+    }
+
+    /// A guest can keep its handles, so the export first becomes read-only. That fails with
+    /// `ResourceBusy`, and the export stays, while the guest has a file of it open for writing.
+    pub fn detach(&self, name: &str) -> io::Result<()> {
+        let sealed = self.in_namespace(|| {
+            let mount = open_tree(CWD, name, OpenTreeFlags::OPEN_TREE_CLOEXEC)?;
+            set_attributes(&mount, true, Change::Set(libc::MOUNT_ATTR_RDONLY))
+        });
+        match sealed {
+            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => Err(error),
+            // A supervisor may have died before it mounted anything there.
+            _ => self.unlink(name),
+        }
     }
 
     /// Removing a mount point detaches what other namespaces have mounted on it.
-    pub fn detach(&self, name: &str) -> io::Result<()> {
+    fn unlink(&self, name: &str) -> io::Result<()> {
         let unlink = |flags| rustix::fs::unlinkat(&self.writable, name, flags);
-        Ok(unlink(AtFlags::REMOVEDIR).or_else(|_| unlink(AtFlags::empty()))?)
+        match unlink(AtFlags::REMOVEDIR).or_else(|_| unlink(AtFlags::empty())) {
+            Err(rustix::io::Errno::NOENT) => Ok(()),
+            unlinked => Ok(unlinked?),
+        }
     }
 }

@@ -5,10 +5,9 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 
 use squeezy_protocol::guest::Share;
-use tokio::process::Child;
 
-use super::child::Launcher;
-use super::console::Console;
+use super::child::{Launcher, Surroundings};
+use super::process::ProcessId;
 use crate::state::VmDir;
 
 /// Also returns the VMM's end of the vhost-user connection.
@@ -16,8 +15,8 @@ pub fn start(
     program: &Path,
     dir: &VmDir,
     share: Share,
-    console: &Console,
-) -> io::Result<(Child, UnixStream)> {
+    surroundings: &Surroundings,
+) -> io::Result<(ProcessId, UnixStream)> {
     let socket = dir.file("virtiofsd.sock");
     let listener = UnixListener::bind(&socket)?;
     let connection = UnixStream::connect(&socket)?;
@@ -42,5 +41,5 @@ pub fn start(
         Share::Images => command.args(["--cache=always", "--modcaps=+sys_admin"]),
         Share::Volumes => command.arg("--cache=auto"),
     };
-    Ok((launcher.spawn(console)?, connection))
+    Ok((launcher.spawn(surroundings)?, connection))
 }

@@ -1,24 +1,23 @@
-//! A running VM: its processes, its memory and the ways to talk to it.
+//! A running VM: the ways to talk to it, and to tell that it has failed.
 
 use std::collections::HashMap;
-use std::os::fd::OwnedFd;
-use std::os::unix::net::UnixStream as StdStream;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use squeezy_protocol::agent::{AgentClient, Clock, HelloRequest};
-use squeezy_protocol::guest::Share;
-use squeezy_protocol::{VERSION, mux};
-use tokio::net::UnixStream;
-use tokio::process::Child;
+use squeezy_protocol::agent::{AgentClient, HelloRequest};
+use squeezy_protocol::guest::{GREETING, Share};
+use squeezy_protocol::{Size, VERSION, mux};
+use tokio::io::AsyncReadExt;
 use tokio::task::JoinHandle;
 
+use super::cap::Cap;
 use super::console::Console;
-use super::memory::GuestMemory;
+use super::heartbeat;
+use super::launch::{self, Launched};
 use super::network::Network;
-use super::qemu::{self, Devices, Starting, Vmm};
-use super::share::{ServedDir, ShareDir};
-use super::virtiofsd;
+use super::process::Watched;
+use super::qemu::Vmm;
+use super::share::ServedDir;
 use crate::agent;
 use crate::config::VmPlan;
 use crate::error::{Context, Error, Result};
@@ -28,99 +27,120 @@ const BOOT_TIMEOUT: Duration = Duration::from_secs(90);
 /// Lets a dying process say why, and be seen to be the cause.
 const LAST_WORDS: Duration = Duration::from_millis(200);
 
-/// What the driver needs of a VM.
+/// What the driver and the leases need of a VM.
 pub struct Controls {
     pub vmm: Vmm,
-    pub vmm_pid: u32,
     pub agent: AgentClient,
     pub port: mux::Opener,
-    pub memory: GuestMemory,
     pub network: Arc<Network>,
+    pub shares: HashMap<Share, ServedDir>,
+    cap: Cap,
+}
+
+impl Controls {
+    /// Sets the most that the guest may have plugged, and the cap to match.
+    pub async fn grant(&self, size: Size) -> Result<()> {
+        self.cap.follow(size)?;
+        self.vmm.grant(size).await
+    }
 }
 
 pub struct Vm {
     pub controls: Arc<Controls>,
-    processes: Processes,
+    witnesses: Witnesses,
+    port: JoinHandle<std::io::Error>,
+    patience: Duration,
 }
 
-struct Processes {
-    children: Vec<(&'static str, Child)>,
-    /// With the pid of each one's virtiofsd, until the guest is up.
-    shares: Vec<(Share, ShareDir, u32)>,
-    port: JoinHandle<std::io::Error>,
+/// All that can say why a VM failed.
+struct Witnesses {
+    processes: Vec<(&'static str, Watched)>,
     console: Console,
+    cap: Cap,
 }
 
 impl Vm {
-    pub async fn boot(dir: &VmDir, plan: &VmPlan) -> Result<(Self, HashMap<Share, ServedDir>)> {
-        let console = Console::new(dir.file("console.log")).context("open the console")?;
-        let memory = GuestMemory::new(plan).context("make a huge tmpfs for the guest's memory")?;
-        let (network, tap) = Network::new()?;
-        let (port, agent) = port_pair().context("make the agent's port")?;
-        let (port, pump) = mux::Opener::new(port);
-        let mut processes = Processes {
-            children: Vec::new(),
-            shares: Vec::new(),
-            port: tokio::spawn(pump),
+    pub async fn boot_or_take_over(dir: &VmDir, plan: &VmPlan, cap: &Cap) -> Result<Self> {
+        let console = Console::open(dir).context("open the console")?;
+        let (launched, doing) = match launch::has_launched(dir) {
+            true => (launch::recorded(dir)?, "take over the VM"),
+            false => (launch::launch(dir, plan, cap, &console)?, "boot the VM"),
+        };
+        let servers = launched.servers.values().map(|id| ("virtiofsd", *id));
+        let processes = [("QEMU", launched.vmm.process)].into_iter().chain(servers);
+        let processes = processes.map(|(name, id)| Ok((name, id.watch().context(name)?)));
+        let witnesses = Witnesses {
+            processes: processes.collect::<Result<_>>()?,
             console,
+            cap: cap.clone(),
         };
 
-        let booted = async {
-            let (vmm_pid, vmm) = processes.start(dir, plan, &memory, agent, tap)?;
-            let greeted = tokio::time::timeout(BOOT_TIMEOUT, greet(vmm, &port));
-            let error = tokio::select! {
-                error = processes.failure() => return Err(error),
-                greeted = greeted => match greeted {
-                    Ok(Ok((vmm, agent))) => return Ok((vmm_pid, vmm, agent)),
-                    Ok(Err(error)) => error.to_string(),
-                    Err(_) => format!("the guest did not come up in {BOOT_TIMEOUT:?}"),
-                },
-            };
-            Err(processes.explain(error).await)
+        let cause = tokio::select! {
+            biased;
+            cause = witnesses.any_ended() => cause,
+            () = tokio::time::sleep(BOOT_TIMEOUT) => format!("the guest did not come up in {BOOT_TIMEOUT:?}"),
+            attached = attach(dir, launched, cap) => match attached {
+                Ok((controls, port)) => {
+                    let (controls, patience) = (Arc::new(controls), plan.patience);
+                    return Ok(Self { controls, witnesses, port, patience });
+                }
+                Err(error) => error.to_string(),
+            },
         };
-        let booted = booted.await;
-        let booted = booted.and_then(|booted| Ok((booted, processes.served_dirs()?)));
-        match booted.context("boot the VM") {
-            Ok(((vmm_pid, vmm, agent), shares)) => {
-                let controls = Arc::new(Controls {
-                    vmm,
-                    vmm_pid,
-                    agent,
-                    port,
-                    memory,
-                    network,
-                });
-                let vm = Self {
-                    controls,
-                    processes,
-                };
-                Ok((vm, shares))
-            }
-            Err(error) => {
-                processes.stop().await;
-                Err(error)
-            }
-        }
+        Err(witnesses.explain(cause).await).context(doing)
     }
 
     /// Waits until the VM is of no more use, and says why.
     pub async fn failure(&mut self) -> Error {
-        self.processes.failure().await
-    }
-
-    pub async fn stop(mut self) {
-        self.processes.stop().await;
+        let cause = tokio::select! {
+            biased;
+            cause = self.witnesses.any_ended() => cause,
+            Ok(error) = &mut self.port => format!("the agent's port failed: {error}"),
+            error = heartbeat::run(&self.controls.agent, self.patience) => error.to_string(),
+        };
+        self.witnesses.explain(cause).await
     }
 }
 
-fn port_pair() -> std::io::Result<(UnixStream, StdStream)> {
-    let (ours, theirs) = StdStream::pair()?;
-    ours.set_nonblocking(true)?;
-    Ok((UnixStream::from_std(ours)?, theirs))
+async fn attach(
+    dir: &VmDir,
+    launched: Launched,
+    cap: &Cap,
+) -> Result<(Controls, JoinHandle<std::io::Error>)> {
+    let vmm = Vmm::connect(dir, launched.vmm).await?;
+    let network = Network::open(&vmm.network_namespace())?;
+    let (mut port, mut greeting) = (vmm.connect_to_agent(dir).await?, [0; GREETING.len()]);
+    port.read_exact(&mut greeting)
+        .await
+        .context("wait for the agent")?;
+    if greeting != *GREETING {
+        return Err(Error::Failed(
+            "the guest did not greet as an agent does".into(),
+        ));
+    }
+    let (port, pump) = mux::Opener::new(port);
+    let mut pump = tokio::spawn(pump);
+    let agent = tokio::select! {
+        biased;
+        Ok(error) = &mut pump => return Err(error).context("the agent's port failed"),
+        agent = greet(&port) => agent?,
+    };
+    let shares = launched.servers.into_iter().map(|(share, server)| {
+        let served = ServedDir::open(&dir.file(share.tag()), server.pid);
+        Ok((share, served.context("find virtiofsd's namespace")?))
+    });
+    let controls = Controls {
+        shares: shares.collect::<Result<_>>()?,
+        cap: cap.clone(),
+        vmm,
+        agent,
+        port,
+        network,
+    };
+    Ok((controls, pump))
 }
 
-async fn greet(vmm: Starting, port: &mux::Opener) -> Result<(Vmm, AgentClient)> {
-    let vmm = vmm.connect().await?;
+async fn greet(port: &mux::Opener) -> Result<AgentClient> {
     let client = agent::connect(port.open().await.context("reach the agent")?).await?;
     let hello = HelloRequest {
         version: VERSION,
@@ -131,82 +151,28 @@ async fn greet(vmm: Starting, port: &mux::Opener) -> Result<(Vmm, AgentClient)> 
         let cause = format!("the agent has version {}, not {VERSION}", theirs.version);
         return Err(Error::Failed(cause));
     }
-    set_clock(&client).await?;
-    Ok((vmm, client))
+    heartbeat::set_clock(&client).await.map(|()| client)
 }
 
-pub async fn set_clock(client: &AgentClient) -> Result<()> {
-    let now = SystemTime::UNIX_EPOCH.elapsed().context("read the clock")?;
-    let clock = Clock {
-        unix_nanos: u64::try_from(now.as_nanos()).context("read the clock")?,
-        ..Default::default()
-    };
-    let set = client.set_clock(agent::context(), &clock);
-    agent::call(set).await.map(drop)
-}
-
-impl Processes {
-    fn start(
-        &mut self,
-        dir: &VmDir,
-        plan: &VmPlan,
-        memory: &GuestMemory,
-        agent: StdStream,
-        tap: OwnedFd,
-    ) -> Result<(u32, Starting)> {
-        let mut shares = Vec::new();
-        for share in Share::ALL {
-            let share_dir = ShareDir::new(&dir.file(share.tag()));
-            let share_dir = share_dir.context("set up the VM's shared directory")?;
-            let (child, socket) = virtiofsd::start(&plan.virtiofsd, dir, share, &self.console)
-                .context(format_args!("start {}", plan.virtiofsd.display()))?;
-            self.shares
-                .push((share, share_dir, child.id().unwrap_or_default()));
-            self.children.push(("virtiofsd", child));
-            shares.push((share, socket));
-        }
-        let (child, vmm) = qemu::start(plan, memory, Devices { agent, tap, shares }, &self.console)
-            .context(format_args!("start {}", plan.qemu.display()))?;
-        let pid = child.id().unwrap_or_default();
-        self.children.insert(0, ("QEMU", child));
-        Ok((pid, vmm))
+impl Witnesses {
+    async fn any_ended(&self) -> String {
+        let ends = self.processes.iter().map(|(_, p)| Box::pin(p.ended()));
+        futures::future::select_all(ends).await;
+        "the VM stopped".into()
     }
 
-    fn served_dirs(&mut self) -> Result<HashMap<Share, ServedDir>> {
-        let served = self.shares.drain(..).map(|(share, dir, pid)| {
-            let served = dir.served_by(pid).context("find virtiofsd's namespace")?;
-            Ok((share, served))
-        });
-        served.collect()
-    }
-
-    async fn failure(&mut self) -> Error {
-        let exits = self.children.iter_mut().map(|(_, c)| Box::pin(c.wait()));
-        let cause = tokio::select! {
-            _ = futures::future::select_all(exits) => "the VM stopped".into(),
-            Ok(error) = &mut self.port => format!("the agent's port failed: {error}"),
-        };
-        self.explain(cause).await
-    }
-
-    async fn explain(&mut self, mut cause: String) -> Error {
+    async fn explain(&self, cause: String) -> Error {
         tokio::time::sleep(LAST_WORDS).await;
-        for (name, child) in &mut self.children {
-            if let Ok(Some(status)) = child.try_wait() {
-                cause += &format!("; {name} ended with {status}");
+        let mut cause = agent::printable(&cause);
+        for (name, process) in &self.processes {
+            if let Some(outcome) = process.outcome() {
+                cause += &format!("; {name} {outcome}");
             }
+        }
+        if self.cap.has_had_an_oom_kill() {
+            cause += "; the host's memory, or the VM's cgroup there, was full";
         }
         let last_lines = self.console.last_lines();
         Error::Failed(format!("{cause}; the console's last lines: [{last_lines}]"))
-    }
-
-    /// virtiofsd's sandboxed child leaves when the VMM hangs up, and its parent follows.
-    async fn stop(&mut self) {
-        for (index, (_, child)) in self.children.iter_mut().enumerate() {
-            if index > 0 {
-                let _ = tokio::time::timeout(Duration::from_secs(2), child.wait()).await;
-            }
-            let _ = child.kill().await;
-        }
     }
 }

@@ -37,8 +37,18 @@ use self::hooks::Hooks;
 use self::pod::Pod;
 use self::service::Service;
 use crate::error::{Context, Result};
+use crate::state::VmDir;
 
 pub const RUNTIME: &str = "io.containerd.squeezy.v2";
+
+/// In a bundle: a link to the directory of its container's VM.
+const VM_LINK: &str = "vm";
+
+fn note_vm(bundle: &Path, vm: &VmDir) -> Result<()> {
+    let link = bundle.join(VM_LINK);
+    let _ = std::fs::remove_file(&link);
+    std::os::unix::fs::symlink(vm.path(), link).context("link the bundle to its VM")
+}
 
 pub async fn run() -> Result<()> {
     // The containers are not our children, and a reaper would compete with tokio for those who are.
@@ -128,6 +138,10 @@ impl Shim for Squeezy {
             if connected.is_err_and(|error| error.kind() == std::io::ErrorKind::ConnectionRefused) {
                 let _ = std::fs::remove_file(socket_path(&address));
             }
+        }
+        if let Ok(vm) = std::fs::read_link(self.bundle.join(VM_LINK)) {
+            // If the supervisor has died too, this starts another.
+            let _ = VmDir::at(vm).connect().await;
         }
         Hooks::poststop(&self.id, &self.bundle).await;
         Ok(DeleteResponse {

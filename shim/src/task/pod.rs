@@ -21,7 +21,7 @@ use super::rootfs::{self, Rootfs};
 use super::spec::{GuestPids, GuestSpec, Network, PodMounts};
 use super::stand_in::StandIn;
 use super::stdio::{Paths, Streams};
-use super::{mirror, options, watch};
+use super::{mirror, note_vm, options, watch};
 use crate::agent::{self, context};
 use crate::config::{Config, VmPlan};
 use crate::error::{Context, Error, Result, log_failure};
@@ -146,6 +146,7 @@ impl Pod {
         };
         let (streams, ends) = Streams::open(&paths, owner).await?;
         let lease = Self::join(membership, &spec, &config).await?;
+        note_vm(bundle, &lease.dir)?;
         let hooks = Hooks::load(&request.id, bundle);
         if let Some(hooks) = &hooks {
             hooks.create(stand_in.pid).await?;
@@ -200,7 +201,7 @@ impl Pod {
             Ok(spawned) => spawned,
             Err(error) => {
                 log_failure(lease.request::<()>(&Request::Remove { container }).await);
-                return Err(error);
+                return Err(lease.dir.explain(error));
             }
         };
 
@@ -264,7 +265,7 @@ impl Pod {
     async fn leave_if_empty(&self, membership: &mut Membership) {
         let is_empty = self.containers().is_empty();
         if is_empty && let Some(lease) = std::mem::take(membership).lease {
-            lease.end().await;
+            lease.end();
         }
     }
 

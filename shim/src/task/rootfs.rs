@@ -9,6 +9,7 @@ use containerd_shim_protos::api::Mount;
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 use squeezy_protocol::agent;
+use squeezy_protocol::limits::LAYERS;
 use squeezy_protocol::supervisor::{Access, Export, ExportKind};
 
 use crate::error::{Context, Result};
@@ -34,7 +35,11 @@ impl Rootfs {
         if mounts.is_empty() {
             return Ok(Self::Directory(bundle.join(root)));
         }
-        if let Some(overlay) = Self::overlay(mounts).filter(Self::scratch_holds_nothing_else) {
+        let overlay = Self::overlay(mounts);
+        if let Some(Self::Overlay { lower, .. }) = &overlay {
+            LAYERS.check(lower.len())?;
+        }
+        if let Some(overlay) = overlay.filter(Self::scratch_holds_nothing_else) {
             return Ok(overlay);
         }
         let target = bundle.join("rootfs");

@@ -1,6 +1,7 @@
 //! containerd's task API. A container and its execs all give the pid of its stand-in.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use containerd_shim::asynchronous::ExitSignal;
@@ -30,9 +31,25 @@ async fn to_the_end<T: Send + 'static>(
     Ok(tokio::spawn(change).await.context("the shim failed")??)
 }
 
+/// containerd forgets a shim if it dies before Create, or between Delete and Shutdown.
+async fn exit_if_forgotten(pod: Arc<Pod>, exit: Arc<ExitSignal>) {
+    const PERIOD: Duration = Duration::from_secs(10);
+    let mut times_empty = 0;
+    while times_empty < 3 {
+        tokio::time::sleep(PERIOD).await;
+        times_empty = if pod.is_empty().await {
+            times_empty + 1
+        } else {
+            0
+        };
+    }
+    exit.signal();
+}
+
 impl Service {
     pub fn new(pod: Pod, exit: Arc<ExitSignal>) -> Self {
         let pod = Arc::new(pod);
+        tokio::spawn(exit_if_forgotten(pod.clone(), exit.clone()));
         Self { pod, exit }
     }
 

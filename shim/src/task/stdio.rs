@@ -4,8 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use squeezy_protocol::guest::{Channel, Stdio};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::UnixStream;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio::net::unix::pipe;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
@@ -102,8 +101,8 @@ impl Streams {
 }
 
 pub struct Attached {
-    input: Option<(pipe::Receiver, UnixStream)>,
-    outputs: Vec<(UnixStream, Sink)>,
+    input: Option<(pipe::Receiver, DuplexStream)>,
+    outputs: Vec<(DuplexStream, Sink)>,
 }
 
 impl Ends {
@@ -128,7 +127,7 @@ impl Ends {
     }
 }
 
-async fn copy_input(mut pipe: pipe::Receiver, mut stream: UnixStream, exit: ExitWatch) {
+async fn copy_input(mut pipe: pipe::Receiver, mut stream: DuplexStream, exit: ExitWatch) {
     tokio::select! {
         _ = tokio::io::copy(&mut pipe, &mut stream) => {}
         _ = exit.wait() => {}
@@ -137,7 +136,7 @@ async fn copy_input(mut pipe: pipe::Receiver, mut stream: UnixStream, exit: Exit
 
 /// With `exit`, ends the stream with what Squeezy has to say about how the process ended.
 async fn copy_output(
-    mut stream: UnixStream,
+    mut stream: DuplexStream,
     mut sink: Sink,
     progress: Arc<Notify>,
     exit: Option<ExitWatch>,

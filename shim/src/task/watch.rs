@@ -28,7 +28,10 @@ pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
             Exit::now(exit.status, Some(vm_full(&container)))
         }
         Ok(exit) => Exit::now(exit.status, None),
-        Err(error) => Exit::now(UNKNOWN_STATUS, Some(error.to_string())),
+        Err(error) => Exit::now(
+            UNKNOWN_STATUS,
+            Some(container.lease.dir.explain(error.clone()).to_string()),
+        ),
     };
     if let Some(notice) = &exit.notice {
         log::warn!("container {:?}: {notice}", container.id);
@@ -82,6 +85,11 @@ async fn release_memory(container: &Container) -> Result<()> {
     let (lease, reference) = (&container.lease, container.reference());
     if !container.is_pause {
         match agent::call(lease.agent.wait_unplugged(context(), &reference)).await {
+            Ok(partition) if partition.used == 0 && partition.plugged > 0 => log::warn!(
+                "container {:?}: the unplug of {} has stalled",
+                container.id,
+                Size::new(partition.plugged),
+            ),
             Ok(partition) => log::debug!(
                 "container {:?}: unplugged in {:?}, with {} held back",
                 container.id,

@@ -12,6 +12,7 @@ mod submounts;
 use std::path::{Path, PathBuf};
 
 use oci_spec::runtime::{Linux, LinuxResources, Process, Spec};
+use squeezy_protocol::limits::{MOUNTS, SPEC_BYTES};
 use squeezy_protocol::supervisor::Pool;
 use squeezy_protocol::{Size, memory_limit};
 
@@ -40,6 +41,7 @@ fn annotation<'a>(spec: &'a Spec, key: &str) -> Option<&'a str> {
 
 pub fn read(bundle: &Path) -> Result<Spec> {
     let json = std::fs::read(bundle.join("config.json")).context("read the OCI spec")?;
+    SPEC_BYTES.check(json.len())?;
     serde_json::from_slice(&json).map_err(|error| Error::Invalid(format!("the OCI spec: {error}")))
 }
 
@@ -122,6 +124,7 @@ impl GuestSpec {
     pub fn plan_mounts(&mut self, bundle: &Path, pod: &mut PodMounts) -> Result<Volumes> {
         let sandbox = annotation(&self.spec, SANDBOX_ID).map(String::from);
         let mounts = self.spec.mounts_mut().get_or_insert_default();
+        MOUNTS.check(mounts.len())?;
         Volumes::plan(mounts, bundle, sandbox.as_deref(), pod)
     }
 
@@ -135,6 +138,7 @@ impl GuestSpec {
 }
 
 pub fn exec_process(json: &[u8], terminal: bool) -> Result<Vec<u8>> {
+    SPEC_BYTES.check(json.len())?;
     let mut process: Process = serde_json::from_slice(json)
         .map_err(|error| Error::Invalid(format!("the exec's process: {error}")))?;
     adapt_process(&mut process)?;

@@ -1,0 +1,133 @@
+//! How a shim finds its pool's supervisor, or starts one.
+//!
+//! A new supervisor is given its listening socket, so a connection waits in the queue until the
+//! VM is up, and no lock is held meanwhile.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::ErrorKind;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::os::unix::net::UnixListener;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use sha2::{Digest, Sha256};
+use squeezy_protocol::VERSION;
+use squeezy_protocol::supervisor::{SOCKET_NAME, STATE_DIR, VMS_DIR};
+use tokio::net::UnixStream;
+
+use super::{IDENTITY, Identity, VmDir};
+use crate::error::{Context, Error, Result, log_failure};
+use crate::supervisor;
+
+const LOCK_TIMEOUT: Duration = Duration::from_secs(60);
+
+fn pools_dir() -> PathBuf {
+    Path::new(STATE_DIR).join("pools")
+}
+
+fn vms_dir() -> PathBuf {
+    Path::new(STATE_DIR).join(VMS_DIR)
+}
+
+fn link_of(identity: &Identity) -> Result<PathBuf> {
+    let json = serde_json::to_vec(identity).context("describe the VM")?;
+    Ok(pools_dir().join(&format!("{:x}", Sha256::digest(json))[..32]))
+}
+
+/// Held to start a supervisor, and to make or remove a VM's directory.
+struct Lock(#[expect(dead_code, reason = "closing it unlocks")] File);
+
+impl Lock {
+    async fn take() -> Result<Self> {
+        let doing = format!("lock {STATE_DIR}");
+        let mut private = DirBuilder::new();
+        private.recursive(true).mode(0o700);
+        private.create(vms_dir()).context(&doing)?;
+        private.create(pools_dir()).context(&doing)?;
+        let (dir, start) = (File::open(pools_dir()).context(&doing)?, Instant::now());
+        loop {
+            match dir.try_lock() {
+                Err(TryLockError::WouldBlock) if start.elapsed() < LOCK_TIMEOUT => {
+                    tokio::time::sleep(Duration::from_millis(2)).await;
+                }
+                locked => return locked.map(|()| Self(dir)).context(&doing),
+            }
+        }
+    }
+}
+
+impl VmDir {
+    pub async fn connect_or_start(identity: &Identity) -> Result<(Self, UnixStream)> {
+        let link = link_of(identity)?;
+        let lock = Lock::take().await?;
+        if let Ok(dir) = fs::read_link(&link).map(Self) {
+            match dir.connect_or_replace(&lock).await? {
+                Some(stream) => return Ok((dir, stream)),
+                None => fs::remove_file(&link).context("remove a dead VM's link")?,
+            }
+        }
+        // Nobody else would notice the death of an empty VM's supervisor.
+        for entry in fs::read_dir(vms_dir()).context("list the VMs")?.flatten() {
+            log_failure(Self(entry.path()).connect_or_replace(&lock).await);
+        }
+
+        identity.plan.check_files()?;
+        let dir = tempfile::Builder::new()
+            .prefix("")
+            .permissions(fs::Permissions::from_mode(0o700))
+            .tempdir_in(vms_dir());
+        let dir = Self(dir.context("make the VM's directory")?.keep());
+        let started = async {
+            dir.save(IDENTITY, identity)?;
+            std::os::unix::fs::symlink(&dir.0, &link).context("link the pool to its VM")?;
+            dir.start_supervisor(&lock).await
+        };
+        let stream = started.await.inspect_err(|_| log_failure(dir.remove()))?;
+        Ok((dir, stream))
+    }
+
+    /// Replaces the supervisor if it has died. If the VM has gone, the error says why.
+    pub async fn connect(&self) -> Result<UnixStream> {
+        if let Ok(stream) = UnixStream::connect(self.file(SOCKET_NAME)).await {
+            return Ok(stream);
+        }
+        let stream = self.connect_or_replace(&Lock::take().await?).await?;
+        stream.ok_or_else(|| self.explain(Error::Failed("lost the VM".into())))
+    }
+
+    /// `None` if the VM has gone, or is of a version that this program cannot supervise.
+    async fn connect_or_replace(&self, lock: &Lock) -> Result<Option<UnixStream>> {
+        use ErrorKind::{ConnectionRefused, NotFound};
+        match UnixStream::connect(self.file(SOCKET_NAME)).await {
+            Err(error) if matches!(error.kind(), ConnectionRefused | NotFound) => {}
+            stream => return stream.map(Some).context("connect to the supervisor"),
+        }
+        match self.load::<serde_json::Value>(IDENTITY)? {
+            Some(identity) if identity["version"] == VERSION => {
+                log::warn!("replacing the dead supervisor of VM {}", self.name());
+                self.start_supervisor(lock).await.map(Some)
+            }
+            None if self.0.exists() => self.remove().map(|()| None),
+            _ => Ok(None),
+        }
+    }
+
+    async fn start_supervisor(&self, _: &Lock) -> Result<UnixStream> {
+        let socket = self.file(SOCKET_NAME);
+        let _ = fs::remove_file(&socket);
+        let listener = UnixListener::bind(&socket).context("listen for shims")?;
+        let stream = UnixStream::connect(&socket).await;
+        supervisor::start(self, listener)?;
+        stream.context("connect to the supervisor")
+    }
+
+    /// For when the VM has stopped. From now on, the pool's pods start another.
+    pub async fn retire(&self, identity: &Identity) -> Result<()> {
+        let link = link_of(identity)?;
+        let _lock = Lock::take().await?;
+        if fs::read_link(&link).is_ok_and(|target| target == self.0) {
+            fs::remove_file(link).context("remove the pool's link")?;
+        }
+        self.remove()
+    }
+}
