@@ -6,7 +6,7 @@ export KERNEL_SOURCE
 SANDBOXED = hack/cargo.sh --sandbox
 INTEGRATION = --locked --package squeezy-integration
 
-.PHONY: build setup install demo bench lint test test-conformance test-cluster test-kernel-debug \
+.PHONY: build setup install demo bench soak lint test test-conformance test-cluster test-kernel-debug \
 	test-kernel-off kernel-import kernel-export
 .NOTPARALLEL:
 
@@ -25,12 +25,16 @@ demo: build
 bench: build
 	@$(SANDBOXED) run $(INTEGRATION) --bin bench -- $(ARGS)
 
+soak: build
+	@$(SANDBOXED) run $(INTEGRATION) --bin soak -- $(ARGS)
+
 lint: build
 	@hack/lint.sh
 
 test: lint
 	@hack/cargo.sh test --locked --workspace --exclude squeezy-integration
-	@$(SANDBOXED) test $(INTEGRATION) --test kernel --test runtime --test cri -- $(ARGS)
+	@$(SANDBOXED) test $(INTEGRATION) --test kernel --test runtime --test cri \
+		--test faults --test boundary -- $(ARGS)
 
 test-conformance: build
 	@hack/build-go-tools.sh critest containerd-1.7 containerd-2

@@ -32,5 +32,5 @@ install -D "$CARGO_TARGET_DIR/$guest/release/squeezy-agent" target/initrd/init
 echo init | cpio --quiet -o -H newc -R 0:0 -D target/initrd >"$dist/share/squeezy/initrd.cpio"
 
 # For tests, and not installed.
-install -D -t target/guest "$CARGO_TARGET_DIR/$guest/release/squeezy-workload"
+install -D -t target/guest "$CARGO_TARGET_DIR/$guest"/release/{squeezy-workload,fake-agent}
 ln -sfn "$kernel" target/kernel

@@ -3,10 +3,13 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
 use rustix::fs::{SeekFrom, seek};
+use serde::de::DeserializeOwned;
+use squeezy_cgroup::{Cgroup, Driver};
 use squeezy_protocol::supervisor::{
     Hello, Purpose, Reply, SOCKET_NAME, STATE_DIR, Status, VMS_DIR,
 };
@@ -22,17 +25,38 @@ pub fn vm_dirs() -> Vec<PathBuf> {
         .collect()
 }
 
-pub fn status(vm_dir: &Path) -> Result<Status> {
+/// Connects to a supervisor. Also returns its answer.
+pub fn ask<T: DeserializeOwned>(vm_dir: &Path, hello: &Hello) -> Result<(T, UnixStream)> {
     let ask = async {
         let mut stream = tokio::net::UnixStream::connect(vm_dir.join(SOCKET_NAME)).await?;
-        frame::send(&mut stream, &Hello::from(Purpose::Status)).await?;
-        frame::receive::<Reply<Status>>(&mut stream).await
+        frame::send(&mut stream, hello).await?;
+        let reply: Reply<T> = frame::receive(&mut stream).await?;
+        Ok((reply.map_err(|error| anyhow!(error))?, stream.into_std()?))
     };
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
-    let reply = runtime.block_on(async { tokio::time::timeout(crate::TIMEOUT, ask).await })??;
-    reply.map_err(|error| anyhow!(error))
+    runtime.block_on(async { tokio::time::timeout(crate::TIMEOUT, ask).await })?
+}
+
+pub fn status(vm_dir: &Path) -> Result<Status> {
+    Ok(ask(vm_dir, &Purpose::Status.into())?.0)
+}
+
+pub fn stop(vm_dir: &Path) {
+    // The connection closes unanswered.
+    let _ = ask::<()>(vm_dir, &Purpose::Stop.into());
+}
+
+pub fn vm_cgroups() -> Vec<PathBuf> {
+    let any = Cgroup::of_vm("any", Driver::Cgroupfs);
+    let entries = fs::read_dir(any.path().with_file_name(""))
+        .into_iter()
+        .flatten();
+    let paths = entries.flatten().map(|entry| entry.path());
+    paths
+        .filter(|path| path.to_string_lossy().contains("/squeezy-"))
+        .collect()
 }
 
 /// The memory that a file on a tmpfs really takes.
@@ -105,6 +129,48 @@ pub fn signal(pid: impl TryInto<i32>, signal: nix::sys::signal::Signal) -> Resul
         nix::unistd::Pid::from_raw(pid),
         signal,
     )?)
+}
+
+/// A network namespace with an interface, as CNI would make it. Dropping it removes it.
+pub struct PodNetwork(u8);
+
+impl PodNetwork {
+    pub fn new(number: u8) -> Result<Self> {
+        crate::on_host(&format!(
+            "ip netns add pod{number}
+             ip link add pod{number} type veth peer name eth0 netns pod{number}
+             ip address add 10.79.{number}.1/24 dev pod{number}; ip link set pod{number} up
+             ip -n pod{number} address add 10.79.{number}.2/24 dev eth0
+             ip -n pod{number} link set eth0 up"
+        ))?;
+        Ok(Self(number))
+    }
+
+    /// For `ctr run`.
+    pub fn flags(&self) -> [String; 2] {
+        [
+            "--with-ns".into(),
+            format!("network:/run/netns/pod{}", self.0),
+        ]
+    }
+
+    pub fn address(&self, port: u16) -> std::net::SocketAddr {
+        ([10, 79, self.0, 2], port).into()
+    }
+
+    /// Runs a command there, on the host.
+    pub fn run(&self, command: &str) -> Result<String> {
+        crate::on_host(&format!("nsenter -n/run/netns/pod{} {command}", self.0))
+    }
+}
+
+impl Drop for PodNetwork {
+    fn drop(&mut self) {
+        let _ = crate::on_host(&format!(
+            "ip link delete pod{0}; ip netns delete pod{0}",
+            self.0
+        ));
+    }
 }
 
 /// Mounts what Squeezy backs a guest with, and unmounts it when dropped.

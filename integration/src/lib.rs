@@ -9,9 +9,11 @@ pub mod cri;
 pub mod host;
 pub mod http;
 pub mod image;
+mod installed;
 mod node;
 mod run;
 mod session;
+pub mod soak;
 mod tasks;
 
 use std::path::PathBuf;
@@ -22,6 +24,7 @@ use anyhow::{Context, Result, bail};
 
 pub use bare_vm::{BareVm, BareVmSpec};
 pub use image::IMAGE;
+pub use installed::Installed;
 pub use node::{Containerd, Node};
 pub use run::{Output, Run};
 pub use session::Session;

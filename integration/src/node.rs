@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
@@ -15,6 +16,8 @@ use crate::{IMAGE, Output, Run, Tasks, Turn, eventually, host};
 /// Which containerd a node runs, and how.
 pub struct Containerd {
     pub program: PathBuf,
+    /// Where Squeezy is installed, if not in `target/dist`.
+    pub prefix: Option<PathBuf>,
     /// Given the node's directory, sets up the CRI plugin and returns its part of the config.
     pub cri: Option<fn(&Path) -> Result<String>>,
 }
@@ -23,20 +26,27 @@ impl Containerd {
     /// The one that a module in `integration/go` pins.
     pub fn built_from(module: &str) -> Result<Self> {
         let program = crate::built(&format!("go/{module}/containerd"))?;
-        Ok(Self { program, cri: None })
+        Ok(Self {
+            program,
+            ..Self::default()
+        })
     }
 }
 
 impl Default for Containerd {
     fn default() -> Self {
         let program = "containerd".into();
-        Self { program, cri: None }
+        Self {
+            program,
+            prefix: None,
+            cri: None,
+        }
     }
 }
 
 pub struct Node {
-    program: PathBuf,
-    containerd: Child,
+    setup: Containerd,
+    containerd: Mutex<Child>,
     turn: Turn,
 }
 
@@ -50,9 +60,9 @@ impl Node {
         Self::new(Containerd::default(), config)
     }
 
-    pub fn new(Containerd { program, cri }: Containerd, config: &str) -> Result<Self> {
+    pub fn new(setup: Containerd, config: &str) -> Result<Self> {
         let turn = Turn::take()?;
-        let (cri, disabled) = match cri {
+        let (cri, disabled) = match setup.cri {
             Some(set_up) => (set_up(turn.dir.path())?, ""),
             None => (String::new(), "'io.containerd.grpc.v1.cri'"),
         };
@@ -65,8 +75,8 @@ impl Node {
         );
         fs::write(turn.path("containerd.toml"), settings)?;
         let node = Self {
-            containerd: Self::spawn(&program, &turn)?,
-            program,
+            containerd: Self::spawn(&setup, &turn)?.into(),
+            setup,
             turn,
         };
         node.set_config(config)?;
@@ -75,9 +85,15 @@ impl Node {
         Ok(node)
     }
 
-    fn spawn(program: &Path, turn: &Turn) -> Result<Child> {
+    fn spawn(
+        Containerd {
+            program, prefix, ..
+        }: &Containerd,
+        turn: &Turn,
+    ) -> Result<Child> {
+        let prefix = prefix.clone().map_or_else(|| crate::built("dist"), Ok)?;
         // Its own shim for runc is beside it.
-        let dirs = [crate::built("dist/bin")?, program.with_file_name("")];
+        let dirs = [prefix.join("bin"), program.with_file_name("")];
         let dirs = dirs.into_iter().filter(|dir| dir.is_absolute());
         let inherited = std::env::var("PATH")?;
         let path = std::env::join_paths(dirs.chain(std::env::split_paths(&inherited)))?;
@@ -98,11 +114,15 @@ impl Node {
     }
 
     /// Kills containerd, does something meanwhile, and starts it again.
-    pub fn restart(&mut self, meanwhile: impl FnOnce() -> Result<()>) -> Result<()> {
-        self.containerd.kill()?;
-        self.containerd.wait()?;
+    pub fn restart(&self, meanwhile: impl FnOnce() -> Result<()>) -> Result<()> {
+        let mut containerd = self
+            .containerd
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        containerd.kill()?;
+        containerd.wait()?;
         meanwhile()?;
-        self.containerd = Self::spawn(&self.program, &self.turn)?;
+        *containerd = Self::spawn(&self.setup, &self.turn)?;
         eventually(|| self.ctr(&["version"])).map(drop)
     }
 
@@ -161,6 +181,27 @@ impl Node {
     pub fn kill(&self, id: &str) -> Result<()> {
         self.ctr(&["task", "kill", "--signal", "KILL", id])
             .map(drop)
+    }
+
+    /// Removes a container with its task, in whatever state a fault has left them.
+    pub fn remove(&self, id: &str) -> Result<()> {
+        eventually(|| {
+            let _ = self.ctr(&["task", "delete", "--force", id]);
+            match self.ctr(&["container", "delete", id]) {
+                Err(error) if !error.to_string().contains("not found") => Err(error),
+                _ => Ok(()),
+            }
+        })
+    }
+
+    /// Makes a directory of the node's, and returns `ctr`'s flags to mount it at `/NAME`.
+    pub fn volume(&self, name: &str, options: &str) -> Result<[String; 2]> {
+        fs::create_dir_all(self.path(name))?;
+        let source = self.path(name).display().to_string();
+        Ok([
+            "--mount".into(),
+            format!("type=bind,src={source},dst=/{name},options=rbind:{options}"),
+        ])
     }
 
     pub fn vms(&self) -> Result<Vec<Status>> {
@@ -231,8 +272,11 @@ impl Node {
                 host::mounts_under(STATE_DIR)?,
                 host::mounts_under(self.path(""))?,
             ];
-            let gone = processes.is_empty() && dirs.is_empty() && mounts.concat().is_empty();
-            ensure!(gone, "{processes:?} {dirs:?} {mounts:?}");
+            let left = [dirs, mounts.concat(), host::vm_cgroups()].concat();
+            ensure!(
+                processes.is_empty() && left.is_empty(),
+                "{processes:?} {left:?}"
+            );
             Ok(())
         })
     }
@@ -260,15 +304,18 @@ impl Drop for Node {
                 }
             }
         }
-        let _ = self.containerd.kill();
-        let _ = self.containerd.wait();
+        if let Ok(containerd) = self.containerd.get_mut() {
+            let _ = containerd.kill();
+            let _ = containerd.wait();
+        }
         // The sandbox has its own pids, so these all descend from this node's containerd.
         for (pid, command) in host::squeezy_processes() {
             if command.contains("-namespace") {
                 let _ = host::signal(pid, Signal::SIGKILL);
-            } else if command.contains(" supervisor") {
-                let _ = host::signal(pid, Signal::SIGTERM);
             }
+        }
+        for dir in host::vm_dirs() {
+            host::stop(&dir);
         }
         for mount in host::mounts_under(self.path(""))
             .unwrap_or_default()

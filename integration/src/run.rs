@@ -72,8 +72,9 @@ impl<'a> Run<'a> {
         }
     }
 
-    pub fn flags(mut self, flags: &[&str]) -> Self {
-        self.flags.extend(flags.iter().map(ToString::to_string));
+    pub fn flags(mut self, flags: &[impl AsRef<str>]) -> Self {
+        self.flags
+            .extend(flags.iter().map(|flag| flag.as_ref().into()));
         self
     }
 

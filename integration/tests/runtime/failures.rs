@@ -1,8 +1,7 @@
 //! What goes wrong gets an error that names it, and leaves nothing behind.
 
 use anyhow::Result;
-use nix::sys::signal::Signal;
-use squeezy_integration::{Node, Output, Size, host};
+use squeezy_integration::{Node, Output, Size};
 
 #[test]
 fn a_missing_executable_is_named() -> Result<()> {
@@ -98,39 +97,4 @@ fn what_a_vm_cannot_give_is_refused() -> Result<()> {
             .contains("hostNetwork")
     );
     node.wait_until_empty()
-}
-
-#[test]
-fn a_killed_shim_takes_only_its_pod() -> Result<()> {
-    let node = Node::start()?;
-    let mut neighbour = node.run("neighbour").workload()?;
-    let mut victim = node.run("victim").workload()?;
-    victim.ask("touch 64")?;
-    host::signal(node.tasks()?.get("victim")?.pid, Signal::SIGKILL)?;
-    assert_ne!(victim.wait()?, 0);
-    neighbour.ask("verify")?;
-    assert_eq!(neighbour.finish()?, 0);
-    node.wait_until_empty()
-}
-
-#[test]
-fn when_the_vm_dies_its_containers_fail_and_the_next_boots_another() -> Result<()> {
-    let node = Node::with_config("vm.idle_seconds = 0")?;
-    for kill_supervisor in [false, true] {
-        let mut workload = node.run("a").workload()?;
-        let vm = node.vm()?;
-        host::signal(
-            if kill_supervisor {
-                vm.supervisor_pid
-            } else {
-                vm.vmm_pid
-            },
-            Signal::SIGKILL,
-        )?;
-        assert!(workload.line()?.contains("lost the VM"));
-        assert_eq!(workload.wait()?, 255);
-        node.run("b").sh("true")?.success()?;
-        node.wait_until_gone()?;
-    }
-    Ok(())
 }

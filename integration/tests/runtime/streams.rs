@@ -146,7 +146,7 @@ fn logs_go_to_a_file_or_a_program() -> Result<()> {
 
 #[test]
 fn output_and_the_exit_outlast_a_restart_of_containerd() -> Result<()> {
-    let mut node = Node::start()?;
+    let node = Node::start()?;
     let gate = node.path("gate");
     fs::create_dir(&gate)?;
     let mount = format!("type=bind,src={},dst=/gate,options=rbind", gate.display());

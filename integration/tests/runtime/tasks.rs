@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use containerd_client::types::v1::Status;
 use serde_json::Value;
-use squeezy_integration::{Node, Output, Session, Size, eventually};
+use squeezy_integration::{Node, Session, Size, eventually};
 
 /// The topics of task events from now on.
 fn subscribe(node: &Node) -> Result<impl FnMut() -> Result<String>> {
@@ -92,23 +92,6 @@ fn signals_reach_the_process_that_was_named() -> Result<()> {
     node.ctr(&["task", "kill", "a"])?;
     assert_eq!((first.line()?.as_str(), first.wait()?), ("term", 3));
     Ok(())
-}
-
-#[test]
-fn calls_out_of_turn_are_refused() -> Result<()> {
-    let node = Node::start()?;
-    let refusal = |args: &[&str]| Output::of(&node.command(args), b"").map(|output| output.stderr);
-    node.run("a").detach(&[])?;
-    assert!(refusal(&["task", "resume", "a"])?.contains("failed precondition"));
-    assert!(refusal(&["task", "delete", "a"])?.contains("failed precondition"));
-    assert!(refusal(&["task", "checkpoint", "a"])?.contains("not supported"));
-    node.kill("a")?;
-    node.tasks()?.wait("a")?;
-    assert_eq!(node.tasks()?.get("a")?.status(), Status::Stopped);
-    assert!(refusal(&["task", "kill", "a"])?.contains("not found"));
-    assert!(node.exec("a", "true")?.stderr.contains("stopped"));
-    node.ctr(&["task", "delete", "a"])?;
-    node.wait_until_empty()
 }
 
 #[test]

@@ -52,6 +52,7 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
         ["extents"] => return physical::pod_extents(),
         ["audit"] => return physical::audit(),
         ["fork"] => fork(regions),
+        ["bomb"] => return Ok(bomb().to_string()),
         ["bind"] => memory::bind_to_new_partition()?,
         ["euid"] => {
             return Ok(format!(
@@ -72,6 +73,18 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
         _ => return Err("no such command".into()),
     }
     Ok(String::new())
+}
+
+/// Forks until it cannot, and returns how many times. The children stay.
+fn bomb() -> usize {
+    // SAFETY: this program has one thread.
+    let forks = std::iter::repeat_with(|| unsafe { libc::fork() });
+    let children = forks.take_while(|pid| *pid >= 0).inspect(|pid| {
+        if *pid == 0 {
+            std::thread::sleep(std::time::Duration::MAX);
+        }
+    });
+    children.count()
 }
 
 /// Goes on in a child, which has copied every page. The parent waits, and exits with it.

@@ -1,0 +1,85 @@
+//! An agent that sends nonsense. It may ruin its own VM, and nothing else.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use squeezy_integration::{Installed, Node, Run, Session, Size, built, host, on_host};
+
+const POOL: &str = "io.containerd.squeezy.pool";
+
+/// The next VM to boot has the fake agent.
+fn with_agent<'a>(installed: &Installed, node: &'a Node, mode: &str) -> Result<Run<'a>> {
+    let (agent, initrd) = (
+        built("guest/fake-agent")?,
+        installed.path("share/squeezy/initrd.cpio"),
+    );
+    on_host(&format!(
+        "cd {:?}; cp {agent:?} init; echo {mode} >mode
+         printf 'init\\nmode\\n' | cpio -o -H newc >{initrd:?}",
+        node.path("")
+    ))?;
+    Ok(node.run(mode).annotation(POOL, mode).limit(Size::mib(64)))
+}
+
+#[test]
+fn nonsense_gets_a_short_clean_error() -> Result<()> {
+    let installed = Installed::new()?;
+    let node = installed.node("vm.timeout_seconds = 8")?;
+    let mut neighbour = node.run("neighbour").workload()?;
+    for (mode, cause) in [
+        ("misgreets", "did not greet"),
+        ("garbles-port", "the agent's port failed"),
+        ("garbles-sessions", "connect to the agent"),
+        ("garbles-frames", "over the limit"),
+        ("rants", "forged line"),
+        ("hangs", "the agent did not answer"),
+    ] {
+        let said = with_agent(&installed, &node, mode)?.sh("true")?.stderr;
+        assert!(said.contains(cause), "{mode}: {said}");
+        assert!(
+            said.len() < 5000 && !said.trim_end().contains(char::is_control),
+            "{mode}"
+        );
+    }
+    assert!(!node.log().contains("panicked") && !node.log().contains("\nforged"));
+    neighbour.ask("verify").map(drop)
+}
+
+#[test]
+fn lies_and_floods_are_bounded() -> Result<()> {
+    let installed = Installed::new()?;
+    let node = installed.node("")?;
+    let mut events = Session::start(node.command(&["events"]))?;
+    let start = Instant::now();
+    with_agent(&installed, &node, "lies")?.detach(&[])?;
+
+    node.tasks()?.set_limit("lies", Size::mib(32)).unwrap_err();
+    assert_eq!(node.vm()?.granted, Size::mib(2 * 64 + 16));
+    assert!(
+        node.ctr(&["task", "metrics", "--format", "json", "lies"])?
+            .len()
+            < 5000
+    );
+    assert_eq!(node.ctr(&["task", "ps", "lies"])?.lines().count(), 1 + 512);
+    let console = host::vm_dirs()[0].join("console.log");
+    let mut sizes = vec![0];
+    // Until the log has been cut.
+    while sizes.is_sorted() {
+        assert!(start.elapsed() < squeezy_integration::TIMEOUT, "{sizes:?}");
+        std::thread::sleep(Duration::from_millis(100));
+        sizes.push(console.metadata()?.len());
+    }
+    assert!(sizes.iter().all(|size| *size <= 256 << 10));
+
+    host::stop(&host::vm_dirs()[0]);
+    let most = start.elapsed().as_millis() / 100;
+    let mut ooms = 0;
+    while !events
+        .line()
+        .inspect(|line| ooms += u128::from(line.contains("/tasks/oom")))?
+        .contains("/tasks/exit")
+    {}
+    assert!((1..=most).contains(&ooms), "{ooms} of at most {most}");
+    node.remove("lies")?;
+    node.wait_until_gone()
+}

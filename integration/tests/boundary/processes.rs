@@ -1,0 +1,103 @@
+//! What the VM's processes may do, and who may reach them.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use anyhow::{Context, Result};
+use squeezy_integration::{Node, host, on_host};
+
+fn status(pid: impl std::fmt::Display, key: &str) -> Result<String> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let value = status.lines().find_map(|line| line.strip_prefix(key));
+    Ok(value
+        .context("no such key")?
+        .split_whitespace()
+        .collect::<Vec<_>>()
+        .join(" "))
+}
+
+fn shares_ours(pid: impl std::fmt::Display, namespace: &str) -> Result<bool> {
+    let of = |pid: String| fs::read_link(format!("/proc/{pid}/ns/{namespace}"));
+    Ok(of(pid.to_string())? == of("self".into())?)
+}
+
+#[test]
+fn qemu_and_virtiofsd_are_confined_and_the_state_is_roots() -> Result<()> {
+    let node = Node::start()?;
+    node.run("a").detach(&[])?;
+    node.run("b")
+        .annotation("io.containerd.squeezy.pool", "b")
+        .detach(&[])?;
+    let mut users = Vec::new();
+    for vm in node.vms()? {
+        let pid = vm.vmm_pid;
+        for key in ["Uid:", "Gid:"] {
+            assert!(!status(pid, key)?.split(' ').any(|id| id == "0"));
+        }
+        assert_eq!(u64::from_str_radix(&status(pid, "CapPrm:")?, 16)?, 0);
+        assert_eq!(
+            [status(pid, "Seccomp:")?, status(pid, "NoNewPrivs:")?],
+            ["2", "1"]
+        );
+        assert!(!shares_ours(pid, "net")?);
+        users.push(status(pid, "Uid:")?);
+    }
+    assert_ne!(users[0], users[1]);
+
+    let servers = host::squeezy_processes().into_iter();
+    let servers = servers.filter(|(pid, command)| {
+        command.contains("--shared-dir") && !shares_ours(pid, "pid").unwrap()
+    });
+    let servers: Vec<_> = servers.collect();
+    assert_eq!(servers.len(), 4);
+    for (pid, _) in servers {
+        assert_eq!(status(pid, "Seccomp:")?, "2");
+        assert!(!shares_ours(pid, "net")? && !shares_ours(pid, "mnt")?);
+        assert!(!fs::exists(format!("/proc/{pid}/root/etc"))?);
+    }
+
+    for dir in host::vm_dirs().into_iter().chain(["/run/squeezy".into()]) {
+        let metadata = dir.metadata()?;
+        assert_eq!((metadata.uid(), metadata.mode() & 0o777), (0, 0o700));
+        on_host(&format!(
+            "! setpriv --reuid 65534 stat {dir:?}/supervisor.sock"
+        ))?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_users_text_reaches_no_option_or_path() -> Result<()> {
+    let node = Node::start()?;
+    let text = "../x,file=INJECTED -device \"y\"\nlowerdir=:";
+    let source = node.path(&text.replace('/', ""));
+    fs::create_dir(&source)?;
+    fs::write(source.join("file"), "found")?;
+    let run = node
+        .run("INJECTED")
+        .annotation("io.containerd.squeezy.pool", "INJECTED");
+    run.create(&["sh", "-c", "cat /*INJECTED*/file; exec sleep 999"])?;
+    node.tasks()?.edit_spec("INJECTED", |spec| {
+        let mount = serde_json::json!({"type": "bind", "source": source, "destination": format!("/{}", &text[3..]), "options": ["rbind"]});
+        spec["mounts"].as_array_mut().unwrap().push(mount);
+        for key in ["io.containerd.squeezy.pool", "io.containerd.squeezy.qemu", "io.containerd.squeezy.kernel"] {
+            spec["annotations"][key] = text.into();
+        }
+    })?;
+    node.tasks()?.create("INJECTED", &node.path("log"))?;
+    node.tasks()?.start("INJECTED")?;
+    squeezy_integration::eventually(|| on_host(&format!("grep found {:?}", node.path("log"))))?;
+
+    for (_, command) in host::squeezy_processes() {
+        assert!(
+            command.contains("-namespace") || !command.contains("INJECTED"),
+            "{command}"
+        );
+    }
+    on_host("! find /run/squeezy /sys/fs/cgroup | grep INJECTED")?;
+    assert_eq!(
+        on_host("cat /run/squeezy/vms/*/supervisor.log | wc -l")?,
+        "1"
+    );
+    Ok(())
+}

@@ -1,0 +1,92 @@
+//! containerd is killed, at each step of a container's life.
+
+use std::fs;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use containerd_client::types::v1::Status;
+use squeezy_integration::cri::Cri;
+use squeezy_integration::{Node, Session, eventually};
+
+/// It writes while the gate is shut, and again as it ends.
+const GATED: &str =
+    "echo early; until [ -e /gate/1 ]; do sleep .1; done; echo late; touch /gate/2; exit 9";
+
+fn open_gate(node: &Node) -> Result<()> {
+    fs::write(node.path("gate/1"), "")?;
+    eventually(|| Ok(fs::remove_file(node.path("gate/2"))?))
+}
+
+#[test]
+fn between_any_two_steps_nothing_is_lost() -> Result<()> {
+    let node = Node::start()?;
+    let status = |expected| {
+        node.restart(|| Ok(()))?;
+        let status = node.tasks()?.get("a")?.status();
+        ensure!(status == expected, "{status:?}");
+        Ok(())
+    };
+    node.run("a")
+        .flags(&node.volume("gate", "rw")?)
+        .create(&["sh", "-c", GATED])?;
+    node.tasks()?.create("a", &node.path("log"))?;
+    status(Status::Created)?;
+    node.tasks()?.start("a")?;
+    status(Status::Running)?;
+    node.ctr(&["task", "pause", "a"])?;
+    status(Status::Paused)?;
+    node.ctr(&["task", "resume", "a"])?;
+
+    let mut exec =
+        Session::start(node.exec_command("a", &["sh", "-c", "echo up; exec sleep 1001"]))?;
+    assert_eq!(exec.line()?, "up");
+    status(Status::Running)?;
+    node.exec("a", "ps | grep 'sleep 100[1]'")?.success()?;
+
+    node.restart(|| open_gate(&node))?;
+    assert_eq!(node.tasks()?.wait("a")?, 9);
+    status(Status::Stopped)?;
+    node.remove("a")?;
+    assert_eq!(fs::read_to_string(node.path("log"))?, "early\nlate\n");
+    node.wait_until_empty()
+}
+
+#[test]
+fn in_the_middle_of_a_step_nothing_is_left() -> Result<()> {
+    let node = Node::start()?;
+    node.run("neighbour").detach(&[])?;
+    for millis in (0..1200).step_by(100) {
+        let id = format!("c{millis}");
+        let _client = Session::start(node.run(&id).flags(&["--rm"]).command(&["true"]))?;
+        std::thread::sleep(Duration::from_millis(millis));
+        node.restart(|| Ok(()))?;
+    }
+    (0..1200)
+        .step_by(100)
+        .try_for_each(|millis| node.remove(&format!("c{millis}")))?;
+    assert_eq!(node.tasks()?.get("neighbour")?.status(), Status::Running);
+    node.remove("neighbour")?;
+    node.wait_until_empty()
+}
+
+#[test]
+fn a_pods_log_resumes_and_its_exit_code_arrives() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = cri.pod("pod").run()?;
+    let gate = cri.node.path("gate");
+    fs::create_dir(&gate)?;
+    let ends = pod.container("ends", GATED).mount(&gate, "/gate").start()?;
+    let script = "until [ -e /gate/1 ]; do sleep .1; done; echo meanwhile; exec sleep 999";
+    let stays = pod
+        .container("stays", script)
+        .mount(&gate, "/gate")
+        .start()?;
+    ends.wait_for_log("early")?;
+    cri.node.restart(|| open_gate(&cri.node))?;
+    assert_eq!(ends.wait()?.exit_code, 9);
+    stays.wait_for_log("meanwhile")?;
+    stays.sh("echo afterwards >/proc/1/fd/1")?;
+    stays.wait_for_log("afterwards")?;
+    cri.remove_all_pods()?;
+    cri.node.wait_until_empty()
+}

@@ -1,0 +1,182 @@
+//! A shim or the supervisor is killed.
+
+use std::fs;
+
+use anyhow::{Result, ensure};
+use nix::sys::signal::Signal;
+use squeezy_integration::host::{self, PodNetwork};
+use squeezy_integration::{Node, Output, Session, Size, eventually, http, on_host};
+
+const SERVE: &str = "echo page >/tmp/index.html; exec httpd -f -h /tmp";
+
+fn vm_links(node: &Node) -> Result<String> {
+    on_host(&format!(
+        "nsenter -n/proc/{}/ns/net ip -o link | wc -l",
+        node.vm()?.vmm_pid
+    ))
+}
+
+/// Returns once another has taken over.
+fn kill_supervisor(node: &Node, signal: Signal) -> Result<()> {
+    let old = node.vm()?;
+    host::signal(old.supervisor_pid, signal)?;
+    eventually(|| {
+        let new = node.vm()?;
+        ensure!(new.supervisor_pid != old.supervisor_pid && new.vmm_pid == old.vmm_pid);
+        Ok(())
+    })
+}
+
+#[test]
+fn a_killed_shim_takes_only_its_pod() -> Result<()> {
+    let node = Node::start()?;
+    let mut neighbour = node.run("neighbour").workload()?;
+    let (network, links, exports) = (PodNetwork::new(1)?, vm_links(&node)?, host::exports());
+    let victim = node
+        .run("victim")
+        .flags(&network.flags())
+        .flags(&node.volume("v", "rw")?);
+    victim.kept_workload()?.ask("touch 64")?;
+    host::signal(node.tasks()?.get("victim")?.pid, Signal::SIGKILL)?;
+    eventually(|| {
+        let vm = node.vm()?;
+        ensure!(vm.pods == 1 && vm.plugged < Size::mib(16), "{vm:?}");
+        ensure!(vm_links(&node)? == links && host::exports() == exports);
+        network.run("ip link show | grep -c ^[0-9].*UP | grep -x 2")
+    })?;
+    node.remove("victim")?;
+    neighbour.ask("verify")?;
+    assert_eq!(neighbour.finish()?, 0);
+    node.wait_until_empty()
+}
+
+#[test]
+fn a_new_supervisor_takes_over_containers_and_networks() -> Result<()> {
+    let node = Node::start()?;
+    let mut workload = node.run("a").limit(Size::mib(128)).workload()?;
+    workload.ask("touch 64")?;
+    let (network, links) = (PodNetwork::new(1)?, vm_links(&node)?);
+    node.run("web")
+        .flags(&network.flags())
+        .limit(Size::mib(32))
+        .detach(&["sh", "-c", SERVE])?;
+    eventually(|| http::get(network.address(80), "/"))?;
+    let granted = node.vm()?.granted;
+
+    let answers = http::under_load(
+        |_| http::get(network.address(80), "/"),
+        || {
+            [Signal::SIGKILL, Signal::SIGTERM, Signal::SIGKILL]
+                .into_iter()
+                .try_for_each(|s| kill_supervisor(&node, s))
+        },
+    )?;
+    assert!(answers.iter().all(|answer| answer == "page"));
+    assert!(node.vm()?.granted <= granted);
+    workload.ask("verify")?;
+    // As containerd does for a port-forward.
+    assert_eq!(
+        network.run("curl --silent --noproxy '*' http://127.0.0.1")?,
+        "page"
+    );
+    assert_eq!(node.run("new").sh("echo joined")?.success()?, "joined");
+
+    assert_eq!(workload.finish()?, 0);
+    node.remove("web")?;
+    node.wait_until_empty()?;
+    assert_eq!(vm_links(&node)?, links);
+    Ok(())
+}
+
+#[test]
+fn no_byte_is_lost_with_a_supervisor() -> Result<()> {
+    let node = Node::start()?;
+    node.run("a").detach(&[])?;
+    let input: String = (0..1_000_000).map(|n| format!("{n}\n")).collect();
+    let echo = node.exec_command("a", &["head", "-c", &input.len().to_string()]);
+    let (output, kills) = std::thread::scope(|scope| {
+        let copy = scope.spawn(|| Output::of(&echo, input.as_bytes()));
+        let mut kills = 0;
+        while !copy.is_finished() {
+            std::thread::sleep(std::time::Duration::from_millis(200));
+            kill_supervisor(&node, Signal::SIGKILL)?;
+            kills += 1;
+        }
+        anyhow::Ok((copy.join().unwrap()?, kills))
+    })?;
+    assert!(
+        output.stdout == input,
+        "{} bytes after {kills} kills",
+        output.stdout.len()
+    );
+    Ok(())
+}
+
+#[test]
+fn what_happens_with_no_supervisor_is_reconciled() -> Result<()> {
+    let node = Node::start()?;
+    let script =
+        "echo up; until [ -e /gate/1 ]; do sleep .1; done; echo late; touch /gate/2; exit 9";
+    let run = node
+        .run("ends")
+        .flags(&node.volume("gate", "rw")?)
+        .flags(&["--rm"]);
+    let mut ends = Session::start(run.command(&["sh", "-c", script]))?;
+    assert_eq!(ends.line()?, "up");
+    node.run("orphan").kept_workload()?.ask("touch 32")?;
+
+    // While its shim is stopped, nobody replaces the supervisor.
+    let (shim, orphan) = (
+        node.tasks()?.get("ends")?.pid,
+        node.tasks()?.get("orphan")?.pid,
+    );
+    let supervisor = node.vm()?.supervisor_pid;
+    host::signal(shim, Signal::SIGSTOP)?;
+    host::signal(orphan, Signal::SIGSTOP)?;
+    host::signal(supervisor, Signal::SIGKILL)?;
+    fs::write(node.path("gate/1"), "")?;
+    eventually(|| Ok(node.path("gate/2").metadata()?))?;
+    host::signal(orphan, Signal::SIGKILL)?;
+    host::signal(shim, Signal::SIGCONT)?;
+
+    assert_eq!((ends.line()?.as_str(), ends.wait()?), ("late", 9));
+    node.remove("orphan")?;
+    node.wait_until_empty()
+}
+
+#[test]
+fn an_empty_vms_supervisor_is_replaced_when_any_vm_starts() -> Result<()> {
+    let node = Node::start()?;
+    node.run("a").sh("true")?.success()?;
+    node.wait_until_empty()?;
+    let old = node.vm()?;
+    host::signal(old.supervisor_pid, Signal::SIGKILL)?;
+    let other = node
+        .run("b")
+        .annotation("io.containerd.squeezy.pool", "other");
+    other.sh("true")?.success()?;
+    assert!(node.vms()?.iter().any(|vm| vm.vmm_pid == old.vmm_pid));
+    Ok(())
+}
+
+#[test]
+fn a_supervisor_killed_during_a_boot_costs_the_pod_nothing() -> Result<()> {
+    let node = Node::with_config("vm.idle_seconds = 0")?;
+    for sign in [" supervisor", "qemu-system"] {
+        let mut client = Session::start(node.run("a").flags(&["--rm"]).command(&["echo", "up"]))?;
+        let find = |part: &str| {
+            host::squeezy_processes()
+                .into_iter()
+                .find(|(_, c)| c.contains(part))
+        };
+        let (supervisor, _) = eventually(|| {
+            find(sign)
+                .and(find(" supervisor"))
+                .ok_or(anyhow::anyhow!("no {sign}"))
+        })?;
+        host::signal(supervisor, Signal::SIGKILL)?;
+        assert_eq!((client.line()?.as_str(), client.wait()?), ("up", 0));
+        node.wait_until_gone()?;
+    }
+    Ok(())
+}

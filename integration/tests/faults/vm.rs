@@ -1,0 +1,141 @@
+//! The VM fails as a whole, or in part.
+
+use std::fs;
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
+use squeezy_cgroup::{Cgroup, Driver};
+use squeezy_integration::cri::Cri;
+use squeezy_integration::{Node, Size, eventually, host};
+
+use crate::PRIVILEGED;
+
+fn is_failed_with(cause: &str, fault: impl FnOnce(&Node) -> Result<()>) -> Result<()> {
+    let node = Node::with_config(&format!("{PRIVILEGED}\nvm.timeout_seconds = 8"))?;
+    let mut running = [node.run("a").workload()?, node.run("b").workload()?];
+    let name = host::vm_dirs()[0]
+        .file_name()
+        .context("no name")?
+        .to_owned();
+    fault(&node)?;
+    for container in &mut running {
+        let said = container.line()?;
+        assert!(
+            said.contains("lost the VM") && said.contains(cause),
+            "{said}"
+        );
+        assert_eq!(container.wait()?, 255);
+    }
+    let record = std::path::Path::new("/run/squeezy/failures").join(name);
+    assert!(fs::read_to_string(record.join("cause"))?.contains(cause));
+    assert!(record.join("console.log").exists());
+    node.wait_until_gone()?;
+    node.run("next").sh("true")?.success().map(drop)
+}
+
+#[test]
+fn qemu_dies() -> Result<()> {
+    is_failed_with("QEMU ended with signal: 9", |node| {
+        host::signal(node.vm()?.vmm_pid, Signal::SIGKILL)
+    })
+}
+
+#[test]
+fn qemu_dies_with_its_supervisor() -> Result<()> {
+    is_failed_with("QEMU ended", |node| {
+        let vm = node.vm()?;
+        host::signal(vm.supervisor_pid, Signal::SIGSTOP)?;
+        host::signal(vm.vmm_pid, Signal::SIGKILL)?;
+        host::signal(vm.supervisor_pid, Signal::SIGKILL)
+    })
+}
+
+#[test]
+fn virtiofsd_dies() -> Result<()> {
+    is_failed_with("virtiofsd ended", |_| {
+        let mut processes = host::squeezy_processes().into_iter();
+        let server = processes.rfind(|(_, command)| command.contains("--shared-dir"));
+        host::signal(server.context("no virtiofsd")?.0, Signal::SIGKILL)
+    })
+}
+
+#[test]
+fn the_guest_panics() -> Result<()> {
+    is_failed_with("Kernel panic - not syncing: Out of memory", |node| {
+        let script = "echo 2 >/proc/sys/vm/panic_on_oom; workload 'touch 64'";
+        node.run("c")
+            .flags(&["--privileged"])
+            .limit(Size::mib(16))
+            .sh(script)
+            .map(drop)
+    })
+}
+
+#[test]
+fn the_guest_hangs() -> Result<()> {
+    is_failed_with("the agent did not answer in 8s", |node| {
+        host::signal(node.vm()?.vmm_pid, Signal::SIGSTOP)
+    })
+}
+
+#[test]
+fn the_host_has_no_memory_for_it() -> Result<()> {
+    is_failed_with(
+        "the host's memory, or the VM's cgroup there, was full",
+        |node| {
+            let name = host::vm_dirs()[0]
+                .file_name()
+                .context("no name")?
+                .to_string_lossy()
+                .into_owned();
+            let cgroup = Cgroup::of_vm(&name, Driver::Cgroupfs);
+            let mut grows = node.run("c").workload()?;
+            cgroup.set_limit(cgroup.pinned()? + (64 << 20))?;
+            grows.ask("touch 256").unwrap_err();
+            grows.wait().map(drop)
+        },
+    )
+}
+
+#[test]
+fn its_pods_can_be_deleted() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = cri.pod("pod").run()?;
+    let app = pod.container("app", "exec sleep 999").start()?;
+    host::signal(cri.node.vm()?.vmm_pid, Signal::SIGKILL)?;
+    assert_eq!(app.wait()?.exit_code, 255);
+    app.wait_for_log("QEMU ended")?;
+    pod.remove()?;
+    cri.node.wait_until_gone()
+}
+
+#[test]
+fn a_stalled_plug_or_unplug_is_named_and_the_rest_goes_on() -> Result<()> {
+    let node = Node::with_config(PRIVILEGED)?;
+    let mut neighbour = node.run("neighbour").workload()?;
+    let mut leaves = node.run("leaves").kept_workload()?;
+    leaves.ask("touch 32")?;
+    // With bus mastering off, QEMU serves no request of the device.
+    let stall = "cd /sys/bus/virtio/drivers/virtio_mem/virtio*; cd -P ..
+                 printf '\\3' | dd of=config bs=1 seek=4 conv=notrunc";
+    node.run("stall")
+        .flags(&["--privileged"])
+        .sh(stall)?
+        .success()?;
+
+    node.kill("leaves")?;
+    assert_eq!(node.tasks()?.wait("leaves")?, 137);
+    eventually(|| {
+        ensure!(node.log().contains("has stalled"));
+        Ok(())
+    })?;
+    node.remove("leaves")?;
+    let refused = node.run("new").sh("true")?;
+    assert!(
+        refused.stderr.contains("no memory was plugged"),
+        "{refused:?}"
+    );
+    neighbour.ask("verify")?;
+    assert_eq!(node.vm()?.containers.len(), 1);
+    Ok(())
+}
