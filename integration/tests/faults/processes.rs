@@ -37,7 +37,18 @@ fn a_killed_shim_takes_only_its_pod() -> Result<()> {
         .flags(&network.flags())
         .flags(&node.volume("v", "rw")?);
     victim.kept_workload()?.ask("touch 64")?;
+    let mut events = Session::start(node.command(&["events"]))?;
+    // Once this has shown, it is listening.
+    eventually(|| {
+        node.ctr(&["container", "label", "victim", "a=b"])?;
+        events.line_within(std::time::Duration::from_millis(200))
+    })?;
     host::signal(node.tasks()?.get("victim")?.pid, Signal::SIGKILL)?;
+    let mut event = String::new();
+    while !event.contains("/tasks/exit") {
+        event = events.line()?;
+    }
+    assert!(event.contains(r#""exit_status":137"#), "{event}");
     eventually(|| {
         let vm = node.vm()?;
         ensure!(vm.pods == 1 && vm.plugged < Size::mib(16), "{vm:?}");

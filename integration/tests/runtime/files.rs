@@ -40,6 +40,46 @@ fn what_a_container_writes_is_in_its_snapshot() -> Result<()> {
 }
 
 #[test]
+fn a_user_other_than_root_has_the_rights_that_it_has_on_runc() -> Result<()> {
+    let node = Node::start()?;
+    let volume = node.volume("v", "rw")?;
+    fs::write(node.path("v/secret"), "by an ACL")?;
+    // user::rw-, user:1000:r--, group::---, mask::r--, other::---
+    let entries = [
+        (1, 6, u32::MAX),
+        (2, 4, 1000),
+        (4, 0, u32::MAX),
+        (16, 4, u32::MAX),
+        (32, 0, u32::MAX),
+    ];
+    let words = entries
+        .into_iter()
+        .flat_map(|(tag, rights, id)| [tag | rights << 16, id]);
+    let acl: Vec<u8> = [2]
+        .into_iter()
+        .chain(words)
+        .flat_map(u32::to_le_bytes)
+        .collect();
+    let flags = rustix::fs::XattrFlags::empty();
+    rustix::fs::setxattr(
+        node.path("v/secret"),
+        "system.posix_acl_access",
+        &acl,
+        flags,
+    )?;
+    let script =
+        "chown user /opaque; echo extra:x:77:user >>/etc/group; mkdir -m 770 /g; chgrp 77 /g
+        su user -c 'set -e; rm /opaque/shown; mkdir /opaque/shown; touch /g/f
+                    stat -c %u /opaque/shown /g/f; ! touch /etc/f /v/f 2>/dev/null; cat /v/secret'";
+    for on_runc in [true, false] {
+        let run = node.run("a").on_runc(on_runc).flags(&volume);
+        assert_eq!(run.sh(script)?.success()?, "1000\n1000\nby an ACL");
+    }
+    assert!(!node.path("v/f").exists());
+    Ok(())
+}
+
+#[test]
 fn an_images_layers_are_cached_once() -> Result<()> {
     let node = Node::start()?;
     let cached_after_reading = |id| -> Result<u64> {

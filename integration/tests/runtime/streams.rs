@@ -141,6 +141,19 @@ fn logs_go_to_a_file_or_a_program() -> Result<()> {
     }
     assert_eq!(fs::read_to_string(file)?, "out\nerr\n");
     assert_eq!(fs::read_to_string(logged)?, "b to\nout\nerr\n");
+
+    let script =
+        "#!/bin/sh\ntrap 'echo told >$0.out; exit' TERM\necho >&5\nwhile sleep .1; do :; done";
+    fs::write(&logger, script)?;
+    let run = |program: &str| {
+        node.run("c")
+            .flags(&["--log-uri", &format!("binary-v2://{program}")])
+    };
+    run(&logger.to_string_lossy()).detach(&[])?;
+    node.remove("c")?;
+    assert_eq!(fs::read_to_string(logger.with_extension("out"))?, "told\n");
+    let error = run("/bin/true").detach(&[]).unwrap_err().to_string();
+    assert!(error.contains("never said that it was ready"), "{error}");
     Ok(())
 }
 

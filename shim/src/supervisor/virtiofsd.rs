@@ -2,8 +2,10 @@
 
 use std::io;
 use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 
+use rustix::thread::{CapabilitiesSecureBits, set_capabilities_secure_bits};
 use squeezy_protocol::guest::Share;
 
 use super::child::{Launcher, Surroundings};
@@ -39,7 +41,16 @@ pub fn start(
     match share {
         // An overlay keeps whiteouts and opaque directories in trusted.* attributes.
         Share::Images => command.args(["--cache=always", "--modcaps=+sys_admin"]),
-        Share::Volumes => command.arg("--cache=auto"),
+        Share::Volumes => command.args(["--cache=auto", "--posix-acl"]),
     };
+    // The guest has checked permissions. virtiofsd takes on the caller's uid to make a file, and
+    // without its capabilities would refuse what an overlay does on a user's behalf.
+    let keep = || {
+        Ok(set_capabilities_secure_bits(
+            CapabilitiesSecureBits::NO_SETUID_FIXUP,
+        )?)
+    };
+    // SAFETY: the closure makes one system call, which is safe after a fork.
+    unsafe { command.pre_exec(keep) };
     Ok((launcher.spawn(surroundings)?, connection))
 }

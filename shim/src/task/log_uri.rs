@@ -8,12 +8,15 @@ use std::path::Path;
 use std::process::Stdio;
 use std::time::Duration;
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::net::unix::pipe;
 use tokio::process::{Child, Command};
 
 use crate::error::{Context, Error, Result};
 
+const LOGGER_GRACE: Duration = Duration::from_secs(1);
 const LOGGER_TIMEOUT: Duration = Duration::from_secs(12);
 
 pub type Sink = Box<dyn AsyncWrite + Send + Unpin>;
@@ -29,7 +32,14 @@ pub struct Keep {
 impl Keep {
     /// The sinks must be closed. The logger gets time to write what it has read.
     pub async fn release(self) {
-        if let Some(mut logger) = self.logger {
+        // One that ends with its input could lose its last lines to a signal.
+        if let Some(mut logger) = self.logger
+            && tokio::time::timeout(LOGGER_GRACE, logger.wait())
+                .await
+                .is_err()
+            && let Some(pid) = logger.id()
+        {
+            let _ = kill(Pid::from_raw(pid.cast_signed()), Signal::SIGTERM);
             let _ = tokio::time::timeout(LOGGER_TIMEOUT, logger.wait()).await;
         }
     }
@@ -55,13 +65,21 @@ pub async fn open(stdout: &str, stderr: &str, owner: Owner<'_>) -> Result<([Sink
             let open = || open_file(Path::new(&*path)).context(format_args!("open {path}"));
             [open()?, open()?]
         }
-        "binary" => {
+        "binary" | "binary-v2" => {
+            let doing = format!("start the logger {path}");
             let started = start_logger(&path, query, owner, &mut keep).await;
-            started.context(format_args!("start the logger {path}"))?
+            let (sinks, said_ready) = started.context(&doing)?;
+            if scheme == "binary-v2" && !said_ready {
+                return Err("it never said that it was ready").context(doing);
+            }
+            sinks
         }
         _ => {
             let field = format!("the log URI scheme {scheme:?}");
-            return Err(Error::Unsupported(field, "use fifo, file or binary"));
+            return Err(Error::Unsupported(
+                field,
+                "use fifo, file, binary or binary-v2",
+            ));
         }
     };
     Ok((sinks, keep))
@@ -93,12 +111,13 @@ fn open_file(path: &Path) -> io::Result<Sink> {
 }
 
 /// The logger reads stdout on descriptor 3 and stderr on 4, and closes 5 when it is ready.
+/// Also returns whether it wrote a byte there first.
 async fn start_logger(
     program: &str,
     query: &str,
     owner: Owner<'_>,
     keep: &mut Keep,
-) -> io::Result<[Sink; 2]> {
+) -> io::Result<([Sink; 2], bool)> {
     let (stdout, their_stdout) = pipe::pipe()?;
     let (stderr, their_stderr) = pipe::pipe()?;
     let (their_ready, mut ready) = pipe::pipe()?;
@@ -134,6 +153,6 @@ async fn start_logger(
     keep.logger = Some(command.kill_on_drop(true).spawn()?);
     drop(command);
 
-    let _byte_or_end = tokio::time::timeout(LOGGER_TIMEOUT, ready.read(&mut [0])).await??;
-    Ok([Box::new(stdout), Box::new(stderr)])
+    let bytes = tokio::time::timeout(LOGGER_TIMEOUT, ready.read(&mut [0])).await??;
+    Ok(([Box::new(stdout), Box::new(stderr)], bytes > 0))
 }

@@ -14,10 +14,13 @@ use crate::error::{Context, Error, Result};
 use crate::state::VmDir;
 
 const QMP_TIMEOUT: Duration = Duration::from_secs(30);
+const CONNECT_ATTEMPTS: usize = 5;
 const PARTITIONS: &str = "/machine/peripheral/partitions";
 
+type Monitor = QapiService<QmpStreamTokio<WriteHalf<UnixStream>>>;
+
 pub struct Vmm {
-    monitor: QapiService<QmpStreamTokio<WriteHalf<UnixStream>>>,
+    monitor: Monitor,
     started: Started,
 }
 
@@ -29,13 +32,23 @@ async fn in_time<T>(
     answer.context(doing)?.context(doing)
 }
 
+async fn open(dir: &VmDir) -> Result<Monitor> {
+    let stream = UnixStream::connect(dir.file(MONITOR_SOCKET)).await;
+    let stream = QmpStreamTokio::open(stream.context("connect to QEMU")?).await;
+    let stream = stream.context("greet QEMU")?.negotiate().await;
+    Ok(stream.context("negotiate with QEMU")?.spawn_tokio().0)
+}
+
 impl Vmm {
+    /// What QEMU had for the last supervisor may come before its greeting, and spoil an attempt.
     pub async fn connect(dir: &VmDir, started: Started) -> Result<Self> {
-        let stream = UnixStream::connect(dir.file(MONITOR_SOCKET)).await;
-        let stream = QmpStreamTokio::open(stream.context("connect to QEMU")?).await;
-        let stream = stream.context("greet QEMU")?.negotiate().await;
-        let monitor = stream.context("negotiate with QEMU")?.spawn_tokio().0;
-        Ok(Self { monitor, started })
+        let mut attempts = 1;
+        loop {
+            match open(dir).await {
+                Err(_) if attempts < CONNECT_ATTEMPTS => attempts += 1,
+                monitor => return monitor.map(|monitor| Self { monitor, started }),
+            }
+        }
     }
 
     /// Waits until the agent has closed its port, and so has dropped an earlier connection.
