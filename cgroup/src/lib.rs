@@ -73,6 +73,24 @@ impl Cgroup {
         Self { dir, is_v2, unit }
     }
 
+    /// Whether the host has what this driver needs. Returns the hierarchy's version.
+    pub fn check(driver: Driver) -> io::Result<&'static str> {
+        if driver == Driver::Systemd && Driver::detect() != driver {
+            return Err(io::Error::other(
+                "the driver is systemd, which is not running",
+            ));
+        }
+        let root = Self::of_vm("", Driver::Cgroupfs);
+        let file = root
+            .dir
+            .with_file_name(root.pick("memory.stat", "cgroup.controllers"));
+        let text = naming(&file, fs::read_to_string(&file))?;
+        if root.is_v2 && !text.split_whitespace().any(|name| name == "memory") {
+            return Err(io::Error::other("there is no memory controller"));
+        }
+        Ok(root.pick("v1", "v2"))
+    }
+
     pub fn path(&self) -> &Path {
         &self.dir
     }
@@ -127,6 +145,10 @@ impl Cgroup {
     /// What reclaim cannot take from it without swap.
     pub fn pinned(&self) -> io::Result<u64> {
         self.sum("memory.stat", &[self.pick("rss", "anon"), "shmem"])
+    }
+
+    pub fn anonymous(&self) -> io::Result<u64> {
+        self.sum("memory.stat", &[self.pick("rss", "anon")])
     }
 
     pub fn oom_kills(&self) -> io::Result<u64> {

@@ -42,7 +42,7 @@ pub struct Stat {
     plugged: u64,
     used: u64,
     users: u64,
-    unplugged: u64,
+    pub unplugged: u64,
     unplug_requests: u64,
     drain_ns: u64,
     pub host_ooms: u64,

@@ -7,10 +7,11 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use nix::unistd::Pid;
 use rustix::io::{FdFlags, fcntl_setfd};
-use squeezy_protocol::agent::Listed;
+use squeezy_protocol::agent::{Listed, Spawned};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 
@@ -24,6 +25,7 @@ const MAX_COMMAND_LINE: u64 = 1024;
 
 pub struct Process {
     pid: Pid,
+    plug_wait: Duration,
     status: reaper::Status,
     ends: Mutex<Ends>,
 }
@@ -48,7 +50,7 @@ impl Process {
             outcome = ask(&mut control, &job) => outcome,
             _ = reaper::wait(&helper) => None,
         };
-        let pid = outcome
+        let (pid, plug_wait) = outcome
             .ok_or_else(|| {
                 Error::Failed("killed while starting: is the memory limit too low?".into())
             })?
@@ -64,11 +66,24 @@ impl Process {
             None => pipes,
         };
         let ends = Mutex::new(ends);
-        Ok(Self { pid, status, ends })
+        Ok(Self {
+            pid,
+            plug_wait,
+            status,
+            ends,
+        })
     }
 
     pub fn pid(&self) -> u32 {
         self.pid.as_raw().unsigned_abs()
+    }
+
+    pub fn spawned(&self) -> Spawned {
+        Spawned {
+            pid: self.pid(),
+            plug_nanos: self.plug_wait.as_nanos().try_into().unwrap_or(u64::MAX),
+            ..Default::default()
+        }
     }
 
     pub fn has_exited(&self) -> bool {

@@ -19,6 +19,8 @@ struct Maps {
     containers: HashMap<u64, Arc<Container>>,
     /// Of what has been removed, until their last pages drain.
     lingering: Vec<Arc<Partition>>,
+    /// What those that have drained unplugged in all.
+    unplugged: u64,
 }
 
 impl Maps {
@@ -28,8 +30,13 @@ impl Maps {
     }
 
     fn drop_drained(&mut self) {
-        let holds_blocks = |p: &Arc<Partition>| p.stat().is_ok_and(|stat| !stat.is_idle());
-        self.lingering.retain(holds_blocks);
+        self.lingering.retain(|partition| match partition.stat() {
+            Ok(stat) if stat.is_idle() => {
+                self.unplugged += stat.unplugged;
+                false
+            }
+            stat => stat.is_ok(),
+        });
     }
 }
 
@@ -53,8 +60,7 @@ impl Registry {
         Ok(())
     }
 
-    /// Returns the pid of its first process.
-    pub async fn create(&self, request: &CreateRequest) -> Result<u32> {
+    pub async fn create(&self, request: &CreateRequest) -> Result<agent::Spawned> {
         let pod = self.pod(request.pod)?;
         let mut state = pod.lock().await?;
         for tmpfs in &request.tmpfs {
@@ -62,7 +68,7 @@ impl Registry {
         }
         let container = Arc::new(Container::create(&pod, request).await?);
         let first = container.process(0)?;
-        let pid = first.pid();
+        let spawned = first.spawned();
         let containers = &mut self.maps().containers;
         containers.insert(request.container, container.clone());
         // In a shared PID namespace, the kernel does not end the others with the first.
@@ -72,7 +78,7 @@ impl Registry {
                 eprintln!("squeezy-agent: {error}");
             }
         });
-        Ok(pid)
+        Ok(spawned)
     }
 
     /// Succeeds if there is no such container.
@@ -109,18 +115,23 @@ impl Registry {
         result
     }
 
-    pub fn usage(&self) -> Result<Vec<agent::Partition>> {
+    pub fn usage(&self) -> Result<agent::UsageResponse> {
         let mut maps = self.maps();
         maps.drop_drained();
         let pods = maps.pods.iter().map(|(n, pod)| (*n, 0, &pod.partition));
         let containers = maps.containers.iter().filter(|(_, c)| !c.is_pause);
         let containers = containers.map(|(n, c)| (c.pod, *n, &c.partition));
         let lingering = maps.lingering.iter().map(|partition| (0, 0, partition));
-        (pods.chain(containers).chain(lingering))
+        let partitions: Vec<agent::Partition> = (pods.chain(containers).chain(lingering))
             .map(|(pod, container, partition)| {
                 let stat = partition.stat().context("read a partition")?;
                 Ok(stat.report(pod, container))
             })
-            .collect()
+            .collect::<Result<_>>()?;
+        Ok(agent::UsageResponse {
+            unplugged: maps.unplugged + partitions.iter().map(|p| p.unplugged).sum::<u64>(),
+            partitions,
+            ..Default::default()
+        })
     }
 }

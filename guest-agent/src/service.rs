@@ -30,13 +30,6 @@ async fn to_the_end(
     done(tokio::spawn(change).await.context("the agent failed")?)
 }
 
-fn spawned(pid: u32) -> Spawned {
-    Spawned {
-        pid,
-        ..Default::default()
-    }
-}
-
 #[async_trait]
 impl Agent for Service {
     async fn hello(&self, _: &Ctx, _: HelloRequest) -> Result<HelloResponse> {
@@ -68,10 +61,7 @@ impl Agent for Service {
     }
 
     async fn usage(&self, _: &Ctx, _: Empty) -> Result<UsageResponse> {
-        Ok(UsageResponse {
-            partitions: self.0.usage()?,
-            ..Default::default()
-        })
+        Ok(self.0.usage()?)
     }
 
     async fn add_pod(&self, _: &Ctx, request: PodRef) -> Result<Empty> {
@@ -107,7 +97,7 @@ impl Agent for Service {
     }
 
     async fn create(&self, _: &Ctx, request: CreateRequest) -> Result<Spawned> {
-        Ok(spawned(self.0.create(&request).await?))
+        Ok(self.0.create(&request).await?)
     }
 
     async fn start(&self, _: &Ctx, request: ContainerRef) -> Result<Empty> {
@@ -116,7 +106,7 @@ impl Agent for Service {
 
     async fn exec(&self, _: &Ctx, request: ExecRequest) -> Result<Spawned> {
         let container = self.0.container(request.container)?;
-        Ok(spawned(container.exec(&request).await?.pid()))
+        Ok(container.exec(&request).await?.spawned())
     }
 
     async fn signal(&self, _: &Ctx, request: SignalRequest) -> Result<Empty> {

@@ -29,6 +29,14 @@ impl Size {
         self.0
     }
 
+    /// In the largest unit that loses nothing.
+    pub fn exact(self) -> String {
+        let units = [(40, "Ti"), (30, "Gi"), (20, "Mi"), (10, "Ki")];
+        let whole = |(shift, _): &(u32, &str)| self.0 > 0 && self.0.trailing_zeros() >= *shift;
+        let (shift, unit) = units.into_iter().find(whole).unwrap_or((0, ""));
+        format!("{}{unit}", self.0 >> shift)
+    }
+
     pub fn round_down(self, unit: Self) -> Self {
         Self(self.0 - self.0 % unit.0)
     }
@@ -199,6 +207,12 @@ mod tests {
         fn what_is_shown_reads_back_nearly(bytes in 0..1u64 << 60) {
             let read: Size = Size(bytes).to_string().parse().unwrap();
             prop_assert!(read.0.abs_diff(bytes) <= bytes / 19);
+        }
+
+        #[test]
+        fn the_exact_form_reads_back(number in 0..1u64 << 20, shift in 0..44) {
+            let size = Size(number << shift);
+            prop_assert_eq!(size.exact().parse(), Ok(size));
         }
 
         #[test]

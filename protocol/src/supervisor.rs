@@ -4,6 +4,7 @@
 
 use std::fmt;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -16,6 +17,15 @@ pub const VMS_DIR: &str = "vms";
 pub const FAILURES_DIR: &str = "failures";
 /// In a VM's directory.
 pub const SOCKET_NAME: &str = "supervisor.sock";
+pub const IDENTITY: &str = "vm.json";
+pub const CONSOLE_LOG: &str = "console.log";
+pub const SUPERVISOR_LOG: &str = "supervisor.log";
+/// In a failure's directory, beside the three above.
+pub const CAUSE: &str = "cause";
+
+/// Arguments that the `squeezy` command gives the shim's program.
+pub const PROBE: &str = "probe";
+pub const REVIVE: &str = "revive";
 
 /// The containers that share a VM.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -63,6 +73,8 @@ pub enum Purpose {
     Tunnel,
     /// Answered with a [`Status`].
     Status,
+    /// Answered with `()`. New pods get another VM, and this one stops as soon as it is empty.
+    Drain,
     /// Ends the VM with all that is in it. The connection closes when it has gone.
     Stop,
 }
@@ -89,6 +101,7 @@ pub enum Request {
     /// Grant a container's memory and export its files. Answered with [`Added`].
     Add {
         id: String,
+        names: Names,
         limit: Option<Size>,
         exports: Vec<Export>,
     },
@@ -110,6 +123,22 @@ pub enum Request {
     Remove {
         container: u64,
     },
+}
+
+/// What a container's client calls it and its pod.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Names {
+    pub pod: Option<String>,
+    pub container: Option<String>,
+}
+
+impl Names {
+    /// For people: `POD/CONTAINER`, or as much of that as there is.
+    pub fn label(&self, id: &str) -> String {
+        let container = self.container.as_deref().unwrap_or(id);
+        let pod = self.pod.iter().map(|pod| format!("{pod}/"));
+        pod.collect::<String>() + container
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -141,6 +170,8 @@ pub struct Added {
     pub container: u64,
     /// Where the guest sees each export, in the order that they were asked for.
     pub paths: Vec<String>,
+    /// How long the VMM took to raise the grant.
+    pub granted_in: Duration,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -149,6 +180,8 @@ pub struct Status {
     pub supervisor_pid: u32,
     pub vmm_pid: u32,
     pub emulated: bool,
+    pub draining: bool,
+    pub max_memory: Size,
     /// The most that the guest may plug now.
     pub granted: Size,
     /// What it has plugged, by the VMM's count.
@@ -157,16 +190,32 @@ pub struct Status {
     pub partitions_resident: Size,
     /// What it spends on the rest of the guest's memory.
     pub shared_resident: Size,
+    /// What it spends on QEMU and virtiofsd themselves.
+    pub vmm_resident: Size,
     /// The file behind the partitions, and the guest's physical address of its start.
     pub partitions_file: PathBuf,
     pub partitions_address: u64,
     pub pods: usize,
     pub containers: Vec<ContainerStatus>,
+    /// The rest is the guest's word. A pod's partition has what its containers share.
+    pub pod_partitions: Vec<PodPartition>,
+    pub partitions: usize,
+    /// Plugged for pages that have outlived their container or pod.
+    pub held_back: Size,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PodPartition {
+    pub pod: u64,
+    pub plugged: Size,
+    pub used: Size,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ContainerStatus {
     pub id: String,
+    pub pod: u64,
+    pub names: Names,
     pub running: bool,
     pub limit: Option<Size>,
     /// The rest is the guest's word.

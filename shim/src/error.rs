@@ -44,6 +44,12 @@ impl From<Limit> for Error {
     }
 }
 
+impl From<squeezy_config::Error> for Error {
+    fn from(error: squeezy_config::Error) -> Self {
+        Self::Invalid(error.to_string())
+    }
+}
+
 pub trait Context<T> {
     /// Says what was being done.
     fn context(self, doing: impl Display) -> Result<T>;

@@ -2,13 +2,16 @@
 //! supervisor that the first shim of a pool starts for its VM ([`supervisor`]).
 
 mod agent;
-mod config;
 mod error;
+mod operator;
 mod state;
 mod supervisor;
 mod task;
 
+use std::path::Path;
 use std::process::ExitCode;
+
+use squeezy_protocol::supervisor::{PROBE, REVIVE};
 
 use error::{Context, Result};
 
@@ -25,6 +28,8 @@ fn main() -> ExitCode {
         }
         Some("-info") => task::print_info(),
         Some(supervisor::ARGUMENT) => block_on(supervisor::run()),
+        Some(PROBE) => block_on(operator::probe(args.get(1).map(Path::new))),
+        Some(REVIVE) => block_on(operator::revive()),
         _ if std::env::var_os("TTRPC_ADDRESS").is_none() => {
             eprintln!(
                 "containerd starts this program: use --runtime {}",

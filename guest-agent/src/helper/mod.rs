@@ -11,7 +11,7 @@ use std::os::fd::{FromRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use libcontainer::container::builder::ContainerBuilder;
 use libcontainer::syscall::syscall::SyscallType;
@@ -39,8 +39,8 @@ pub struct Job {
     pub confinement: Confinement,
 }
 
-/// The new process's pid.
-pub type Outcome = std::result::Result<i32, String>;
+/// The new process's pid, and how long its partition took to have memory.
+pub type Outcome = std::result::Result<(i32, Duration), String>;
 
 /// Where libcontainer keeps what it knows of the bundle's container.
 pub fn state_dir(bundle: &Path) -> PathBuf {
@@ -65,7 +65,8 @@ fn serve() -> Option<()> {
     let mut line = String::new();
     BufReader::new(&control).read_line(&mut line).ok()?;
     let job = serde_json::from_str(&line).ok()?;
-    let outcome: Outcome = run(job, partition).map_err(|error| error.to_string());
+    let outcome = bind(partition).and_then(|waited| Ok((run(job)?, waited)));
+    let outcome: Outcome = outcome.map_err(|error| error.to_string());
     writeln!(&control, "{}", serde_json::to_string(&outcome).ok()?).ok()?;
     (&control).read(&mut [0]).ok().map(drop)
 }
@@ -81,19 +82,23 @@ fn unwrap_cause(error: Error) -> Error {
     }
 }
 
-fn run(job: Job, partition: Partition) -> Result<i32> {
+fn bind(partition: Partition) -> Result<Duration> {
+    let start = Instant::now();
     match partition.bind(PLUG_TIMEOUT) {
         Err(error) if error.kind() == std::io::ErrorKind::TimedOut => {
             let cause = format!(
                 "no memory was plugged in {PLUG_TIMEOUT:?}: the VM is full ([vm] max_memory), \
                  or its virtio-mem device has stalled"
             );
-            return Err(Error::Refused(cause));
+            Err(Error::Refused(cause))
         }
-        result => result.context("bind to the partition")?,
+        result => result
+            .map(|()| start.elapsed())
+            .context("bind to the partition"),
     }
-    drop(partition);
+}
 
+fn run(job: Job) -> Result<i32> {
     let builder = ContainerBuilder::new(NAME.into(), SyscallType::default())
         .with_root_path(&job.bundle)
         .context("open the bundle")?

@@ -4,13 +4,14 @@ use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use squeezy_protocol::supervisor::{FAILURES_DIR, STATE_DIR};
+use squeezy_protocol::supervisor::{
+    CAUSE, CONSOLE_LOG, FAILURES_DIR, IDENTITY, STATE_DIR, SUPERVISOR_LOG,
+};
 
-use super::{CONSOLE_LOG, IDENTITY, SUPERVISOR_LOG, VmDir};
+use super::VmDir;
 use crate::error::Error;
 
 const KEPT: usize = 16;
-const CAUSE: &str = "cause";
 
 fn failures_dir() -> PathBuf {
     Path::new(STATE_DIR).join(FAILURES_DIR)

@@ -1,7 +1,9 @@
 //! `/run/squeezy`. `docs/architecture.md` lists its files.
 
 mod failures;
+mod lock;
 mod pools;
+mod tally;
 
 use std::fs;
 use std::io::ErrorKind;
@@ -10,15 +12,12 @@ use std::path::{Path, PathBuf};
 use nix::mount::{MntFlags, umount2};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use squeezy_config::VmPlan;
 use squeezy_protocol::guest::Share;
-use squeezy_protocol::supervisor::Pool;
+use squeezy_protocol::supervisor::{IDENTITY, Pool};
 
-use crate::config::VmPlan;
+pub use self::tally::tally;
 use crate::error::{Context, Result};
-
-const IDENTITY: &str = "vm.json";
-pub const CONSOLE_LOG: &str = "console.log";
-pub const SUPERVISOR_LOG: &str = "supervisor.log";
 
 /// Pods share a VM if all of this is equal. So after a change to the config or the protocol,
 /// new pods get a new VM while the old one drains.

@@ -3,19 +3,20 @@
 //! A new supervisor is given its listening socket, so a connection waits in the queue until the
 //! VM is up, and no lock is held meanwhile.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
+use std::fs::{self, DirBuilder};
 use std::io::ErrorKind;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use sha2::{Digest, Sha256};
 use squeezy_protocol::VERSION;
-use squeezy_protocol::supervisor::{SOCKET_NAME, STATE_DIR, VMS_DIR};
+use squeezy_protocol::supervisor::{IDENTITY, SOCKET_NAME, STATE_DIR, VMS_DIR};
 use tokio::net::UnixStream;
 
-use super::{IDENTITY, Identity, VmDir};
+use super::lock::Lock;
+use super::{Identity, VmDir};
 use crate::error::{Context, Error, Result, log_failure};
 use crate::supervisor;
 
@@ -35,31 +36,20 @@ fn link_of(identity: &Identity) -> Result<PathBuf> {
 }
 
 /// Held to start a supervisor, and to make or remove a VM's directory.
-struct Lock(#[expect(dead_code, reason = "closing it unlocks")] File);
-
-impl Lock {
-    async fn take() -> Result<Self> {
-        let doing = format!("lock {STATE_DIR}");
-        let mut private = DirBuilder::new();
-        private.recursive(true).mode(0o700);
-        private.create(vms_dir()).context(&doing)?;
-        private.create(pools_dir()).context(&doing)?;
-        let (dir, start) = (File::open(pools_dir()).context(&doing)?, Instant::now());
-        loop {
-            match dir.try_lock() {
-                Err(TryLockError::WouldBlock) if start.elapsed() < LOCK_TIMEOUT => {
-                    tokio::time::sleep(Duration::from_millis(2)).await;
-                }
-                locked => return locked.map(|()| Self(dir)).context(&doing),
-            }
-        }
-    }
+async fn lock() -> Result<Lock> {
+    let mut private = DirBuilder::new();
+    private.recursive(true).mode(0o700);
+    let made = private
+        .create(vms_dir())
+        .and_then(|()| private.create(pools_dir()));
+    made.context(format_args!("make {STATE_DIR}"))?;
+    Lock::take(&pools_dir(), LOCK_TIMEOUT).await
 }
 
 impl VmDir {
     pub async fn connect_or_start(identity: &Identity) -> Result<(Self, UnixStream)> {
         let link = link_of(identity)?;
-        let lock = Lock::take().await?;
+        let lock = lock().await?;
         if let Ok(dir) = fs::read_link(&link).map(Self) {
             match dir.connect_or_replace(&lock).await? {
                 Some(stream) => return Ok((dir, stream)),
@@ -91,7 +81,7 @@ impl VmDir {
         if let Ok(stream) = UnixStream::connect(self.file(SOCKET_NAME)).await {
             return Ok(stream);
         }
-        let stream = self.connect_or_replace(&Lock::take().await?).await?;
+        let stream = self.connect_or_replace(&lock().await?).await?;
         stream.ok_or_else(|| self.explain(Error::Failed("lost the VM".into())))
     }
 
@@ -121,13 +111,26 @@ impl VmDir {
         stream.context("connect to the supervisor")
     }
 
-    /// For when the VM has stopped. From now on, the pool's pods start another.
-    pub async fn retire(&self, identity: &Identity) -> Result<()> {
-        let link = link_of(identity)?;
-        let _lock = Lock::take().await?;
-        if fs::read_link(&link).is_ok_and(|target| target == self.0) {
-            fs::remove_file(link).context("remove the pool's link")?;
+    /// From now on, the pool's pods start another VM.
+    pub async fn leave_pool(&self, identity: &Identity) -> Result<()> {
+        self.unlink(identity, &lock().await?)
+    }
+
+    fn unlink(&self, identity: &Identity, _: &Lock) -> Result<()> {
+        if self.is_in_pool(identity) {
+            fs::remove_file(link_of(identity)?).context("remove the pool's link")?;
         }
+        Ok(())
+    }
+
+    pub fn is_in_pool(&self, identity: &Identity) -> bool {
+        link_of(identity).is_ok_and(|link| fs::read_link(link).is_ok_and(|target| target == self.0))
+    }
+
+    /// For when the VM has stopped.
+    pub async fn retire(&self, identity: &Identity) -> Result<()> {
+        let lock = lock().await?;
+        self.unlink(identity, &lock)?;
         self.remove()
     }
 }

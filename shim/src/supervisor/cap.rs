@@ -3,9 +3,9 @@
 use std::fs::File;
 
 use squeezy_cgroup::Cgroup;
+use squeezy_config::VmPlan;
 use squeezy_protocol::Size;
 
-use crate::config::VmPlan;
 use crate::error::{Context, Error, Result};
 use crate::state::VmDir;
 
@@ -56,6 +56,12 @@ impl Cap {
             return Ok(());
         }
         self.cgroup.set_limit(limit.bytes()).context(doing)
+    }
+
+    /// What QEMU and virtiofsd take besides the guest's memory.
+    pub fn overhead(&self) -> Result<Size> {
+        let bytes = self.cgroup.anonymous();
+        bytes.map(Size::new).context("measure the VM's processes")
     }
 
     pub fn has_had_an_oom_kill(&self) -> bool {

@@ -40,6 +40,7 @@ pub async fn serve(mut stream: UnixStream, driver: Handle) -> io::Result<()> {
         Purpose::Resume { pod } => lease::resume(stream, &driver, pod).await,
         Purpose::Tunnel => tunnel(stream, &driver).await,
         Purpose::Status => reply(&mut stream, driver.ask(Command::Status).await).await,
+        Purpose::Drain => reply(&mut stream, driver.ask(Command::Drain).await).await,
         Purpose::Stop => {
             driver.stop.notify_one();
             std::future::pending().await

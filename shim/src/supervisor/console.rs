@@ -9,11 +9,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use nix::sys::stat::Mode;
+use squeezy_protocol::supervisor::CONSOLE_LOG;
 use tokio::io::AsyncReadExt;
 use tokio::net::unix::pipe;
 
 use crate::agent::printable;
-use crate::state::{CONSOLE_LOG, VmDir};
+use crate::state::VmDir;
 
 /// The guest decides how much it writes. Past this, the older half is dropped.
 const MAX_BYTES: usize = 256 << 10;

@@ -6,18 +6,18 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use squeezy_protocol::Size;
 use squeezy_protocol::agent::{Empty, ForgetRequest, Partition};
-use squeezy_protocol::supervisor::{Added, ContainerStatus, Export, Joined, Status};
+use squeezy_protocol::supervisor::{Added, Export, Joined, Status};
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::{Instant, MissedTickBehavior};
 
-use super::cap;
 use super::exports::{Exports, Place};
 use super::lease::Orphans;
-use super::ledger::Ledger;
+use super::ledger::{Entry, Ledger};
 use super::vm::Controls;
+use super::{cap, status};
 use crate::agent;
 use crate::error::{Context, Error, Result, log_failure};
-use crate::state::{Identity, VmDir};
+use crate::state::{Identity, VmDir, tally};
 
 const SETTLE_PERIOD: Duration = Duration::from_secs(1);
 /// However short the idle time, the pod that booted the VM must get to join it.
@@ -28,9 +28,10 @@ type Answer<T> = oneshot::Sender<Result<T>>;
 
 pub enum Command {
     Join(Answer<Joined>),
-    Add(u64, String, Option<Size>, Vec<Export>, Answer<Added>),
+    Add(Entry, Vec<Export>, Answer<Added>),
     Change(u64, Change, Answer<()>),
     Status(Answer<Status>),
+    Drain(Answer<()>),
 }
 
 /// To a pod. For the last two, the guest has already been told.
@@ -73,6 +74,8 @@ impl Handle {
 struct Books {
     ledger: Ledger,
     exports: Exports,
+    /// As much of what the guest has unplugged as is in the tally.
+    returned: Size,
 }
 
 pub struct Driver<'a> {
@@ -83,6 +86,7 @@ pub struct Driver<'a> {
     books: Books,
     /// No container uses them, but the guest has yet to close a file.
     busy: Vec<Place>,
+    is_draining: bool,
 }
 
 impl<'a> Driver<'a> {
@@ -102,6 +106,7 @@ impl<'a> Driver<'a> {
         let books = dir.load(BOOKS)?.unwrap_or_else(|| Books {
             ledger: Ledger::new(identity.plan.partition_memory),
             exports: Exports::default(),
+            returned: Size::ZERO,
         });
         Ok((
             Self {
@@ -111,6 +116,7 @@ impl<'a> Driver<'a> {
                 vm,
                 books,
                 busy: Vec::new(),
+                is_draining: !dir.is_in_pool(identity),
             },
             handle,
         ))
@@ -120,7 +126,7 @@ impl<'a> Driver<'a> {
         self.books.ledger.pods().iter().copied().collect()
     }
 
-    /// Returns when the VM has been empty for the idle time.
+    /// Returns when the VM has been empty for the idle time, or has drained.
     pub async fn run(&mut self) {
         log_failure(self.reconcile().await);
         let idle = self.identity.plan.idle;
@@ -134,6 +140,7 @@ impl<'a> Driver<'a> {
                 biased;
                 Some(command) = self.queue.recv() => self.handle(command).await,
                 () = tokio::time::sleep_until(stop_at), if was_empty => return,
+                () = async {}, if was_empty && self.is_draining => return,
                 _ = settle.tick(), if ledger.is_unsettled() || !self.busy.is_empty() => {
                     // What fails here would fill the log, and the heartbeat notices the cause.
                     self.withdraw(Vec::new()).await;
@@ -157,13 +164,14 @@ impl<'a> Driver<'a> {
         // Nobody hears an answer only when the supervisor is shutting down.
         match command {
             Command::Join(answer) => drop(answer.send(self.join())),
-            Command::Add(pod, id, limit, exports, answer) => {
-                drop(answer.send(self.add(pod, id, limit, exports).await));
+            Command::Add(entry, exports, answer) => {
+                drop(answer.send(self.add(entry, exports).await))
             }
             Command::Change(pod, change, answer) => {
                 drop(answer.send(self.change(pod, change).await))
             }
             Command::Status(answer) => drop(answer.send(self.status().await)),
+            Command::Drain(answer) => drop(answer.send(self.drain().await)),
         }
     }
 
@@ -179,28 +187,29 @@ impl<'a> Driver<'a> {
         Ok(Joined { pod, emulated })
     }
 
-    async fn add(
-        &mut self,
-        pod: u64,
-        id: String,
-        limit: Option<Size>,
-        exports: Vec<Export>,
-    ) -> Result<Added> {
+    async fn add(&mut self, entry: Entry, exports: Vec<Export>) -> Result<Added> {
+        let pod = entry.pod;
         // The answer was lost with a supervisor, so the guest has never heard of it.
-        if let Some(container) = self.books.ledger.find(pod, &id) {
+        if let Some(container) = self.books.ledger.find(pod, &entry.id) {
             self.change(pod, Change::Remove(container)).await?;
         }
         cap::require_room(cap::ROOM_FOR_A_CONTAINER)?;
-        let container = self.books.ledger.add(pod, id, limit)?;
+        let container = self.books.ledger.add(entry)?;
         let added = async {
+            let start = Instant::now();
             self.vm.grant(self.books.ledger.grant()).await?;
+            let granted_in = start.elapsed();
             let add = |export| {
                 self.books
                     .exports
                     .add(&self.vm.shares, pod, container, export)
             };
             let paths = exports.into_iter().map(add).collect::<Result<_>>()?;
-            self.save().map(|()| Added { container, paths })
+            self.save().map(|()| Added {
+                container,
+                paths,
+                granted_in,
+            })
         };
         let added = added.await;
         if added.is_err() {
@@ -253,41 +262,34 @@ impl<'a> Driver<'a> {
         log_failure(agent::call(self.vm.agent.forget(agent::context(), &request)).await);
     }
 
-    async fn partitions(&self) -> Result<Vec<Partition>> {
-        let usage = agent::call(self.vm.agent.usage(agent::context(), &Empty::new())).await;
-        Ok(usage?.partitions)
+    /// Also counts what the guest has returned since it was last asked.
+    async fn partitions(&mut self) -> Result<Vec<Partition>> {
+        let usage = agent::call(self.vm.agent.usage(agent::context(), &Empty::new())).await?;
+        let more = Size::new(usage.unplugged) - self.books.returned;
+        if more > Size::ZERO {
+            self.books.returned = Size::new(usage.unplugged);
+            log_failure(self.save());
+            tally(|tally| tally.returned = tally.returned + more).await;
+        }
+        Ok(usage.partitions)
     }
 
-    async fn status(&self) -> Result<Status> {
+    async fn status(&mut self) -> Result<Status> {
         let (partitions, ledger) = (self.partitions().await?, &self.books.ledger);
-        let containers = ledger.containers().map(|(number, entry)| {
-            let partition = partitions.iter().find(|p| p.container == number);
-            let partition = partition.cloned().unwrap_or_default();
-            ContainerStatus {
-                id: entry.id.clone(),
-                running: entry.running,
-                limit: entry.limit,
-                plugged: Size::new(partition.plugged),
-                used: Size::new(partition.used),
-                unplug_requests: partition.unplug_requests,
-                unplug_nanos: Some(partition.drain_nanos).filter(|nanos| *nanos > 0),
-            }
-        });
-        let vmm = &self.vm.vmm;
-        let (shared, partitions_file) = vmm.memory_files();
-        Ok(Status {
-            pool: self.identity.pool.clone(),
-            supervisor_pid: std::process::id(),
-            vmm_pid: vmm.pid(),
-            emulated: self.identity.plan.emulated,
-            granted: ledger.grant(),
-            plugged: vmm.plugged().await?,
-            partitions_resident: super::memory::resident(&partitions_file)?,
-            shared_resident: super::memory::resident(&shared)?,
-            partitions_file,
-            partitions_address: vmm.partitions_address().await?,
-            pods: ledger.pods().len(),
-            containers: containers.collect(),
-        })
+        status::gather(
+            self.identity,
+            &self.vm,
+            ledger,
+            &partitions,
+            self.is_draining,
+        )
+        .await
+    }
+
+    async fn drain(&mut self) -> Result<()> {
+        self.dir.leave_pool(self.identity).await?;
+        log::info!("draining");
+        self.is_draining = true;
+        Ok(())
     }
 }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::os::fd::AsFd;
 
 use serde::{Deserialize, Serialize};
+use squeezy_config::VmPlan;
 use squeezy_protocol::guest::Share;
 
 use super::cap::{self, Cap};
@@ -13,7 +14,6 @@ use super::memory::GuestMemory;
 use super::process::ProcessId;
 use super::qemu::{self, Devices, Started};
 use super::{network, share, virtiofsd};
-use crate::config::VmPlan;
 use crate::error::{Context, Result};
 use crate::state::VmDir;
 

@@ -15,6 +15,7 @@ use tokio::sync::oneshot;
 
 use super::connection::reply;
 use super::driver::{Change, Command, Handle};
+use super::ledger::Entry;
 use super::network::{PodNetwork, WiringRecord};
 use super::process::ProcessId;
 use crate::agent::{self, context};
@@ -162,8 +163,17 @@ impl Lease {
     async fn answer(&mut self, stream: &mut UnixStream, request: Request) -> io::Result<()> {
         let (driver, pod) = (self.driver.clone(), self.pod);
         let done = match request {
-            Request::Add { id, limit, exports } => {
-                let added = driver.ask(|answer| Command::Add(pod, id, limit, exports, answer));
+            Request::Add {
+                id,
+                names,
+                limit,
+                exports,
+            } => {
+                let entry = Entry {
+                    names,
+                    ..Entry::new(pod, id, limit)
+                };
+                let added = driver.ask(|answer| Command::Add(entry, exports, answer));
                 return reply(stream, added.await).await;
             }
             Request::Connect {

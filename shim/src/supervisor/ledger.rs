@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use squeezy_protocol::Size;
 use squeezy_protocol::limits::{CONTAINERS, Limit, PODS};
+use squeezy_protocol::supervisor::Names;
 
 /// For partly used blocks, and for what a process needs before it joins its cgroup.
 const SLACK: Size = Size::mib(16);
@@ -23,11 +24,22 @@ pub struct NotItsContainer {
 pub struct Entry {
     pub pod: u64,
     pub id: String,
+    pub names: Names,
     pub limit: Option<Size>,
     pub running: bool,
 }
 
 impl Entry {
+    pub fn new(pod: u64, id: String, limit: Option<Size>) -> Self {
+        Self {
+            pod,
+            id,
+            names: Names::default(),
+            limit,
+            running: true,
+        }
+    }
+
     /// The limit covers both the container's own partition and its part of the pod's. Each may
     /// come to that many blocks, since one page in use keeps a block plugged.
     fn allowance(&self) -> Size {
@@ -100,16 +112,9 @@ impl Ledger {
         Ok(pod)
     }
 
-    pub fn add(&mut self, pod: u64, id: String, limit: Option<Size>) -> Result<u64, Limit> {
+    pub fn add(&mut self, entry: Entry) -> Result<u64, Limit> {
         CONTAINERS.check(self.containers.len() + 1)?;
         let container = self.next_number();
-        let running = true;
-        let entry = Entry {
-            pod,
-            id,
-            limit,
-            running,
-        };
         self.raise(entry.allowance());
         self.containers.insert(container, entry);
         Ok(container)
@@ -185,7 +190,9 @@ mod tests {
     fn an_exited_container_keeps_only_what_lingers() {
         let mut ledger = Ledger::new(CAPACITY);
         let pod = ledger.join().unwrap();
-        let container = ledger.add(pod, "a".into(), Some(Size::mib(129))).unwrap();
+        let container = ledger
+            .add(Entry::new(pod, "a".into(), Some(Size::mib(129))))
+            .unwrap();
         assert_eq!(ledger.grant(), Size::mib(2 * 130) + SLACK);
         ledger.exit(pod, container).unwrap();
         ledger.settle([(container, Size::mib(4))]);
@@ -200,7 +207,7 @@ mod tests {
     fn a_pod_cannot_touch_anothers_container() {
         let mut ledger = Ledger::new(CAPACITY);
         let (owner, pod) = (ledger.join().unwrap(), ledger.join().unwrap());
-        let container = ledger.add(owner, "a".into(), None).unwrap();
+        let container = ledger.add(Entry::new(owner, "a".into(), None)).unwrap();
         let refusal = Err(NotItsContainer { pod, container });
         assert_eq!(ledger.exit(pod, container), refusal);
         assert_eq!(ledger.remove(pod, container), None);
@@ -213,8 +220,13 @@ mod tests {
         let mut ledger = Ledger::new(CAPACITY);
         assert!((0..PODS.most).all(|_| ledger.join().is_ok()));
         assert_eq!(ledger.join(), Err(PODS));
-        assert!((0..CONTAINERS.most).all(|_| ledger.add(1, String::new(), None).is_ok()));
-        assert_eq!(ledger.add(1, String::new(), None), Err(CONTAINERS));
+        assert!(
+            (0..CONTAINERS.most).all(|_| ledger.add(Entry::new(1, String::new(), None)).is_ok())
+        );
+        assert_eq!(
+            ledger.add(Entry::new(1, String::new(), None)),
+            Err(CONTAINERS)
+        );
         assert_eq!(
             (ledger.pods().len(), ledger.containers().count()),
             (PODS.most, CONTAINERS.most)
@@ -255,7 +267,7 @@ mod tests {
                 let before = ledger.grant();
                 let known = ledger.entry(pod, container).is_ok();
                 match step {
-                    Step::Add(limit) => prop_assert!(ledger.add(pod, String::new(), limit.map(Size::new)).is_ok()),
+                    Step::Add(limit) => prop_assert!(ledger.add(Entry::new(pod, String::new(), limit.map(Size::new))).is_ok()),
                     Step::Resize(limit) => {
                         let resized = ledger.resize(pod, container, limit.map(Size::new));
                         prop_assert_eq!(resized.is_ok(), known);

@@ -14,9 +14,9 @@ use rustix::mount::{
     FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsconfig_set_string, fsmount,
     fsopen,
 };
+use squeezy_config::VmPlan;
 use squeezy_protocol::Size;
 
-use crate::config::VmPlan;
 use crate::error::{Context, Result};
 
 /// The guest adds page structures a section at a time.

@@ -22,6 +22,7 @@ mod network;
 mod process;
 mod qemu;
 mod share;
+mod status;
 mod virtiofsd;
 mod vm;
 
@@ -30,6 +31,7 @@ use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use squeezy_protocol::supervisor::SUPERVISOR_LOG;
 use tokio::net::UnixListener;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -37,7 +39,7 @@ use self::cap::Cap;
 use self::driver::{Driver, Handle};
 use self::vm::Vm;
 use crate::error::{Context, Error, Result, log_failure};
-use crate::state::{Identity, SUPERVISOR_LOG, VmDir};
+use crate::state::{Identity, VmDir, tally};
 
 pub const ARGUMENT: &str = "supervisor";
 
@@ -63,6 +65,8 @@ enum Ending {
     Idle,
     /// The pods' shims will start another supervisor.
     HandOver,
+    /// It has pods, and was told to stop.
+    Stopped,
     Failed(Error),
 }
 
@@ -91,9 +95,14 @@ pub async fn run() -> Result<()> {
         // With nothing dropped, which would take the pods' networks down.
         Ok(Ending::HandOver) => std::process::exit(0),
         Ok(Ending::Idle) => {}
+        Ok(Ending::Stopped) => {
+            let cause = Error::Failed("it was told to stop".into());
+            log_failure(dir.record_failure(&cause).context("record the stop"));
+        }
         Ok(Ending::Failed(error)) | Err(error) => {
             log::error!("{error}");
             log_failure(dir.record_failure(error).context("record the failure"));
+            tally(|tally| tally.failures += 1).await;
         }
     }
     log_failure(cap.remove());
@@ -138,7 +147,7 @@ async fn supervise(
         () = driver.run() => return Ok(Ending::Idle),
         error = vm.failure() => return Ok(Ending::Failed(error)),
         () = accept(listener, &handle) => return Ok(Ending::Idle),
-        () = handle.stop.notified() => Ending::Failed(Error::Failed("it was told to stop".into())),
+        () = handle.stop.notified() => Ending::Stopped,
         _ = terminated.recv() => Ending::HandOver,
     };
     Ok(if driver.pods().is_empty() {

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use squeezy_config::VmPlan;
 use squeezy_protocol::agent::{AgentClient, HelloRequest};
 use squeezy_protocol::guest::{GREETING, Share};
 use squeezy_protocol::{Size, VERSION, mux};
@@ -19,9 +20,8 @@ use super::process::Watched;
 use super::qemu::Vmm;
 use super::share::ServedDir;
 use crate::agent;
-use crate::config::VmPlan;
 use crate::error::{Context, Error, Result};
-use crate::state::VmDir;
+use crate::state::{VmDir, tally};
 
 const BOOT_TIMEOUT: Duration = Duration::from_secs(90);
 /// Lets a dying process say why, and be seen to be the cause.
@@ -34,7 +34,7 @@ pub struct Controls {
     pub port: mux::Opener,
     pub network: Arc<Network>,
     pub shares: HashMap<Share, ServedDir>,
-    cap: Cap,
+    pub cap: Cap,
 }
 
 impl Controls {
@@ -62,9 +62,11 @@ struct Witnesses {
 impl Vm {
     pub async fn boot_or_take_over(dir: &VmDir, plan: &VmPlan, cap: &Cap) -> Result<Self> {
         let console = Console::open(dir).context("open the console")?;
-        let (launched, doing) = match launch::has_launched(dir) {
-            true => (launch::recorded(dir)?, "take over the VM"),
-            false => (launch::launch(dir, plan, cap, &console)?, "boot the VM"),
+        let (launched, doing) = if launch::has_launched(dir) {
+            (launch::recorded(dir)?, "take over the VM")
+        } else {
+            tally(|tally| tally.boots += 1).await;
+            (launch::launch(dir, plan, cap, &console)?, "boot the VM")
         };
         let servers = launched.servers.values().map(|id| ("virtiofsd", *id));
         let processes = [("QEMU", launched.vmm.process)].into_iter().chain(servers);

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use containerd_shim_protos::api::Status;
 use containerd_shim_protos::events::task as event;
 use squeezy_network::{Namespace, Settings};
-use squeezy_protocol::supervisor::Request;
+use squeezy_protocol::supervisor::{Names, Request};
 use squeezy_protocol::{Size, agent as rpc, memory_limit};
 
 use super::events::Events;
@@ -25,6 +25,7 @@ use crate::error::{Context, Error, Result, log_failure};
 
 pub struct Container {
     pub id: String,
+    pub names: Names,
     pub bundle: PathBuf,
     pub lease: Arc<Lease>,
     pub events: Events,

@@ -34,6 +34,7 @@ use serde_json::json;
 
 use self::events::Events;
 use self::hooks::Hooks;
+pub use self::lease::Lease;
 use self::pod::Pod;
 use self::service::Service;
 use crate::error::{Context, Result};
@@ -144,11 +145,16 @@ impl Shim for Squeezy {
             let _ = VmDir::at(vm).connect().await;
         }
         Hooks::poststop(&self.id, &self.bundle).await;
-        Ok(DeleteResponse {
+        let response = DeleteResponse {
             exit_status: 128 + libc::SIGKILL.unsigned_abs(),
             exited_at: Some(Timestamp::now()).into(),
             ..Default::default()
-        })
+        };
+        // The library does not flush its answer, and containerd would read none as an exit with 0.
+        let mut stdout = std::io::stdout();
+        response.write_to_writer(&mut stdout).map_err(shim_error)?;
+        stdout.flush().map_err(shim_error)?;
+        Ok(DeleteResponse::default())
     }
 
     async fn wait(&mut self) {

@@ -3,9 +3,11 @@
 use std::collections::hash_map::{Entry, HashMap};
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use containerd_shim_protos::api::CreateTaskRequest;
 use containerd_shim_protos::events::task::{TaskCreate, TaskDelete, TaskIO};
+use squeezy_config::Config;
 use squeezy_protocol::VERSION;
 use squeezy_protocol::agent::CreateRequest;
 use squeezy_protocol::supervisor::{Added, Request};
@@ -23,9 +25,8 @@ use super::stand_in::StandIn;
 use super::stdio::{Paths, Streams};
 use super::{mirror, note_vm, options, watch};
 use crate::agent::{self, context};
-use crate::config::{Config, VmPlan};
 use crate::error::{Context, Error, Result, log_failure};
-use crate::state::Identity;
+use crate::state::{Identity, tally};
 
 pub struct Pod {
     namespace: String,
@@ -170,12 +171,15 @@ impl Pod {
         let volume_count = exports.len();
         exports.extend(rootfs.exports());
         let (id, limit, is_pause) = (request.id.clone(), spec.memory_to_grant(), spec.is_pause);
+        let names = spec.names();
         let Added {
             container,
             paths: mut guest_paths,
+            granted_in,
         } = lease
             .request(&Request::Add {
                 id: id.clone(),
+                names: names.clone(),
                 limit,
                 exports,
             })
@@ -195,6 +199,8 @@ impl Pod {
                 ..Default::default()
             };
             let spawned = agent::call(lease.agent.create(context(), &create)).await?;
+            let plugged_in = granted_in + Duration::from_nanos(spawned.plug_nanos);
+            tally(|tally| tally.plugs.observe(plugged_in)).await;
             Ok((spawned.pid, ends.attach(&lease, container, 0).await?))
         };
         let (guest_pid, attached) = match spawned.await {
@@ -214,6 +220,7 @@ impl Pod {
         first.state().streams.run(attached, &first.exit_watch());
         Ok(Container {
             id,
+            names,
             bundle: bundle.into(),
             lease,
             events: self.events.clone(),
@@ -250,7 +257,7 @@ impl Pod {
                 spec.pool, lease.pool
             ))),
             None => {
-                let (pool, plan) = (spec.pool.clone(), VmPlan::new(config)?);
+                let (pool, plan) = (spec.pool.clone(), config.plan(&spec.pool.tenant())?);
                 let lease = Lease::join(Identity {
                     version: VERSION,
                     pool,

@@ -2,23 +2,27 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use containerd_shim_protos::api::Status;
 use containerd_shim_protos::events::task::{TaskExit, TaskOOM};
 use squeezy_protocol::Size;
-use squeezy_protocol::agent::{Ooms, WaitOomRequest};
+use squeezy_protocol::agent::{Ooms, Partition, WaitOomRequest};
 use squeezy_protocol::supervisor::Request;
+use squeezy_protocol::tally::Unplug;
 
 use super::container::Container;
 use super::process::{Exit, Process, UNKNOWN_STATUS};
 use crate::agent::{self, context};
 use crate::error::{Error, Result, log_failure};
+use crate::state::tally;
 
 /// Execs die with their container, and their exits are published before its own.
 const EXECS_TIMEOUT: Duration = Duration::from_secs(5);
 /// The guest cannot make us publish OOM events any faster.
 const OOM_INTERVAL: Duration = Duration::from_millis(100);
+/// Nor can it make the node's count overflow.
+const MAX_KILLS_AT_ONCE: u64 = 1 << 16;
 const KILLED: u32 = 128 + libc::SIGKILL.unsigned_abs();
 
 pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
@@ -45,7 +49,7 @@ pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
 
     let change = container.change.lock().await;
     if let Ok(exit) = &waited {
-        report_ooms(&container, &exit.ooms);
+        report_ooms(&container, &exit.ooms).await;
         if exit.ooms.kills > 0 && exit.status == KILLED {
             // CRI hears of the exit through Wait, and must have the reason by then.
             container.events.flush().await;
@@ -90,12 +94,7 @@ async fn release_memory(container: &Container) -> Result<()> {
                 container.id,
                 Size::new(partition.plugged),
             ),
-            Ok(partition) => log::debug!(
-                "container {:?}: unplugged in {:?}, with {} held back",
-                container.id,
-                Duration::from_nanos(partition.drain_nanos),
-                Size::new(partition.plugged),
-            ),
+            Ok(partition) => count_unplug(container, &partition).await,
             Err(Error::NotFound(_)) => return Ok(()),
             Err(error) => return Err(error),
         }
@@ -108,20 +107,34 @@ async fn release_memory(container: &Container) -> Result<()> {
     Ok(())
 }
 
-fn report_ooms(container: &Container, ooms: &Ooms) -> bool {
-    let is_news = container
-        .extra
-        .reported_oom_kills
-        .fetch_max(ooms.kills, Relaxed)
-        < ooms.kills;
-    if is_news {
+async fn count_unplug(container: &Container, partition: &Partition) {
+    // It has no time yet if a page holds a block back.
+    if partition.drain_nanos == 0 {
+        return;
+    }
+    let unplug = Unplug {
+        at: SystemTime::now(),
+        pool: container.lease.pool.to_string(),
+        container: container.names.label(&container.id),
+        returned: Size::new(partition.unplugged),
+        took: Duration::from_nanos(partition.drain_nanos),
+    };
+    tally(|tally| tally.add_unplug(unplug)).await;
+}
+
+/// Returns whether they were news.
+async fn report_ooms(container: &Container, ooms: &Ooms) -> bool {
+    let reported = &container.extra.reported_oom_kills;
+    let more = (ooms.kills).saturating_sub(reported.fetch_max(ooms.kills, Relaxed));
+    if more > 0 {
         let container_id = container.id.clone();
         container.events.publish(TaskOOM {
             container_id,
             ..Default::default()
         });
+        tally(|tally| tally.oom_kills += more.min(MAX_KILLS_AT_ONCE)).await;
     }
-    is_news
+    more > 0
 }
 
 /// An OOM kill need not end the container.
@@ -135,7 +148,7 @@ pub async fn ooms(container: Arc<Container>) {
         if ooms.kills <= request.seen_kills || container.first.exit().is_some() {
             return;
         }
-        if report_ooms(&container, &ooms) && ooms.vm_full > seen_vm_full {
+        if report_ooms(&container, &ooms).await && ooms.vm_full > seen_vm_full {
             log::warn!("container {:?}: {}", container.id, vm_full(&container));
         }
         (request.seen_kills, seen_vm_full) = (ooms.kills, ooms.vm_full);

@@ -11,13 +11,13 @@ use std::path::Path;
 
 use nix::unistd::Gid;
 use serde::{Deserialize, Serialize};
+use squeezy_config::VmPlan;
 use squeezy_protocol::guest::{POD_TASKS_VARIABLE, PORT_NAME, Share};
 
 pub use self::monitor::Vmm;
 use super::child::{Confinement, Launcher, Surroundings};
 use super::memory::{Backing, GuestMemory};
 use super::process::ProcessId;
-use crate::config::VmPlan;
 use crate::state::VmDir;
 
 const MONITOR_SOCKET: &str = "vmm.sock";
@@ -111,7 +111,7 @@ pub fn start(
     qemu.device("virtio-net-pci,netdev=trunk,romfile=,ctrl_rx=off,ctrl_rx_extra=off,ctrl_vlan=off");
 
     qemu.listen("monitor", &dir.file(MONITOR_SOCKET))?;
-    qemu.add("-mon", "chardev=monitor,mode=control");
+    qemu.add("-qmp", "chardev:monitor");
     qemu.add("-chardev", "stdio,id=console,signal=off");
     qemu.add("-serial", "chardev:console");
     qemu.listen("agent", &dir.file(AGENT_SOCKET))?;

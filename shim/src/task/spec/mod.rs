@@ -12,21 +12,23 @@ mod submounts;
 use std::path::{Path, PathBuf};
 
 use oci_spec::runtime::{Linux, LinuxResources, Process, Spec};
+use squeezy_config::Config;
 use squeezy_protocol::limits::{MOUNTS, SPEC_BYTES};
-use squeezy_protocol::supervisor::Pool;
+use squeezy_protocol::supervisor::{Names, Pool};
 use squeezy_protocol::{Size, memory_limit};
 
 pub use self::mounts::PodMounts;
 use self::mounts::Volumes;
 pub use self::namespaces::{GuestPids, Network};
-use crate::config::Config;
 use crate::error::{Context, Error, Result};
 
 const POOL: &str = "io.containerd.squeezy.pool";
 const CONTAINER_TYPE: &str = "io.kubernetes.cri.container-type";
 const SANDBOX_ID: &str = "io.kubernetes.cri.sandbox-id";
 const SANDBOX_NAMESPACE: &str = "io.kubernetes.cri.sandbox-namespace";
-const MAX_POOL_CHARS: usize = 253;
+const SANDBOX_NAME: &str = "io.kubernetes.cri.sandbox-name";
+const CONTAINER_NAMES: [&str; 2] = ["io.kubernetes.cri.container-name", "nerdctl/name"];
+const MAX_NAME_CHARS: usize = 253;
 /// A pause container has no limit, but needs next to nothing.
 const PAUSE_MEMORY: Size = Size::mib(2);
 
@@ -83,7 +85,7 @@ impl GuestSpec {
         )?;
 
         let is_privileged = security::is_privileged(&spec);
-        if is_privileged && !config.allows_privileged(&pool) {
+        if is_privileged && !config.allows_privileged(&pool.tenant()) {
             return Err(security::refuse_privileged(&pool));
         }
         let linux = spec.linux_mut().as_mut().ok_or_else(|| missing("linux"))?;
@@ -104,6 +106,22 @@ impl GuestSpec {
 
     pub fn is_of_cri(&self) -> bool {
         annotation(&self.spec, SANDBOX_ID).is_some()
+    }
+
+    pub fn names(&self) -> Names {
+        let name = |key| {
+            Some(
+                annotation(&self.spec, key)?
+                    .chars()
+                    .take(MAX_NAME_CHARS)
+                    .collect(),
+            )
+        };
+        let container = CONTAINER_NAMES.into_iter().find_map(name);
+        Names {
+            pod: name(SANDBOX_NAME),
+            container: container.or(self.is_pause.then(|| "pause".into())),
+        }
     }
 
     pub fn root(&self) -> &Path {
@@ -159,8 +177,8 @@ pub fn update(json: &[u8]) -> Result<(Vec<u8>, Option<i64>)> {
 
 fn pool_of(spec: &Spec, namespace: &str) -> Result<Pool> {
     let name = |key| match annotation(spec, key) {
-        Some(name) if name.chars().count() > MAX_POOL_CHARS => Err(Error::Invalid(format!(
-            "the annotation {key} is longer than {MAX_POOL_CHARS} characters"
+        Some(name) if name.chars().count() > MAX_NAME_CHARS => Err(Error::Invalid(format!(
+            "the annotation {key} is longer than {MAX_NAME_CHARS} characters"
         ))),
         name => Ok(name.map(Into::into)),
     };

@@ -1,6 +1,8 @@
 //! All that is needed to boot a VM: the config, with this host's defaults filled in.
 
+use std::fmt::Display;
 use std::fs::{self, File};
+use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -8,14 +10,13 @@ use serde::{Deserialize, Serialize};
 use squeezy_cgroup::Driver;
 use squeezy_protocol::Size;
 
-use super::{Accelerator, Config, Vm};
-use crate::error::{Context, Error, Result};
+use crate::{Accelerator, Error, Result, Vm};
 
 const QEMU: &str = "qemu-system-x86_64";
 /// The guest kernel's `NR_CPUS`.
 const MAX_CPUS: usize = 64;
-const DEFAULT_IDLE: Duration = Duration::from_secs(120);
-const DEFAULT_PATIENCE: Duration = Duration::from_secs(60);
+const DEFAULT_IDLE_SECONDS: u32 = 120;
+const DEFAULT_TIMEOUT_SECONDS: u32 = 60;
 const MIN_SHARED: Size = Size::mib(128);
 const MIN_PARTITIONS: Size = Size::mib(32);
 
@@ -38,22 +39,23 @@ pub struct VmPlan {
 }
 
 impl VmPlan {
-    pub fn new(config: &Config) -> Result<Self> {
-        let vm = &config.vm;
+    pub(crate) fn new(vm: &Vm) -> Result<Self> {
         let (shared_memory, partition_memory) = split_memory(vm, host_memory()?)?;
-        let exe = std::env::current_exe().context("find this program")?;
+        let exe = std::env::current_exe().map_err(failed("find this program"))?;
         let prefix = exe.ancestors().nth(2).unwrap_or(Path::new("/"));
-        let kernel = vm.kernel.clone();
+        let (kernel, seconds) = (vm.kernel.clone(), |n: u32| Duration::from_secs(n.into()));
         Ok(Self {
             shared_memory,
             partition_memory,
             cpus: cpus(vm)?,
-            idle: (vm.idle_seconds).map_or(DEFAULT_IDLE, |s| Duration::from_secs(s.into())),
-            patience: (vm.timeout_seconds)
-                .map_or(DEFAULT_PATIENCE, |s| Duration::from_secs(s.get().into())),
+            idle: seconds(vm.idle_seconds.unwrap_or(DEFAULT_IDLE_SECONDS)),
+            patience: seconds(
+                vm.timeout_seconds
+                    .map_or(DEFAULT_TIMEOUT_SECONDS, u32::from),
+            ),
             cgroup_driver: vm.cgroup_driver.unwrap_or_else(Driver::detect),
             emulated: emulated(vm)?,
-            qemu: vm.qemu.clone().map_or_else(find_qemu, Ok)?,
+            qemu: vm.qemu.clone().unwrap_or_else(find_qemu),
             virtiofsd: prefix.join("libexec/squeezy/virtiofsd"),
             kernel: kernel.unwrap_or_else(|| prefix.join("share/squeezy/vmlinuz")),
             initrd: prefix.join("share/squeezy/initrd.cpio"),
@@ -62,6 +64,10 @@ impl VmPlan {
 
     /// Only a boot needs the files. A running VM can be joined without them.
     pub fn check_files(&self) -> Result<()> {
+        if self.qemu == Path::new(QEMU) {
+            let fix = "install QEMU, or set [vm] qemu";
+            return Err(Error(format!("{QEMU} is not on PATH: {fix}")));
+        }
         for (what, path) in [
             ("QEMU", &self.qemu),
             ("virtiofsd", &self.virtiofsd),
@@ -70,9 +76,9 @@ impl VmPlan {
         ] {
             if !path.is_absolute() {
                 let cause = format!("the path of {what}, {}, is not absolute", path.display());
-                return Err(Error::Invalid(cause));
+                return Err(Error(cause));
             }
-            fs::metadata(path).context(format_args!("find {what} at {}", path.display()))?;
+            fs::metadata(path).map_err(failed(format!("find {what} at {}", path.display())))?;
         }
         Ok(())
     }
@@ -88,8 +94,28 @@ impl VmPlan {
     }
 }
 
+/// The same settings, with the defaults filled in.
+pub(crate) fn complete(vm: &Vm) -> Result<Vm> {
+    let plan = VmPlan::new(vm)?;
+    Ok(Vm {
+        max_memory: Some(plan.max_memory()),
+        shared_memory: Some(plan.shared_memory),
+        cpus: Some(plan.cpus),
+        idle_seconds: vm.idle_seconds.or(Some(DEFAULT_IDLE_SECONDS)),
+        timeout_seconds: (vm.timeout_seconds).or(NonZeroU32::new(DEFAULT_TIMEOUT_SECONDS)),
+        cgroup_driver: Some(plan.cgroup_driver),
+        accelerator: vm.accelerator.or(Some(Accelerator::Auto)),
+        qemu: Some(plan.qemu),
+        kernel: Some(plan.kernel),
+    })
+}
+
+fn failed<E: Display>(doing: impl Display) -> impl FnOnce(E) -> Error {
+    move |error| Error(format!("{doing}: {error}"))
+}
+
 fn host_memory() -> Result<Size> {
-    let info = nix::sys::sysinfo::sysinfo().context("read the host's memory size")?;
+    let info = nix::sys::sysinfo::sysinfo().map_err(failed("read the host's memory size"))?;
     Ok(Size::new(info.ram_total()))
 }
 
@@ -101,10 +127,10 @@ fn split_memory(vm: &Vm, host: Size) -> Result<(Size, Size)> {
     let least_shared = MIN_SHARED + Size::new(max.bytes() / 64);
     if shared < least_shared {
         let cause = format!("[vm] shared_memory is {shared}, and must be {least_shared} or more");
-        return Err(Error::Invalid(cause));
+        return Err(Error(cause));
     }
     if max < shared + MIN_PARTITIONS {
-        return Err(Error::Invalid(format!(
+        return Err(Error(format!(
             "[vm] max_memory is {max}, and must be at least {MIN_PARTITIONS} more than \
              shared_memory, which is {shared}"
         )));
@@ -116,7 +142,7 @@ fn cpus(vm: &Vm) -> Result<usize> {
     let host = || std::thread::available_parallelism().map_or(1, |n| n.get().min(MAX_CPUS));
     match vm.cpus.unwrap_or_else(host) {
         cpus @ 1..=MAX_CPUS => Ok(cpus),
-        cpus => Err(Error::Invalid(format!(
+        cpus => Err(Error(format!(
             "[vm] cpus is {cpus}, and must be from 1 to {MAX_CPUS}"
         ))),
     }
@@ -126,30 +152,29 @@ fn emulated(vm: &Vm) -> Result<bool> {
     match vm.accelerator.unwrap_or(Accelerator::Auto) {
         Accelerator::Auto => Ok(check_kvm().is_err()),
         Accelerator::Kvm => check_kvm()
-            .context("[vm] accelerator is kvm")
+            .map_err(failed("[vm] accelerator is kvm"))
             .map(|()| false),
         Accelerator::Emulation => Ok(true),
     }
 }
 
 /// Some hosts have a `/dev/kvm` that opens but cannot run an ordinary guest.
-fn check_kvm() -> Result<()> {
-    let cpuinfo = fs::read_to_string("/proc/cpuinfo").context("read /proc/cpuinfo")?;
+pub fn check_kvm() -> Result<()> {
+    let cpuinfo = fs::read_to_string("/proc/cpuinfo").map_err(failed("read /proc/cpuinfo"))?;
     if !(cpuinfo.split_whitespace()).any(|flag| flag == "vmx" || flag == "svm") {
-        return Err(Error::Failed("the CPU has neither vmx nor svm".into()));
+        return Err(Error("the CPU has neither vmx nor svm".into()));
     }
     let kvm = File::options().read(true).write(true).open("/dev/kvm");
-    kvm.map(drop).context("open /dev/kvm")
+    kvm.map(drop).map_err(failed("open /dev/kvm"))
 }
 
-fn find_qemu() -> Result<PathBuf> {
+/// Its bare name, if it is not found.
+fn find_qemu() -> PathBuf {
     let path = std::env::var_os("PATH").unwrap_or_default();
     let mut candidates = std::env::split_paths(&path).map(|dir| dir.join(QEMU));
-    candidates.find(|qemu| qemu.is_file()).ok_or_else(|| {
-        Error::Failed(format!(
-            "{QEMU} is not on containerd's PATH: install QEMU, or set [vm] qemu"
-        ))
-    })
+    candidates
+        .find(|qemu| qemu.is_file())
+        .unwrap_or(QEMU.into())
 }
 
 #[cfg(test)]

@@ -1,0 +1,125 @@
+//! Whether the containerd that is running would find Squeezy.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use tokio::net::UnixStream;
+use tokio::process::Command;
+use toml::Value;
+
+use super::{Finding, output_of};
+use crate::vms::{self, SHIM};
+
+const RUNTIME: &str = "io.containerd.squeezy.v2";
+
+/// Its directory in `/proc`.
+struct Daemon(PathBuf);
+
+impl Daemon {
+    async fn at(socket: &Path) -> Result<Self> {
+        let stream = UnixStream::connect(socket).await;
+        let stream = stream.with_context(|| format!("connect to {}", socket.display()))?;
+        let pid = stream.peer_cred()?.pid().context("find its process")?;
+        Ok(Self(format!("/proc/{pid}").into()))
+    }
+
+    fn strings(&self, file: &str) -> Result<Vec<OsString>> {
+        let bytes = std::fs::read(self.0.join(file)).context("inspect containerd")?;
+        let strings = bytes.split(|byte| *byte == 0).filter(|s| !s.is_empty());
+        Ok(strings.map(|s| OsStr::from_bytes(s).into()).collect())
+    }
+
+    fn shim_on_path(&self) -> Result<PathBuf> {
+        let variables = self.strings("environ")?;
+        let path = variables
+            .iter()
+            .find_map(|v| v.as_bytes().strip_prefix(b"PATH="));
+        let dirs = std::env::split_paths(OsStr::from_bytes(path.unwrap_or_default()));
+        let found = dirs.map(|dir| dir.join(SHIM)).find(|shim| shim.is_file());
+        found.with_context(|| format!("{SHIM} is not on containerd's PATH"))
+    }
+
+    /// The table for Squeezy in its config, with imports and defaults as it reads them.
+    async fn runtime(&self) -> Result<Value> {
+        let arguments = self.strings("cmdline")?;
+        let mut dump = Command::new(self.0.join("exe"));
+        dump.arg0("containerd").current_dir(self.0.join("cwd"));
+        dump.args(config_flag(&arguments)).args(["config", "dump"]);
+        let config = Value::Table(output_of(&mut dump).await?.parse()?);
+        let found = find_runtime(&config).cloned();
+        found.with_context(|| format!("containerd's config has no runtime of type {RUNTIME}"))
+    }
+}
+
+fn config_flag(arguments: &[OsString]) -> &[OsString] {
+    let flags = arguments.iter().enumerate().find_map(|(index, argument)| {
+        let (flag, value) = match argument.to_str()?.split_once('=') {
+            Some((flag, _)) => (flag, index),
+            None => (argument.to_str()?, index + 1),
+        };
+        let is_config = ["-c", "-config", "--config"].contains(&flag);
+        arguments.get(index..=value).filter(|_| is_config)
+    });
+    flags.unwrap_or_default()
+}
+
+/// Each version of the config keeps the runtimes in another place.
+fn find_runtime(value: &Value) -> Option<&Value> {
+    if value.get("runtime_type").and_then(Value::as_str) == Some(RUNTIME) {
+        return Some(value);
+    }
+    value.as_table()?.values().find_map(find_runtime)
+}
+
+pub async fn check(socket: &Path) -> Vec<Finding> {
+    let daemon = match Daemon::at(socket).await {
+        Ok(daemon) => daemon,
+        Err(error) => {
+            let fix = "start containerd, or name its socket with --address";
+            return vec![Finding::of("containerd", Err(error), fix)];
+        }
+    };
+    let runtime = daemon.runtime().await;
+    let named = runtime
+        .as_ref()
+        .ok()
+        .and_then(|r| r.get("runtime_path")?.as_str());
+    let named = named.map(PathBuf::from).filter(|shim| shim.is_file());
+    let shim = named.map_or_else(|| daemon.shim_on_path(), Ok);
+    let ours = vms::shim().unwrap_or_default();
+    let for_shim = format!("ln -s {} /usr/local/bin", ours.display());
+    let for_cri =
+        "only Kubernetes needs this: add the table in deploy/containerd, and restart containerd";
+    vec![
+        Finding::of(
+            "containerd",
+            shim.map(|shim| format!("it finds {}", shim.display())),
+            &for_shim,
+        ),
+        Finding::of(
+            "Kubernetes",
+            runtime.map(|_| "containerd's config has the runtime".into()),
+            for_cri,
+        )
+        .optional(),
+    ]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn finds_the_config_however_it_was_named() {
+        for (line, expected) in [
+            ("containerd -l debug -c a.toml -a b", "-c a.toml"),
+            ("containerd --config=a.toml --root b", "--config=a.toml"),
+            ("containerd --root b", ""),
+        ] {
+            let arguments: Vec<OsString> = line.split(' ').map(Into::into).collect();
+            assert_eq!(config_flag(&arguments).join(OsStr::new(" ")), expected);
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! `squeezy metrics`. The names and labels are public: add to them, and change nothing.
+
+mod server;
+
+use anyhow::Result;
+use prometheus::TextEncoder;
+use prometheus::proto::{
+    self, Bucket, Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType,
+};
+use squeezy_protocol::tally::{BOUNDS, Histogram};
+
+pub use self::server::serve;
+use crate::report::{Figures, Report, Vm};
+
+fn family(name: &str, help: &str, kind: MetricType, metrics: Vec<Metric>) -> MetricFamily {
+    let mut family = MetricFamily::default();
+    family.set_name(format!("squeezy_{name}"));
+    family.set_help(help.into());
+    family.set_field_type(kind);
+    family.set_metric(metrics);
+    family
+}
+
+fn counter(name: &str, help: &str, value: u64) -> MetricFamily {
+    let (mut metric, mut counter) = (Metric::default(), Counter::default());
+    counter.set_value(value as f64);
+    metric.set_counter(counter);
+    family(name, help, MetricType::COUNTER, vec![metric])
+}
+
+fn histogram(name: &str, help: &str, counts: &Histogram) -> MetricFamily {
+    let buckets = BOUNDS.into_iter().zip(counts.within).map(|(bound, count)| {
+        let mut bucket = Bucket::default();
+        bucket.set_upper_bound(bound);
+        bucket.set_cumulative_count(count);
+        bucket
+    });
+    let (mut metric, mut histogram) = (Metric::default(), proto::Histogram::default());
+    histogram.set_bucket(buckets.collect());
+    histogram.set_sample_count(counts.count);
+    histogram.set_sample_sum(counts.seconds);
+    metric.set_histogram(histogram);
+    family(name, help, MetricType::HISTOGRAM, vec![metric])
+}
+
+/// One for each VM that has a value.
+fn gauges(vms: &[Vm], name: &str, help: &str, value: impl Fn(&Vm) -> Option<u64>) -> MetricFamily {
+    let metrics = vms.iter().filter_map(|vm| {
+        let labels = [("pool", &vm.pool), ("vm", &vm.name)].map(|(name, value)| {
+            let mut label = LabelPair::default();
+            label.set_name(name.into());
+            label.set_value(value.clone());
+            label
+        });
+        let (mut metric, mut gauge) = (Metric::default(), Gauge::default());
+        gauge.set_value(value(vm)? as f64);
+        metric.set_gauge(gauge);
+        metric.set_label(labels.into());
+        Some(metric)
+    });
+    family(name, help, MetricType::GAUGE, metrics.collect())
+}
+
+pub async fn text() -> Result<String> {
+    let Report { vms, tally, .. } = Report::take().await?;
+    let gauge = |name, help, value: fn(&Figures) -> u64| {
+        gauges(&vms, name, help, |vm| vm.figures.as_ref().map(value))
+    };
+    let mut families = vec![
+        histogram(
+            "plug_seconds",
+            "How long a new container waited for memory.",
+            &tally.plugs,
+        ),
+        histogram(
+            "unplug_seconds",
+            "From a partition being empty to the host having it.",
+            &tally.unplugs,
+        ),
+        counter(
+            "returned_bytes_total",
+            "Memory unplugged from partitions.",
+            tally.returned.bytes(),
+        ),
+        counter("boots_total", "Attempts to boot a VM.", tally.boots),
+        counter(
+            "failures_total",
+            "VMs that failed, in their boot or later.",
+            tally.failures,
+        ),
+        counter(
+            "oom_kills_total",
+            "Processes of containers killed for lack of memory.",
+            tally.oom_kills,
+        ),
+        gauges(&vms, "vm_up", "Whether the VM answers.", |vm| {
+            Some(vm.figures.is_some().into())
+        }),
+        gauge("host_bytes", "The host's memory that the VM takes.", |vm| {
+            vm.host_bytes.bytes()
+        }),
+        gauge("plugged_bytes", "Memory plugged for partitions.", |vm| {
+            vm.plugged_bytes.bytes()
+        }),
+        gauge("used_bytes", "Memory in use in partitions.", |vm| {
+            vm.used_bytes.bytes()
+        }),
+        gauge(
+            "held_back_bytes",
+            "Memory plugged for pages that outlive their owner.",
+            |vm| vm.held_back_bytes.bytes(),
+        ),
+        gauge(
+            "partitions",
+            "Partitions that have a user or memory.",
+            |vm| vm.partitions as u64,
+        ),
+        gauge("pods", "Pods in the VM.", |vm| vm.pods.len() as u64),
+    ];
+    families.retain(|family| !family.get_metric().is_empty());
+    Ok(TextEncoder::new().encode_to_string(&families)?)
+}

@@ -1,0 +1,206 @@
+//! The node at one moment. As JSON it is a public format: add to it, and change nothing.
+
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+use squeezy_protocol::Size;
+use squeezy_protocol::supervisor::{CAUSE, ContainerStatus, PodPartition, Purpose, Status};
+use squeezy_protocol::tally::{self, Tally};
+
+use crate::vms;
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Serialize)]
+pub struct Report {
+    pub unix_seconds: f64,
+    pub vms: Vec<Vm>,
+    pub failed_vms: Vec<Failed>,
+    pub latest_unplugs: Vec<Unplug>,
+    #[serde(skip)]
+    pub tally: Tally,
+}
+
+#[derive(Serialize)]
+pub struct Vm {
+    pub name: String,
+    pub pool: String,
+    pub state: &'static str,
+    /// Why it is unreachable. It then has no figures.
+    pub error: Option<String>,
+    #[serde(flatten)]
+    pub figures: Option<Figures>,
+}
+
+#[derive(Serialize)]
+pub struct Figures {
+    pub emulated: bool,
+    pub limit_bytes: Size,
+    pub used_bytes: Size,
+    pub plugged_bytes: Size,
+    pub held_back_bytes: Size,
+    pub host_bytes: Size,
+    pub partitions: usize,
+    pub pods: Vec<Pod>,
+}
+
+/// Its figures include its containers'.
+#[derive(Serialize)]
+pub struct Pod {
+    pub name: String,
+    pub used_bytes: Size,
+    pub plugged_bytes: Size,
+    pub containers: Vec<Container>,
+}
+
+#[derive(Serialize)]
+pub struct Container {
+    pub id: String,
+    pub name: String,
+    pub state: &'static str,
+    pub limit_bytes: Option<Size>,
+    pub used_bytes: Size,
+    pub plugged_bytes: Size,
+}
+
+#[derive(Serialize)]
+pub struct Failed {
+    pub name: String,
+    pub pool: String,
+    pub unix_seconds: f64,
+    pub cause: String,
+}
+
+#[derive(Serialize)]
+pub struct Unplug {
+    pub unix_seconds: f64,
+    pub pool: String,
+    pub container: String,
+    pub returned_bytes: Size,
+    pub seconds: f64,
+}
+
+fn unix_seconds(time: SystemTime) -> f64 {
+    let since = time.duration_since(SystemTime::UNIX_EPOCH);
+    since.unwrap_or_default().as_secs_f64()
+}
+
+impl Report {
+    pub async fn take() -> Result<Self> {
+        let vms = futures::future::join_all(vms::live()?.into_iter().map(Vm::ask)).await;
+        // Each supervisor has just brought it up to date.
+        let tally = Tally::read().context("read the node's tally")?;
+        Ok(Self {
+            unix_seconds: unix_seconds(SystemTime::now()),
+            vms: vms.into_iter().flatten().collect(),
+            failed_vms: vms::failed()?
+                .into_iter()
+                .filter_map(Failed::read)
+                .collect(),
+            latest_unplugs: tally.latest.iter().map(Unplug::new).collect(),
+            tally,
+        })
+    }
+
+    pub fn figures(&self) -> impl Iterator<Item = &Figures> {
+        self.vms.iter().filter_map(|vm| vm.figures.as_ref())
+    }
+
+    pub fn host_memory(&self) -> Size {
+        self.figures().map(|vm| vm.host_bytes).sum()
+    }
+}
+
+impl Vm {
+    /// `None` if it has stopped meanwhile.
+    async fn ask(vm: vms::Vm) -> Option<Self> {
+        let status = vm.ask::<Status>(Purpose::Status, TIMEOUT).await;
+        (!vm.is_gone()).then(|| Self {
+            name: vm.name,
+            pool: vm.pool,
+            state: match &status {
+                Ok(status) if status.draining => "draining",
+                Ok(_) => "running",
+                Err(_) => "unreachable",
+            },
+            error: status.as_ref().err().map(|error| format!("{error:#}")),
+            figures: status.ok().map(Figures::new),
+        })
+    }
+}
+
+impl Figures {
+    fn new(status: Status) -> Self {
+        let pods = status.pod_partitions.iter();
+        let pods: Vec<_> = pods.map(|pod| Pod::new(pod, &status.containers)).collect();
+        Self {
+            emulated: status.emulated,
+            limit_bytes: status.max_memory,
+            used_bytes: pods.iter().map(|pod| pod.used_bytes).sum(),
+            plugged_bytes: status.plugged,
+            held_back_bytes: status.held_back,
+            host_bytes: status.partitions_resident + status.shared_resident + status.vmm_resident,
+            partitions: status.partitions,
+            pods,
+        }
+    }
+}
+
+impl Pod {
+    fn new(own: &PodPartition, all: &[ContainerStatus]) -> Self {
+        let members = || all.iter().filter(|container| container.pod == own.pod);
+        let containers: Vec<_> = members().map(Container::new).collect();
+        // Outside Kubernetes, a pod is one container.
+        let name = members().find_map(|container| container.names.pod.clone());
+        let name = name.or(containers.first().map(|first| first.name.clone()));
+        Self {
+            name: name.unwrap_or_default(),
+            used_bytes: own.used + members().map(|c| c.used).sum(),
+            plugged_bytes: own.plugged + members().map(|c| c.plugged).sum(),
+            containers,
+        }
+    }
+}
+
+impl Container {
+    fn new(status: &ContainerStatus) -> Self {
+        Self {
+            id: status.id.clone(),
+            name: status
+                .names
+                .container
+                .as_ref()
+                .unwrap_or(&status.id)
+                .clone(),
+            state: if status.running { "running" } else { "exited" },
+            limit_bytes: status.limit,
+            used_bytes: status.used,
+            plugged_bytes: status.plugged,
+        }
+    }
+}
+
+impl Failed {
+    fn read(vm: vms::Vm) -> Option<Self> {
+        let cause = vm.dir.join(CAUSE);
+        Some(Self {
+            name: vm.name,
+            pool: vm.pool,
+            unix_seconds: unix_seconds(cause.metadata().ok()?.modified().ok()?),
+            cause: std::fs::read_to_string(cause).ok()?.trim().into(),
+        })
+    }
+}
+
+impl Unplug {
+    fn new(unplug: &tally::Unplug) -> Self {
+        Self {
+            unix_seconds: unix_seconds(unplug.at),
+            pool: unplug.pool.clone(),
+            container: unplug.container.clone(),
+            returned_bytes: unplug.returned,
+            seconds: unplug.took.as_secs_f64(),
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! `squeezy check`.
+
+use anyhow::Result;
+use serde_json::Value;
+use squeezy_integration::cri::Cri;
+use squeezy_integration::{Containerd, Node};
+
+use crate::{failure, json, squeezy};
+
+fn command(node: &Node) -> String {
+    let (address, config) = (node.path("containerd.sock"), node.path("squeezy.toml"));
+    format!("check --address {address:?} --config {config:?}")
+}
+
+fn with_verdict<'a>(report: &'a Value, verdict: &str) -> Vec<&'a str> {
+    let checks = report["checks"].as_array().unwrap().iter();
+    let checks = checks.filter(|check| check["verdict"] == verdict && check["name"] != "KVM");
+    checks
+        .inspect(|check| assert_eq!(check["fix"].is_string(), verdict != "ok"))
+        .map(|check| check["name"].as_str().unwrap())
+        .collect()
+}
+
+#[test]
+fn a_good_host_passes_with_a_boot_that_leaves_nothing() -> Result<()> {
+    let cri = Cri::start()?;
+    let report = json(&command(&cri.node))?;
+    let passed = with_verdict(&report, "ok").join(", ");
+    let all = "config, QEMU, files, huge tmpfs, cgroups, network, containerd, Kubernetes, boot";
+    assert_eq!(
+        (passed.as_str(), &report["ok"]),
+        (all, &Value::Bool(true)),
+        "{report}"
+    );
+    cri.node.wait_until_gone()
+}
+
+#[test]
+fn each_failure_has_its_fix() -> Result<()> {
+    let containerd = Containerd {
+        prefix: Some("/nowhere".into()),
+        ..Containerd::default()
+    };
+    let config = "vm = { qemu = '/bin/true', kernel = '/no/kernel', cgroup_driver = 'systemd' }";
+    let node = Node::new(containerd, config)?;
+    let report = json(&command(&node))?;
+    assert_eq!(
+        with_verdict(&report, "failed"),
+        ["QEMU", "files", "cgroups", "containerd", "boot"]
+    );
+    assert_eq!(with_verdict(&report, "warning"), ["Kubernetes"]);
+
+    node.set_config("vm.kernel = '/etc/passwd'")?;
+    let output = squeezy(&command(&node))?;
+    assert!(
+        output.stdout.contains("QEMU ended with exit status: 1"),
+        "{output:?}"
+    );
+    node.set_config("cpus = 1")?;
+    assert!(failure(&command(&node), 1)?.contains("these checks failed: config"));
+    Ok(())
+}

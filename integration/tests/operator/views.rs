@@ -1,0 +1,135 @@
+//! `squeezy ls`, `top` and `metrics`.
+
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
+use serde_json::Value;
+use squeezy_integration::cri::Cri;
+use squeezy_integration::{Node, Output, Session, Size, eventually, host, http};
+
+use crate::{json, squeezy, typed};
+
+fn mib(bytes: &Value) -> u64 {
+    bytes.as_u64().unwrap() >> 20
+}
+
+#[test]
+fn ls_and_top_show_a_pods_memory_come_and_go() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = cri.pod("web").run()?;
+    let app = pod.container("app", "exec workload 'touch 64' pause");
+    let app = app.limit(Size::mib(128)).start()?;
+    app.wait_for_log("ok")?;
+
+    let vm = &json("ls")?["vms"][0];
+    let listed = &vm["pods"][0]["containers"][1];
+    assert_eq!(
+        [&vm["pool"], &vm["pods"][0]["name"], &listed["name"]],
+        ["k8s.io/default", "web", "app"]
+    );
+    assert_eq!(mib(&listed["limit_bytes"]), 128);
+    assert!((64..68).contains(&mib(&listed["used_bytes"])), "{listed}");
+    assert!(
+        (64..80).contains(&mib(&listed["plugged_bytes"])),
+        "{listed}"
+    );
+    assert!(mib(&vm["host_bytes"]) > cri.node.host_memory()?.bytes() >> 20);
+    squeezy("ls | grep -E '^    app +running +128 MiB +6[4-7]'")?.success()?;
+    let as_nobody = format!("setpriv --reuid 65534 /proc/self/fd/3 ls 3<{}", typed("")?);
+    assert!(
+        Output::of_script(&as_nobody)?
+            .stderr
+            .contains("run this as root")
+    );
+
+    pod.remove()?;
+    cri.node.wait_until_empty()?;
+    let report = json("top --count 1")?;
+    assert!(mib(&vm["host_bytes"]) - mib(&report["vms"][0]["host_bytes"]) >= 60);
+    assert_eq!(report["latest_unplugs"][0]["container"], "web/app");
+    let frames = squeezy("top --count 2 --interval .1")?.success()?;
+    assert_eq!(frames.matches("web/app").count(), 2);
+    assert!(
+        frames.contains("│██\n") && !frames.contains('\x1b'),
+        "{frames}"
+    );
+
+    let script = format!(
+        "(sleep 2; echo q) | TERM=xterm script -qec 'stty rows 24; {}' /dev/null",
+        typed("top")?
+    );
+    let screen = Output::of_script(&script)?.success()?;
+    assert!(
+        screen.contains("web/app") && screen.contains("\x1b[?1049l"),
+        "{screen:?}"
+    );
+    Ok(())
+}
+
+fn value(text: &str, name: &str) -> Result<f64> {
+    let is_it = |line: &&str| line.split([' ', '{']).next() == Some(&format!("squeezy_{name}"));
+    let line = text
+        .lines()
+        .find(is_it)
+        .with_context(|| format!("no {name} in {text}"))?;
+    Ok(line.rsplit(' ').next().unwrap_or_default().parse()?)
+}
+
+#[test]
+fn metrics_count_what_has_happened_and_outlast_the_vm() -> Result<()> {
+    let node = Node::start()?;
+    let mut server = Command::new("sh");
+    server.args([
+        "-c",
+        &format!("exec {}", typed("metrics --listen 127.0.0.1:0")?),
+    ]);
+    let mut server = Session::start(server)?;
+    let address = server.line()?.split('/').nth(2).unwrap().parse()?;
+    let before = squeezy("metrics")?.success()?;
+    let risen =
+        |name| anyhow::Ok(value(&http::get(address, "/metrics")?, name)? - value(&before, name)?);
+
+    let run = |id| {
+        node.run(id)
+            .annotation("io.containerd.squeezy.pool", "a\\b")
+    };
+    let mut workload = run("a").kept_workload()?;
+    workload.ask("touch 64")?;
+    assert_eq!(
+        run("b")
+            .limit(Size::mib(8))
+            .sh("exec workload 'touch 16'")?
+            .code,
+        137
+    );
+    node.kill("a")?;
+    node.unplugged("a")?;
+    eventually(|| {
+        ensure!(risen("unplug_seconds_count")? >= 1.0);
+        Ok(())
+    })?;
+    let now = http::get(address, "/metrics")?;
+    assert!(
+        now.contains(r#"squeezy_vm_up{pool="default:a\\\\b",vm=""#),
+        "{now}"
+    );
+    assert_eq!(
+        [value(&now, "pods")?, value(&now, "held_back_bytes")?],
+        [1.0, 0.0]
+    );
+    assert!(value(&now, "partitions")? <= 1.0);
+    assert!(http::get(address, "/").is_err());
+
+    host::signal(node.vm()?.vmm_pid, Signal::SIGKILL)?;
+    node.remove("a")?;
+    node.wait_until_gone()?;
+    assert_eq!(
+        [risen("plug_seconds_count")?, risen("oom_kills_total")?],
+        [2.0, 1.0]
+    );
+    // An emulated boot may have been tried again.
+    assert!(risen("boots_total")? >= 1.0 && risen("boots_total")? == risen("failures_total")?);
+    assert!((70.0..110.0).contains(&(risen("returned_bytes_total")? / 1048576.0)));
+    Ok(())
+}
