@@ -6,8 +6,8 @@ export KERNEL_SOURCE
 SANDBOXED = hack/cargo.sh --sandbox
 INTEGRATION = --locked --package squeezy-integration
 
-.PHONY: build setup install demo bench soak lint test test-conformance test-cluster test-kernel-debug \
-	test-kernel-off kernel-import kernel-export
+.PHONY: build setup install uninstall package demo bench soak lint test test-conformance test-cluster test-kernel-debug \
+	test-kernel-off test-clone kernel-import kernel-export
 .NOTPARALLEL:
 
 build: setup
@@ -18,6 +18,12 @@ setup:
 
 install: build
 	@hack/install.sh "$(DESTDIR)$(PREFIX)"
+
+uninstall:
+	@hack/install.sh "$(DESTDIR)$(PREFIX)" --undo
+
+package: build
+	@hack/package.sh
 
 demo: build
 	@$(SANDBOXED) run $(INTEGRATION) --bin demo
@@ -31,18 +37,23 @@ soak: build
 lint: build
 	@hack/lint.sh
 
-test: lint
+test: lint package
 	@hack/cargo.sh test --locked --workspace --exclude squeezy-integration
 	@$(SANDBOXED) test $(INTEGRATION) --test kernel --test runtime --test cri \
-		--test faults --test boundary -- $(ARGS)
+		--test faults --test boundary --test operator --test packages -- $(ARGS)
 
 test-conformance: build
 	@hack/build-go-tools.sh critest containerd-1.7 containerd-2
 	@$(SANDBOXED) test $(INTEGRATION) --test conformance -- --nocapture --test-threads=1 $(ARGS)
 
-test-cluster: build
+test-cluster: package
 	@hack/build-go-tools.sh containerd-2 nerdctl kubernetes
 	@$(SANDBOXED) test $(INTEGRATION) --test cluster -- $(ARGS)
+
+test-clone: setup
+	@hack/install-clone.sh
+	@$(MAKE) build
+	@$(SANDBOXED) test $(INTEGRATION) --test cloned
 
 test-kernel-debug: build
 	@kernel=$$(hack/build-kernel.sh debug) && \

@@ -6,7 +6,7 @@
 need_cargo
 cd "$ROOT"
 dist=$ROOT/target/dist
-guest=x86_64-unknown-linux-gnu
+triple=x86_64-unknown-linux-gnu
 
 virtiofsd=$CACHE/virtiofsd-$VIRTIOFSD_VERSION
 if [ ! -x "$virtiofsd/bin/virtiofsd" ]; then
@@ -16,21 +16,20 @@ fi
 
 kernel=$(hack/build-kernel.sh)
 
-say "Building the shim"
-cargo build --locked --release --package squeezy-shim
-
-say "Building the guest's agent"
+# The agent must be static. With the rest so too, what they share is compiled once.
+say "Building the shim, the command and the guest's agent"
 RUSTFLAGS="-C target-feature=+crt-static" LIBSECCOMP_LINK_TYPE=static \
     LIBSECCOMP_LIB_PATH=$(pkg-config --variable=libdir libseccomp) \
-    cargo build --locked --release --target $guest --package squeezy-agent --package squeezy-workload
+    cargo build --locked --release --target $triple --workspace --exclude squeezy-integration
+programs=$CARGO_TARGET_DIR/$triple/release
 
 rm -rf "$dist"
-install -D -t "$dist/bin" "$CARGO_TARGET_DIR/release/containerd-shim-squeezy-v2"
-install -D -t "$dist/libexec/squeezy" "$virtiofsd/bin/virtiofsd"
+install -D -t "$dist/bin" "$programs"/{containerd-shim-squeezy-v2,squeezy}
+install -D -t "$dist/libexec/squeezy" "$virtiofsd/bin/virtiofsd" packaging/uninstall
 install -D -m 644 -t "$dist/share/squeezy" "$kernel/vmlinuz"
-install -D "$CARGO_TARGET_DIR/$guest/release/squeezy-agent" target/initrd/init
+install -D "$programs/squeezy-agent" target/initrd/init
 echo init | cpio --quiet -o -H newc -R 0:0 -D target/initrd >"$dist/share/squeezy/initrd.cpio"
 
-# For tests, and not installed.
-install -D -t target/guest "$CARGO_TARGET_DIR/$guest"/release/{squeezy-workload,fake-agent}
+# Not installed.
+install -D -t target/guest "$programs"/{squeezy-installer,squeezy-workload,fake-agent}
 ln -sfn "$kernel" target/kernel

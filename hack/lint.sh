@@ -11,7 +11,7 @@ cargo fmt --all --check
 cargo clippy --locked --quiet --workspace --all-targets -- -D warnings
 
 say "shellcheck"
-shellcheck --external-sources hack/*.sh .ci/run
+shellcheck --external-sources hack/*.sh packaging/{prerm,uninstall} .ci/run
 
 # Whoever posts the series signs it off, and says who maintains the new files.
 say "checkpatch"

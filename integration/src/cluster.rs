@@ -30,7 +30,11 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn start() -> Result<Self> {
-        let cri = Cri::new(Containerd::built_from("containerd-2")?)?;
+        Self::on(Containerd::built_from("containerd-2")?)
+    }
+
+    pub fn on(containerd: Containerd) -> Result<Self> {
+        let cri = Cri::new(containerd)?;
         let programs = Vec::new();
         let mut cluster = Self { programs, cri };
         cluster.prepare_host()?;

@@ -10,6 +10,7 @@ pub mod host;
 pub mod http;
 pub mod image;
 mod installed;
+pub mod installer;
 mod node;
 mod run;
 mod session;

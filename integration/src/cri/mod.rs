@@ -32,7 +32,7 @@ impl Cri {
     }
 
     pub fn new(mut containerd: Containerd) -> Result<Self> {
-        containerd.cri = Some(setup::set_up);
+        containerd.cri.get_or_insert(setup::set_up);
         let node = Node::new(containerd, "")?;
         let mut runtime = tokio::runtime::Builder::new_current_thread();
         let runtime = runtime.enable_all().build()?;

@@ -16,6 +16,20 @@ pub const MTU: u32 = 4000;
 
 /// Writes CNI's config in `dir`, and returns containerd's.
 pub fn set_up(dir: &Path) -> Result<String> {
+    let (rest, config) = (without_squeezy(dir)?, dir.join("squeezy.toml"));
+    Ok(format!(
+        "{rest}
+         [plugins.'io.containerd.grpc.v1.cri'.containerd.runtimes.runc]
+         runtime_type = 'io.containerd.runc.v2'
+         [plugins.'io.containerd.grpc.v1.cri'.containerd.runtimes.squeezy]
+         runtime_type = 'io.containerd.squeezy.v2'
+         pod_annotations = ['io.containerd.squeezy.pool']
+         options = {{ ConfigPath = {config:?} }}
+        "
+    ))
+}
+
+pub fn without_squeezy(dir: &Path) -> Result<String> {
     // The bridge of the last node in this sandbox would remember its pods' addresses.
     Output::of(Command::new("ip").args(["link", "delete", BRIDGE]), b"")?;
     let ipam = json!({
@@ -32,7 +46,7 @@ pub fn set_up(dir: &Path) -> Result<String> {
             {"type": "portmap", "capabilities": {"portMappings": true}},
         ],
     });
-    let (cni, config) = (dir.join("cni"), dir.join("squeezy.toml"));
+    let cni = dir.join("cni");
     fs::create_dir(&cni)?;
     fs::write(cni.join("pods.conflist"), network.to_string())?;
 
@@ -43,12 +57,6 @@ pub fn set_up(dir: &Path) -> Result<String> {
          disable_hugetlb_controller = true
          max_container_log_line_size = -1
          cni = {{ bin_dir = '/usr/lib/cni', conf_dir = {cni:?} }}
-         [plugins.'io.containerd.grpc.v1.cri'.containerd.runtimes.runc]
-         runtime_type = 'io.containerd.runc.v2'
-         [plugins.'io.containerd.grpc.v1.cri'.containerd.runtimes.squeezy]
-         runtime_type = 'io.containerd.squeezy.v2'
-         pod_annotations = ['io.containerd.squeezy.pool']
-         options = {{ ConfigPath = {config:?} }}
          [plugins.'io.containerd.nri.v1.nri']
          disable = true
         "

@@ -1,5 +1,6 @@
 //! The real clients: nerdctl, and kubectl on a one-node cluster.
 
+mod installer;
 mod knative;
 mod kubectl;
 mod nerdctl;

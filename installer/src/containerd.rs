@@ -1,0 +1,81 @@
+//! The node's containerd, and how a change to its config takes effect.
+
+use std::fs::{self, Permissions};
+use std::io::ErrorKind;
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::Args;
+
+use crate::{files, on_node, run};
+
+#[derive(Args)]
+pub struct Containerd {
+    /// containerd's config file
+    #[arg(long, default_value = "/etc/containerd/config.toml")]
+    config: PathBuf,
+    /// containerd's socket
+    #[arg(long, default_value = "/run/containerd/containerd.sock")]
+    pub address: PathBuf,
+    /// A shell command that returns once containerd has restarted
+    #[arg(long, default_value = "systemctl restart containerd")]
+    restart: String,
+}
+
+impl Containerd {
+    pub fn config(&self) -> Result<Option<String>> {
+        match fs::read_to_string(&self.config) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            text => text
+                .map(Some)
+                .with_context(|| format!("read {}", self.config.display())),
+        }
+    }
+
+    fn write(&self, config: Option<&str>) -> Result<()> {
+        let path = self.config.canonicalize().unwrap_or(self.config.clone());
+        let Some(config) = config else {
+            return Ok(path
+                .exists()
+                .then(|| fs::remove_file(path))
+                .transpose()
+                .map(drop)?);
+        };
+        let permissions = path.metadata().map(|metadata| metadata.permissions());
+        files::replace(
+            &path,
+            config.as_bytes(),
+            permissions.unwrap_or(Permissions::from_mode(0o644)),
+        )
+    }
+
+    fn restart(&self) -> Result<()> {
+        println!("Restarting containerd.");
+        run(
+            on_node("sh").args(["-c", &self.restart]),
+            "restart containerd",
+        )
+    }
+
+    /// Restarts containerd only if that is needed. If it does not come up, puts the old config back.
+    pub fn apply(&self, config: Option<&str>) -> Result<()> {
+        let (old, pending) = (
+            self.config()?,
+            self.config.with_extension("squeezy-pending"),
+        );
+        if old.as_deref() == config && !pending.exists() {
+            return Ok(());
+        }
+        files::replace(&pending, b"", Permissions::from_mode(0o600))?;
+        self.write(config)?;
+        let restarted = self.restart();
+        if restarted.is_err() {
+            println!("Putting the old config back.");
+            self.write(old.as_deref())?;
+            let _ = self.restart();
+        }
+        fs::remove_file(pending)?;
+        restarted
+    }
+}

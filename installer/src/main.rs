@@ -1,0 +1,135 @@
+//! What `deploy/installer.yaml` runs on a node. Each command can be run again, or after a crash.
+
+mod block;
+mod containerd;
+mod files;
+mod label;
+
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use clap::{Parser, ValueEnum};
+use nix::sched::{CloneFlags, setns};
+use nix::sys::signal::{SigSet, Signal};
+
+use containerd::Containerd;
+use label::Node;
+
+/// In the image.
+const PAYLOAD: &str = "/payload";
+const SHIM: &str = "bin/containerd-shim-squeezy-v2";
+const COMMAND: &str = "bin/squeezy";
+const TIMEOUT_SECONDS: &str = "300";
+
+#[derive(Parser)]
+#[command(version, about = "Installs Squeezy on the node that it runs on")]
+struct Arguments {
+    action: Action,
+    /// Where the files go, on the node
+    #[arg(long, default_value = "/opt/squeezy")]
+    prefix: PathBuf,
+    #[command(flatten)]
+    containerd: Containerd,
+    /// The Kubernetes node to label. With none, nothing is labelled
+    #[arg(long, env = "NODE_NAME")]
+    node: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Action {
+    Install,
+    Uninstall,
+    /// Wait for SIGTERM, since a DaemonSet's pod must keep running
+    Idle,
+}
+
+/// A program of the node's, with a deadline.
+fn on_node(program: impl AsRef<Path>) -> Command {
+    let mut command = Command::new("timeout");
+    command
+        .arg(TIMEOUT_SECONDS)
+        .arg(program.as_ref())
+        .stdin(Stdio::null());
+    command
+}
+
+fn run(command: &mut Command, doing: &str) -> Result<()> {
+    let status = command.status().context(doing.to_owned())?;
+    ensure!(status.success(), "{doing}: it ended with {status}");
+    Ok(())
+}
+
+fn install(arguments: &Arguments, payload: &Path, node: Option<&Node>) -> Result<()> {
+    let Arguments {
+        prefix, containerd, ..
+    } = arguments;
+    let config = block::add(containerd.config()?.as_deref(), &prefix.join(SHIM))?;
+    files::copy(payload, prefix)?;
+    // On a node that cannot run a VM, containerd is left alone.
+    run(on_node(prefix.join(SHIM)).arg("probe"), "boot a VM")?;
+    containerd.apply(Some(&config))?;
+    let mut check = on_node(prefix.join(COMMAND));
+    run(
+        check.arg("check").arg("--address").arg(&containerd.address),
+        "check the node",
+    )?;
+    node.map_or(Ok(()), |node| node.label(true))
+}
+
+fn uninstall(arguments: &Arguments, node: Option<&Node>) -> Result<()> {
+    let Arguments {
+        prefix, containerd, ..
+    } = arguments;
+    node.map_or(Ok(()), |node| node.label(false))?;
+    if prefix.join(COMMAND).exists() {
+        let doing = "stop the VMs, which must have no pods";
+        run(on_node(prefix.join(COMMAND)).args(["stop", "--all"]), doing)?;
+    }
+    let config = containerd
+        .config()?
+        .as_deref()
+        .map(block::remove)
+        .transpose()?;
+    containerd.apply(config.flatten().as_deref())?;
+    let script = prefix.join("libexec/squeezy/uninstall");
+    if script.exists() {
+        run(&mut on_node(script), "remove the files")?;
+    }
+    // It stays if it has anything else in it.
+    let _ = std::fs::remove_dir(prefix);
+    Ok(())
+}
+
+fn main() -> Result<()> {
+    let arguments = Arguments::parse();
+    if arguments.action == Action::Idle {
+        let signals = SigSet::from(Signal::SIGTERM);
+        signals.thread_block()?;
+        return Ok(signals.wait().map(drop)?);
+    }
+    ensure!(
+        arguments.prefix.is_absolute(),
+        "--prefix must be an absolute path"
+    );
+    ensure!(std::process::id() != 1, "the pod needs hostPID");
+    let node = arguments
+        .node
+        .as_deref()
+        .map(Node::in_cluster)
+        .transpose()?;
+    let payload = File::open(PAYLOAD).context("open the image's payload")?;
+    let entered = File::open("/proc/1/ns/mnt");
+    let entered = entered.and_then(|mounts| Ok(setns(mounts, CloneFlags::CLONE_NEWNS)?));
+    entered.context("enter the node, for which the pod must be privileged")?;
+
+    let path = PathBuf::from(format!("/proc/self/fd/{}", payload.as_raw_fd()));
+    match arguments.action {
+        Action::Install => install(&arguments, &path, node.as_ref())?,
+        _ => uninstall(&arguments, node.as_ref())?,
+    }
+    println!("Done.");
+    Ok(())
+}

@@ -1,0 +1,73 @@
+//! The DaemonSet's image, run as its pod would be. `tests/cluster` runs the DaemonSet itself.
+
+use std::fs;
+
+use anyhow::{Result, ensure};
+use containerd_client::types::v1::Status;
+use squeezy_integration::cri::Cri;
+use squeezy_integration::{Containerd, Node, installer};
+
+/// Returns what it printed, and how often it restarted containerd.
+fn run(node: &Node, action: &str) -> Result<(String, usize)> {
+    let (log, flags) = (node.path("installer.log"), installer::flags(node));
+    let _ = fs::remove_file(&log);
+    let uri = format!("file://{}", log.display());
+    let mut command = vec![
+        "run",
+        "--detach",
+        "--privileged",
+        "--with-ns",
+        "pid:/proc/1/ns/pid",
+    ];
+    command.extend([
+        "--log-uri",
+        &uri,
+        "--",
+        installer::IMAGE,
+        "a",
+        "/squeezy-installer",
+        action,
+    ]);
+    command.extend(flags.iter().map(String::as_str));
+    node.ctr(&command)?;
+    let restarts = installer::serve_restarts(node, || {
+        ensure!(node.tasks()?.get("a")?.status() == Status::Stopped);
+        Ok(())
+    })?;
+    node.remove("a")?;
+    Ok((fs::read_to_string(log)?, restarts))
+}
+
+fn succeeds(node: &Node, action: &str, restarts: usize) -> Result<()> {
+    let outcome = run(node, action)?;
+    ensure!(
+        outcome.0.ends_with("Done.\n") && outcome.1 == restarts,
+        "{outcome:?}"
+    );
+    Ok(())
+}
+
+#[test]
+fn it_installs_twice_and_is_undone() -> Result<()> {
+    let cri = Cri::new(installer::bare(Containerd::default()))?;
+    let (node, config) = (&cri.node, cri.node.path("containerd.toml"));
+    installer::import(node, "default")?;
+    let theirs = fs::read_to_string(&config)? + "# A comment of the user's.";
+    fs::write(&config, &theirs)?;
+
+    succeeds(node, "install", 1)?;
+    assert!(fs::read_to_string(&config)?.starts_with(&theirs));
+    let pod = cri.pod("pod").run()?;
+    cri.pod("as-before").on("runc").run()?;
+    succeeds(node, "install", 0)?;
+    assert!(run(node, "uninstall")?.0.contains("still has pods"));
+    assert_eq!(pod.container("app", "exit 7").start()?.wait()?.exit_code, 7);
+
+    cri.remove_all_pods()?;
+    node.wait_until_empty()?;
+    succeeds(node, "uninstall", 1)?;
+    succeeds(node, "uninstall", 0)?;
+    assert_eq!(fs::read_to_string(&config)?, theirs);
+    assert!(!node.path("opt").exists());
+    node.wait_until_gone()
+}

@@ -1,0 +1,4 @@
+//! What `make package` builds.
+
+mod archives;
+mod installer;
