@@ -19,7 +19,7 @@ export)
     [ "$(git -C "$tree" rev-list --count base..HEAD)" -gt 0 ] || die "$tree has no commits after the tag 'base'"
     rm -f "$ROOT"/kernel-patches/*.patch
     # Less context than usual lets more 6.12.y releases take the series with no fuzz.
-    git -C "$tree" format-patch --unified=2 --quiet --zero-commit --no-signature --no-numbered \
+    git -C "$tree" format-patch --unified=2 --abbrev=7 --quiet --zero-commit --no-signature --no-numbered \
         --output-directory "$ROOT/kernel-patches" base
     ;;
 *) die "usage: kernel-series.sh import|export DIR" ;;

@@ -169,7 +169,9 @@ impl Agent for Service {
     async fn update(&self, _: &Ctx, request: UpdateRequest) -> Result<Empty> {
         let resources = serde_json::from_slice(&request.resources)
             .map_err(|error| Error::Invalid(format!("read the resources: {error}")))?;
-        done(self.0.container(request.container)?.update(resources))
+        let container = self.0.container(request.container)?;
+        // A shrink waits for the host to take the blocks.
+        done(blocking(move || container.update(resources)).await)
     }
 
     async fn pids(&self, _: &Ctx, request: ContainerRef) -> Result<PidsResponse> {
