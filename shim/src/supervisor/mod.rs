@@ -144,8 +144,9 @@ async fn supervise(
     lease::adopt_all(&handle, driver.pods())?;
 
     let ending = tokio::select! {
+        biased;
+        symptom = vm.symptom() => return Ok(Ending::Failed(vm.explain(symptom).await)),
         () = driver.run() => return Ok(Ending::Idle),
-        error = vm.failure() => return Ok(Ending::Failed(error)),
         () = accept(listener, &handle) => return Ok(Ending::Idle),
         () = handle.stop.notified() => Ending::Stopped,
         _ = terminated.recv() => Ending::HandOver,

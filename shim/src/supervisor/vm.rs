@@ -92,15 +92,19 @@ impl Vm {
         Err(witnesses.explain(cause).await).context(doing)
     }
 
-    /// Waits until the VM is of no more use, and says why.
-    pub async fn failure(&mut self) -> Error {
-        let cause = tokio::select! {
+    /// Waits until the VM is of no more use.
+    pub async fn symptom(&mut self) -> String {
+        tokio::select! {
             biased;
             cause = self.witnesses.any_ended() => cause,
             Ok(error) = &mut self.port => format!("the agent's port failed: {error}"),
             error = heartbeat::run(&self.controls.agent, self.patience) => error.to_string(),
-        };
-        self.witnesses.explain(cause).await
+        }
+    }
+
+    /// This takes a moment, in which no pod should join.
+    pub async fn explain(&self, symptom: String) -> Error {
+        self.witnesses.explain(symptom).await
     }
 }
 
