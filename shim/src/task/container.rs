@@ -53,11 +53,10 @@ pub struct Extra {
     pub reported_oom_kills: AtomicU64,
 }
 
+/// runc's shim gives these no status code of their own.
 fn refused<T>(action: &str, status: Status) -> Result<T> {
     let status = format!("{status:?}").to_lowercase();
-    Err(Error::Refused(format!(
-        "cannot {action} a {status} process"
-    )))
+    Err(Error::Failed(format!("cannot {action} a {status} process")))
 }
 
 impl Container {
@@ -288,6 +287,9 @@ impl Container {
     pub async fn resize_terminal(&self, process: &Process, width: u32, height: u32) -> Result<()> {
         // A client sends the size as soon as it can, which may be while the exec is starting.
         let _change = self.change.lock().await;
+        if process.exit().is_some() && !process.is_first() {
+            return refused("resize", Status::STOPPED);
+        }
         if process.state().guest_pid == 0 || process.exit().is_some() {
             return Ok(());
         }
