@@ -42,7 +42,7 @@ impl Cri {
             runtime,
             node,
         };
-        eventually(|| cri.call(async |mut c| c.version(api::VersionRequest::default()).await))?;
+        cri.wait_until_up()?;
         cri.node.import_image("k8s.io")?;
 
         let mut images = api::image_service_client::ImageServiceClient::new(channel);
@@ -53,6 +53,11 @@ impl Cri {
             Ok(())
         })?;
         Ok(cri)
+    }
+
+    pub fn wait_until_up(&self) -> Result<()> {
+        let version = || self.call(async |mut c| c.version(api::VersionRequest::default()).await);
+        eventually(version).map(drop)
     }
 
     pub fn call<T, F>(&self, call: impl FnOnce(Client) -> F) -> Result<T>

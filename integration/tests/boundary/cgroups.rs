@@ -48,7 +48,8 @@ const UNITS: [(&str, &str); 3] = [
     (
         "capped.service",
         "Requires=dbus.service\nAfter=dbus.service\nSuccessAction=exit-force\nFailureAction=exit-force\n\
-         [Service]\nType=oneshot\nStandardOutput=append:/units/output\nExecStart=/capped",
+         [Service]\nType=oneshot\nStandardOutput=append:/units/output\nExecStart=/capped\n\
+         Environment=DBUS_SYSTEM_BUS_ADDRESS=unix:path=/run/dbus/system_bus_socket",
     ),
 ];
 

@@ -5,12 +5,19 @@ use std::fs;
 use anyhow::{Result, ensure};
 use squeezy_integration::{Node, Session, eventually, host};
 
-const SHARES: &str = "mkdir -p /i /v; mount -t virtiofs images /i; mount -t virtiofs volumes /v";
-
-fn node_with_an_intruder() -> Result<Node> {
+/// Mounting a share gives its root only while nothing below it is mounted. So the intruder's own
+/// root filesystem is on the other share.
+fn node_with_an_intruder(share: &str) -> Result<Node> {
     let node = Node::with_config("security.privileged_pools = ['default']")?;
-    node.run("intruder").flags(&["--privileged"]).detach(&[])?;
-    node.exec("intruder", SHARES)?.success()?;
+    let snapshotter = if share == "images" {
+        "native"
+    } else {
+        "overlayfs"
+    };
+    let flags = ["--privileged", "--snapshotter", snapshotter];
+    node.run("intruder").flags(&flags).detach(&[])?;
+    let mount = format!("mkdir /s; mount -t virtiofs {share} /s");
+    node.exec("intruder", &mount)?.success()?;
     Ok(node)
 }
 
@@ -20,59 +27,62 @@ fn with_file(node: &Node, id: &str, options: &str) -> Result<[String; 2]> {
     Ok(flags)
 }
 
-#[test]
-fn it_sees_only_its_own_pools_live_containers() -> Result<()> {
-    let node = node_with_an_intruder()?;
-    let seen = || {
-        node.exec(
-            "intruder",
-            "echo $(ls /i | wc -l) $(cat /v/*/of-* 2>/dev/null)",
-        )?
-        .success()
-    };
+fn sees_only_live_mates(share: &str, of_a_mate: &str) -> Result<()> {
+    let node = node_with_an_intruder(share)?;
+    let look = "echo $(ls /s | wc -l) $(cat /s/*/of-* 2>/dev/null)";
+    let seen = || node.exec("intruder", look)?.success();
     let other = node
         .run("other")
         .annotation("io.containerd.squeezy.pool", "other");
     other.flags(&with_file(&node, "other", "rw")?).detach(&[])?;
-    // Two layers, and its own upper directory.
-    assert_eq!(seen()?, "3");
+    assert_eq!(seen()?, "0");
     node.run("mate")
         .flags(&with_file(&node, "mate", "rw")?)
         .detach(&[])?;
-    assert_eq!(seen()?, "4 mate");
+    assert_eq!(seen()?, of_a_mate);
     node.remove("mate")?;
-    assert_eq!(seen()?, "3");
+    assert_eq!(seen()?, "0");
     Ok(())
 }
 
 #[test]
-fn it_can_write_no_layer_no_read_only_volume_and_no_share() -> Result<()> {
-    let node = node_with_an_intruder()?;
+fn it_sees_only_its_own_pools_live_containers() -> Result<()> {
+    // Two layers and an upper directory.
+    sees_only_live_mates("images", "3")?;
+    sees_only_live_mates("volumes", "1 mate")
+}
+
+fn cannot_write(share: &str, file: &str) -> Result<()> {
+    let node = node_with_an_intruder(share)?;
     node.run("mate")
         .flags(&with_file(&node, "mate", "ro")?)
         .detach(&[])?;
     for attempt in [
-        "echo >>$(ls /i/*/large)",
-        "touch $(dirname /i/*/large)/new",
-        "chmod 4777 /i/*/bin/busybox",
-        "echo >>$(ls /v/*/of-mate)",
-        "rm /v/*/of-mate",
-        "mkdir /v/new",
-        "ln -s /etc /i/999",
-        "mv $(dirname /i/*/large) /i/moved",
+        "echo >>$file",
+        "touch $(dirname $file)/new",
+        "chmod 4777 $file",
+        "rm $file",
+        "mkdir /s/new",
+        "ln -s /etc /s/999",
     ] {
-        let output = node.exec("intruder", attempt)?;
+        let output = node.exec("intruder", &format!("file=$(ls /s/*/{file}); {attempt}"))?;
         assert!(output.stderr.contains("Read-only"), "{attempt}: {output:?}");
     }
     Ok(())
 }
 
 #[test]
+fn it_can_write_no_layer_no_read_only_volume_and_no_share() -> Result<()> {
+    cannot_write("images", "large")?;
+    cannot_write("volumes", "of-mate")
+}
+
+#[test]
 fn it_cannot_replace_an_upper_directory_that_the_host_mounts_by_path() -> Result<()> {
-    let node = node_with_an_intruder()?;
+    let node = node_with_an_intruder("images")?;
     node.run("mate")
         .detach(&["sh", "-c", "touch /mark; exec sleep 999"])?;
-    let scratch = eventually(|| node.exec("intruder", "ls /i/*/fs/mark")?.success())?;
+    let scratch = eventually(|| node.exec("intruder", "ls /s/*/fs/mark")?.success())?;
     let scratch = scratch.trim_end_matches("/fs/mark");
     let enter = format!(
         "cd {scratch}; exec 3>fs/held; echo in; while read -r line; do eval \"$line\" 2>&1; echo $?; done"
@@ -104,20 +114,19 @@ fn it_cannot_replace_an_upper_directory_that_the_host_mounts_by_path() -> Result
     node.exec("mate", "test -e /held")?.success().map(drop)
 }
 
-#[test]
-fn its_symlinks_redirect_nothing_that_the_host_removes() -> Result<()> {
-    let node = node_with_an_intruder()?;
+fn symlinks_redirect_nothing(share: &str) -> Result<()> {
+    let node = node_with_an_intruder(share)?;
     let precious = node.path("precious");
     fs::create_dir(&precious)?;
     fs::write(precious.join("file"), "precious")?;
     let plant = format!(
-        "for dir in /i/* /i/*/fs /i/*/work /v/*; do ln -s {precious:?} $dir/link; done; ls /[iv]/*/link"
+        "for dir in /s/* /s/*/fs /s/*/work; do ln -s {precious:?} $dir/link; done; test -L /s/*/link"
     );
     node.run("mate")
         .flags(&with_file(&node, "mate", "rw")?)
         .detach(&[])?;
     node.exec("intruder", &plant)?.success()?;
-    assert_eq!(node.exec("intruder", "cat /[iv]/*/link/file")?.stdout, "");
+    assert_eq!(node.exec("intruder", "cat /s/*/link/file")?.stdout, "");
     node.remove("mate")?;
     node.remove("intruder")?;
     node.wait_until_empty()?;
@@ -126,4 +135,10 @@ fn its_symlinks_redirect_nothing_that_the_host_removes() -> Result<()> {
     assert_eq!(fs::read_to_string(precious.join("file"))?, "precious");
     assert!(node.path("mate/of-mate").exists());
     Ok(())
+}
+
+#[test]
+fn its_symlinks_redirect_nothing_that_the_host_removes() -> Result<()> {
+    symlinks_redirect_nothing("images")?;
+    symlinks_redirect_nothing("volumes")
 }

@@ -1,9 +1,13 @@
 //! Past a limit, the refusal names it.
 
+use std::io::Write;
+
 use anyhow::Result;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use squeezy_integration::{Node, host};
+use squeezy_protocol::frame;
+use squeezy_protocol::guest::Channel;
 use squeezy_protocol::limits::{LAYERS, Limit, MOUNTS, PODS, SPEC_BYTES, STREAMS};
 use squeezy_protocol::supervisor::{Joined, Purpose};
 
@@ -13,9 +17,13 @@ fn exhaust<T: DeserializeOwned>(
     limit: Limit,
     taken: usize,
     purpose: fn() -> Purpose,
+    first_bytes: &[u8],
 ) -> Result<()> {
     let dir = host::vm_dirs().remove(0);
-    let take = |_| Ok(host::ask::<T>(&dir, &purpose().into())?.1);
+    let take = |_| {
+        let (_, mut stream) = host::ask::<T>(&dir, &purpose().into())?;
+        Ok(stream.write_all(first_bytes).map(|()| stream)?)
+    };
     let _held = (taken..limit.most).map(take).collect::<Result<Vec<_>>>()?;
     let refused = node.run("a").sh("true")?;
     assert!(refused.stderr.contains(&limit.to_string()), "{refused:?}");
@@ -32,13 +40,18 @@ fn of_a_vm() -> Result<()> {
     rustix::process::setrlimit(rustix::process::Resource::Nofile, files)?;
     let node = Node::start()?;
     let mut neighbour = node.run("neighbour").workload()?;
+    let (mut rpc, runtime) = (
+        Vec::new(),
+        tokio::runtime::Builder::new_current_thread().build()?,
+    );
+    runtime.block_on(frame::send(&mut rpc, &Channel::Rpc))?;
     // Its RPCs and its three standard streams.
-    exhaust::<()>(&node, STREAMS, 4, || Purpose::Tunnel)?;
+    exhaust::<()>(&node, STREAMS, 4, || Purpose::Tunnel, &rpc)?;
     squeezy_integration::eventually(|| {
         anyhow::ensure!(node.vm()?.pods == 1);
         Ok(())
     })?;
-    exhaust::<Joined>(&node, PODS, 1, || Purpose::Lease)?;
+    exhaust::<Joined>(&node, PODS, 1, || Purpose::Lease, &[])?;
     neighbour.ask("verify")?;
     assert_eq!(neighbour.finish()?, 0);
     node.wait_until_empty()

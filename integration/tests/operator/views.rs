@@ -22,6 +22,12 @@ fn ls_and_top_show_a_pods_memory_come_and_go() -> Result<()> {
     let app = app.limit(Size::mib(128)).start()?;
     app.wait_for_log("ok")?;
 
+    // What was plugged ahead of need goes back after a moment.
+    eventually(|| {
+        ensure!(cri.node.container(&app.id)?.plugged < Size::mib(80));
+        Ok(())
+    })?;
+
     let vm = &json("ls")?["vms"][0];
     let listed = &vm["pods"][0]["containers"][1];
     assert_eq!(
@@ -130,6 +136,8 @@ fn metrics_count_what_has_happened_and_outlast_the_vm() -> Result<()> {
     );
     // An emulated boot may have been tried again.
     assert!(risen("boots_total")? >= 1.0 && risen("boots_total")? == risen("failures_total")?);
-    assert!((70.0..110.0).contains(&(risen("returned_bytes_total")? / 1048576.0)));
+    // A partition that grows fast plugs up to as much again ahead of need.
+    let returned = risen("returned_bytes_total")? / 1048576.0;
+    assert!((70.0..170.0).contains(&returned), "{returned}");
     Ok(())
 }

@@ -56,6 +56,7 @@ fn it_installs_twice_and_is_undone() -> Result<()> {
     fs::write(&config, &theirs)?;
 
     succeeds(node, "install", 1)?;
+    cri.wait_until_up()?;
     assert!(fs::read_to_string(&config)?.starts_with(&theirs));
     let pod = cri.pod("pod").run()?;
     cri.pod("as-before").on("runc").run()?;
@@ -69,5 +70,6 @@ fn it_installs_twice_and_is_undone() -> Result<()> {
     succeeds(node, "uninstall", 0)?;
     assert_eq!(fs::read_to_string(&config)?, theirs);
     assert!(!node.path("opt").exists());
+    cri.wait_until_up()?;
     node.wait_until_gone()
 }
