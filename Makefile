@@ -40,7 +40,7 @@ lint: build
 test: lint package
 	@hack/cargo.sh test --locked --workspace --exclude squeezy-integration
 	@$(SANDBOXED) test $(INTEGRATION) --test kernel --test runtime --test cri \
-		--test faults --test boundary --test operator --test packages -- $(ARGS)
+		--test faults --test boundary --test operator --test packages --bin bench -- $(ARGS)
 
 test-conformance: build
 	@hack/build-go-tools.sh critest containerd-1.7 containerd-2

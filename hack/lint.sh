@@ -1,5 +1,5 @@
 #!/bin/bash
-# rustfmt, clippy, shellcheck and checkpatch, with warnings as errors.
+# rustfmt, clippy, shellcheck, flake8, mypy and checkpatch, with warnings as errors.
 # shellcheck source=hack/lib.sh
 . "$(dirname "$0")/lib.sh"
 
@@ -12,6 +12,10 @@ cargo clippy --locked --quiet --workspace --all-targets -- -D warnings
 
 say "shellcheck"
 shellcheck --external-sources hack/*.sh packaging/{prerm,uninstall} .ci/run
+
+say "flake8 and mypy"
+flake8 --max-line-length 100 integration/src/bin/bench/*.py
+mypy --strict --no-error-summary --cache-dir "$CACHE/mypy" integration/src/bin/bench/*.py
 
 # Whoever posts the series signs it off, and says who maintains the new files.
 say "checkpatch"

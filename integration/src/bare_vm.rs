@@ -4,8 +4,9 @@ use std::fs;
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -35,19 +36,27 @@ pub struct BareVmSpec {
     /// Of the virtio-mem device.
     pub region: Size,
     pub cpus: usize,
-    /// Otherwise the driver is stock, and adds movable memory.
-    pub partitions: bool,
+    pub reclaim: Reclaim,
+}
+
+/// How the VM gives memory back. With any but the first, virtio-mem adds movable memory.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reclaim {
+    Partitions,
+    StockVirtioMem,
+    Balloon,
+    FreePageReporting,
 }
 
 pub struct BareVm {
     console: Session,
     monitor: BufReader<UnixStream>,
     memory: HugeTmpfs,
-    _turn: Turn,
+    _turn: Arc<Turn>,
 }
 
-fn write_initrd(turn: &Turn) -> Result<PathBuf> {
-    let root = turn.path("initrd");
+fn write_initrd(dir: &Path) -> Result<PathBuf> {
+    let root = dir.join("initrd");
     fs::create_dir_all(root.join("bin"))?;
     fs::copy(image::BUSYBOX, root.join("bin/busybox"))?;
     fs::copy(
@@ -79,21 +88,42 @@ fn has_kvm() -> bool {
 }
 
 impl BareVm {
-    /// Like the shim, tries again if emulation trips over the kernel patching its own code.
     pub fn boot(spec: &BareVmSpec) -> Result<Self> {
-        match Self::try_boot(spec) {
+        Self::boot_in(&Arc::new(Turn::take()?), spec, None)
+    }
+
+    /// Several at once, each with a link to the host. Also returns each guest's address.
+    pub fn boot_linked(spec: &BareVmSpec, count: u8) -> Result<Vec<(Self, [u8; 4])>> {
+        let turn = Arc::new(Turn::take()?);
+        let boot = |number| {
+            let (tap, net) = (format!("bare{number}"), format!("10.78.{number}"));
+            let mut vm = Self::boot_in(&turn, spec, Some(&tap))?;
+            crate::on_host(&format!(
+                "ip address add {net}.1/24 dev {tap}; ip link set {tap} up"
+            ))?;
+            vm.sh(&format!(
+                "ip address add {net}.2/24 dev eth0 && ip link set eth0 up"
+            ))?;
+            Ok((vm, [10, 78, number, 2]))
+        };
+        (0..count).map(boot).collect()
+    }
+
+    /// Like the shim, tries again if emulation trips over the kernel patching its own code.
+    fn boot_in(turn: &Arc<Turn>, spec: &BareVmSpec, tap: Option<&str>) -> Result<Self> {
+        match Self::try_boot(turn, spec, tap) {
             Err(error) if !has_kvm() && error.to_string().contains("Oops: int3") => {
                 eprintln!("booting again after an int3 oops");
-                Self::try_boot(spec)
+                Self::try_boot(turn, spec, tap)
             }
             booted => booted,
         }
     }
 
-    fn try_boot(spec: &BareVmSpec) -> Result<Self> {
-        let turn = Turn::take()?;
-        let memory = HugeTmpfs::mount(turn.path("memory"))?;
-        let socket = turn.path("qmp.sock");
+    fn try_boot(turn: &Arc<Turn>, spec: &BareVmSpec, tap: Option<&str>) -> Result<Self> {
+        let dir = tempfile::tempdir_in(turn.path(""))?.keep();
+        let memory = HugeTmpfs::mount(dir.join("memory"))?;
+        let socket = dir.join("qmp.sock");
         let (boot, region) = (spec.boot_memory.bytes(), spec.region.bytes());
         let backend = |id: &str, size: u64| {
             let path = memory.0.join(id);
@@ -133,6 +163,18 @@ impl BareVm {
             "-device",
             "virtio-mem-pci,id=mem,memdev=region,block-size=2M",
         ]);
+        match spec.reclaim {
+            Reclaim::Balloon => qemu.args(["-device", "virtio-balloon-pci"]),
+            Reclaim::FreePageReporting => {
+                qemu.args(["-device", "virtio-balloon-pci,free-page-reporting=on"])
+            }
+            Reclaim::Partitions | Reclaim::StockVirtioMem => &mut qemu,
+        };
+        if let Some(tap) = tap {
+            let netdev = format!("tap,id=net,ifname={tap},script=no,downscript=no");
+            qemu.args(["-netdev", &netdev]);
+            qemu.args(["-device", "virtio-net-pci,netdev=net,romfile="]);
+        }
         qemu.args([
             "-qmp",
             &format!("unix:{},server=on,wait=off", socket.display()),
@@ -140,12 +182,12 @@ impl BareVm {
         qemu.arg("-kernel")
             .arg(crate::kernel_dir()?.join("vmlinuz"));
         qemu.arg("-initrd")
-            .arg(write_initrd(&turn)?)
+            .arg(write_initrd(&dir)?)
             .arg("-append")
             .arg(format!(
                 "console=ttyS0 loglevel=3 log_buf_len=16M panic=-1 no_timer_check tsc=reliable \
              rcupdate.rcu_expedited=1 virtio_mem.partitions={}",
-                u8::from(spec.partitions)
+                u8::from(spec.reclaim == Reclaim::Partitions)
             ));
 
         let console = Session::start(qemu)?;
@@ -155,7 +197,7 @@ impl BareVm {
             console,
             monitor: BufReader::new(monitor),
             memory,
-            _turn: turn,
+            _turn: turn.clone(),
         };
         vm.qmp("qmp_capabilities", json!({}))?;
         vm.read_until("ready")?;
@@ -211,6 +253,25 @@ impl BareVm {
     /// What the host really spends on the virtio-mem device.
     pub fn resident(&self) -> Result<Size> {
         host::resident(&self.memory.0.join("region"))
+    }
+
+    /// The files behind all of its memory.
+    pub fn memory_files(&self) -> [PathBuf; 2] {
+        ["boot", "region"].map(|name| self.memory.0.join(name))
+    }
+
+    pub fn vmm_pid(&self) -> u32 {
+        self.console.pid()
+    }
+
+    /// Asks the balloon to leave the guest this much of its boot memory.
+    pub fn balloon_to(&mut self, size: Size) -> Result<()> {
+        self.qmp("balloon", json!({"value": size})).map(drop)
+    }
+
+    pub fn left_by_balloon(&mut self) -> Result<Size> {
+        let mut balloon = self.qmp("query-balloon", json!({}))?;
+        Ok(serde_json::from_value(balloon["actual"].take())?)
     }
 
     /// The number after `key` in a file such as `/proc/vmstat`.

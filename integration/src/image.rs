@@ -2,6 +2,7 @@
 //! directory in the upper one.
 
 use std::fs;
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::Result;
@@ -69,7 +70,7 @@ fn base_layer() -> Result<Vec<u8>> {
     Ok(layer.0.into_inner()?)
 }
 
-fn top_layer(files: &[File]) -> Result<Vec<u8>> {
+fn top_layer(files: &[File], copies: &[PathBuf]) -> Result<Vec<u8>> {
     let mut layer = Archive::new();
     layer.file(
         "bin/workload",
@@ -81,6 +82,11 @@ fn top_layer(files: &[File]) -> Result<Vec<u8>> {
     for (path, mode, data) in files {
         layer.file_with_mode(path, *mode, data)?;
     }
+    for path in copies {
+        layer
+            .0
+            .append_path_with_name(path, path.strip_prefix("/")?)?;
+    }
     Ok(layer.0.into_inner()?)
 }
 
@@ -91,6 +97,7 @@ pub struct Image {
     name: String,
     config: Value,
     files: Vec<File>,
+    copies: Vec<PathBuf>,
 }
 
 impl Image {
@@ -99,6 +106,7 @@ impl Image {
             name: name.into(),
             config: json!({"Env": ["PATH=/bin"], "Cmd": ["workload", "pause"]}),
             files: Vec::new(),
+            copies: Vec::new(),
         }
     }
 
@@ -113,9 +121,15 @@ impl Image {
         self
     }
 
+    /// Adds files of the host's, at the same paths and with the same times.
+    pub fn copies(mut self, paths: impl IntoIterator<Item = PathBuf>) -> Self {
+        self.copies.extend(paths);
+        self
+    }
+
     /// In the format of `docker save`.
     pub(crate) fn archive(&self) -> Result<Vec<u8>> {
-        let (base, top) = (base_layer()?, top_layer(&self.files)?);
+        let (base, top) = (base_layer()?, top_layer(&self.files, &self.copies)?);
         let digests = [&base, &top].map(|layer| format!("sha256:{:x}", Sha256::digest(layer)));
         let config = json!({
             "architecture": "amd64",

@@ -1,7 +1,8 @@
 //! Sets up the real thing for tests, the demo and the benchmark. They run in `hack/sandbox.sh`.
 //!
 //! A [`Node`] is a private containerd with Squeezy and an image. A [`cri::Cri`] drives one as
-//! the kubelet would, and a [`cluster::Cluster`] has a real one. A [`BareVm`] is the guest's kernel, with a shell in place of the agent.
+//! the kubelet would, and a [`cluster::Cluster`] has a real one. A [`BareVm`] is the guest's
+//! kernel, with a shell in place of the agent.
 
 mod bare_vm;
 pub mod cluster;
@@ -18,12 +19,12 @@ pub mod soak;
 mod tasks;
 
 use std::path::PathBuf;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use tokio::sync::{Mutex, MutexGuard};
 
-pub use bare_vm::{BareVm, BareVmSpec};
+pub use bare_vm::{BareVm, BareVmSpec, Reclaim};
 pub use image::IMAGE;
 pub use installed::Installed;
 pub use node::{Containerd, Node};
@@ -70,9 +71,9 @@ struct Turn {
 
 impl Turn {
     fn take() -> Result<Self> {
-        static SANDBOX: Mutex<()> = Mutex::new(());
+        static SANDBOX: Mutex<()> = Mutex::const_new(());
         built("")?;
-        let lock = SANDBOX.lock().unwrap_or_else(PoisonError::into_inner);
+        let lock = SANDBOX.blocking_lock();
         Ok(Self {
             dir: tempfile::tempdir_in("/run")?,
             _lock: lock,

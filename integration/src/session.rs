@@ -34,6 +34,10 @@ impl Session {
         Ok(Self { child, lines })
     }
 
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn send(&mut self, line: &str) -> Result<()> {
         let stdin = self
             .child

@@ -8,8 +8,8 @@ use containerd_client::services::v1::snapshots::MountsRequest;
 use containerd_client::services::v1::snapshots::snapshots_client::SnapshotsClient;
 use containerd_client::services::v1::tasks_client::TasksClient;
 use containerd_client::services::v1::{
-    CreateTaskRequest, GetContainerRequest, GetRequest, StartRequest, UpdateContainerRequest,
-    UpdateTaskRequest, WaitRequest,
+    CreateTaskRequest, GetContainerRequest, GetRequest, KillRequest, StartRequest,
+    UpdateContainerRequest, UpdateTaskRequest, WaitRequest,
 };
 use containerd_client::tonic::{self, Request, Response, transport::Channel};
 use containerd_client::types::v1::Process;
@@ -94,6 +94,16 @@ impl Tasks {
             ..Default::default()
         };
         self.call(message, async |c, m| c.start(m).await).map(drop)
+    }
+
+    /// With SIGKILL.
+    pub fn kill(&self, id: &str) -> Result<()> {
+        let message = KillRequest {
+            container_id: id.into(),
+            signal: 9,
+            ..Default::default()
+        };
+        self.call(message, async |c, m| c.kill(m).await).map(drop)
     }
 
     pub fn get(&self, id: &str) -> Result<Process> {

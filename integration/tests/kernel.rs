@@ -1,7 +1,7 @@
 //! Runs the selftests that ship in the kernel series, and watches from the host.
 
 use anyhow::{Result, ensure};
-use squeezy_integration::{BareVm, BareVmSpec, Size, eventually};
+use squeezy_integration::{BareVm, BareVmSpec, Reclaim, Size, eventually};
 
 /// What a healthy kernel never logs. OOM kills are expected, and their stacks name any function.
 const COMPLAINTS: &str = "WARNING:|BUG[: ]|KASAN:|INFO:|list_.*corruption|Bad page|Oops|\
@@ -12,7 +12,7 @@ fn selftest(command: &str) -> Result<()> {
         boot_memory: Size::mib(1536),
         region: Size::mib(2048),
         cpus: 4,
-        partitions: true,
+        reclaim: Reclaim::Partitions,
     })?;
     vm.request(Size::mib(1024))?;
 

@@ -1,7 +1,7 @@
 //! The kernel with the series applied and its option off.
 
 use anyhow::{Result, ensure};
-use squeezy_integration::{BareVm, BareVmSpec, Node, Size, eventually, kernel_dir};
+use squeezy_integration::{BareVm, BareVmSpec, Node, Reclaim, Size, eventually, kernel_dir};
 
 #[test]
 fn it_behaves_as_stock() -> Result<()> {
@@ -10,7 +10,7 @@ fn it_behaves_as_stock() -> Result<()> {
         boot_memory,
         region,
         cpus: 2,
-        partitions: true,
+        reclaim: Reclaim::Partitions,
     })?;
     assert!(
         vm.sh("workload bind </dev/null")?

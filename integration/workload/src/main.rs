@@ -1,12 +1,13 @@
 //! Does as it is told, in the guest. Each argument, and then each line of standard input,
 //! is a command. Each gets one line in answer.
 
+mod functions;
 mod memory;
 mod peers;
 mod physical;
 mod relay;
 
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::time::Instant;
 
 use memory::Region;
@@ -29,11 +30,14 @@ fn main() -> Result<()> {
 fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
     let mib = |word: &str| word.parse::<usize>().map(|mib| mib << 20);
     match words {
-        // In 4 KiB pages. `share` lets others fault in between, as on a busy node.
-        [verb @ ("touch" | "share" | "touch-huge"), size] => {
-            let mut region = Region::map(mib(size)?, *verb == "touch-huge")?;
+        // In 4 KiB pages or in huge ones. `share` lets others fault in between, as on a busy node.
+        [
+            verb @ ("touch" | "share" | "touch-huge" | "share-huge"),
+            size,
+        ] => {
+            let mut region = Region::map(mib(size)?, verb.ends_with("-huge"))?;
             let start = Instant::now();
-            region.fill(*verb == "share");
+            region.fill(verb.starts_with("share"));
             regions.push(region);
             return Ok(start.elapsed().as_nanos().to_string());
         }
@@ -48,6 +52,12 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
                 std::thread::yield_now();
             }
         }
+        ["read", path] => {
+            let (mut file, mut chunk) = (std::fs::File::open(path)?, vec![0; 65536]);
+            while file.read(&mut chunk)? > 0 {}
+        }
+        ["serve", kind, size, port] => functions::serve(kind, mib(size)?, port.parse()?)?,
+        ["work", seconds] => return Ok(functions::work(seconds.parse()?)),
         ["blocks"] => return physical::blocks(),
         ["extents"] => return physical::pod_extents(),
         ["audit"] => return physical::audit(),

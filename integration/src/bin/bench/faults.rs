@@ -1,59 +1,48 @@
 //! The cost of a 4 KiB page fault in a partition and outside one, in turns, in one VM.
 
-use std::time::Duration;
+use anyhow::{Context, Result, ensure};
+use squeezy_integration::{BareVm, BareVmSpec, Reclaim, Size};
 
-use anyhow::{Context, Result};
-use squeezy_integration::{BareVm, BareVmSpec, Size};
+use crate::report::{Report, Table, Target};
 
-use crate::{Samples, verdict};
-
-const MIB: u64 = 128;
+const MIB: u64 = 64;
 const PAGES: u64 = MIB << 8;
 const TURNS: u64 = 21;
-const TARGET: f64 = 1.03;
 
-pub fn run() -> Result<()> {
+pub fn run(report: &mut Report) -> Result<()> {
     let all = Size::mib(MIB * TURNS + 1024);
     let mut vm = BareVm::boot(&BareVmSpec {
         boot_memory: all,
         region: all,
         cpus: 2,
-        partitions: true,
+        reclaim: Reclaim::Partitions,
     })?;
     vm.request(all)?;
 
     // Each process stays, so that the next one gets memory that the host has not backed yet.
-    compare(
-        &mut vm,
-        "the first touch, with plugging and the host's own fault",
-        |bind| {
-            format!("mkfifo /f; (workload {bind} 'touch {MIB}' pause >/f &); head -n 2 /f; rm /f")
-        },
-    )?;
+    let table = Table::new("fault-new", "A page fault on new memory", "µs");
+    report.add(compare(&mut vm, table, |bind| {
+        format!("mkfifo /f; (workload {bind} 'touch {MIB}' pause >/f &); head -n 2 /f; rm /f")
+    })?)?;
     vm.sh("killall -9 workload")?;
-    compare(&mut vm, "memory that the process has used before", |bind| {
+    let table = Table::new("fault-freed", "A page fault on memory just freed", "µs");
+    report.add(compare(&mut vm, table, |bind| {
         format!("workload {bind} 'touch {MIB}' free 'touch {MIB}' </dev/null")
-    })
+    })?)
 }
 
 /// The last line that the script prints is the workload's time.
-fn compare(vm: &mut BareVm, what: &str, script: impl Fn(&str) -> String) -> Result<()> {
-    println!("\nA page fault, on {what}:");
+fn compare(vm: &mut BareVm, mut table: Table, script: impl Fn(&str) -> String) -> Result<Table> {
     let (mut ours, mut stock) = (Vec::new(), Vec::new());
     for _ in 0..TURNS {
         for (samples, first_command) in [(&mut ours, "bind"), (&mut stock, "verify")] {
             let output = vm.sh(&script(first_command))?;
-            anyhow::ensure!(!output.contains("error"), "{output}");
-            let nanos: u64 = output.rsplit(' ').next().context("no answer")?.parse()?;
-            samples.push(Duration::from_nanos(nanos / PAGES));
+            ensure!(!output.contains("error"), "{output}");
+            let nanos: f64 = output.rsplit(' ').next().context("no answer")?.parse()?;
+            samples.push(nanos / 1000.0 / PAGES as f64);
         }
     }
-    let (ours, stock) = (Samples::new(ours), Samples::new(stock));
-    let ratio = ours.over(&stock);
-    println!("  in a partition       {ours}\n  stock                {stock}");
-    println!(
-        "  {ratio:.3} times stock. The target of {TARGET} is {}.",
-        verdict(ratio <= TARGET)
-    );
-    Ok(())
+    let ratio = table.add("in a partition", ours)? / table.add("stock", stock)?;
+    table.judge("partition over stock", ratio, Target::AtMost(1.03));
+    Ok(table)
 }

@@ -1,87 +1,87 @@
 //! `make bench`. Every ratio is between figures from the same run. `docs/benchmarks.md` has the
 //! method.
 
+mod batch;
 mod faults;
-mod idle;
+mod fullness;
+mod function;
+mod io;
+mod meter;
+mod neighbour;
+mod plot;
+mod pods;
 mod reclaim;
+mod replay;
+mod report;
 
-use std::fmt;
-use std::time::Duration;
+use std::time::Instant;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
+use squeezy_integration::Node;
+
+use crate::report::Report;
 
 #[derive(Parser)]
-#[command(about = "Measures Squeezy beside its baselines")]
+#[command(about = "Measures Squeezy beside its baselines, and writes the results to target/bench")]
 struct Arguments {
     /// Run only these. By default, all.
     rows: Vec<Row>,
+    #[command(flatten)]
+    trace: replay::Source,
 }
 
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 enum Row {
+    /// The time and CPU that it takes to get a container's memory back
     Reclaim,
+    /// The same unplug in a VM that is nearly empty and in one that is nearly full
+    Fullness,
+    /// Many containers exit at once
+    Batch,
+    /// A neighbour's latency during a scale-down
+    Neighbour,
+    /// The cost of a page fault
     Faults,
-    Idle,
+    /// The cold start and the memory of a Python function, against a VM for each
+    Function,
+    /// The start and the memory of idle pods, up to the 110th
+    Pods,
+    /// Bursty load through an autoscaler
+    Replay,
+    /// The network, files and exec, beside runc
+    Io,
 }
 
-struct Samples(Vec<Duration>);
-
-impl Samples {
-    fn new(mut samples: Vec<Duration>) -> Self {
-        samples.sort();
-        Self(samples)
-    }
-
-    fn median(&self) -> Duration {
-        self.0[self.0.len() / 2]
-    }
-
-    fn over(&self, other: &Self) -> f64 {
-        self.median().div_duration_f64(other.median())
-    }
-}
-
-impl fmt::Display for Samples {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (least, most, runs) = (self.0[0], self.0[self.0.len() - 1], self.0.len());
-        write!(
-            f,
-            "{:.2?} ({least:.2?} to {most:.2?}, {runs} runs)",
-            self.median()
-        )
-    }
-}
-
-fn verdict(met: bool) -> &'static str {
-    if met { "met" } else { "MISSED" }
+fn is_emulated() -> Result<bool> {
+    let node = Node::start()?;
+    node.run("probe").sh("true")?.success()?;
+    Ok(node.vm()?.emulated)
 }
 
 fn main() -> Result<()> {
-    let rows = Arguments::parse().rows;
-    let wanted = |row| rows.is_empty() || rows.contains(&row);
-    let node = squeezy_integration::Node::start()?;
-    node.run("probe").sh("true")?.success()?;
-    let how = if node.vm()?.emulated {
-        "under emulation"
-    } else {
-        "on KVM"
-    };
-    drop(node);
-    println!(
-        "Medians, {how}, on {} CPUs.",
-        std::thread::available_parallelism()?
-    );
-
-    if wanted(Row::Reclaim) {
-        reclaim::run(512)?;
-        reclaim::run(2048)?;
+    let Arguments { mut rows, trace } = Arguments::parse();
+    if rows.is_empty() {
+        rows = Row::value_variants().into();
     }
-    if wanted(Row::Faults) {
-        faults::run()?;
+    let (trace, start) = (trace.load()?, Instant::now());
+    let report = &mut Report::new(is_emulated()?)?;
+    for (index, row) in rows.iter().enumerate() {
+        let (number, count, seconds) = (index + 1, rows.len(), start.elapsed().as_secs());
+        println!("\n==> {row:?}: row {number} of {count}, after {seconds} s");
+        match row {
+            Row::Reclaim => reclaim::run(report),
+            Row::Fullness => fullness::run(report),
+            Row::Batch => batch::run(report),
+            Row::Neighbour => neighbour::run(report),
+            Row::Faults => faults::run(report),
+            Row::Function => function::run(report),
+            Row::Pods => pods::run(report),
+            Row::Replay => replay::run(report, &trace),
+            Row::Io => io::run(report),
+        }?;
     }
-    if wanted(Row::Idle) {
-        idle::run()?;
-    }
+    let seconds = start.elapsed().as_secs();
+    println!("\n==> Done in {seconds} s. {}", report.summary());
     Ok(())
 }

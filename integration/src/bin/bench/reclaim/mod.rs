@@ -1,132 +1,142 @@
-//! From a container's memory being free in the guest to the host having it.
+//! What it takes for the host to get one container's memory back.
+
+pub mod bare;
+pub mod contained;
 
 use std::fs::File;
 use std::io::Write;
-use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use rustix::fs::{FallocateFlags, fallocate};
 use squeezy_integration::host::{self, HugeTmpfs};
-use squeezy_integration::{BareVm, BareVmSpec, Node, Size, TIMEOUT};
+use squeezy_integration::{Reclaim, Size};
 
-use crate::{Samples, verdict};
+use crate::meter::time;
+use crate::report::{Report, Table, Target};
 
-/// They fault their memory side by side. Then all but the last are killed, one at a time.
-const WORKLOADS: u64 = 4;
-const TARGET: f64 = 100.0;
+/// They fault their memory side by side. Then all but the first are killed, one at a time.
+pub const WORKLOADS: u64 = 4;
+/// The slowest baselines run at this size alone.
+const USUAL_MIB: u64 = 512;
+const LARGEST_MIB: u64 = 2048;
 
-pub fn run(mib: u64) -> Result<()> {
-    println!("\nReclaiming {}:", Size::mib(mib));
-    let ours = squeezy(mib)?;
-    println!("  Squeezy              {ours}");
-    println!("  the host's discard   {}", discard(mib)?);
-    let (stock, migrated) = stock(mib)?;
-    println!("  stock virtio-mem     {stock}, {migrated} pages migrated each");
-    let ratio = stock.over(&ours);
-    println!(
-        "  {ratio:.0} times stock. The target of {TARGET} is {}.",
-        verdict(ratio >= TARGET)
-    );
+#[derive(Clone, Copy)]
+pub struct Load {
+    pub mib: u64,
+    pub huge: bool,
+}
+
+impl Load {
+    fn command(self) -> String {
+        format!("share{} {}", if self.huge { "-huge" } else { "" }, self.mib)
+    }
+
+    fn size(self) -> Size {
+        Size::mib(self.mib)
+    }
+
+    fn table(self, name: &str, title: &str, unit: &'static str) -> Table {
+        let (tag, pages) = if self.huge {
+            ("huge", "huge")
+        } else {
+            ("4k", "4 KiB")
+        };
+        let title = format!("{title}: {} in {pages} pages", self.size());
+        Table::new(format!("{name}-{}-{tag}", self.mib), title, unit)
+    }
+}
+
+pub fn run(report: &mut Report) -> Result<()> {
+    for mib in [128, USUAL_MIB, LARGEST_MIB] {
+        for huge in [false, true] {
+            compare(report, Load { mib, huge })?;
+        }
+    }
     Ok(())
 }
 
-fn check_returned(returned: Size, mib: u64) -> Result<()> {
-    ensure!(
-        returned >= Size::mib(mib * 9 / 10),
-        "the host got only {returned} back"
+fn compare(report: &mut Report, load: Load) -> Result<()> {
+    let ours = contained::squeezy(load)?;
+    let stock = bare::exits(Reclaim::StockVirtioMem, load)?;
+    let mut free = load.table("reclaim", "From free in the guest to the host", "ms");
+    let mut kill = load.table("kill", "From SIGKILL to the host", "ms");
+
+    let our_free = free.add("Squeezy", ours.iter().map(|exit| exit.unplug))?;
+    let floor = free.add("the host's discard alone", discard(load.mib)?)?;
+    let stock_free = free.add("stock virtio-mem", stock.iter().map(|exit| exit.reclaim))?;
+    let target = match load.huge || load.mib < USUAL_MIB {
+        true => Target::None,
+        false => Target::AtLeast(300.0),
+    };
+    free.judge("stock over Squeezy", stock_free / our_free, target);
+    let allowed = 3.0 * floor + 10.0;
+    free.judge(
+        "Squeezy over (3 discards + 10 ms)",
+        our_free / allowed,
+        Target::AtMost(1.0),
     );
-    Ok(())
-}
 
-fn squeezy(mib: u64) -> Result<Samples> {
-    let node = Node::with_config(&format!("vm.max_memory = '{}Mi'", mib * WORKLOADS + 2048))?;
-    let ids: Vec<String> = (0..WORKLOADS).map(|index| format!("c{index}")).collect();
-    let start = |id: &String| node.run(id).limit(Size::mib(mib + 32)).kept_workload();
-    let mut workloads = ids.iter().map(start).collect::<Result<Vec<_>>>()?;
-    workloads
-        .iter_mut()
-        .try_for_each(|workload| workload.send(&format!("share {mib}")))?;
-    workloads
-        .iter_mut()
-        .try_for_each(|workload| workload.answer().map(drop))?;
+    let our_kill = kill.add("Squeezy", ours.iter().map(|exit| exit.total))?;
+    kill.add("runc", contained::runc(load)?)?;
+    kill.add(
+        "the guest's teardown alone",
+        stock.iter().map(|exit| exit.teardown),
+    )?;
+    let stock_kill = kill.add("stock virtio-mem", stock.iter().map(bare::Exit::total))?;
+    kill.judge(
+        "stock over Squeezy",
+        stock_kill / our_kill,
+        Target::AtLeast(15.0),
+    );
 
-    let mut samples = Vec::new();
-    for id in &ids[1..] {
-        let before = node.vm()?.partitions_resident;
-        node.kill(id)?;
-        node.tasks()?.wait(id)?;
-        // QEMU answers an unplug request only once it has discarded the memory.
-        let nanos = node
-            .unplugged(id)?
-            .unplug_nanos
-            .context("no unplug was timed")?;
-        samples.push(Duration::from_nanos(nanos));
-        check_returned(before - node.vm()?.partitions_resident, mib)?;
+    if load.mib == USUAL_MIB {
+        kill.add("a VM for each pod", contained::vm_per_pod(load)?)?;
+        let balloon = bare::exits(Reclaim::Balloon, load)?;
+        let reporting = bare::exits(Reclaim::FreePageReporting, load)?;
+        free.add("the balloon", balloon.iter().map(|exit| exit.reclaim))?;
+        kill.add("the balloon", balloon.iter().map(bare::Exit::total))?;
+        let mut share = load.table("returned", "What the host gets back", "percent");
+        share.add("the balloon", balloon.iter().map(|exit| exit.percent))?;
+        share.add(
+            "free page reporting, in 5 s",
+            reporting.iter().map(|exit| exit.percent),
+        )?;
+        report.add(share)?;
     }
-    Ok(Samples::new(samples))
-}
+    report.add(free)?;
+    report.add(kill)?;
 
-fn stock(mib: u64) -> Result<(Samples, u64)> {
-    let mut plugged = Size::mib(mib * WORKLOADS + 128);
-    let mut vm = BareVm::boot(&BareVmSpec {
-        boot_memory: Size::mib(768),
-        region: plugged,
-        cpus: std::thread::available_parallelism()?.get().min(64),
-        partitions: false,
-    })?;
-    resize(&mut vm, plugged)?;
-    for index in 0..WORKLOADS {
-        vm.sh(&format!(
-            "workload 'share {mib}' pause >/tmp/{index} & pid{index}=$!"
-        ))?;
-    }
-    vm.sh(&format!(
-        "until [ $(cat /tmp/? | grep -c ^ok) = {WORKLOADS} ]; do sleep 1; done"
-    ))?;
-
-    let mut samples = Vec::new();
-    let migrated = vm.counter("/proc/vmstat", "pgmigrate_success")?;
-    for index in 1..WORKLOADS {
-        let before = vm.resident()?;
-        vm.sh(&format!("kill -9 $pid{index}; wait $pid{index} || true"))?;
-        plugged = plugged - Size::mib(mib);
-        samples.push(resize(&mut vm, plugged)?);
-        // The first unplug also takes blocks that nobody had touched.
-        check_returned(before + Size::mib(128) - vm.resident()?, mib)?;
-    }
-    let migrated = vm.counter("/proc/vmstat", "pgmigrate_success")? - migrated;
-    Ok((Samples::new(samples), migrated / (WORKLOADS - 1)))
-}
-
-fn resize(vm: &mut BareVm, size: Size) -> Result<Duration> {
-    let start = Instant::now();
-    vm.request(size)?;
-    while vm.plugged()? != size {
-        ensure!(
-            start.elapsed() < TIMEOUT,
-            "stock virtio-mem did not reach {size}"
+    if load.mib == LARGEST_MIB && !load.huge {
+        let per_gib = |cpu: f64| cpu * 1024.0 / load.mib as f64;
+        let mut cpu = load.table("cpu", "CPU of guest and host", "ms for each GiB");
+        let ours = cpu.add("Squeezy", contained::cpu(load)?.into_iter().map(per_gib))?;
+        let stock = cpu.add(
+            "stock virtio-mem",
+            stock.iter().map(|exit| per_gib(exit.cpu)),
+        )?;
+        cpu.judge(
+            "Squeezy, in percent of stock",
+            100.0 * ours / stock,
+            Target::AtMost(1.0),
         );
-        std::thread::sleep(Duration::from_millis(5));
+        report.add(cpu)?;
     }
-    Ok(start.elapsed())
+    Ok(())
 }
 
 /// The least that any way of reclaiming could take.
-fn discard(mib: u64) -> Result<Samples> {
+fn discard(mib: u64) -> Result<Vec<f64>> {
     let dir = tempfile::tempdir_in("/run")?;
     let tmpfs = HugeTmpfs::mount(dir.path().join("huge"))?;
-    let (path, chunk) = (tmpfs.0.join("memory"), vec![1; 2 << 20]);
+    let path = tmpfs.0.join("memory");
     let sample = |_| {
         let mut file = File::create(&path)?;
+        let chunk = vec![1; 2 << 20];
         (0..mib / 2).try_for_each(|_| file.write_all(&chunk))?;
         let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        let start = Instant::now();
-        fallocate(&file, flags, 0, Size::mib(mib).bytes())?;
-        let elapsed = start.elapsed();
+        let elapsed = time(|| Ok(fallocate(&file, flags, 0, Size::mib(mib).bytes())?))?;
         ensure!(host::resident(&path)? == Size::ZERO);
         Ok(elapsed)
     };
-    Ok(Samples::new(
-        (1..WORKLOADS).map(sample).collect::<Result<_>>()?,
-    ))
+    (1..WORKLOADS).map(sample).collect()
 }

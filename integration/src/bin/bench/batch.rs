@@ -1,0 +1,69 @@
+//! Many containers exit at once, beside one of their total size.
+
+use anyhow::{Context, Result};
+use squeezy_integration::{Node, Session, Size};
+
+use crate::meter::GuestRam;
+use crate::reclaim::contained::{node_with_room, unplug_time};
+use crate::report::{Report, Table, Target};
+
+const MANY: u64 = 32;
+const TOTAL_MIB: u64 = 2048;
+const RUNS: usize = 3;
+
+/// Does it for each item, all at once.
+fn together<I: Sync, T: Send>(
+    items: &[I],
+    work: impl Fn(&I) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = (items.iter().map(|item| scope.spawn(|| work(item)))).collect();
+        let ends = threads.into_iter().map(|thread| thread.join());
+        ends.map(|end| end.ok().context("a thread panicked")?)
+            .collect()
+    })
+}
+
+/// The milliseconds from the first kill to the host having it all, and of the slowest unplug.
+fn exit(node: &Node, count: u64) -> Result<(f64, f64)> {
+    let ids: Vec<_> = (0..count).map(|index| index.to_string()).collect();
+    let touch = format!("touch {}", TOTAL_MIB / count);
+    let mut workloads = Vec::new();
+    for pair in ids.chunks(2) {
+        workloads.extend(together(pair, |id| {
+            let mut workload =
+                Session::start(node.run(id).command(&["workload", &touch, "pause"]))?;
+            workload.answer().map(|_| workload)
+        })?);
+    }
+    // Without its client, a task stays after it has exited.
+    drop(workloads);
+
+    let clients = ids.iter().map(|id| Ok((id, node.tasks()?)));
+    let clients = clients.collect::<Result<Vec<_>>>()?;
+    let kill_all = || together(&clients, |(id, tasks)| tasks.kill(id)).map(drop);
+    let total = GuestRam::of_node(node)?.time_return(Size::mib(TOTAL_MIB), kill_all)?;
+    together(&clients, |(id, tasks)| tasks.wait(id))?;
+    let unplugs = ids.iter().map(|id| unplug_time(node, id));
+    let slowest = unplugs
+        .collect::<Result<Vec<_>>>()?
+        .into_iter()
+        .fold(0.0, f64::max);
+    together(&ids, |id| node.remove(id)).map(|_| (total, slowest))
+}
+
+pub fn run(report: &mut Report) -> Result<()> {
+    let node = node_with_room(2 * TOTAL_MIB)?;
+    let (mut one, mut many) = (Vec::new(), Vec::new());
+    for _ in 0..RUNS {
+        one.push(exit(&node, 1)?);
+        many.push(exit(&node, MANY)?);
+    }
+    let mut table = Table::new("batch", "From SIGKILL to the host: 2Gi in all", "ms");
+    let single = table.add("1 container", one.iter().map(|run| run.0))?;
+    let batch = table.add("32 containers", many.iter().map(|run| run.0))?;
+    table.add("the unplug of the 1", one.iter().map(|run| run.1))?;
+    table.add("the slowest unplug of the 32", many.iter().map(|run| run.1))?;
+    table.judge("32 over 1", batch / single, Target::AtMost(1.5));
+    report.add(table)
+}

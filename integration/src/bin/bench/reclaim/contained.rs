@@ -1,0 +1,122 @@
+//! The ways of reclaiming that run through containerd. Times are in milliseconds.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use squeezy_integration::{Node, Run, Session, Size};
+
+use super::{Load, WORKLOADS};
+use crate::meter::{GuestRam, cpu_time, poll, time};
+
+/// For a partition to be trimmed, its page structures removed, and those reported free.
+const AFTERMATH: Duration = Duration::from_secs(7);
+
+pub struct Exit {
+    /// From the partition being empty.
+    pub unplug: f64,
+    /// From the call that kills.
+    pub total: f64,
+}
+
+pub fn node_with_room(mib: u64) -> Result<Node> {
+    Node::with_config(&format!("vm.max_memory = '{}Mi'", mib + 2048))
+}
+
+/// By the guest's clock. QEMU answers an unplug request only once it has discarded the memory.
+pub fn unplug_time(node: &Node, id: &str) -> Result<f64> {
+    let nanos = node.unplugged(id)?.unplug_nanos;
+    Ok(nanos.context("no unplug was timed")? as f64 / 1e6)
+}
+
+fn limited<'a>(node: &'a Node, id: &str, load: Load) -> Run<'a> {
+    node.run(id).limit(Size::mib(load.mib + 32))
+}
+
+fn fill(load: Load, start: impl Fn(&str) -> Result<Session>) -> Result<Vec<Session>> {
+    let workloads = (0..WORKLOADS).map(|index| start(&index.to_string()));
+    let mut workloads = workloads.collect::<Result<Vec<_>>>()?;
+    for workload in &mut workloads {
+        workload.send(&load.command())?;
+    }
+    for workload in &mut workloads {
+        workload.answer()?;
+    }
+    Ok(workloads)
+}
+
+fn victims() -> impl Iterator<Item = String> {
+    (1..WORKLOADS).map(|index| index.to_string())
+}
+
+pub fn squeezy(load: Load) -> Result<Vec<Exit>> {
+    let node = node_with_room(load.mib * WORKLOADS)?;
+    let _workloads = fill(load, |id| limited(&node, id, load).kept_workload())?;
+    let (ram, tasks) = (GuestRam::of_node(&node)?, node.tasks()?);
+    let exit = |id: String| {
+        let total = ram.time_return(load.size(), || tasks.kill(&id))?;
+        tasks.wait(&id)?;
+        let unplug = unplug_time(&node, &id)?;
+        Ok(Exit { unplug, total })
+    };
+    victims().map(exit).collect()
+}
+
+/// A process has freed its memory by the time that it can be waited for.
+pub fn runc(load: Load) -> Result<Vec<f64>> {
+    let node = Node::start()?;
+    let start = |id: &str| limited(&node, id, load).on_runc(true).kept_workload();
+    let (_workloads, tasks) = (fill(load, start)?, node.tasks()?);
+    let exit = |id: String| time(|| tasks.kill(&id).and_then(|()| tasks.wait(&id)));
+    let times = victims().map(exit).collect();
+    (0..WORKLOADS).try_for_each(|index| node.remove(&index.to_string()))?;
+    times
+}
+
+/// The memory is back when the VMM has gone. One that is killed outright spares the guest's teardown.
+pub fn vm_per_pod(load: Load) -> Result<Vec<f64>> {
+    let node = Node::start()?;
+    let exit = |id: String| {
+        let mut workload = limited(&node, &id, load).workload()?;
+        workload.ask(&load.command())?;
+        let pid = node.vm()?.vmm_pid;
+        let elapsed = time(|| {
+            squeezy_integration::host::signal(pid, nix::sys::signal::Signal::SIGKILL)?;
+            let stat = || std::fs::read_to_string(format!("/proc/{pid}/stat"));
+            let threads =
+                || std::fs::read_dir(format!("/proc/{pid}/task")).map_or(0, Iterator::count);
+            poll("the VMM to end", || {
+                Ok(threads() <= 1 && !stat().is_ok_and(|stat| !stat.contains(") Z ")))
+            })
+        })?;
+        workload.wait()?;
+        node.wait_until_gone().map(|()| elapsed)
+    };
+    victims().map(exit).collect()
+}
+
+/// A process that frees its memory has it unplugged a moment later, by the same code as at an exit.
+/// That sets the unplug's CPU time apart from the teardown's.
+pub fn cpu(load: Load) -> Result<Vec<f64>> {
+    let node = node_with_room(load.mib)?;
+    let mut workload = limited(&node, "a", load).workload()?;
+    let (vm, ram) = (node.vm()?, GuestRam::of_node(&node)?);
+    let spend = || {
+        let used = || anyhow::Ok(cpu_time(vm.vmm_pid)? + cpu_time(vm.supervisor_pid)?);
+        let before = used()?;
+        std::thread::sleep(AFTERMATH);
+        anyhow::Ok(used()? - before)
+    };
+    let mut sample = |_| {
+        workload.ask(&format!("touch-huge {}", load.mib))?;
+        let before = ram.resident()?;
+        workload.ask("free")?;
+        let spent = spend()?;
+        ensure!(before - ram.resident()? > load.size() - Size::mib(32));
+        Ok(spent)
+    };
+    let samples = (1..WORKLOADS)
+        .map(&mut sample)
+        .collect::<Result<Vec<_>>>()?;
+    let idle = spend()?;
+    Ok(samples.into_iter().map(|spent| spent - idle).collect())
+}

@@ -1,0 +1,230 @@
+//! Gives each call an idle instance, or starts one when the host has room. It stops instances that
+//! have been idle for long, or whose memory is needed.
+
+use std::net::SocketAddr;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use squeezy_integration::{Size, TIMEOUT, http};
+
+use super::fleets::{Fleet, lock};
+use super::trace::Trace;
+use super::{FUNCTIONS, MOST_INSTANCES};
+use crate::meter::wait_for_listener;
+use crate::report::{mib, ms};
+
+const KEEP_ALIVE: Duration = Duration::from_secs(10);
+/// How long after the trace's last call the memory is still counted.
+const TAIL: Duration = Duration::from_secs(4);
+const TICK: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy)]
+pub struct Policy {
+    /// On the host's memory, beyond that of the empty VMs.
+    pub cap: Size,
+    /// Idle instances are stopped early, to keep this much free.
+    pub slack: Size,
+}
+
+pub struct Outcome {
+    /// In milliseconds.
+    pub latencies: Vec<f64>,
+    /// Seconds, and MiB of the host's.
+    pub memory: Vec<(f64, f64)>,
+    /// Of the sum of the instances' limits.
+    pub peak: Size,
+}
+
+struct Instance {
+    number: u16,
+    function: usize,
+    address: SocketAddr,
+}
+
+#[derive(Default)]
+struct State {
+    /// With the time that each became so. The oldest is first.
+    idle: Vec<(Instant, Instance)>,
+    counts: [usize; FUNCTIONS.len()],
+    /// The limits of all instances, and of those that have yet to touch their memory.
+    committed: Size,
+    starting: Size,
+    peak: Size,
+    last_number: u16,
+}
+
+enum Step {
+    Use(Instance),
+    Start(u16),
+    Stop(Instance),
+    Wait,
+}
+
+impl State {
+    /// Of any function that `is_spare` says so of, given since when it has been idle.
+    fn evict(&mut self, is_spare: impl Fn(Instant) -> bool) -> Option<Instance> {
+        let index = self.idle.iter().position(|(since, _)| is_spare(*since))?;
+        let (_, instance) = self.idle.remove(index);
+        self.counts[instance.function] -= 1;
+        self.committed = self.committed - FUNCTIONS[instance.function].limit;
+        Some(instance)
+    }
+
+    fn step(&mut self, function: usize, cap: Size, resident: Size) -> Step {
+        let limit = FUNCTIONS[function].limit;
+        if let Some(index) = self.idle.iter().rposition(|(_, i)| i.function == function) {
+            return Step::Use(self.idle.remove(index).1);
+        }
+        if self.counts[function] == MOST_INSTANCES {
+            return Step::Wait;
+        }
+        if self.committed + limit > cap {
+            return self.evict(|_| true).map_or(Step::Wait, Step::Stop);
+        }
+        // What stopped instances had is not back yet.
+        if resident + self.starting + limit > cap {
+            return Step::Wait;
+        }
+        self.counts[function] += 1;
+        self.committed = self.committed + limit;
+        self.starting = self.starting + limit;
+        self.peak = self.peak.max(self.committed);
+        self.last_number += 1;
+        Step::Start(self.last_number)
+    }
+}
+
+struct Autoscaler<'a> {
+    fleet: &'a dyn Fleet,
+    policy: Policy,
+    empty: Size,
+    state: Mutex<State>,
+}
+
+impl Autoscaler<'_> {
+    fn resident(&self) -> Result<Size> {
+        Ok(self.fleet.ram().resident()? - self.empty)
+    }
+
+    fn acquire(&self, function: usize) -> Result<Instance> {
+        let start = Instant::now();
+        loop {
+            let step = lock(&self.state).step(function, self.policy.cap, self.resident()?);
+            match step {
+                Step::Use(instance) => return Ok(instance),
+                Step::Start(number) => {
+                    let address = self.fleet.start(function, number)?;
+                    wait_for_listener(address)?;
+                    let mut state = lock(&self.state);
+                    state.starting = state.starting - FUNCTIONS[function].limit;
+                    return Ok(Instance {
+                        number,
+                        function,
+                        address,
+                    });
+                }
+                Step::Stop(instance) => self.fleet.stop(instance.function, instance.number)?,
+                Step::Wait => std::thread::sleep(Duration::from_millis(20)),
+            }
+            ensure!(start.elapsed() < TIMEOUT, "a call never got an instance");
+        }
+    }
+
+    fn call(&self, function: usize, due: Instant) -> Result<f64> {
+        let instance = self.acquire(function)?;
+        ensure!(!http::get(instance.address, "/")?.is_empty());
+        lock(&self.state).idle.push((Instant::now(), instance));
+        Ok(ms(due.elapsed()))
+    }
+
+    fn reap(&self) -> Result<()> {
+        let mut state = lock(&self.state);
+        let is_tight = state.committed + self.policy.slack > self.policy.cap;
+        // Not one that is between two calls of a burst.
+        let patience = if is_tight {
+            KEEP_ALIVE / 10
+        } else {
+            KEEP_ALIVE
+        };
+        let spare = state.evict(|since| since.elapsed() > patience);
+        drop(state);
+        spare.map_or(Ok(()), |spare| {
+            self.fleet.stop(spare.function, spare.number)
+        })
+    }
+}
+
+pub fn replay(fleet: &dyn Fleet, trace: &Trace, policy: Policy) -> Result<Outcome> {
+    let scaler = &Autoscaler {
+        fleet,
+        policy,
+        empty: fleet.ram().resident()?,
+        state: Mutex::default(),
+    };
+    let start = Instant::now();
+    let end = start + trace.calls.last().context("no calls")?.0 + TAIL;
+    let is_over = &std::sync::OnceLock::new();
+    std::thread::scope(|scope| {
+        let ticks = || std::iter::repeat_with(|| std::thread::sleep(TICK));
+        let reaper = scope.spawn(move || {
+            let mut ticks = ticks().take_while(|()| is_over.get().is_none());
+            ticks.try_for_each(|()| scaler.reap())
+        });
+        let sampler = scope.spawn(move || {
+            let sample = |()| Ok((start.elapsed().as_secs_f64(), mib(scaler.resident()?)));
+            let ticks = ticks().take_while(|()| Instant::now() < end);
+            ticks.map(sample).collect::<Result<_>>()
+        });
+        let calls = trace.calls.iter().map(|&(at, function)| {
+            std::thread::sleep(at.saturating_sub(start.elapsed()));
+            scope.spawn(move || scaler.call(function, start + at))
+        });
+        let calls = Vec::from_iter(calls)
+            .into_iter()
+            .map(|call| call.join().ok());
+        let latencies: Vec<_> = calls.collect();
+        let memory = sampler.join().ok();
+        is_over.get_or_init(|| ());
+        reaper.join().ok().context("the reaper panicked")??;
+        let latencies = latencies
+            .into_iter()
+            .map(|call| call.context("a call panicked")?);
+        Ok(Outcome {
+            latencies: latencies.collect::<Result<_>>()?,
+            memory: memory.context("the sampler panicked")??,
+            peak: lock(&scaler.state).peak,
+        })
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn under_a_cap_a_call_evicts_and_then_waits_for_the_host_to_have_the_memory() {
+        let (mut state, cap) = (State::default(), FUNCTIONS[1].limit);
+        assert!(matches!(state.step(0, cap, Size::ZERO), Step::Start(1)));
+        assert!(matches!(state.step(1, cap, Size::ZERO), Step::Wait));
+        let address = ([127, 0, 0, 1], 0).into();
+        state.idle.push((
+            Instant::now(),
+            Instance {
+                number: 1,
+                function: 0,
+                address,
+            },
+        ));
+        state.starting = Size::ZERO;
+
+        let resident = FUNCTIONS[0].limit;
+        assert!(matches!(
+            state.step(1, cap, resident),
+            Step::Stop(Instance { number: 1, .. })
+        ));
+        assert!(matches!(state.step(1, cap, resident), Step::Wait));
+        assert!(matches!(state.step(1, cap, Size::ZERO), Step::Start(2)));
+        assert_eq!(state.peak, cap);
+    }
+}

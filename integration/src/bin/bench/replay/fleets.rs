@@ -1,0 +1,157 @@
+//! Where instances run. As in the paper, each function has a VM, so memory has to pass through the
+//! host to get from one function to another.
+
+use std::collections::{HashMap, VecDeque};
+use std::net::SocketAddr;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Context, Result};
+use squeezy_integration::host::PodNetwork;
+use squeezy_integration::{BareVm, BareVmSpec, Node, Reclaim, Run, Session, Size, Tasks};
+
+use super::{FUNCTIONS, MOST_INSTANCES};
+use crate::meter::{GuestRam, poll};
+use crate::reclaim::bare;
+
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// An instance's number is never used again.
+pub trait Fleet: Sync {
+    /// Returns where it will listen.
+    fn start(&self, function: usize, instance: u16) -> Result<SocketAddr>;
+    /// Does not wait for the memory.
+    fn stop(&self, function: usize, instance: u16) -> Result<()>;
+    fn ram(&self) -> &GuestRam;
+}
+
+pub struct Squeezy {
+    running: Mutex<HashMap<u16, (Session, PodNetwork)>>,
+    /// The one that has been free for longest is first. Its client has yet to clean up.
+    free: Mutex<VecDeque<(Option<Session>, PodNetwork)>>,
+    tasks: Tasks,
+    ram: GuestRam,
+    node: Node,
+}
+
+fn in_pool<'a>(node: &'a Node, function: usize, id: &str) -> Run<'a> {
+    node.run(id)
+        .annotation("io.containerd.squeezy.pool", FUNCTIONS[function].kind)
+}
+
+impl Squeezy {
+    pub fn boot() -> Result<Self> {
+        let node = Node::with_config("vm.max_memory = '4Gi'\nvm.idle_seconds = 86400")?;
+        for function in 0..FUNCTIONS.len() {
+            let network = PodNetwork::new(0)?;
+            let warm = in_pool(&node, function, "warm").flags(&network.flags());
+            warm.sh("workload 'read /large' 'touch 4'")?.success()?;
+        }
+        let count = u8::try_from(2 * MOST_INSTANCES * FUNCTIONS.len())?;
+        let free = (1..=count).map(|number| Ok((None, PodNetwork::new(number)?)));
+        Ok(Self {
+            running: Mutex::default(),
+            free: Mutex::new(free.collect::<Result<_>>()?),
+            tasks: node.tasks()?,
+            ram: GuestRam::of_node(&node)?,
+            node,
+        })
+    }
+}
+
+impl Fleet for Squeezy {
+    fn start(&self, function: usize, instance: u16) -> Result<SocketAddr> {
+        let (last_client, network) = lock(&self.free).pop_front().context("no network")?;
+        last_client.map(|mut client| client.wait()).transpose()?;
+        let run = in_pool(&self.node, function, &format!("i{instance}"));
+        let run = run.limit(FUNCTIONS[function].limit).flags(&network.flags());
+        let serve = FUNCTIONS[function].command(80);
+        let client = Session::start(run.flags(&["--rm"]).command(&["workload", &serve]))?;
+        let address = network.address(80);
+        lock(&self.running).insert(instance, (client, network));
+        Ok(address)
+    }
+
+    fn stop(&self, _: usize, instance: u16) -> Result<()> {
+        self.tasks.kill(&format!("i{instance}"))?;
+        let (client, network) = lock(&self.running)
+            .remove(&instance)
+            .context("no instance")?;
+        lock(&self.free).push_back((Some(client), network));
+        Ok(())
+    }
+
+    fn ram(&self) -> &GuestRam {
+        &self.ram
+    }
+}
+
+/// It plugs an instance's limit before the start, and unplugs as much after the exit.
+pub struct Stock {
+    vms: Vec<Mutex<StockVm>>,
+    ram: GuestRam,
+}
+
+struct StockVm {
+    vm: BareVm,
+    address: [u8; 4],
+    requested: Size,
+}
+
+impl Stock {
+    pub fn boot() -> Result<Self> {
+        let spec = BareVmSpec {
+            boot_memory: Size::mib(256),
+            region: Size::mib(4096),
+            cpus: bare::cpus()?,
+            reclaim: Reclaim::StockVirtioMem,
+        };
+        let mut vms = BareVm::boot_linked(&spec, FUNCTIONS.len().try_into()?)?;
+        for (vm, _) in &mut vms {
+            vm.sh("workload 'write /large 16' </dev/null")?;
+        }
+        let ram = GuestRam::of_bare(vms.iter().map(|(vm, _)| vm));
+        let requested = Size::ZERO;
+        let vms = vms.into_iter().map(|(vm, address)| {
+            StockVm {
+                vm,
+                address,
+                requested,
+            }
+            .into()
+        });
+        Ok(Self {
+            vms: vms.collect(),
+            ram,
+        })
+    }
+}
+
+impl Fleet for Stock {
+    fn start(&self, function: usize, instance: u16) -> Result<SocketAddr> {
+        let StockVm {
+            vm,
+            address,
+            requested,
+        } = &mut *lock(&self.vms[function]);
+        *requested = *requested + FUNCTIONS[function].limit;
+        vm.request(*requested)?;
+        poll("a plug", || Ok(vm.plugged()? >= *requested))?;
+        let port = 1024 + instance;
+        let serve = FUNCTIONS[function].command(port);
+        vm.sh(&format!("workload '{serve}' >/dev/null & pid{instance}=$!"))?;
+        Ok((*address, port).into())
+    }
+
+    fn stop(&self, function: usize, instance: u16) -> Result<()> {
+        let StockVm { vm, requested, .. } = &mut *lock(&self.vms[function]);
+        bare::kill_workload(vm, instance.into())?;
+        *requested = *requested - FUNCTIONS[function].limit;
+        vm.request(*requested)
+    }
+
+    fn ram(&self) -> &GuestRam {
+        &self.ram
+    }
+}

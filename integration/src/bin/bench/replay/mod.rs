@@ -1,0 +1,126 @@
+//! Bursty load on three functions, with the host's memory uncapped and then capped.
+
+mod autoscaler;
+mod fleets;
+mod trace;
+
+use anyhow::Result;
+use squeezy_integration::Size;
+
+use self::autoscaler::{Outcome, Policy, replay};
+use self::fleets::{Squeezy, Stock};
+pub use self::trace::Source;
+use self::trace::Trace;
+use crate::report::{Report, Table, Target, percentile};
+
+struct Function {
+    kind: &'static str,
+    heap_mib: u64,
+    limit: Size,
+}
+
+const FUNCTIONS: [Function; 3] = [
+    Function {
+        kind: "web",
+        heap_mib: 96,
+        limit: Size::mib(128),
+    },
+    Function {
+        kind: "graph",
+        heap_mib: 192,
+        limit: Size::mib(256),
+    },
+    Function {
+        kind: "files",
+        heap_mib: 96,
+        limit: Size::mib(128),
+    },
+];
+/// Of each function.
+const MOST_INSTANCES: usize = 4;
+const UNCAPPED: Policy = Policy {
+    cap: Size::mib(1 << 20),
+    slack: Size::ZERO,
+};
+
+impl Function {
+    fn command(&self, port: u16) -> String {
+        format!("serve {} {} {port}", self.kind, self.heap_mib)
+    }
+}
+
+fn gib_seconds(outcome: &Outcome) -> f64 {
+    let steps = outcome.memory.windows(2);
+    steps
+        .map(|step| (step[1].0 - step[0].0) * step[0].1 / 1024.0)
+        .sum()
+}
+
+pub fn run(report: &mut Report, trace: &Trace) -> Result<()> {
+    let on_squeezy = |policy| replay(&Squeezy::boot()?, trace, policy);
+    let on_stock = |policy| replay(&Stock::boot()?, trace, policy);
+    let (ours_free, stock_free) = (on_squeezy(UNCAPPED)?, on_stock(UNCAPPED)?);
+    let largest = FUNCTIONS[1].limit;
+    let cap =
+        Size::new(ours_free.peak.min(stock_free.peak).bytes() / 10 * 7).max(largest + largest);
+    let capped = Policy { cap, ..UNCAPPED };
+    let (ours, stock) = (on_squeezy(capped)?, on_stock(capped)?);
+    let harvest = on_stock(Policy {
+        cap,
+        slack: largest,
+    })?;
+
+    let setting = format!(
+        "{}, with a cap of {}",
+        trace.name,
+        cap.round_down(Size::mib(1))
+    );
+    let mut p99 = Table::new("replay-p99", format!("p99 of {setting}"), "ms");
+    let mut used = Table::new(
+        "replay-memory",
+        format!("Memory for {setting}"),
+        "GiB-seconds",
+    );
+    let mut add = |label, outcome: &Outcome| {
+        let p99 = p99.add(label, [percentile(&outcome.latencies, 99)])?;
+        anyhow::Ok((p99, used.add(label, [gib_seconds(outcome)])?))
+    };
+    let (ours_base, _) = add("Squeezy, uncapped", &ours_free)?;
+    let (our_p99, our_use) = add("Squeezy", &ours)?;
+    let (stock_base, _) = add("stock virtio-mem, uncapped", &stock_free)?;
+    let (stock_p99, stock_use) = add("stock virtio-mem", &stock)?;
+    let (harvest_p99, harvest_use) = add("stock with slack and early reclaim", &harvest)?;
+
+    p99.judge(
+        "Squeezy over its uncapped",
+        our_p99 / ours_base,
+        Target::AtMost(1.1),
+    );
+    p99.judge(
+        "stock over its uncapped",
+        stock_p99 / stock_base,
+        Target::None,
+    );
+    p99.judge(
+        "stock with slack over uncapped",
+        harvest_p99 / stock_base,
+        Target::None,
+    );
+    let saved = |theirs: f64| 100.0 * (1.0 - our_use / theirs);
+    used.judge(
+        "percent less than stock",
+        saved(stock_use),
+        Target::AtLeast(45.0),
+    );
+    used.judge(
+        "percent less than stock with slack",
+        saved(harvest_use),
+        Target::None,
+    );
+    report.add(p99)?;
+    report.add(used)?;
+    report.set_timeline(vec![
+        ("Squeezy", ours.memory),
+        ("stock virtio-mem", stock.memory),
+    ])
+}
