@@ -2,6 +2,9 @@
 # Shared by the scripts beside it.
 set -euo pipefail
 
+# The options and variables that our make was given are not for the kernel's.
+unset MAKEFLAGS MAKELEVEL MFLAGS
+
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 CACHE=${SQUEEZY_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/squeezy}
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$CACHE/target}
