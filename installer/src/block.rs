@@ -46,9 +46,10 @@ pub fn add(text: Option<&str>, shim: &Path) -> Result<String> {
         block += &format!("[{table}.runc]\nruntime_type = \"io.containerd.runc.v2\"\n");
     }
     let shim = Value::from(shim.to_str().context("the prefix is not in UTF-8")?);
+    // Not `runtime_path`, which some releases of containerd 1.6 and 1.7 ignore.
     block += &format!(
-        "[{table}.squeezy]\nruntime_type = \"io.containerd.squeezy.v2\"\n\
-         runtime_path = {shim}\npod_annotations = [\"io.containerd.squeezy.pool\"]\n"
+        "[{table}.squeezy]\nruntime_type = {shim}\n\
+         pod_annotations = [\"io.containerd.squeezy.pool\"]\n"
     );
     let whole = [&theirs.unwrap_or_default(), BEGIN, &block, END].concat();
     parse(&whole).context("add a table after an inline one: add the runtime by hand")?;
@@ -114,7 +115,7 @@ mod tests {
             assert!(once.starts_with(text.unwrap_or_default()));
             let runtimes = &parse(&once).unwrap()["plugins"][plugin]["containerd"]["runtimes"];
             assert_eq!(
-                runtimes["squeezy"]["runtime_path"].as_str(),
+                runtimes["squeezy"]["runtime_type"].as_str(),
                 Some("/opt/a \"b\"/shim")
             );
             assert!(runtimes.get("runc").is_some());

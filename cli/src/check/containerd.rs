@@ -67,10 +67,17 @@ fn config_flag(arguments: &[OsString]) -> &[OsString] {
 
 /// Each version of the config keeps the runtimes in another place.
 fn find_runtime(value: &Value) -> Option<&Value> {
-    if value.get("runtime_type").and_then(Value::as_str) == Some(RUNTIME) {
+    let kind = value.get("runtime_type").and_then(Value::as_str);
+    if kind.is_some_and(|kind| kind == RUNTIME || Path::new(kind).ends_with(SHIM)) {
         return Some(value);
     }
     value.as_table()?.values().find_map(find_runtime)
+}
+
+fn named_shim(runtime: &Value) -> Option<PathBuf> {
+    let keys = ["runtime_path", "runtime_type"].into_iter();
+    let mut paths = keys.filter_map(|key| runtime.get(key)?.as_str().map(PathBuf::from));
+    paths.find(|shim| shim.is_absolute() && shim.is_file())
 }
 
 pub async fn check(socket: &Path) -> Vec<Finding> {
@@ -82,11 +89,7 @@ pub async fn check(socket: &Path) -> Vec<Finding> {
         }
     };
     let runtime = daemon.runtime().await;
-    let named = runtime
-        .as_ref()
-        .ok()
-        .and_then(|r| r.get("runtime_path")?.as_str());
-    let named = named.map(PathBuf::from).filter(|shim| shim.is_file());
+    let named = runtime.as_ref().ok().and_then(named_shim);
     let shim = named.map_or_else(|| daemon.shim_on_path(), Ok);
     let ours = vms::shim().unwrap_or_default();
     let for_shim = format!("ln -s {} /usr/local/bin", ours.display());
