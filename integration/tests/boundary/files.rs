@@ -29,7 +29,9 @@ fn with_file(node: &Node, id: &str, options: &str) -> Result<[String; 2]> {
 
 fn sees_only_live_mates(share: &str, of_a_mate: &str) -> Result<()> {
     let node = node_with_an_intruder(share)?;
-    let look = "echo $(ls /s | wc -l) $(cat /s/*/of-* 2>/dev/null)";
+    // The guest would otherwise list the share from its cache.
+    let look = "echo 3 >/proc/sys/vm/drop_caches
+                echo $(ls /s | wc -l) $(cat /s/*/of-* 2>/dev/null)";
     let seen = || node.exec("intruder", look)?.success();
     let other = node
         .run("other")

@@ -17,10 +17,15 @@ fn a_container_is_resized_in_place_and_holds_nothing_once_it_has_finished() -> R
     let job = job.limit(Size::mib(32)).start()?;
     job.set_limit(Size::mib(128))?;
     job.sh("workload 'touch 96'")?;
+    assert_eq!(cri.node.container(&job.id)?.limit, Some(Size::mib(128)));
     job.try_sh("touch /tmp/done")?;
     assert_eq!(job.wait()?.exit_code, 0);
-    assert_eq!(cri.node.unplugged(&job.id)?.limit, Some(Size::mib(128)));
-    Ok(())
+    eventually(|| {
+        let vm = cri.node.vm()?;
+        let only_the_sandbox = vm.containers.len() == 1 && vm.plugged < Size::mib(16);
+        ensure!(only_the_sandbox, "{vm:?}");
+        Ok(())
+    })
 }
 
 /// A user's container, and a queue-proxy with its default resources and security context.

@@ -53,7 +53,7 @@ fn a_vm_that_cannot_boot_says_why() -> Result<()> {
         (&not_a_kernel, "QEMU ended with exit status: 1"),
         (
             "\nvm.max_memory = '512m'",
-            "squeezy.toml:2: \"512m\" is ambiguous",
+            "squeezy.toml:2: vm.max_memory: \"512m\" is ambiguous",
         ),
     ] {
         node.set_config(config)?;
