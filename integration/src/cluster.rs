@@ -111,7 +111,7 @@ impl Cluster {
             &format!(
                 "--etcd-servers=http://127.0.0.1:2379 --cert-dir=certificates
                  --advertise-address={NODE_IP} --service-cluster-ip-range={SERVICES}
-                 --token-auth-file=tokens.csv --authorization-mode=RBAC
+                 --token-auth-file=tokens.csv --authorization-mode=RBAC --allow-privileged
                  --service-account-issuer=https://kubernetes.default.svc
                  --service-account-key-file=accounts.key
                  --service-account-signing-key-file=accounts.key
@@ -138,6 +138,8 @@ impl Cluster {
             "failSwapOn": false,
             "oomScoreAdj": 0,
             "resolvConf": "",
+            // Nothing is there. With none, each pod gets a warning.
+            "clusterDNS": ["10.96.0.10"],
             "volumePluginDir": node.path("plugins"),
             "evictionHard": {"memory.available": "100Mi"},
         });

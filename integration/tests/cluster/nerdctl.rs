@@ -114,7 +114,8 @@ fn a_terminal_is_interactive() -> Result<()> {
     let mut script = Command::new("script");
     script.args(["-qec", &(shell.environment()? + &run), "/dev/null"]);
     let mut session = Session::start(script)?;
-    assert!(session.line()?.ends_with("/dev/pts/0"));
+    let line = session.line()?;
+    assert!(line.trim_end().ends_with("/dev/pts/0"), "{line:?}");
     session.send("7")?;
     assert_eq!(session.wait()?, 7);
     shell.0.wait_until_empty()
@@ -165,10 +166,10 @@ fn a_container_is_restarted() -> Result<()> {
     let shell = Shell::start()?;
     let script = "echo x >>/runs; wc -l </runs; [ $(wc -l </runs) = 1 ] || exec sleep 999";
     shell.nerdctl(&format!(
-        "run -d --name a --restart always IMAGE sh -c '{script}'"
+        "run -d --name app --restart always IMAGE sh -c '{script}'"
     ))?;
-    shell.wait_for("logs a", "2")?;
-    shell.nerdctl("rm -f a")?;
+    shell.wait_for("logs app", "2")?;
+    shell.nerdctl("rm -f app")?;
     shell.0.wait_until_empty()
 }
 
@@ -177,23 +178,23 @@ fn cp_works_or_fails_and_never_touches_the_host() -> Result<()> {
     let shell = Shell::start()?;
     let target = shell.0.path("target");
     fs::write(shell.0.path("file"), "copied")?;
-    shell.nerdctl("run -d --name a -v named:/v IMAGE")?;
+    shell.nerdctl("run -d --name app -v named:/v IMAGE")?;
     for args in [
-        &format!("file a:{}", target.display()),
-        "file a:/",
-        "a:/etc/passwd out",
-        "a:/ out",
+        &format!("file app:{}", target.display()),
+        "file app:/",
+        "app:/etc/passwd out",
+        "app:/ out",
     ] {
         assert_ne!(shell.try_nerdctl(&format!("cp {args}"))?.code, 0, "{args}");
     }
     assert!(!target.exists() && !shell.0.path("out").is_file() && !fs::exists("/file")?);
 
-    shell.nerdctl("cp file a:/v/file")?;
-    assert_eq!(shell.nerdctl("exec a cat /v/file")?, "copied");
-    shell.nerdctl("stop -t 0 a")?;
-    shell.nerdctl("cp a:/etc/group group")?;
+    shell.nerdctl("cp file app:/v/file")?;
+    assert_eq!(shell.nerdctl("exec app cat /v/file")?, "copied");
+    shell.nerdctl("stop -t 0 app")?;
+    shell.nerdctl("cp app:/etc/group group")?;
     assert!(fs::read_to_string(shell.0.path("group"))?.contains("user:x:1000"));
-    shell.nerdctl("rm a").map(drop)
+    shell.nerdctl("rm app").map(drop)
 }
 
 #[test]

@@ -41,6 +41,9 @@ pub fn metrics(values: &Values) -> Metrics {
         memory: Some(memory).into(),
         memory_events: Some(from_file::<MemoryEvents>("memory.events", values)).into(),
         pids: Some(pids).into(),
+        // The guest has no such devices. runc's shim always sends these, and nerdctl counts on it.
+        io: Some(Default::default()).into(),
+        rdma: Some(Default::default()).into(),
         ..Default::default()
     }
 }
@@ -62,5 +65,6 @@ mod tests {
             (got.cpu.usage_usec, got.memory.anon, got.memory.usage),
             (1, 2, 3)
         );
+        assert!(got.io.is_some() && got.rdma.is_some());
     }
 }
