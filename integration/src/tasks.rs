@@ -72,18 +72,26 @@ impl Tasks {
 
     /// Makes a container's task, with its output going to `log`. Returns its pid.
     pub fn create(&self, id: &str, log: &Path) -> Result<u32> {
+        let log = format!("file://{}", log.display());
+        let streams = CreateTaskRequest {
+            stdout: log.clone(),
+            stderr: log,
+            ..Default::default()
+        };
+        self.create_with(id, streams)
+    }
+
+    /// The same, with the streams that `streams` names.
+    pub fn create_with(&self, id: &str, streams: CreateTaskRequest) -> Result<u32> {
         let mounts = request(MountsRequest {
             snapshotter: "overlayfs".into(),
             key: id.into(),
         });
         let mounts = self.finish(SnapshotsClient::new(self.channel.clone()).mounts(mounts))?;
-        let log = format!("file://{}", log.display());
         let message = CreateTaskRequest {
             container_id: id.into(),
             rootfs: mounts.mounts,
-            stdout: log.clone(),
-            stderr: log,
-            ..Default::default()
+            ..streams
         };
         Ok(self.call(message, async |c, m| c.create(m).await)?.pid)
     }

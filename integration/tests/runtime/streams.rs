@@ -6,6 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
+use containerd_client::services::v1::CreateTaskRequest;
 use nix::sys::signal::Signal;
 use rustix::termios::{Winsize, tcsetwinsize};
 use sha2::{Digest, Sha256};
@@ -114,6 +115,24 @@ fn terminals_work_and_resize() -> Result<()> {
         "-c",
         script,
     ]))
+}
+
+/// As `nerdctl run -it` asks for one.
+#[test]
+fn a_terminal_needs_no_pipe_for_standard_error() -> Result<()> {
+    let node = Node::start()?;
+    let run = node.run("a").flags(&["--tty"]);
+    run.create(&["tty"])?;
+    let streams = CreateTaskRequest {
+        terminal: true,
+        stderr: "/no/such/pipe".into(),
+        ..Default::default()
+    };
+    let tasks = node.tasks()?;
+    tasks.create_with("a", streams)?;
+    tasks.start("a")?;
+    assert_eq!(tasks.wait("a")?, 0);
+    Ok(())
 }
 
 #[test]

@@ -47,7 +47,9 @@ pub struct Streams {
 
 impl Streams {
     pub async fn open(paths: &Paths, owner: Owner<'_>) -> Result<(Self, Ends)> {
-        let (sinks, keep) = log_uri::open(&paths.stdout, &paths.stderr, owner).await?;
+        // With a terminal, a client may name a pipe for standard error and not make it.
+        let stderr = if paths.terminal { "" } else { &paths.stderr };
+        let (sinks, keep) = log_uri::open(&paths.stdout, stderr, owner).await?;
         let mut streams = Self {
             keep,
             ..Self::default()
