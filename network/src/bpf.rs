@@ -24,6 +24,7 @@ const SK_ASSIGN: u32 = 124;
 const SKB_VLAN_PRESENT: u32 = 20;
 const SKB_VLAN_TCI: u32 = 24;
 const SKB_IFINDEX: u32 = 40;
+const LOOKUP_LOCAL_IP4: u32 = 40;
 const TC_ACT_SHOT: u32 = 2;
 const SK_PASS: u32 = 1;
 
@@ -118,8 +119,8 @@ pub fn untag() -> io::Result<OwnedFd> {
     ))
 }
 
-/// Gives `listener` every connection in `namespace`, for as long as the result is open.
-pub fn assign_all(namespace: BorrowedFd, listener: BorrowedFd) -> io::Result<OwnedFd> {
+/// Gives `listener` every connection to 127/8 in `namespace`, for as long as the result is open.
+pub fn assign_loopback(namespace: BorrowedFd, listener: BorrowedFd) -> io::Result<OwnedFd> {
     let map = create(MAP_CREATE, &[pair(MAP_TYPE_SOCKMAP, 4), pair(8, 1)]);
     let map = map.context("make a socket map")?;
     let (map_fd, key, value) = (number(&map), 0u32, u64::from(number(listener)));
@@ -129,6 +130,9 @@ pub fn assign_all(namespace: BorrowedFd, listener: BorrowedFd) -> io::Result<Own
     let mut code = assemble(&format!(
         "lddw r7, {map_fd}
          mov r6, r1
+         ldxw r2, [r6+{LOOKUP_LOCAL_IP4}]
+         and r2, 0xff
+         jne r2, 127, +13
          stw [r10-4], 0
          mov r1, r7
          mov r2, r10

@@ -17,7 +17,7 @@ impl CatchAll {
     pub fn listen(namespace: &Namespace) -> io::Result<(Self, TcpListener)> {
         namespace.netlink()?.set_up(LOOPBACK)?;
         let listener = namespace.run(|| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))?;
-        let _link = bpf::assign_all(namespace.as_fd(), listener.as_fd())?;
+        let _link = bpf::assign_loopback(namespace.as_fd(), listener.as_fd())?;
         Ok((Self { _link }, listener))
     }
 }

@@ -5,6 +5,7 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 use serde_json::json;
+use squeezy_integration::host::PodNetwork;
 use squeezy_integration::{Node, Output, eventually, on_host};
 
 #[test]
@@ -75,5 +76,19 @@ fn another_pods_network_is_refused() -> Result<()> {
     let network = format!("network:/proc/{}/ns/net", node.tasks()?.get("a")?.pid);
     let output = node.run("b").flags(&["--with-ns", &network]).sh("true")?;
     assert!(output.stderr.contains("only its own pod's"), "{output:?}");
+    Ok(())
+}
+
+/// Until the VM has taken an interface over, anyone's packets reach the namespace on the host.
+#[test]
+fn only_a_connection_to_localhost_is_relayed_to_the_pods_loopback() -> Result<()> {
+    let (node, network) = (Node::start()?, PodNetwork::new(1)?);
+    let script = "echo inner >/tmp/index.html; httpd -f -p 127.0.0.1:80 -h /tmp";
+    let run = node.run("a").flags(&network.flags());
+    run.detach(&["sh", "-c", script])?;
+    let get = |host: &str| network.run(&format!("busybox wget -qO- http://{host}"));
+    assert_eq!(eventually(|| get("127.0.0.1"))?, "inner");
+    let error = get(&network.address(80).to_string()).unwrap_err();
+    assert!(error.to_string().contains("refused"), "{error}");
     Ok(())
 }
