@@ -19,6 +19,14 @@ const SYSCTLS: [(&str, &str); 5] = [
     ("kernel/threads-max", "1048576"),
 ];
 
+/// The kernel's defaults, which it drops when it boots with less than 512 MiB.
+const HUGE_PAGES: [(&str, &str); 4] = [
+    ("enabled", "madvise"),
+    ("defrag", "madvise"),
+    ("use_zero_page", "1"),
+    ("khugepaged/defrag", "1"),
+];
+
 pub fn set_up() -> Result<()> {
     leave_rootfs()?;
     mount_new("proc", "proc", "/proc", "")?;
@@ -31,6 +39,10 @@ pub fn set_up() -> Result<()> {
     }
     for (name, value) in SYSCTLS {
         fs::write(format!("/proc/sys/{name}"), value).context(format_args!("set {name}"))?;
+    }
+    for (name, value) in HUGE_PAGES {
+        let path = format!("/sys/kernel/mm/transparent_hugepage/{name}");
+        fs::write(&path, value).context(format_args!("set {path}"))?;
     }
     setrlimit(Resource::RLIMIT_NOFILE, MAX_OPEN_FILES, MAX_OPEN_FILES)
         .context("raise the limit on open files")

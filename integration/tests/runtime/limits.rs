@@ -108,3 +108,13 @@ fn resizes_in_place() -> Result<()> {
     assert_eq!(workload.wait()?, 137);
     node.wait_until_empty()
 }
+
+#[test]
+fn a_small_vm_gives_huge_pages() -> Result<()> {
+    let node = Node::with_config("vm.max_memory = '1Gi'")?;
+    let mut workload = node.run("a").workload()?;
+    workload.ask("touch-huge 64")?;
+    let huge = crate::counter(&node, "a", "/proc/1/smaps_rollup", "AnonHugePages:");
+    assert!(huge >> 10 >= 62, "{huge} KiB");
+    Ok(())
+}
