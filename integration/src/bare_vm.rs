@@ -144,7 +144,7 @@ impl BareVm {
         qemu.args(if has_kvm() {
             ["-accel", "kvm", "-cpu", "host"]
         } else {
-            ["-accel", "tcg", "-cpu", "max,la57=off"]
+            ["-accel", "tcg", "-cpu", "max,la57=off,erms=off"]
         });
         qemu.args([
             "-machine",

@@ -77,7 +77,8 @@ pub fn start(
     );
     if plan.emulated {
         qemu.add("-accel", "tcg,tb-size=128");
-        qemu.add("-cpu", "max,la57=off,phys-bits=46");
+        // With ERMS the guest clears and copies by `rep movsb`, which is emulated a byte at a time.
+        qemu.add("-cpu", "max,la57=off,erms=off,phys-bits=46");
     } else {
         groups.push(kvm_group()?);
         qemu.add("-accel", "kvm");
