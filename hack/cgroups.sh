@@ -34,7 +34,14 @@ enter_cgroups() {
     for cgroup in "${cgroups[@]}"; do echo 0 >"$cgroup/cgroup.procs"; done
 }
 
-remove_cgroups() { find "${cgroups[@]}" -depth -type d -delete; }
+# After an interrupt, their processes take a moment to die.
+remove_cgroups() {
+    local tries=100
+    while ((tries--)) && find "${cgroups[@]}" -name cgroup.procs -exec cat {} + | grep . >/dev/null; do
+        sleep 0.1
+    done
+    find "${cgroups[@]}" -depth -type d -delete
+}
 
 # In new mount and cgroup namespaces, shows those cgroups as the roots.
 remount_cgroups() {
