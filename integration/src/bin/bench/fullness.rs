@@ -7,8 +7,8 @@ use crate::reclaim::contained::unplug_time;
 use crate::report::{Report, Table, Target};
 
 const VICTIM_MIB: u64 = 512;
-const TURNS: usize = 3;
-const RUNS_PER_TURN: usize = 3;
+const TURNS: usize = 2;
+const RUNS_PER_TURN: usize = 4;
 
 fn unplug(node: &Node) -> Result<f64> {
     let mut victim = node.run("victim").kept_workload()?;

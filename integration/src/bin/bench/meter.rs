@@ -93,7 +93,9 @@ pub struct Spent {
 
 impl Spent {
     pub fn when_quiet(node: &Node) -> Result<Self> {
-        std::thread::sleep(QUIET);
+        if !node.vms()?.is_empty() {
+            std::thread::sleep(QUIET);
+        }
         let mut spent = Self {
             guests: GuestRam::of_node(node)?.resident()?,
             vmms: Size::ZERO,

@@ -1,6 +1,7 @@
 //! Gives each call an idle instance, or starts one when the host has room. It stops instances that
 //! have been idle for long, or whose memory is needed.
 
+use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
@@ -25,6 +26,13 @@ pub struct Policy {
     pub cap: Size,
     /// Idle instances are stopped early, to keep this much free.
     pub slack: Size,
+}
+
+impl fmt::Display for Policy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let cap = self.cap.round_down(Size::mib(1));
+        write!(f, "a cap of {cap} and a slack of {}", self.slack)
+    }
 }
 
 pub struct Outcome {
@@ -133,7 +141,9 @@ impl Autoscaler<'_> {
 
     fn call(&self, function: usize, due: Instant) -> Result<f64> {
         let instance = self.acquire(function)?;
-        ensure!(!http::get(instance.address, "/")?.is_empty());
+        let answer = http::get(instance.address, "/");
+        let doing = || format!("call {} at {}", FUNCTIONS[function].kind, instance.address);
+        ensure!(!answer.with_context(doing)?.is_empty());
         lock(&self.state).idle.push((Instant::now(), instance));
         Ok(ms(due.elapsed()))
     }

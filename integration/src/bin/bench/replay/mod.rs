@@ -57,8 +57,14 @@ fn gib_seconds(outcome: &Outcome) -> f64 {
 }
 
 pub fn run(report: &mut Report, trace: &Trace) -> Result<()> {
-    let on_squeezy = |policy| replay(&Squeezy::boot()?, trace, policy);
-    let on_stock = |policy| replay(&Stock::boot()?, trace, policy);
+    let on_squeezy = |policy| {
+        println!("  Squeezy, {policy}");
+        replay(&Squeezy::boot()?, trace, policy)
+    };
+    let on_stock = |policy| {
+        println!("  stock virtio-mem, {policy}");
+        replay(&Stock::boot()?, trace, policy)
+    };
     let (ours_free, stock_free) = (on_squeezy(UNCAPPED)?, on_stock(UNCAPPED)?);
     let largest = FUNCTIONS[1].limit;
     let cap =
