@@ -10,6 +10,8 @@ import)
     say "Unpacking $KERNEL_SOURCE"
     unpack_source "$tree"
     git -C "$tree" init --quiet --initial-branch=squeezy
+    # Packing the whole source would keep a core busy for minutes.
+    git -C "$tree" config gc.auto 0
     git -C "$tree" add --force --all
     git -C "$tree" commit --quiet --message "Linux $(make -s -C "$tree" kernelversion)"
     git -C "$tree" tag base
