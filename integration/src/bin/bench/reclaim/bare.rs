@@ -59,7 +59,7 @@ pub fn exits(reclaim: Reclaim, load: Load) -> Result<Vec<Exit>> {
     let mut size = Size::mib(load.mib * WORKLOADS + 128);
     let (boot_memory, region) = match reclaim {
         Reclaim::StockVirtioMem => (Size::mib(768), size),
-        _ => (size + Size::mib(64), Size::mib(128)),
+        _ => (size + Size::mib(128), Size::mib(128)),
     };
     let mut vm = BareVm::boot(&BareVmSpec {
         boot_memory,
@@ -69,7 +69,11 @@ pub fn exits(reclaim: Reclaim, load: Load) -> Result<Vec<Exit>> {
     })?;
     match reclaim {
         Reclaim::StockVirtioMem => resize(&mut vm, size)?,
-        _ => size = boot_memory,
+        _ => {
+            // Neither sees the freed pages that wait in a CPU's list, so keep those short.
+            vm.sh("echo 1000 >/proc/sys/vm/percpu_pagelist_high_fraction")?;
+            size = boot_memory;
+        }
     }
     start_workloads(&mut vm, load, "verify")?;
 
