@@ -191,3 +191,21 @@ fn a_supervisor_killed_during_a_boot_costs_the_pod_nothing() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn a_new_supervisor_avoids_a_channel_that_only_the_guest_still_has() -> Result<()> {
+    let node = Node::start()?;
+    let network = PodNetwork::new(1)?;
+    node.run("old").flags(&network.flags()).detach(&[])?;
+    let end = network.run("ip -o link | grep -o 'lo-vm[0-9]*'")?;
+    network.run(&format!("ip link delete {end}"))?;
+    drop(network);
+    kill_supervisor(&node, Signal::SIGKILL)?;
+    kill_supervisor(&node, Signal::SIGKILL)?;
+
+    let network = PodNetwork::new(2)?;
+    let new = node.run("new").flags(&network.flags());
+    new.sh("ping -c 1 10.79.2.1")?.success()?;
+    node.remove("old")?;
+    node.wait_until_empty()
+}

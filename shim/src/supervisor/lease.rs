@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use serde::{Deserialize, Serialize};
+use squeezy_network::Tag;
 use squeezy_protocol::agent::{ContainerRef, PodRef};
 use squeezy_protocol::frame;
 use squeezy_protocol::supervisor::{Joined, Request};
@@ -35,6 +36,7 @@ impl Orphans {
 struct Record {
     shim: Option<ProcessId>,
     network: Option<WiringRecord>,
+    tags: Vec<Tag>,
 }
 
 fn record_name(pod: u64) -> String {
@@ -46,6 +48,8 @@ struct Lease {
     pod: u64,
     shim: Option<ProcessId>,
     network: Option<PodNetwork>,
+    /// All that the guest has been given. Its end of a channel can outlive the host's.
+    tags: Vec<Tag>,
 }
 
 pub async fn start(mut stream: UnixStream, driver: Handle) -> io::Result<()> {
@@ -62,6 +66,7 @@ pub async fn start(mut stream: UnixStream, driver: Handle) -> io::Result<()> {
         pod: joined.pod,
         shim,
         network: None,
+        tags: Vec::new(),
     };
     let added = async {
         lease.save()?;
@@ -85,10 +90,17 @@ pub async fn resume(mut stream: UnixStream, driver: &Handle, pod: u64) -> io::Re
 
 /// Takes over these pods. Each is served when its shim comes back, or released if that has died.
 pub fn adopt_all(driver: &Handle, pods: Vec<u64>) -> Result<()> {
+    let load = |&pod| Ok(driver.dir.load(&record_name(pod))?.unwrap_or_default());
+    let records = pods.iter().map(load).collect::<Result<Vec<Record>>>()?;
+    let in_guest = Vec::from_iter(records.iter().flat_map(|record| record.tags.clone()));
     // Those that no pod claims are removed as they are dropped.
-    let mut channels = driver.vm.network.leftovers()?;
-    for pod in pods {
-        let Record { shim, network } = driver.dir.load(&record_name(pod))?.unwrap_or_default();
+    let mut channels = driver.vm.network.leftovers(&in_guest)?;
+    for (pod, record) in pods.into_iter().zip(records) {
+        let Record {
+            shim,
+            network,
+            tags,
+        } = record;
         let network = network.and_then(|record| {
             let adopted = PodNetwork::adopt(&driver.vm, pod, record, &mut channels);
             adopted.inspect_err(|error| log::warn!("{error}")).ok()
@@ -104,6 +116,7 @@ pub fn adopt_all(driver: &Handle, pods: Vec<u64>) -> Result<()> {
             pod,
             shim,
             network,
+            tags,
         };
         tokio::spawn(async move {
             let Some(shim) = watched else {
@@ -131,6 +144,7 @@ impl Lease {
         let record = Record {
             shim: self.shim,
             network,
+            tags: self.tags.clone(),
         };
         self.driver.dir.save(&record_name(self.pod), &record)
     }
@@ -208,8 +222,12 @@ impl Lease {
             }
             None => {}
         }
-        let connected = PodNetwork::connect(&self.driver.vm, self.pod, namespace, container);
-        self.network = Some(connected.await?);
+        let (vm, pod) = (self.driver.vm.clone(), self.pod);
+        let note = |tags| {
+            self.tags.extend(tags);
+            self.save()
+        };
+        self.network = Some(PodNetwork::connect(&vm, pod, namespace, container, note).await?);
         let saved = self.save();
         if saved.is_err() {
             log_failure(self.disconnect().await);

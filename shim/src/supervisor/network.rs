@@ -60,11 +60,14 @@ impl Network {
         }))
     }
 
-    /// The channels of an earlier supervisor. Their tags are given out last, if at all.
-    pub fn leftovers(&self) -> Result<Vec<Channel>> {
+    /// The channels of an earlier supervisor. Their tags are given out last, if at all, and so are
+    /// those that the guest may still have.
+    pub fn leftovers(&self, in_guest: &[Tag]) -> Result<Vec<Channel>> {
         let channels = self.trunk.channels().context("list the VM's channels")?;
-        let is_left = |tag: &Tag| channels.iter().any(|channel| channel.tag == *tag);
-        self.free_tags().make_contiguous().sort_by_key(is_left);
+        let is_left = |tag: &Tag| in_guest.contains(tag) || channels.iter().any(|c| c.tag == *tag);
+        self.free_tags()
+            .make_contiguous()
+            .sort_by_cached_key(is_left);
         Ok(channels)
     }
 
@@ -179,12 +182,14 @@ impl PodNetwork {
         Ok(Self { wiring, _forwarder })
     }
 
-    /// Gives the pod the interfaces of the host's namespace at `path`.
+    /// Gives the pod the interfaces of the host's namespace at `path`. `note` gets their tags
+    /// before the guest does.
     pub async fn connect(
         vm: &Controls,
         pod: u64,
         path: PathBuf,
         container: Option<u64>,
+        note: impl FnOnce(Vec<Tag>) -> Result<()>,
     ) -> Result<Self> {
         let doing = format!("linux.namespaces: join the network at {path:?}");
         let network = vm.network.clone();
@@ -192,6 +197,7 @@ impl PodNetwork {
         let wired = wired.context(&doing)?;
         let (wiring, settings, listener) =
             wired.map_err(|error| Error::Invalid(format!("{doing}: {error}")))?;
+        note(wiring.tags())?;
 
         let request = ConnectPodRequest {
             pod,
