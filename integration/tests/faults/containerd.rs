@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use containerd_client::types::v1::Status;
+use nix::sys::signal::Signal;
 use squeezy_integration::cri::Cri;
-use squeezy_integration::{Node, Session, eventually};
+use squeezy_integration::{Node, Session, eventually, host};
 
 /// It writes while the gate is shut, and again as it ends.
 const GATED: &str =
@@ -65,6 +66,38 @@ fn in_the_middle_of_a_step_nothing_is_left() -> Result<()> {
         .step_by(100)
         .try_for_each(|millis| node.remove(&format!("c{millis}")))?;
     assert_eq!(node.tasks()?.get("neighbour")?.status(), Status::Running);
+    node.remove("neighbour")?;
+    node.wait_until_empty()
+}
+
+#[test]
+fn a_create_that_outlasts_the_restart_can_be_deleted() -> Result<()> {
+    let node = Node::start()?;
+    node.run("neighbour").detach(&[])?;
+    let supervisor = node.vm()?.supervisor_pid;
+    host::signal(supervisor, Signal::SIGSTOP)?;
+    let _client = Session::start(node.run("slow").command(&["true"]))?;
+    eventually(|| {
+        let processes = host::squeezy_processes();
+        ensure!(
+            processes
+                .iter()
+                .any(|(_, command)| command.contains("-id slow"))
+        );
+        Ok(())
+    })?;
+    // The Create follows at once, and waits for the supervisor.
+    std::thread::sleep(Duration::from_secs(1));
+    node.restart(|| Ok(()))?;
+    let meanwhile = node.tasks()?.get("slow");
+    std::thread::scope(|scope| {
+        let removal = scope.spawn(|| node.remove("slow"));
+        std::thread::sleep(Duration::from_secs(3));
+        host::signal(supervisor, Signal::SIGCONT)?;
+        removal.join().unwrap()
+    })?;
+    // A client that heard "not found" would drop the container, and leave its task for ever.
+    assert_eq!(meanwhile?.status(), Status::Unknown);
     node.remove("neighbour")?;
     node.wait_until_empty()
 }

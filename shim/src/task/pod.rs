@@ -66,6 +66,16 @@ impl Pod {
         container.ok_or_else(|| Error::NotFound("container not created".into()))
     }
 
+    /// Waits for a Create that is under way. A containerd that has restarted meanwhile would
+    /// otherwise take the container for gone, and never delete it.
+    pub async fn find(&self, id: &str) -> Result<Arc<Container>> {
+        if let Ok(container) = self.container(id) {
+            return Ok(container);
+        }
+        let _membership = self.membership.lock().await;
+        self.container(id)
+    }
+
     /// Waits for a Create that is under way.
     pub async fn is_empty(&self) -> bool {
         let _membership = self.membership.lock().await;

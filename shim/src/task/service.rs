@@ -53,14 +53,14 @@ impl Service {
         Self { pod, exit }
     }
 
-    fn find(&self, id: &str, exec_id: &str) -> Result<(Arc<Container>, Arc<Process>)> {
-        let container = self.pod.container(id)?;
+    async fn find(&self, id: &str, exec_id: &str) -> Result<(Arc<Container>, Arc<Process>)> {
+        let container = self.pod.find(id).await?;
         let process = container.process(exec_id)?;
         Ok((container, process))
     }
 
     async fn set_paused(&self, id: &str, paused: bool) -> Result<Empty> {
-        let container = self.pod.container(id)?;
+        let container = self.pod.find(id).await?;
         to_the_end(async move { container.set_paused(paused).await }).await?;
         Ok(Empty::new())
     }
@@ -77,7 +77,7 @@ impl Task for Service {
     }
 
     async fn start(&self, _: &Ctx, request: StartRequest) -> Result<StartResponse> {
-        let (container, process) = self.find(&request.id, &request.exec_id)?;
+        let (container, process) = self.find(&request.id, &request.exec_id).await?;
         let pid = container.stand_in.pid;
         to_the_end(async move { container.start(&process).await }).await?;
         Ok(StartResponse {
@@ -87,7 +87,7 @@ impl Task for Service {
     }
 
     async fn exec(&self, _: &Ctx, request: ExecProcessRequest) -> Result<Empty> {
-        let container = self.pod.container(&request.id)?;
+        let container = self.pod.find(&request.id).await?;
         let ExecProcessRequest {
             exec_id,
             spec,
@@ -108,7 +108,7 @@ impl Task for Service {
     }
 
     async fn state(&self, _: &Ctx, request: StateRequest) -> Result<StateResponse> {
-        let (container, process) = self.find(&request.id, &request.exec_id)?;
+        let (container, process) = self.find(&request.id, &request.exec_id).await?;
         let Paths {
             stdin,
             stdout,
@@ -137,7 +137,7 @@ impl Task for Service {
     }
 
     async fn wait(&self, _: &Ctx, request: WaitRequest) -> Result<WaitResponse> {
-        let (_, process) = self.find(&request.id, &request.exec_id)?;
+        let (_, process) = self.find(&request.id, &request.exec_id).await?;
         let exit = process.exit_watch().wait().await;
         if exit.notice.is_some() {
             // The notice follows the exit onto stderr, and ctr 1.6 stops reading once Wait returns.
@@ -155,7 +155,7 @@ impl Task for Service {
     }
 
     async fn kill(&self, _: &Ctx, request: KillRequest) -> Result<Empty> {
-        let (container, process) = self.find(&request.id, &request.exec_id)?;
+        let (container, process) = self.find(&request.id, &request.exec_id).await?;
         container
             .signal(&process, request.signal, request.all)
             .await?;
@@ -163,7 +163,7 @@ impl Task for Service {
     }
 
     async fn delete(&self, _: &Ctx, request: DeleteRequest) -> Result<DeleteResponse> {
-        let (container, process) = self.find(&request.id, &request.exec_id)?;
+        let (container, process) = self.find(&request.id, &request.exec_id).await?;
         let (pod, pid) = (self.pod.clone(), container.stand_in.pid);
         let exit = to_the_end(async move {
             if process.is_first() {
@@ -183,7 +183,7 @@ impl Task for Service {
 
     async fn pids(&self, _: &Ctx, request: PidsRequest) -> Result<PidsResponse> {
         Ok(PidsResponse {
-            processes: listing::processes(&*self.pod.container(&request.id)?).await?,
+            processes: listing::processes(&*self.pod.find(&request.id).await?).await?,
             ..Default::default()
         })
     }
@@ -201,7 +201,7 @@ impl Task for Service {
     }
 
     async fn resize_pty(&self, _: &Ctx, request: ResizePtyRequest) -> Result<Empty> {
-        let (container, process) = self.find(&request.id, &request.exec_id)?;
+        let (container, process) = self.find(&request.id, &request.exec_id).await?;
         container
             .resize_terminal(&process, request.width, request.height)
             .await?;
@@ -209,7 +209,7 @@ impl Task for Service {
     }
 
     async fn close_io(&self, _: &Ctx, request: CloseIORequest) -> Result<Empty> {
-        let (_, process) = self.find(&request.id, &request.exec_id)?;
+        let (_, process) = self.find(&request.id, &request.exec_id).await?;
         if request.stdin {
             process.state().streams.close_stdin();
         }
@@ -217,13 +217,13 @@ impl Task for Service {
     }
 
     async fn update(&self, _: &Ctx, request: UpdateTaskRequest) -> Result<Empty> {
-        let container = self.pod.container(&request.id)?;
+        let container = self.pod.find(&request.id).await?;
         to_the_end(async move { container.update(&request.resources.value).await }).await?;
         Ok(Empty::new())
     }
 
     async fn stats(&self, _: &Ctx, request: StatsRequest) -> Result<StatsResponse> {
-        let container = self.pod.container(&request.id)?;
+        let container = self.pod.find(&request.id).await?;
         let reference = container.reference();
         let values = agent::call(container.lease.agent.stats(context(), &reference))
             .await?
@@ -237,6 +237,7 @@ impl Task for Service {
 
     async fn connect(&self, _: &Ctx, request: ConnectRequest) -> Result<ConnectResponse> {
         let shim_pid = std::process::id();
+        // It must not wait for a Create: containerd forgets a shim that is slow to answer this.
         let task_pid = self
             .pod
             .container(&request.id)
