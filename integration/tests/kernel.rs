@@ -49,6 +49,11 @@ fn blocks_follow_use() -> Result<()> {
 }
 
 #[test]
+fn an_exit_unplugs_dead_blocks_first() -> Result<()> {
+    selftest("exit_test")
+}
+
+#[test]
 fn shared_memory_is_the_pods() -> Result<()> {
     selftest("shared_test")
 }
