@@ -19,8 +19,10 @@ const SYSCTLS: [(&str, &str); 5] = [
     ("kernel/threads-max", "1048576"),
 ];
 
-/// The kernel's defaults, which it drops when it boots with less than 512 MiB.
-const HUGE_PAGES: [(&str, &str); 4] = [
+const HUGE_PAGES: [(&str, &str); 5] = [
+    // It splits nothing by default, but would keep huge pages from being unplugged early.
+    ("shrink_underused", "0"),
+    // The kernel's defaults, which it drops when it boots with less than 512 MiB.
     ("enabled", "madvise"),
     ("defrag", "madvise"),
     ("use_zero_page", "1"),
@@ -34,9 +36,7 @@ pub fn set_up() -> Result<()> {
     mount_new("devtmpfs", "devtmpfs", "/dev", "")?;
     mount_new("tmpfs", "tmpfs", "/run", "mode=755")?;
     mount_new("cgroup2", "cgroup2", crate::cgroup::ROOT, "")?;
-    for share in Share::ALL {
-        mount_new("virtiofs", share.tag(), &share.mount_point(), "")?;
-    }
+    Share::ALL.into_iter().try_for_each(mount_share)?;
     for (name, value) in SYSCTLS {
         fs::write(format!("/proc/sys/{name}"), value).context(format_args!("set {name}"))?;
     }
@@ -46,6 +46,15 @@ pub fn set_up() -> Result<()> {
     }
     setrlimit(Resource::RLIMIT_NOFILE, MAX_OPEN_FILES, MAX_OPEN_FILES)
         .context("raise the limit on open files")
+}
+
+fn mount_share(share: Share) -> Result<()> {
+    let with = |options| mount_new("virtiofs", share.tag(), &share.mount_point(), options);
+    match share {
+        // `vm.kernel` may be from before the option, which only saves round trips.
+        Share::Images => with("exclusive_xattrs").or_else(|_| with("")),
+        Share::Volumes => with(""),
+    }
 }
 
 /// `pivot_root` refuses to leave the kernel's own root, so move to a bind mount of it.

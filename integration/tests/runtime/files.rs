@@ -81,6 +81,27 @@ fn a_user_other_than_root_has_the_rights_that_it_has_on_runc() -> Result<()> {
 }
 
 #[test]
+fn an_attribute_shows_once_it_is_set_though_it_was_missed_before() -> Result<()> {
+    let node = Node::start()?;
+    let volume = node.volume("v", "rw")?;
+    let mut workload = node.run("a").flags(&volume).workload()?;
+    workload.ask("write /new 0")?;
+    for path in ["/etc/passwd", "/new", "/opaque"] {
+        assert_eq!(workload.ask(&format!("get-xattr {path} user.a"))?, "none");
+        workload.ask(&format!("set-xattr {path} user.a set"))?;
+        assert_eq!(workload.ask(&format!("get-xattr {path} user.a"))?, "set");
+    }
+
+    assert_eq!(workload.ask("get-xattr /v user.a")?, "none");
+    let flags = rustix::fs::XattrFlags::empty();
+    rustix::fs::setxattr(node.path("v"), "user.a", b"host", flags)?;
+    assert_eq!(workload.ask("get-xattr /v user.a")?, "host");
+    let mut other = node.run("b").workload()?;
+    assert_eq!(other.ask("get-xattr /etc/passwd user.a")?, "none");
+    Ok(())
+}
+
+#[test]
 fn an_images_layers_are_cached_once() -> Result<()> {
     let node = Node::start()?;
     let cached_after_reading = |id| -> Result<u64> {

@@ -56,6 +56,17 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
             let (mut file, mut chunk) = (std::fs::File::open(path)?, vec![0; 65536]);
             while file.read(&mut chunk)? > 0 {}
         }
+        ["set-xattr", path, name, value] => {
+            let flags = rustix::fs::XattrFlags::empty();
+            rustix::fs::setxattr(*path, *name, value.as_bytes(), flags)?;
+        }
+        ["get-xattr", path, name] => {
+            let mut value = [0; 64];
+            return match rustix::fs::getxattr(*path, *name, &mut value[..]) {
+                Err(rustix::io::Errno::NODATA) => Ok("none".into()),
+                length => Ok(String::from_utf8_lossy(&value[..length?]).into()),
+            };
+        }
         ["serve", kind, size, port] => functions::serve(kind, mib(size)?, port.parse()?)?,
         ["work", seconds] => return Ok(functions::work(seconds.parse()?)),
         ["blocks"] => return physical::blocks(),
