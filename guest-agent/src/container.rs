@@ -52,7 +52,7 @@ impl Container {
             pod.partition.clone()
         } else {
             let limit = memory_limit(resources.and_then(limit_of));
-            Arc::new(Partition::new(Some(&pod.partition), limit).context("make the partition")?)
+            Arc::new(Partition::for_container(&pod.partition, limit).context("make the partition")?)
         };
         let container = Self {
             pod: pod.number,

@@ -12,6 +12,8 @@ const CREATE: u32 = 0;
 const BIND: u32 = 1;
 const RESIZE: u32 = 2;
 const STAT: u32 = 3;
+const LAZY: u64 = 1;
+const EMPTY: u64 = 0;
 const NO_LIMIT: u64 = u64::MAX;
 
 #[repr(C)]
@@ -50,7 +52,7 @@ pub struct Stat {
 
 impl Stat {
     pub fn is_idle(&self) -> bool {
-        self.users == 0 && self.plugged == 0
+        self.state == EMPTY
     }
 
     pub fn limit(&self) -> Option<Size> {
@@ -89,11 +91,31 @@ fn call<T>(op: u32, fd: RawFd, arg: &mut T) -> io::Result<RawFd> {
 pub struct Partition(OwnedFd);
 
 impl Partition {
-    pub fn new(parent: Option<&Self>, limit: Option<Size>) -> io::Result<Self> {
-        let parent = parent.map_or(-1, |parent| parent.0.as_raw_fd());
-        let fd = call(CREATE, parent, &mut Attr::new(limit))?;
+    fn create(parent: RawFd, mut attr: Attr) -> io::Result<Self> {
+        let fd = call(CREATE, parent, &mut attr)?;
         // SAFETY: the call has just returned this descriptor, and nothing else owns it.
         Ok(Self(unsafe { OwnedFd::from_raw_fd(fd) }))
+    }
+
+    /// It needs no block for a pause process and a few page tables, if the kernel is new enough.
+    pub fn for_pod() -> io::Result<Self> {
+        let with = |flags| {
+            Self::create(
+                -1,
+                Attr {
+                    flags,
+                    limit: NO_LIMIT,
+                },
+            )
+        };
+        match with(LAZY) {
+            Err(error) if error.raw_os_error() == Some(libc::EINVAL) => with(0),
+            result => result,
+        }
+    }
+
+    pub fn for_container(pod: &Self, limit: Option<Size>) -> io::Result<Self> {
+        Self::create(pod.0.as_raw_fd(), Attr::new(limit))
     }
 
     /// Puts this process and all that it will start in the partition, for good.

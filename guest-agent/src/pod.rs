@@ -35,7 +35,7 @@ impl Pod {
     pub fn new(number: u64) -> Result<Self> {
         Ok(Self {
             number,
-            partition: Arc::new(Partition::new(None, None).context("make the pod's partition")?),
+            partition: Arc::new(Partition::for_pod().context("make the pod's partition")?),
             sessions: Sessions::default(),
             state: Mutex::default(),
             network: Default::default(),

@@ -33,7 +33,7 @@ async fn to_the_end(
 #[async_trait]
 impl Agent for Service {
     async fn hello(&self, _: &Ctx, _: HelloRequest) -> Result<HelloResponse> {
-        partition::Partition::new(None, None)
+        partition::Partition::for_pod()
             .context("the guest's kernel has no memory partitions: does it lack our patches?")?;
         Ok(HelloResponse {
             version: VERSION,
