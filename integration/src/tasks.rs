@@ -14,6 +14,7 @@ use containerd_client::services::v1::{
 use containerd_client::tonic::{self, Request, Response, transport::Channel};
 use containerd_client::types::v1::Process;
 use containerd_client::with_namespace;
+use nix::sys::signal::Signal;
 use serde_json::Value;
 use squeezy_protocol::Size;
 use tokio::runtime::Runtime;
@@ -106,9 +107,13 @@ impl Tasks {
 
     /// With SIGKILL.
     pub fn kill(&self, id: &str) -> Result<()> {
+        self.signal(id, Signal::SIGKILL)
+    }
+
+    pub fn signal(&self, id: &str, signal: Signal) -> Result<()> {
         let message = KillRequest {
             container_id: id.into(),
-            signal: 9,
+            signal: signal as u32,
             ..Default::default()
         };
         self.call(message, async |c, m| c.kill(m).await).map(drop)

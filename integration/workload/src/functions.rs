@@ -86,7 +86,7 @@ pub fn work(seconds: u64) -> String {
     let end = Instant::now() + Duration::from_secs(seconds);
     let piece = || {
         let start = Instant::now();
-        (0..4_000_000).fold(1, |number, _| black_box(scramble(number)));
+        (0..2_000_000).fold(1, |number, _| black_box(scramble(number)));
         (start < end).then(|| format!("{} ", start.elapsed().as_micros()))
     };
     std::iter::from_fn(piece).collect()

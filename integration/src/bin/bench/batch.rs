@@ -3,8 +3,8 @@
 use anyhow::{Context, Result};
 use squeezy_integration::{Node, Session, Size};
 
-use crate::meter::GuestRam;
-use crate::reclaim::contained::{node_with_room, unplug_time};
+use crate::meter::{GuestRam, time};
+use crate::reclaim::contained::{Exit, HARMLESS, node_with_room, unplug_time};
 use crate::report::{Report, Table, Target};
 
 const MANY: u64 = 32;
@@ -24,8 +24,7 @@ fn together<I: Sync, T: Send>(
     })
 }
 
-/// The milliseconds from the first kill to the host having it all, and of the slowest unplug.
-fn exit(node: &Node, count: u64) -> Result<(f64, f64)> {
+fn exit(node: &Node, count: u64) -> Result<Exit> {
     let ids: Vec<_> = (0..count).map(|index| index.to_string()).collect();
     let touch = format!("touch {}", TOTAL_MIB / count);
     let mut workloads = Vec::new();
@@ -41,15 +40,20 @@ fn exit(node: &Node, count: u64) -> Result<(f64, f64)> {
 
     let clients = ids.iter().map(|id| Ok((id, node.tasks()?)));
     let clients = clients.collect::<Result<Vec<_>>>()?;
+    let call = time(|| together(&clients, |(id, tasks)| tasks.signal(id, HARMLESS)))?;
     let kill_all = || together(&clients, |(id, tasks)| tasks.kill(id)).map(drop);
     let total = GuestRam::of_node(node)?.time_return(Size::mib(TOTAL_MIB), kill_all)?;
     together(&clients, |(id, tasks)| tasks.wait(id))?;
     let unplugs = ids.iter().map(|id| unplug_time(node, id));
-    let slowest = unplugs
+    let unplug = unplugs
         .collect::<Result<Vec<_>>>()?
         .into_iter()
         .fold(0.0, f64::max);
-    together(&ids, |id| node.remove(id)).map(|_| (total, slowest))
+    together(&ids, |id| node.remove(id)).map(|_| Exit {
+        call,
+        unplug,
+        total,
+    })
 }
 
 pub fn run(report: &mut Report) -> Result<()> {
@@ -60,10 +64,17 @@ pub fn run(report: &mut Report) -> Result<()> {
         many.push(exit(&node, MANY)?);
     }
     let mut table = Table::new("batch", "From SIGKILL to the host: 2Gi in all", "ms");
-    let single = table.add("1 container", one.iter().map(|run| run.0))?;
-    let batch = table.add("32 containers", many.iter().map(|run| run.0))?;
-    table.add("the unplug of the 1", one.iter().map(|run| run.1))?;
-    table.add("the slowest unplug of the 32", many.iter().map(|run| run.1))?;
+    let single = table.add("1 container", one.iter().map(|run| run.total))?;
+    let batch = table.add("32 containers", many.iter().map(|run| run.total))?;
+    table.add("the unplug of the 1", one.iter().map(|run| run.unplug))?;
+    table.add(
+        "the slowest unplug of the 32",
+        many.iter().map(|run| run.unplug),
+    )?;
+    table.add(
+        "32 signals that do nothing",
+        many.iter().map(|run| run.call),
+    )?;
     table.judge("32 over 1", batch / single, Target::AtMost(1.5));
     report.add(table)
 }

@@ -41,6 +41,8 @@ struct Instances {
 }
 
 fn measure(node: &Node, is_shared: bool) -> Result<Instances> {
+    // Else containerd 1.6 may collect the old image's layers while it unpacks the new one.
+    node.ctr(&["image", "rm", "--sync", IMAGE])?;
     node.import(&image(node)?, "default")?;
     let mut networks = Vec::new();
     let mut start = |number: u8, limit: u64| {

@@ -13,6 +13,8 @@ use crate::report::ms;
 /// Lets a guest report the pages that it has freed.
 const QUIET: Duration = Duration::from_secs(7);
 
+const BETWEEN_KNOCKS: Duration = Duration::from_millis(5);
+
 /// In milliseconds.
 pub fn time<T>(work: impl FnOnce() -> Result<T>) -> Result<f64> {
     let start = Instant::now();
@@ -31,7 +33,13 @@ pub fn poll(what: &str, mut is_done: impl FnMut() -> Result<bool>) -> Result<()>
 
 pub fn wait_for_listener(address: SocketAddr) -> Result<()> {
     let connects = || TcpStream::connect_timeout(&address, Duration::from_millis(50)).is_ok();
-    poll("a server", || Ok(connects()))
+    // Each refusal is work for the guest that is starting the server.
+    poll("a server", || {
+        Ok(connects() || {
+            std::thread::sleep(BETWEEN_KNOCKS);
+            false
+        })
+    })
 }
 
 /// The files behind guests' memory. Reading them disturbs no guest.

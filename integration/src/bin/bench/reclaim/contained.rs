@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
 use squeezy_integration::{Node, Run, Session, Size};
 
 use super::{Load, WORKLOADS};
@@ -11,8 +12,13 @@ use crate::meter::{GuestRam, cpu_time, poll, time};
 /// For a partition to be trimmed, its page structures removed, and those reported free.
 const AFTERMATH: Duration = Duration::from_secs(7);
 
+/// By default, a process ignores it.
+pub const HARMLESS: Signal = Signal::SIGWINCH;
+
 pub struct Exit {
-    /// From the partition being empty.
+    /// A call like the one that kills, but with a signal that does nothing.
+    pub call: f64,
+    /// Finding that no page can be used again, and unplugging.
     pub unplug: f64,
     /// From the call that kills.
     pub total: f64,
@@ -32,9 +38,12 @@ fn limited<'a>(node: &'a Node, id: &str, load: Load) -> Run<'a> {
     node.run(id).limit(Size::mib(load.mib + 32))
 }
 
-fn fill(load: Load, start: impl Fn(&str) -> Result<Session>) -> Result<Vec<Session>> {
-    let workloads = (0..WORKLOADS).map(|index| start(&index.to_string()));
-    let mut workloads = workloads.collect::<Result<Vec<_>>>()?;
+fn fill(
+    load: Load,
+    ids: impl Iterator<Item = String>,
+    start: impl Fn(&str) -> Result<Session>,
+) -> Result<Vec<Session>> {
+    let mut workloads = ids.map(|id| start(&id)).collect::<Result<Vec<_>>>()?;
     for workload in &mut workloads {
         workload.send(&load.command())?;
     }
@@ -44,31 +53,58 @@ fn fill(load: Load, start: impl Fn(&str) -> Result<Session>) -> Result<Vec<Sessi
     Ok(workloads)
 }
 
-fn victims() -> impl Iterator<Item = String> {
-    (1..WORKLOADS).map(|index| index.to_string())
+fn all() -> impl Iterator<Item = String> {
+    (0..WORKLOADS).map(|index| index.to_string())
 }
 
-pub fn squeezy(load: Load) -> Result<Vec<Exit>> {
+fn victims() -> impl Iterator<Item = String> {
+    all().skip(1)
+}
+
+/// Returns the exits of full containers, and the unplugs of ones that had just freed their memory.
+pub fn squeezy(load: Load) -> Result<(Vec<Exit>, Vec<f64>)> {
     let node = node_with_room(load.mib * WORKLOADS)?;
-    let _workloads = fill(load, |id| limited(&node, id, load).kept_workload())?;
+    let start = |id: &str| limited(&node, id, load).kept_workload();
+    let _workloads = fill(load, all(), start)?;
     let (ram, tasks) = (GuestRam::of_node(&node)?, node.tasks()?);
-    let exit = |id: String| {
-        let total = ram.time_return(load.size(), || tasks.kill(&id))?;
-        tasks.wait(&id)?;
-        let unplug = unplug_time(&node, &id)?;
-        Ok(Exit { unplug, total })
+    let end = |id: &str| {
+        let total = ram.time_return(load.size(), || tasks.kill(id))?;
+        tasks.wait(id)?;
+        anyhow::Ok((total, unplug_time(&node, id)?))
     };
-    victims().map(exit).collect()
+    let full = victims().map(|id| {
+        let call = time(|| tasks.signal(&id, HARMLESS))?;
+        end(&id).map(|(total, unplug)| Exit {
+            call,
+            unplug,
+            total,
+        })
+    });
+    let full = full.collect::<Result<_>>()?;
+
+    let successors = || victims().map(|id| id + "-next");
+    let empty = successors().zip(fill(load, successors(), start)?);
+    let empty = empty.map(|(id, mut workload)| {
+        let before = ram.resident()?;
+        workload.ask("free")?;
+        let trimmed = before - ram.resident()?;
+        ensure!(
+            trimmed < Size::mib(load.mib / 50),
+            "{trimmed} went before the exit"
+        );
+        end(&id).map(|(_, unplug)| unplug)
+    });
+    Ok((full, empty.collect::<Result<_>>()?))
 }
 
 /// A process has freed its memory by the time that it can be waited for.
 pub fn runc(load: Load) -> Result<Vec<f64>> {
     let node = Node::start()?;
     let start = |id: &str| limited(&node, id, load).on_runc(true).kept_workload();
-    let (_workloads, tasks) = (fill(load, start)?, node.tasks()?);
+    let (_workloads, tasks) = (fill(load, all(), start)?, node.tasks()?);
     let exit = |id: String| time(|| tasks.kill(&id).and_then(|()| tasks.wait(&id)));
     let times = victims().map(exit).collect();
-    (0..WORKLOADS).try_for_each(|index| node.remove(&index.to_string()))?;
+    all().try_for_each(|id| node.remove(&id))?;
     times
 }
 
@@ -80,7 +116,7 @@ pub fn vm_per_pod(load: Load) -> Result<Vec<f64>> {
         workload.ask(&load.command())?;
         let pid = node.vm()?.vmm_pid;
         let elapsed = time(|| {
-            squeezy_integration::host::signal(pid, nix::sys::signal::Signal::SIGKILL)?;
+            squeezy_integration::host::signal(pid, Signal::SIGKILL)?;
             let stat = || std::fs::read_to_string(format!("/proc/{pid}/stat"));
             let threads =
                 || std::fs::read_dir(format!("/proc/{pid}/task")).map_or(0, Iterator::count);

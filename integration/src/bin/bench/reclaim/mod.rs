@@ -56,12 +56,12 @@ pub fn run(report: &mut Report) -> Result<()> {
 }
 
 fn compare(report: &mut Report, load: Load) -> Result<()> {
-    let ours = contained::squeezy(load)?;
+    let (ours, emptied) = contained::squeezy(load)?;
     let stock = bare::exits(Reclaim::StockVirtioMem, load)?;
     let mut free = load.table("reclaim", "From free in the guest to the host", "ms");
     let mut kill = load.table("kill", "From SIGKILL to the host", "ms");
 
-    let our_free = free.add("Squeezy", ours.iter().map(|exit| exit.unplug))?;
+    let our_free = free.add("Squeezy", emptied)?;
     let floor = free.add("the host's discard alone", discard(load.mib)?)?;
     let stock_free = free.add("stock virtio-mem", stock.iter().map(|exit| exit.reclaim))?;
     let target = match load.huge || load.mib < USUAL_MIB {
@@ -77,6 +77,14 @@ fn compare(report: &mut Report, load: Load) -> Result<()> {
     );
 
     let our_kill = kill.add("Squeezy", ours.iter().map(|exit| exit.total))?;
+    kill.add(
+        "of that, checking and unplugging",
+        ours.iter().map(|exit| exit.unplug),
+    )?;
+    kill.add(
+        "a signal that does nothing",
+        ours.iter().map(|exit| exit.call),
+    )?;
     kill.add("runc", contained::runc(load)?)?;
     kill.add(
         "the guest's teardown alone",

@@ -40,6 +40,8 @@ pub struct Outcome {
     pub latencies: Vec<f64>,
     /// Seconds, and MiB of the host's.
     pub memory: Vec<(f64, f64)>,
+    /// The same for the heaps of the instances that serve or wait to, which no runtime can shrink.
+    pub heaps: Vec<(f64, f64)>,
     /// Of the sum of the instances' limits.
     pub peak: Size,
 }
@@ -59,6 +61,7 @@ struct State {
     committed: Size,
     starting: Size,
     peak: Size,
+    heaps_mib: u64,
     last_number: u16,
 }
 
@@ -76,6 +79,7 @@ impl State {
         let (_, instance) = self.idle.remove(index);
         self.counts[instance.function] -= 1;
         self.committed = self.committed - FUNCTIONS[instance.function].limit;
+        self.heaps_mib -= FUNCTIONS[instance.function].heap_mib;
         Some(instance)
     }
 
@@ -126,6 +130,7 @@ impl Autoscaler<'_> {
                     wait_for_listener(address)?;
                     let mut state = lock(&self.state);
                     state.starting = state.starting - FUNCTIONS[function].limit;
+                    state.heaps_mib += FUNCTIONS[function].heap_mib;
                     return Ok(Instance {
                         number,
                         function,
@@ -182,7 +187,10 @@ pub fn replay(fleet: &dyn Fleet, trace: &Trace, policy: Policy) -> Result<Outcom
             ticks.try_for_each(|()| scaler.reap())
         });
         let sampler = scope.spawn(move || {
-            let sample = |()| Ok((start.elapsed().as_secs_f64(), mib(scaler.resident()?)));
+            let sample = |()| {
+                let (at, heaps) = (start.elapsed().as_secs_f64(), lock(&scaler.state).heaps_mib);
+                Ok(((at, mib(scaler.resident()?)), (at, heaps as f64)))
+            };
             let ticks = ticks().take_while(|()| Instant::now() < end);
             ticks.map(sample).collect::<Result<_>>()
         });
@@ -200,9 +208,11 @@ pub fn replay(fleet: &dyn Fleet, trace: &Trace, policy: Policy) -> Result<Outcom
         let latencies = latencies
             .into_iter()
             .map(|call| call.context("a call panicked")?);
+        let (memory, heaps) = memory.context("the sampler panicked")??;
         Ok(Outcome {
             latencies: latencies.collect::<Result<_>>()?,
-            memory: memory.context("the sampler panicked")??,
+            memory,
+            heaps,
             peak: lock(&scaler.state).peak,
         })
     })
@@ -226,7 +236,7 @@ mod tests {
                 address,
             },
         ));
-        state.starting = Size::ZERO;
+        (state.starting, state.heaps_mib) = (Size::ZERO, FUNCTIONS[0].heap_mib);
 
         let resident = FUNCTIONS[0].limit;
         assert!(matches!(
@@ -235,6 +245,6 @@ mod tests {
         ));
         assert!(matches!(state.step(1, cap, resident), Step::Wait));
         assert!(matches!(state.step(1, cap, Size::ZERO), Step::Start(2)));
-        assert_eq!(state.peak, cap);
+        assert_eq!((state.peak, state.heaps_mib), (cap, 0));
     }
 }

@@ -49,8 +49,8 @@ impl Function {
     }
 }
 
-fn gib_seconds(outcome: &Outcome) -> f64 {
-    let steps = outcome.memory.windows(2);
+fn gib_seconds(samples: &[(f64, f64)]) -> f64 {
+    let steps = samples.windows(2);
     steps
         .map(|step| (step[1].0 - step[0].0) * step[0].1 / 1024.0)
         .sum()
@@ -89,13 +89,17 @@ pub fn run(report: &mut Report, trace: &Trace) -> Result<()> {
     );
     let mut add = |label, outcome: &Outcome| {
         let p99 = p99.add(label, [percentile(&outcome.latencies, 99)])?;
-        anyhow::Ok((p99, used.add(label, [gib_seconds(outcome)])?))
+        anyhow::Ok((p99, used.add(label, [gib_seconds(&outcome.memory)])?))
     };
     let (ours_base, _) = add("Squeezy, uncapped", &ours_free)?;
     let (our_p99, our_use) = add("Squeezy", &ours)?;
     let (stock_base, _) = add("stock virtio-mem, uncapped", &stock_free)?;
     let (stock_p99, stock_use) = add("stock virtio-mem", &stock)?;
     let (harvest_p99, harvest_use) = add("stock with slack and early reclaim", &harvest)?;
+    let heaps = used.add(
+        "the heaps alone of stock's instances",
+        [gib_seconds(&stock.heaps)],
+    )?;
 
     p99.judge(
         "Squeezy over its uncapped",
@@ -121,6 +125,11 @@ pub fn run(report: &mut Report, trace: &Trace) -> Result<()> {
     used.judge(
         "percent less than stock with slack",
         saved(harvest_use),
+        Target::None,
+    );
+    used.judge(
+        "percent that a perfect runtime would save",
+        100.0 * (1.0 - heaps / stock_use),
         Target::None,
     );
     report.add(p99)?;
