@@ -222,6 +222,6 @@ pub struct ContainerStatus {
     pub plugged: Size,
     pub used: Size,
     pub unplug_requests: u64,
-    /// From the exit of its last process to the unplug of its last block.
+    /// How long the unplug at its exit took, without the freeing of its pages.
     pub unplug_nanos: Option<u64>,
 }

@@ -1,8 +1,8 @@
 //! What containers use, and what limits it.
 
-use anyhow::{Context, Result};
-use squeezy_integration::Size;
+use anyhow::{Context, Result, ensure};
 use squeezy_integration::cri::{Container, Cri};
+use squeezy_integration::{Size, eventually};
 
 use crate::IDLE;
 
@@ -95,4 +95,17 @@ fn cpu_limits_and_weights_apply() -> Result<()> {
     let cpus = std::thread::available_parallelism()?.get().min(64);
     assert_eq!(limited.sh("nproc")?, cpus.to_string());
     Ok(())
+}
+
+#[test]
+fn an_idle_pod_has_one_block() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = cri.pod("idle").run()?;
+    pod.container("init", "true").output()?;
+    let _idle = pod.container("idle", IDLE).start()?;
+    eventually(|| {
+        let vm = cri.node.vm()?;
+        ensure!(vm.plugged == Size::BLOCK, "{vm:?}");
+        Ok(())
+    })
 }
