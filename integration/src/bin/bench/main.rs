@@ -14,6 +14,7 @@ mod reclaim;
 mod replay;
 mod report;
 
+use std::num::NonZeroUsize;
 use std::time::Instant;
 
 use anyhow::Result;
@@ -29,6 +30,9 @@ struct Arguments {
     rows: Vec<Row>,
     #[command(flatten)]
     trace: replay::Source,
+    /// How many times to replay each case
+    #[arg(long, value_name = "COUNT", default_value = "1")]
+    replays: NonZeroUsize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
@@ -60,7 +64,11 @@ fn is_emulated() -> Result<bool> {
 }
 
 fn main() -> Result<()> {
-    let Arguments { mut rows, trace } = Arguments::parse();
+    let Arguments {
+        mut rows,
+        trace,
+        replays,
+    } = Arguments::parse();
     if rows.is_empty() {
         rows = Row::value_variants().into();
     }
@@ -77,7 +85,7 @@ fn main() -> Result<()> {
             Row::Faults => faults::run(report),
             Row::Function => function::run(report),
             Row::Pods => pods::run(report),
-            Row::Replay => replay::run(report, &trace),
+            Row::Replay => replay::run(report, &trace, replays),
             Row::Io => io::run(report),
         }?;
     }

@@ -4,6 +4,8 @@ mod autoscaler;
 mod fleets;
 mod trace;
 
+use std::num::NonZeroUsize;
+
 use anyhow::Result;
 use squeezy_integration::Size;
 
@@ -56,7 +58,7 @@ fn gib_seconds(samples: &[(f64, f64)]) -> f64 {
         .sum()
 }
 
-pub fn run(report: &mut Report, trace: &Trace) -> Result<()> {
+pub fn run(report: &mut Report, trace: &Trace, runs: NonZeroUsize) -> Result<()> {
     let on_squeezy = |policy| {
         println!("  Squeezy, {policy}");
         replay(&Squeezy::boot()?, trace, policy)
@@ -65,16 +67,24 @@ pub fn run(report: &mut Report, trace: &Trace) -> Result<()> {
         println!("  stock virtio-mem, {policy}");
         replay(&Stock::boot()?, trace, policy)
     };
-    let (ours_free, stock_free) = (on_squeezy(UNCAPPED)?, on_stock(UNCAPPED)?);
-    let largest = FUNCTIONS[1].limit;
-    let cap =
-        Size::new(ours_free.peak.min(stock_free.peak).bytes() / 10 * 7).max(largest + largest);
+    let (mut ours_free, mut stock_free) = (vec![on_squeezy(UNCAPPED)?], vec![on_stock(UNCAPPED)?]);
+    let (peak, slack) = (
+        ours_free[0].peak.min(stock_free[0].peak),
+        FUNCTIONS[1].limit,
+    );
+    let cap = Size::new(peak.bytes() / 10 * 7).max(slack + slack);
     let capped = Policy { cap, ..UNCAPPED };
-    let (ours, stock) = (on_squeezy(capped)?, on_stock(capped)?);
-    let harvest = on_stock(Policy {
-        cap,
-        slack: largest,
-    })?;
+    let (mut ours, mut stock, mut harvest) = (Vec::new(), Vec::new(), Vec::new());
+    // The cases take turns, since the host's speed drifts.
+    for run in 0..runs.get() {
+        if run > 0 {
+            ours_free.push(on_squeezy(UNCAPPED)?);
+            stock_free.push(on_stock(UNCAPPED)?);
+        }
+        ours.push(on_squeezy(capped)?);
+        stock.push(on_stock(capped)?);
+        harvest.push(on_stock(Policy { cap, slack })?);
+    }
 
     let setting = format!(
         "{}, with a cap of {}",
@@ -87,9 +97,10 @@ pub fn run(report: &mut Report, trace: &Trace) -> Result<()> {
         format!("Memory for {setting}"),
         "GiB-seconds",
     );
-    let mut add = |label, outcome: &Outcome| {
-        let p99 = p99.add(label, [percentile(&outcome.latencies, 99)])?;
-        anyhow::Ok((p99, used.add(label, [gib_seconds(&outcome.memory)])?))
+    let mut add = |label, runs: &[Outcome]| {
+        let p99 = p99.add(label, runs.iter().map(|run| percentile(&run.latencies, 99)))?;
+        let used = used.add(label, runs.iter().map(|run| gib_seconds(&run.memory)))?;
+        anyhow::Ok((p99, used))
     };
     let (ours_base, _) = add("Squeezy, uncapped", &ours_free)?;
     let (our_p99, our_use) = add("Squeezy", &ours)?;
@@ -98,7 +109,7 @@ pub fn run(report: &mut Report, trace: &Trace) -> Result<()> {
     let (harvest_p99, harvest_use) = add("stock with slack and early reclaim", &harvest)?;
     let heaps = used.add(
         "the heaps alone of stock's instances",
-        [gib_seconds(&stock.heaps)],
+        stock.iter().map(|run| gib_seconds(&run.heaps)),
     )?;
 
     p99.judge(
@@ -135,7 +146,7 @@ pub fn run(report: &mut Report, trace: &Trace) -> Result<()> {
     report.add(p99)?;
     report.add(used)?;
     report.set_timeline(vec![
-        ("Squeezy", ours.memory),
-        ("stock virtio-mem", stock.memory),
+        ("Squeezy", ours.remove(0).memory),
+        ("stock virtio-mem", stock.remove(0).memory),
     ])
 }
