@@ -95,7 +95,7 @@ impl BareVm {
     /// Several at once, each with a link to the host. Also returns each guest's address.
     pub fn boot_linked(spec: &BareVmSpec, count: u8) -> Result<Vec<(Self, [u8; 4])>> {
         let turn = Arc::new(Turn::take()?);
-        let boot = |number| {
+        let boot = |&number: &u8| {
             let (tap, net) = (format!("bare{number}"), format!("10.78.{number}"));
             let mut vm = Self::boot_in(&turn, spec, Some(&tap))?;
             crate::on_host(&format!(
@@ -106,7 +106,7 @@ impl BareVm {
             ))?;
             Ok((vm, [10, 78, number, 2]))
         };
-        (0..count).map(boot).collect()
+        crate::together(&Vec::from_iter(0..count), boot)
     }
 
     /// Like the shim, tries again if emulation trips over the kernel patching its own code.

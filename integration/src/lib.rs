@@ -100,3 +100,16 @@ pub fn within<T>(timeout: Duration, mut check: impl FnMut() -> Result<T>) -> Res
 pub fn eventually<T>(check: impl FnMut() -> Result<T>) -> Result<T> {
     within(Duration::from_secs(60), check)
 }
+
+/// Does the work for each item, all at once.
+pub fn together<I: Sync, T: Send>(
+    items: &[I],
+    work: impl Fn(&I) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = (items.iter().map(|item| scope.spawn(|| work(item)))).collect();
+        let ends = threads.into_iter().map(|thread| thread.join());
+        ends.map(|end| end.ok().context("a thread panicked")?)
+            .collect()
+    })
+}

@@ -16,7 +16,7 @@ use tokio::runtime::Runtime;
 pub use self::container::{Container, ContainerSpec};
 pub use self::pod::{Pod, PodSpec};
 pub use self::stream::Stream;
-use crate::{Containerd, Node, TIMEOUT, eventually};
+use crate::{Containerd, Node, TIMEOUT, eventually, together};
 
 type Client = RuntimeServiceClient<Channel>;
 
@@ -89,7 +89,9 @@ impl Cri {
     pub fn remove_all_pods(&self) -> Result<()> {
         let all = api::ListPodSandboxRequest::default();
         let pods = self.call(async |mut c| c.list_pod_sandbox(all).await)?;
-        (pods.items.iter()).try_for_each(|pod| self.remove_pod(&pod.id))
+        let remove =
+            |pods| together(pods, |pod: &api::PodSandbox| self.remove_pod(&pod.id)).map(drop);
+        pods.items.chunks(8).try_for_each(remove)
     }
 }
 

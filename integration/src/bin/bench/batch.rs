@@ -1,7 +1,7 @@
 //! Many containers exit at once, beside one of their total size.
 
-use anyhow::{Context, Result};
-use squeezy_integration::{Node, Session, Size};
+use anyhow::Result;
+use squeezy_integration::{Node, Session, Size, together};
 
 use crate::meter::{GuestRam, time};
 use crate::reclaim::contained::{Exit, HARMLESS, node_with_room, unplug_time};
@@ -10,19 +10,6 @@ use crate::report::{Report, Table, Target};
 const MANY: u64 = 32;
 const TOTAL_MIB: u64 = 2048;
 const RUNS: usize = 3;
-
-/// Does it for each item, all at once.
-fn together<I: Sync, T: Send>(
-    items: &[I],
-    work: impl Fn(&I) -> Result<T> + Sync,
-) -> Result<Vec<T>> {
-    std::thread::scope(|scope| {
-        let threads: Vec<_> = (items.iter().map(|item| scope.spawn(|| work(item)))).collect();
-        let ends = threads.into_iter().map(|thread| thread.join());
-        ends.map(|end| end.ok().context("a thread panicked")?)
-            .collect()
-    })
-}
 
 fn exit(node: &Node, count: u64) -> Result<Exit> {
     let ids: Vec<_> = (0..count).map(|index| index.to_string()).collect();

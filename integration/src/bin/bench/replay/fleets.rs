@@ -7,7 +7,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result};
 use squeezy_integration::host::PodNetwork;
-use squeezy_integration::{BareVm, BareVmSpec, Node, Reclaim, Run, Session, Size, Tasks};
+use squeezy_integration::{BareVm, BareVmSpec, Node, Reclaim, Run, Session, Size, Tasks, together};
 
 use super::{FUNCTIONS, MOST_INSTANCES};
 use crate::meter::{GuestRam, poll};
@@ -43,13 +43,17 @@ fn in_pool<'a>(node: &'a Node, function: usize, id: &str) -> Run<'a> {
 impl Squeezy {
     pub fn boot() -> Result<Self> {
         let node = Node::with_config("vm.max_memory = '4Gi'\nvm.idle_seconds = 86400")?;
-        for function in 0..FUNCTIONS.len() {
-            let network = PodNetwork::new(0)?;
-            let warm = in_pool(&node, function, "warm").flags(&network.flags());
-            warm.sh("workload 'read /large' 'touch 4'")?.success()?;
-        }
+        together(&Vec::from_iter(0..FUNCTIONS.len()), |&function| {
+            let (id, network) = (
+                format!("warm{function}"),
+                PodNetwork::new(function.try_into()?)?,
+            );
+            let warm = in_pool(&node, function, &id).flags(&network.flags());
+            warm.sh("workload 'read /large' 'touch 4'")?.success()
+        })?;
         let count = u8::try_from(2 * MOST_INSTANCES * FUNCTIONS.len())?;
-        let free = (1..=count).map(|number| Ok((None, PodNetwork::new(number)?)));
+        let first = u8::try_from(FUNCTIONS.len())?;
+        let free = (first..first + count).map(|number| Ok((None, PodNetwork::new(number)?)));
         Ok(Self {
             running: Mutex::default(),
             free: Mutex::new(free.collect::<Result<_>>()?),
