@@ -14,7 +14,7 @@ use crate::report::{Report, Table, Target, mib};
 
 const SOURCE: &str = include_str!("function.py");
 const PYTHON: &str = "/usr/bin/python3";
-/// One instance for each, after the first.
+/// One measured instance for each.
 const LIMITS_MIB: [u64; 5] = [64, 256, 2048, 65536, 1 << 20];
 /// A VM for one pod need be no larger, and a larger one has more page structures.
 const SMALL_VM: &str = "[vm]\nmax_memory = '512Mi'\nshared_memory = '256Mi'\ncpus = 1";
@@ -66,7 +66,10 @@ fn measure(node: &Node, is_shared: bool) -> Result<Instances> {
         let plug = 1000.0 * (Tally::read()?.plugs.seconds - plugs);
         anyhow::Ok((elapsed, 100.0 * plug / elapsed))
     };
-    start(0, LIMITS_MIB[0])?;
+    if is_shared {
+        // This one pays for what the instances share.
+        start(0, LIMITS_MIB[0])?;
+    }
     let before = Spent::when_quiet(node)?;
     let runs = (1..)
         .zip(LIMITS_MIB)

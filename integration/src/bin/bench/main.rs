@@ -30,9 +30,9 @@ struct Arguments {
     rows: Vec<Row>,
     #[command(flatten)]
     trace: replay::Source,
-    /// How many times to replay each case
-    #[arg(long, value_name = "COUNT", default_value = "1")]
-    replays: NonZeroUsize,
+    /// Take so many times as many samples in the two noisiest rows, neighbour and replay
+    #[arg(long, value_name = "TIMES", default_value = "1")]
+    repeat: NonZeroUsize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
@@ -67,7 +67,7 @@ fn main() -> Result<()> {
     let Arguments {
         mut rows,
         trace,
-        replays,
+        repeat,
     } = Arguments::parse();
     if rows.is_empty() {
         rows = Row::value_variants().into();
@@ -81,11 +81,11 @@ fn main() -> Result<()> {
             Row::Reclaim => reclaim::run(report),
             Row::Fullness => fullness::run(report),
             Row::Batch => batch::run(report),
-            Row::Neighbour => neighbour::run(report),
+            Row::Neighbour => neighbour::run(report, repeat),
             Row::Faults => faults::run(report),
             Row::Function => function::run(report),
             Row::Pods => pods::run(report),
-            Row::Replay => replay::run(report, &trace, replays),
+            Row::Replay => replay::run(report, &trace, repeat),
             Row::Io => io::run(report),
         }?;
     }

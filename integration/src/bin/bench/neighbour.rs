@@ -2,6 +2,7 @@
 //!
 //! Squeezy cannot be told not to unplug, so all three cases run in a VM with only a shell.
 
+use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -53,17 +54,17 @@ fn boot(reclaim: Reclaim, boot_memory: Size) -> Result<BareVm> {
     })
 }
 
-pub fn run(report: &mut Report) -> Result<()> {
+pub fn run(report: &mut Report, repeat: NonZeroUsize) -> Result<()> {
     let (mut alone, mut ours, mut stock) = (Vec::new(), Vec::new(), Vec::new());
     let mut vm = boot(Reclaim::Partitions, FULL + Size::mib(256))?;
     vm.request(FULL + FULL)?;
-    for _ in 0..RUNS {
+    for _ in 0..RUNS * repeat.get() {
         alone.push(p99(&mut vm, "verify", |_, _| Ok(()))?);
         ours.push(p99(&mut vm, "bind", |_, _| Ok(()))?);
     }
     drop(vm);
     let mut vm = boot(Reclaim::StockVirtioMem, Size::mib(256))?;
-    for _ in 0..RUNS {
+    for _ in 0..RUNS * repeat.get() {
         bare::resize(&mut vm, FULL)?;
         stock.push(p99(&mut vm, "verify", BareVm::request)?);
     }

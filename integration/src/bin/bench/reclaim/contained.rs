@@ -4,13 +4,16 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
-use squeezy_integration::{Node, Run, Session, Size};
+use squeezy_integration::{Node, Run, Session, Size, together};
 
 use super::{Load, WORKLOADS};
 use crate::meter::{GuestRam, cpu_time, poll, time};
 
 /// For a partition to be trimmed, its page structures removed, and those reported free.
 const AFTERMATH: Duration = Duration::from_secs(7);
+
+/// So that a dead VM's shim and supervisor do not take CPU from the next measurement.
+const CLEAN_UP: Duration = Duration::from_millis(500);
 
 /// By default, a process ignores it.
 pub const HARMLESS: Signal = Signal::SIGWINCH;
@@ -62,15 +65,14 @@ fn victims() -> impl Iterator<Item = String> {
 }
 
 /// Returns the exits of full containers, and the unplugs of ones that had just freed their memory.
-pub fn squeezy(load: Load) -> Result<(Vec<Exit>, Vec<f64>)> {
-    let node = node_with_room(load.mib * WORKLOADS)?;
-    let start = |id: &str| limited(&node, id, load).kept_workload();
+pub fn squeezy(node: &Node, load: Load) -> Result<(Vec<Exit>, Vec<f64>)> {
+    let start = |id: &str| limited(node, id, load).kept_workload();
     let _workloads = fill(load, all(), start)?;
-    let (ram, tasks) = (GuestRam::of_node(&node)?, node.tasks()?);
+    let (ram, tasks) = (GuestRam::of_node(node)?, node.tasks()?);
     let end = |id: &str| {
         let total = ram.time_return(load.size(), || tasks.kill(id))?;
         tasks.wait(id)?;
-        anyhow::Ok((total, unplug_time(&node, id)?))
+        anyhow::Ok((total, unplug_time(node, id)?))
     };
     let full = victims().map(|id| {
         let call = time(|| tasks.signal(&id, HARMLESS))?;
@@ -94,13 +96,16 @@ pub fn squeezy(load: Load) -> Result<(Vec<Exit>, Vec<f64>)> {
         );
         end(&id).map(|(_, unplug)| unplug)
     });
-    Ok((full, empty.collect::<Result<_>>()?))
+    let empty = empty.collect::<Result<_>>()?;
+    together(&Vec::from_iter(all().chain(successors())), |id| {
+        node.remove(id)
+    })?;
+    Ok((full, empty))
 }
 
 /// A process has freed its memory by the time that it can be waited for.
-pub fn runc(load: Load) -> Result<Vec<f64>> {
-    let node = Node::start()?;
-    let start = |id: &str| limited(&node, id, load).on_runc(true).kept_workload();
+pub fn runc(node: &Node, load: Load) -> Result<Vec<f64>> {
+    let start = |id: &str| limited(node, id, load).on_runc(true).kept_workload();
     let (_workloads, tasks) = (fill(load, all(), start)?, node.tasks()?);
     let exit = |id: String| time(|| tasks.kill(&id).and_then(|()| tasks.wait(&id)));
     let times = victims().map(exit).collect();
@@ -111,10 +116,12 @@ pub fn runc(load: Load) -> Result<Vec<f64>> {
 /// The memory is back when the VMM has gone. One that is killed outright spares the guest's teardown.
 pub fn vm_per_pod(load: Load) -> Result<Vec<f64>> {
     let node = Node::start()?;
-    let exit = |id: String| {
-        let mut workload = limited(&node, &id, load).workload()?;
-        workload.ask(&load.command())?;
-        let pid = node.vm()?.vmm_pid;
+    let _workloads = together(&Vec::from_iter(victims()), |id| {
+        let run = limited(&node, id, load).annotation("io.containerd.squeezy.pool", id);
+        let mut workload = run.workload()?;
+        workload.ask(&load.command()).map(|_| workload)
+    })?;
+    let exit = |pid| {
         let elapsed = time(|| {
             squeezy_integration::host::signal(pid, Signal::SIGKILL)?;
             let stat = || std::fs::read_to_string(format!("/proc/{pid}/stat"));
@@ -123,19 +130,18 @@ pub fn vm_per_pod(load: Load) -> Result<Vec<f64>> {
             poll("the VMM to end", || {
                 Ok(threads() <= 1 && !stat().is_ok_and(|stat| !stat.contains(") Z ")))
             })
-        })?;
-        workload.wait()?;
-        node.wait_until_gone().map(|()| elapsed)
+        });
+        std::thread::sleep(CLEAN_UP);
+        elapsed
     };
-    victims().map(exit).collect()
+    node.vms()?.iter().map(|vm| exit(vm.vmm_pid)).collect()
 }
 
 /// A process that frees its memory has it unplugged a moment later, by the same code as at an exit.
 /// That sets the unplug's CPU time apart from the teardown's.
-pub fn cpu(load: Load) -> Result<Vec<f64>> {
-    let node = node_with_room(load.mib)?;
-    let mut workload = limited(&node, "a", load).workload()?;
-    let (vm, ram) = (node.vm()?, GuestRam::of_node(&node)?);
+pub fn cpu(node: &Node, load: Load) -> Result<Vec<f64>> {
+    let mut workload = limited(node, "cpu", load).workload()?;
+    let (vm, ram) = (node.vm()?, GuestRam::of_node(node)?);
     let spend = || {
         let used = || anyhow::Ok(cpu_time(vm.vmm_pid)? + cpu_time(vm.supervisor_pid)?);
         let before = used()?;
@@ -154,5 +160,6 @@ pub fn cpu(load: Load) -> Result<Vec<f64>> {
         .map(&mut sample)
         .collect::<Result<Vec<_>>>()?;
     let idle = spend()?;
+    workload.finish()?;
     Ok(samples.into_iter().map(|spent| spent - idle).collect())
 }

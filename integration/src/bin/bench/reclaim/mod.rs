@@ -46,17 +46,49 @@ impl Load {
     }
 }
 
+/// What was measured through one containerd.
+struct Contained {
+    load: Load,
+    runc: Vec<f64>,
+    cpu: Option<Vec<f64>>,
+    exits: Vec<contained::Exit>,
+    emptied: Vec<f64>,
+}
+
 pub fn run(report: &mut Report) -> Result<()> {
     for mib in [128, USUAL_MIB, LARGEST_MIB] {
-        for huge in [false, true] {
-            compare(report, Load { mib, huge })?;
-        }
+        let node = contained::node_with_room(mib * WORKLOADS)?;
+        let measure = |huge: bool| {
+            let load = Load { mib, huge };
+            let runc = contained::runc(&node, load)?;
+            // While the VM is new, and has no earlier exit to tidy up after.
+            let cpu = (mib == LARGEST_MIB && !huge).then(|| contained::cpu(&node, load));
+            let cpu = cpu.transpose()?;
+            let (exits, emptied) = contained::squeezy(&node, load)?;
+            anyhow::Ok(Contained {
+                load,
+                runc,
+                cpu,
+                exits,
+                emptied,
+            })
+        };
+        let both = [measure(false)?, measure(true)?];
+        drop(node);
+        both.into_iter()
+            .try_for_each(|ours| compare(report, ours))?;
     }
     Ok(())
 }
 
-fn compare(report: &mut Report, load: Load) -> Result<()> {
-    let (ours, emptied) = contained::squeezy(load)?;
+fn compare(report: &mut Report, contained: Contained) -> Result<()> {
+    let Contained {
+        load,
+        runc,
+        cpu,
+        exits: ours,
+        emptied,
+    } = contained;
     let stock = bare::exits(Reclaim::StockVirtioMem, load)?;
     let mut free = load.table("reclaim", "From free in the guest to the host", "ms");
     let mut kill = load.table("kill", "From SIGKILL to the host", "ms");
@@ -85,7 +117,7 @@ fn compare(report: &mut Report, load: Load) -> Result<()> {
         "a signal that does nothing",
         ours.iter().map(|exit| exit.call),
     )?;
-    kill.add("runc", contained::runc(load)?)?;
+    kill.add("runc", runc)?;
     kill.add(
         "the guest's teardown alone",
         stock.iter().map(|exit| exit.teardown),
@@ -114,10 +146,10 @@ fn compare(report: &mut Report, load: Load) -> Result<()> {
     report.add(free)?;
     report.add(kill)?;
 
-    if load.mib == LARGEST_MIB && !load.huge {
+    if let Some(ours) = cpu {
         let per_gib = |cpu: f64| cpu * 1024.0 / load.mib as f64;
         let mut cpu = load.table("cpu", "CPU of guest and host", "ms for each GiB");
-        let ours = cpu.add("Squeezy", contained::cpu(load)?.into_iter().map(per_gib))?;
+        let ours = cpu.add("Squeezy", ours.into_iter().map(per_gib))?;
         let stock = cpu.add(
             "stock virtio-mem",
             stock.iter().map(|exit| per_gib(exit.cpu)),

@@ -139,7 +139,7 @@ pub fn run(report: &mut Report, trace: &Trace, runs: NonZeroUsize) -> Result<()>
         Target::None,
     );
     used.judge(
-        "percent that a perfect runtime would save",
+        "percent of stock's that is not heap",
         100.0 * (1.0 - heaps / stock_use),
         Target::None,
     );
