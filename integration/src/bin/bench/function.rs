@@ -1,6 +1,7 @@
 //! A Python HTTP function in a warm VM, and in a VM for each instance, as Kata would run it.
 
 use std::collections::BTreeSet;
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
@@ -13,6 +14,7 @@ use crate::meter::{Spent, time, wait_for_listener};
 use crate::report::{Report, Table, Target, mib};
 
 const SOURCE: &str = include_str!("function.py");
+const POOL: &str = "io.containerd.squeezy.pool";
 const PYTHON: &str = "/usr/bin/python3";
 /// One measured instance for each.
 const LIMITS_MIB: [u64; 5] = [64, 256, 2048, 65536, 1 << 20];
@@ -51,10 +53,7 @@ fn measure(node: &Node, is_shared: bool) -> Result<Instances> {
             .run(&id)
             .limit(Size::mib(limit))
             .flags(&network.flags());
-        let run = run.annotation(
-            "io.containerd.squeezy.pool",
-            if is_shared { "all" } else { &id },
-        );
+        let run = run.annotation(POOL, if is_shared { "all" } else { &id });
         let plugs = Tally::read()?.plugs.seconds;
         let elapsed = time(|| {
             run.detach(&[PYTHON, "-S", "/function.py"])?;
@@ -84,10 +83,6 @@ fn measure(node: &Node, is_shared: bool) -> Result<Instances> {
 }
 
 fn empty_vm(report: &mut Report, node: &Node) -> Result<()> {
-    node.run("first")
-        .annotation("io.containerd.squeezy.pool", "all")
-        .sh("true")?
-        .success()?;
     let spent = Spent::when_quiet(node)?;
     let mut table = Table::new("empty-vm", "An empty warm VM", "MiB");
     table.add("in all", [mib(spent.total())])?;
@@ -97,29 +92,52 @@ fn empty_vm(report: &mut Report, node: &Node) -> Result<()> {
     report.add(table)
 }
 
-pub fn run(report: &mut Report) -> Result<()> {
-    let node = Node::start()?;
-    empty_vm(report, &node)?;
-    let shared = measure(&node, true)?;
-    drop(node);
-    let apart = measure(&Node::with_config(SMALL_VM)?, false)?;
+pub fn run(report: &mut Report, repeat: NonZeroUsize) -> Result<()> {
+    let (mut shared, mut apart) = (Vec::new(), Vec::new());
+    for run in 0..repeat.get() {
+        let node = Node::start()?;
+        node.run("first")
+            .annotation(POOL, "all")
+            .sh("true")?
+            .success()?;
+        if run == 0 {
+            empty_vm(report, &node)?;
+        }
+        shared.push(measure(&node, true)?);
+        drop(node);
+        apart.push(measure(&Node::with_config(SMALL_VM)?, false)?);
+    }
+    let starts =
+        |runs: &[Instances]| Vec::from_iter(runs.iter().flat_map(|run| run.starts.clone()));
+    let plug_percents = || shared.iter().flat_map(|run| run.plug_percents.clone());
 
     let mut table = Table::new("start", "A Python function's cold start", "ms");
-    let ours = table.add("in a warm VM", shared.starts)?;
-    let theirs = table.add("in a VM of its own", apart.starts)?;
+    let ours = table.add("in a warm VM", starts(&shared))?;
+    let theirs = table.add("in a VM of its own", starts(&apart))?;
     table.judge("its own over warm", theirs / ours, Target::AtLeast(3.0));
     report.add(table)?;
 
     let mut table = Table::new("plug", "The plug's share of that start", "percent");
-    let most = shared.plug_percents.iter().copied().fold(0.0, f64::max);
-    table.add("with limits from 64Mi to 1Ti", shared.plug_percents)?;
+    let most = plug_percents().fold(0.0, f64::max);
+    table.add("with limits from 64Mi to 1Ti", plug_percents())?;
     table.judge("the largest", most, Target::AtMost(2.0));
     report.add(table)?;
 
     let mut table = Table::new("density", "Host memory for each added instance", "MiB");
-    let ours = table.add("in a shared VM", [mib(shared.each.total())])?;
-    let theirs = table.add("in a VM of its own", [mib(apart.each.total())])?;
-    let lean = table.add("the same, without QEMU", [theirs - mib(apart.each.vmms)])?;
+    let ours = table.add(
+        "in a shared VM",
+        shared.iter().map(|run| mib(run.each.total())),
+    )?;
+    let theirs = table.add(
+        "in a VM of its own",
+        apart.iter().map(|run| mib(run.each.total())),
+    )?;
+    let lean = table.add(
+        "the same, without QEMU",
+        apart
+            .iter()
+            .map(|run| mib(run.each.total() - run.each.vmms)),
+    )?;
     table.judge("its own over shared", theirs / ours, Target::AtLeast(5.0));
     table.judge("the same, without QEMU", lean / ours, Target::None);
     report.add(table)

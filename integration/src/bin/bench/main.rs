@@ -30,7 +30,7 @@ struct Arguments {
     rows: Vec<Row>,
     #[command(flatten)]
     trace: replay::Source,
-    /// Take so many times as many samples in the two noisiest rows, neighbour and replay
+    /// Take so many times as many samples in the noisiest rows: neighbour, function and replay
     #[arg(long, value_name = "TIMES", default_value = "1")]
     repeat: NonZeroUsize,
 }
@@ -83,7 +83,7 @@ fn main() -> Result<()> {
             Row::Batch => batch::run(report),
             Row::Neighbour => neighbour::run(report, repeat),
             Row::Faults => faults::run(report),
-            Row::Function => function::run(report),
+            Row::Function => function::run(report, repeat),
             Row::Pods => pods::run(report),
             Row::Replay => replay::run(report, &trace, repeat),
             Row::Io => io::run(report),

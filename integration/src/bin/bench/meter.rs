@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use squeezy_integration::{BareVm, Node, Size, TIMEOUT, host};
+use squeezy_protocol::supervisor::Status;
 
 use crate::report::ms;
 
@@ -47,8 +48,12 @@ pub struct GuestRam(Vec<PathBuf>);
 
 impl GuestRam {
     pub fn of_node(node: &Node) -> Result<Self> {
+        Self::of_vms(node.vms()?)
+    }
+
+    pub fn of_vms(vms: impl IntoIterator<Item = Status>) -> Result<Self> {
         let mut files = Vec::new();
-        for vm in node.vms()? {
+        for vm in vms {
             let open = fs::read_dir(format!("/proc/{}/fd", vm.vmm_pid))?.flatten();
             let shared = open.map(|entry| entry.path()).find(|path| {
                 fs::read_link(path).is_ok_and(|target| target.ends_with("squeezy-shared"))

@@ -1,6 +1,6 @@
 //! The stock ways of reclaiming, in a VM that has only a shell.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use squeezy_integration::{BareVm, BareVmSpec, Reclaim, Size};
@@ -17,8 +17,6 @@ pub struct Exit {
     pub reclaim: f64,
     /// During the reclaim.
     pub cpu: f64,
-    /// Of the workload's memory, that the host got back.
-    pub percent: f64,
 }
 
 impl Exit {
@@ -54,55 +52,92 @@ pub fn kill_workload(vm: &mut BareVm, index: u64) -> Result<()> {
     vm.sh(&script).map(drop)
 }
 
-pub fn exits(reclaim: Reclaim, load: Load) -> Result<Vec<Exit>> {
-    // With little to spare, what the guest gives up is memory that the host has backed.
-    let mut size = Size::mib(load.mib * WORKLOADS + 128);
+/// With little to spare, what the guest gives up is memory that the host has backed.
+fn room_for(mib: u64) -> Size {
+    Size::mib(mib * WORKLOADS + 128)
+}
+
+fn spec(reclaim: Reclaim, mib: u64) -> Result<BareVmSpec> {
     let (boot_memory, region) = match reclaim {
-        Reclaim::StockVirtioMem => (Size::mib(768), size),
-        _ => (size + Size::mib(128), Size::mib(128)),
+        Reclaim::StockVirtioMem => (Size::mib(768), room_for(mib)),
+        _ => (room_for(mib) + Size::mib(128), Size::mib(128)),
     };
-    let mut vm = BareVm::boot(&BareVmSpec {
+    Ok(BareVmSpec {
         boot_memory,
         region,
         cpus: cpus()?,
         reclaim,
-    })?;
-    match reclaim {
-        Reclaim::StockVirtioMem => resize(&mut vm, size)?,
-        _ => {
-            // Neither sees the freed pages that wait in a CPU's list, so keep those short.
-            vm.sh("echo 1000 >/proc/sys/vm/percpu_pagelist_high_fraction")?;
-            size = boot_memory;
+    })
+}
+
+/// Neither the balloon nor reporting sees the freed pages that wait in a CPU's list.
+fn shorten_free_lists(vm: &mut BareVm) -> Result<()> {
+    vm.sh("echo 1000 >/proc/sys/vm/percpu_pagelist_high_fraction")
+        .map(drop)
+}
+
+fn percent_of(load: Load, returned: Size) -> f64 {
+    100.0 * mib(returned) / mib(load.size())
+}
+
+/// The percent of each exit's memory that free page reporting returns, in 4 KiB pages and in
+/// huge ones. It is nearly all waiting, so two VMs do it side by side.
+pub fn reported(mib: u64) -> Result<[Vec<f64>; 2]> {
+    let mut vms = BareVm::boot_linked(&spec(Reclaim::FreePageReporting, mib)?, 2)?;
+    let loads = [false, true].map(|huge| Load { mib, huge });
+    for ((vm, _), load) in vms.iter_mut().zip(loads) {
+        shorten_free_lists(vm)?;
+        start_workloads(vm, load, "verify")?;
+    }
+    let rams = [0, 1].map(|index| GuestRam::of_bare([&vms[index].0]));
+    let mut percents = [Vec::new(), Vec::new()];
+    for victim in 1..WORKLOADS {
+        let before = [rams[0].resident()?, rams[1].resident()?];
+        vms.iter_mut()
+            .try_for_each(|(vm, _)| kill_workload(vm, victim))?;
+        std::thread::sleep(REPORTING_TIME);
+        for (index, percents) in percents.iter_mut().enumerate() {
+            percents.push(percent_of(
+                loads[index],
+                before[index] - rams[index].resident()?,
+            ));
         }
     }
+    Ok(percents)
+}
+
+/// With stock virtio-mem or the balloon.
+pub fn exits(reclaim: Reclaim, load: Load) -> Result<Vec<Exit>> {
+    let spec = spec(reclaim, load.mib)?;
+    let mut vm = BareVm::boot(&spec)?;
+    let mut size = match reclaim {
+        Reclaim::Balloon => shorten_free_lists(&mut vm).map(|()| spec.boot_memory)?,
+        _ => resize(&mut vm, spec.region).map(|()| spec.region)?,
+    };
     start_workloads(&mut vm, load, "verify")?;
 
     let ram = GuestRam::of_bare([&vm]);
     let exit = |index| {
         let before = ram.resident()?;
-        let percent = || anyhow::Ok(100.0 * mib(before - ram.resident()?) / mib(load.size()));
         let teardown = time(|| kill_workload(&mut vm, index))?;
-        let (cpu, start) = (cpu_time(vm.vmm_pid())?, Instant::now());
+        let cpu = cpu_time(vm.vmm_pid())?;
         size = size - load.size();
         let elapsed = time(|| match reclaim {
             Reclaim::Balloon => {
                 vm.balloon_to(size)?;
                 poll("the balloon", || Ok(vm.left_by_balloon()? <= size))
             }
-            Reclaim::FreePageReporting => poll("reports", || {
-                Ok(start.elapsed() > REPORTING_TIME || percent()? >= 97.0)
-            }),
             _ => resize(&mut vm, size),
         })?;
-        let (cpu, percent) = (cpu_time(vm.vmm_pid())? - cpu, percent()?);
-        // The first unplug also takes the blocks that nobody had touched.
-        let is_short = reclaim == Reclaim::StockVirtioMem && index > 1 && percent < 90.0;
+        let cpu = cpu_time(vm.vmm_pid())? - cpu;
+        let percent = percent_of(load, before - ram.resident()?);
+        // The first one also takes the memory that nobody had touched.
+        let is_short = index > 1 && percent < 90.0;
         ensure!(!is_short, "the host got only {percent}% back");
         Ok(Exit {
             teardown,
             reclaim: elapsed,
             cpu,
-            percent,
         })
     };
     (1..WORKLOADS).map(exit).collect()

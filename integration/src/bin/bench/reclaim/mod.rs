@@ -78,7 +78,12 @@ pub fn run(report: &mut Report) -> Result<()> {
         both.into_iter()
             .try_for_each(|ours| compare(report, ours))?;
     }
-    Ok(())
+    let title = format!("What free page reporting returns of {USUAL_MIB} MiB in 5 s");
+    let mut table = Table::new("reported", title, "percent");
+    let [small, huge] = bare::reported(USUAL_MIB)?;
+    table.add("4 KiB pages", small)?;
+    table.add("huge pages", huge)?;
+    report.add(table)
 }
 
 fn compare(report: &mut Report, contained: Contained) -> Result<()> {
@@ -132,16 +137,8 @@ fn compare(report: &mut Report, contained: Contained) -> Result<()> {
     if load.mib == USUAL_MIB {
         kill.add("a VM for each pod", contained::vm_per_pod(load)?)?;
         let balloon = bare::exits(Reclaim::Balloon, load)?;
-        let reporting = bare::exits(Reclaim::FreePageReporting, load)?;
         free.add("the balloon", balloon.iter().map(|exit| exit.reclaim))?;
         kill.add("the balloon", balloon.iter().map(bare::Exit::total))?;
-        let mut share = load.table("returned", "What the host gets back", "percent");
-        share.add("the balloon", balloon.iter().map(|exit| exit.percent))?;
-        share.add(
-            "free page reporting, in 5 s",
-            reporting.iter().map(|exit| exit.percent),
-        )?;
-        report.add(share)?;
     }
     report.add(free)?;
     report.add(kill)?;

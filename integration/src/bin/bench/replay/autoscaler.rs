@@ -20,6 +20,8 @@ const KEEP_ALIVE: Duration = Duration::from_secs(10);
 const TAIL: Duration = Duration::from_secs(4);
 const TICK: Duration = Duration::from_millis(100);
 
+type PerFunction = [Size; FUNCTIONS.len()];
+
 #[derive(Clone, Copy)]
 pub struct Policy {
     /// On the host's memory, beyond that of the empty VMs.
@@ -57,9 +59,8 @@ struct State {
     /// With the time that each became so. The oldest is first.
     idle: Vec<(Instant, Instance)>,
     counts: [usize; FUNCTIONS.len()],
-    /// The limits of all instances, and of those that have yet to touch their memory.
+    /// The limits of all instances.
     committed: Size,
-    starting: Size,
     peak: Size,
     heaps_mib: u64,
     last_number: u16,
@@ -83,7 +84,7 @@ impl State {
         Some(instance)
     }
 
-    fn step(&mut self, function: usize, cap: Size, resident: Size) -> Step {
+    fn step(&mut self, function: usize, cap: Size, resident: PerFunction) -> Step {
         let limit = FUNCTIONS[function].limit;
         if let Some(index) = self.idle.iter().rposition(|(_, i)| i.function == function) {
             return Step::Use(self.idle.remove(index).1);
@@ -94,13 +95,16 @@ impl State {
         if self.committed + limit > cap {
             return self.evict(|_| true).map_or(Step::Wait, Step::Stop);
         }
-        // What stopped instances had is not back yet.
-        if resident + self.starting + limit > cap {
+        // A VM needs its instances' limits, or more while what stopped ones had is not back.
+        let need = |vm: usize| {
+            let count = self.counts[vm] + usize::from(vm == function);
+            resident[vm].max(Size::new(FUNCTIONS[vm].limit.bytes() * count as u64))
+        };
+        if (0..FUNCTIONS.len()).map(need).sum::<Size>() > cap {
             return Step::Wait;
         }
         self.counts[function] += 1;
         self.committed = self.committed + limit;
-        self.starting = self.starting + limit;
         self.peak = self.peak.max(self.committed);
         self.last_number += 1;
         Step::Start(self.last_number)
@@ -110,13 +114,20 @@ impl State {
 struct Autoscaler<'a> {
     fleet: &'a dyn Fleet,
     policy: Policy,
-    empty: Size,
+    empty: PerFunction,
     state: Mutex<State>,
 }
 
+fn resident_beyond(fleet: &dyn Fleet, mut base: PerFunction) -> Result<PerFunction> {
+    for (function, size) in base.iter_mut().enumerate() {
+        *size = fleet.ram(function).resident()? - *size;
+    }
+    Ok(base)
+}
+
 impl Autoscaler<'_> {
-    fn resident(&self) -> Result<Size> {
-        Ok(self.fleet.ram().resident()? - self.empty)
+    fn resident(&self) -> Result<PerFunction> {
+        resident_beyond(self.fleet, self.empty)
     }
 
     fn acquire(&self, function: usize) -> Result<Instance> {
@@ -128,9 +139,7 @@ impl Autoscaler<'_> {
                 Step::Start(number) => {
                     let address = self.fleet.start(function, number)?;
                     wait_for_listener(address)?;
-                    let mut state = lock(&self.state);
-                    state.starting = state.starting - FUNCTIONS[function].limit;
-                    state.heaps_mib += FUNCTIONS[function].heap_mib;
+                    lock(&self.state).heaps_mib += FUNCTIONS[function].heap_mib;
                     return Ok(Instance {
                         number,
                         function,
@@ -174,7 +183,7 @@ pub fn replay(fleet: &dyn Fleet, trace: &Trace, policy: Policy) -> Result<Outcom
     let scaler = &Autoscaler {
         fleet,
         policy,
-        empty: fleet.ram().resident()?,
+        empty: resident_beyond(fleet, PerFunction::default())?,
         state: Mutex::default(),
     };
     let start = Instant::now();
@@ -189,7 +198,10 @@ pub fn replay(fleet: &dyn Fleet, trace: &Trace, policy: Policy) -> Result<Outcom
         let sampler = scope.spawn(move || {
             let sample = |()| {
                 let (at, heaps) = (start.elapsed().as_secs_f64(), lock(&scaler.state).heaps_mib);
-                Ok(((at, mib(scaler.resident()?)), (at, heaps as f64)))
+                Ok((
+                    (at, mib(scaler.resident()?.into_iter().sum())),
+                    (at, heaps as f64),
+                ))
             };
             let ticks = ticks().take_while(|()| Instant::now() < end);
             ticks.map(sample).collect::<Result<_>>()
@@ -222,11 +234,22 @@ pub fn replay(fleet: &dyn Fleet, trace: &Trace, policy: Policy) -> Result<Outcom
 mod tests {
     use super::*;
 
+    const NOTHING: PerFunction = [Size::ZERO; 3];
+
+    #[test]
+    fn what_a_starting_instance_has_touched_counts_once() {
+        let (mut state, limit) = (State::default(), FUNCTIONS[0].limit);
+        let (cap, touched) = (limit + limit, [limit, Size::ZERO, Size::ZERO]);
+        assert!(matches!(state.step(0, cap, NOTHING), Step::Start(1)));
+        assert!(matches!(state.step(0, cap, touched), Step::Start(2)));
+        assert!(matches!(state.step(0, cap, touched), Step::Wait));
+    }
+
     #[test]
     fn under_a_cap_a_call_evicts_and_then_waits_for_the_host_to_have_the_memory() {
         let (mut state, cap) = (State::default(), FUNCTIONS[1].limit);
-        assert!(matches!(state.step(0, cap, Size::ZERO), Step::Start(1)));
-        assert!(matches!(state.step(1, cap, Size::ZERO), Step::Wait));
+        assert!(matches!(state.step(0, cap, NOTHING), Step::Start(1)));
+        assert!(matches!(state.step(1, cap, NOTHING), Step::Wait));
         let address = ([127, 0, 0, 1], 0).into();
         state.idle.push((
             Instant::now(),
@@ -236,15 +259,15 @@ mod tests {
                 address,
             },
         ));
-        (state.starting, state.heaps_mib) = (Size::ZERO, FUNCTIONS[0].heap_mib);
+        state.heaps_mib = FUNCTIONS[0].heap_mib;
 
-        let resident = FUNCTIONS[0].limit;
+        let resident = [FUNCTIONS[0].limit, Size::ZERO, Size::ZERO];
         assert!(matches!(
             state.step(1, cap, resident),
             Step::Stop(Instance { number: 1, .. })
         ));
         assert!(matches!(state.step(1, cap, resident), Step::Wait));
-        assert!(matches!(state.step(1, cap, Size::ZERO), Step::Start(2)));
+        assert!(matches!(state.step(1, cap, NOTHING), Step::Start(2)));
         assert_eq!((state.peak, state.heaps_mib), (cap, 0));
     }
 }

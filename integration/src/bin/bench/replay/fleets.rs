@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use squeezy_integration::host::PodNetwork;
 use squeezy_integration::{BareVm, BareVmSpec, Node, Reclaim, Run, Session, Size, Tasks, together};
 
-use super::{FUNCTIONS, MOST_INSTANCES};
+use super::{FUNCTIONS, Function, MOST_INSTANCES};
 use crate::meter::{GuestRam, poll};
 use crate::reclaim::bare;
 
@@ -23,7 +23,7 @@ pub trait Fleet: Sync {
     fn start(&self, function: usize, instance: u16) -> Result<SocketAddr>;
     /// Does not wait for the memory.
     fn stop(&self, function: usize, instance: u16) -> Result<()>;
-    fn ram(&self) -> &GuestRam;
+    fn ram(&self, function: usize) -> &GuestRam;
 }
 
 pub struct Squeezy {
@@ -31,7 +31,7 @@ pub struct Squeezy {
     /// The one that has been free for longest is first. Its client has yet to clean up.
     free: Mutex<VecDeque<(Option<Session>, PodNetwork)>>,
     tasks: Tasks,
-    ram: GuestRam,
+    rams: Vec<GuestRam>,
     node: Node,
 }
 
@@ -54,11 +54,15 @@ impl Squeezy {
         let count = u8::try_from(2 * MOST_INSTANCES * FUNCTIONS.len())?;
         let first = u8::try_from(FUNCTIONS.len())?;
         let free = (first..first + count).map(|number| Ok((None, PodNetwork::new(number)?)));
+        let ram = |function: &Function| {
+            let vms = node.vms()?.into_iter();
+            GuestRam::of_vms(vms.filter(|vm| vm.pool.split.as_deref() == Some(function.kind)))
+        };
         Ok(Self {
             running: Mutex::default(),
             free: Mutex::new(free.collect::<Result<_>>()?),
             tasks: node.tasks()?,
-            ram: GuestRam::of_node(&node)?,
+            rams: FUNCTIONS.iter().map(ram).collect::<Result<_>>()?,
             node,
         })
     }
@@ -86,15 +90,15 @@ impl Fleet for Squeezy {
         Ok(())
     }
 
-    fn ram(&self) -> &GuestRam {
-        &self.ram
+    fn ram(&self, function: usize) -> &GuestRam {
+        &self.rams[function]
     }
 }
 
 /// It plugs an instance's limit before the start, and unplugs as much after the exit.
 pub struct Stock {
     vms: Vec<Mutex<StockVm>>,
-    ram: GuestRam,
+    rams: Vec<GuestRam>,
 }
 
 struct StockVm {
@@ -115,7 +119,7 @@ impl Stock {
         for (vm, _) in &mut vms {
             vm.sh("workload 'write /large 16' </dev/null")?;
         }
-        let ram = GuestRam::of_bare(vms.iter().map(|(vm, _)| vm));
+        let rams = vms.iter().map(|(vm, _)| GuestRam::of_bare([vm])).collect();
         let requested = Size::ZERO;
         let vms = vms.into_iter().map(|(vm, address)| {
             StockVm {
@@ -127,7 +131,7 @@ impl Stock {
         });
         Ok(Self {
             vms: vms.collect(),
-            ram,
+            rams,
         })
     }
 }
@@ -155,7 +159,7 @@ impl Fleet for Stock {
         vm.request(*requested)
     }
 
-    fn ram(&self) -> &GuestRam {
-        &self.ram
+    fn ram(&self, function: usize) -> &GuestRam {
+        &self.rams[function]
     }
 }

@@ -12,7 +12,7 @@ use serde::Deserialize;
 use super::FUNCTIONS;
 
 const SEED: u64 = 1;
-const BURSTS: u32 = 4;
+const BURSTS: u32 = 3;
 const BURST_PERIOD: f64 = 7.0;
 const BURST_LENGTH: f64 = 3.0;
 const CALLS_PER_BURST: usize = 24;
@@ -112,7 +112,7 @@ mod tests {
     #[test]
     fn the_synthetic_trace_is_the_same_each_time() {
         assert_eq!(synthetic(), synthetic());
-        assert_eq!(synthetic().len(), 96);
+        assert_eq!(synthetic().len(), 72);
     }
 
     #[test]
