@@ -149,6 +149,7 @@ fn start_helper(
     let theirs = theirs.into_std()?;
     theirs.set_nonblocking(false)?;
     let passed = [theirs.into(), partition.as_fd().try_clone_to_owned()?];
+    helper::layout::fix_if_emulated(&mut command);
     command.arg(helper::ARGUMENT);
     command.args(passed.iter().map(|fd| fd.as_raw_fd().to_string()));
     let inherit = move || {

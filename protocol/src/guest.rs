@@ -16,6 +16,9 @@ pub const GREETING: &[u8; 8] = b"squeezy\n";
 /// In the agent's environment: how many processes and threads a pod may have.
 pub const POD_TASKS_VARIABLE: &str = "POD_TASKS";
 
+/// In the agent's environment: `true` or `false`.
+pub const EMULATED_VARIABLE: &str = "EMULATED";
+
 /// The most that a mirrored volume may hold. A ConfigMap or a Secret has up to 1 MiB.
 pub const MAX_MIRROR: Size = Size::mib(32);
 

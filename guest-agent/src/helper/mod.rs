@@ -5,6 +5,7 @@
 //! process with one thread.
 
 mod executor;
+pub mod layout;
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::fd::{FromRawFd, OwnedFd};
@@ -99,6 +100,7 @@ fn bind(partition: Partition) -> Result<Duration> {
 }
 
 fn run(job: Job) -> Result<i32> {
+    layout::randomize()?;
     let builder = ContainerBuilder::new(NAME.into(), SyscallType::default())
         .with_root_path(&job.bundle)
         .context("open the bundle")?

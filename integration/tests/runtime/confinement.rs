@@ -49,6 +49,17 @@ fn users_capabilities_and_rlimits() -> Result<()> {
 }
 
 #[test]
+fn each_program_gets_a_random_address() -> Result<()> {
+    let script = "cat /proc/$$/personality; \
+                  for _ in 1 2 3; do grep stack /proc/self/maps; done | sort -u | wc -l";
+    assert_eq!(
+        in_both(&Node::start()?, |_| (), script)?,
+        ["00000000\n3"; 2]
+    );
+    Ok(())
+}
+
+#[test]
 fn seccomp_holds_with_and_without_no_new_privileges() -> Result<()> {
     let node = Node::start()?;
     for no_new_privileges in [false, true] {

@@ -12,7 +12,7 @@ use std::path::Path;
 use nix::unistd::Gid;
 use serde::{Deserialize, Serialize};
 use squeezy_config::VmPlan;
-use squeezy_protocol::guest::{POD_TASKS_VARIABLE, PORT_NAME, Share};
+use squeezy_protocol::guest::{EMULATED_VARIABLE, POD_TASKS_VARIABLE, PORT_NAME, Share};
 
 pub use self::monitor::Vmm;
 use super::child::{Confinement, Launcher, Surroundings};
@@ -87,10 +87,10 @@ pub fn start(
     qemu.add("-smp", &plan.cpus.to_string());
     qemu.file("-kernel", &plan.kernel)?;
     qemu.file("-initrd", &plan.initrd)?;
-    let tasks = plan.pod_tasks();
+    let (tasks, emulated) = (plan.pod_tasks(), plan.emulated);
     qemu.add(
         "-append",
-        &format!("{KERNEL_ARGS} {POD_TASKS_VARIABLE}={tasks}"),
+        &format!("{KERNEL_ARGS} {POD_TASKS_VARIABLE}={tasks} {EMULATED_VARIABLE}={emulated}"),
     );
 
     let (shared, partitions) = (memory.shared.size, memory.partitions.size);
