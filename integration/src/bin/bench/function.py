@@ -1,10 +1,15 @@
-"""An HTTP function. Given --files, it lists what an image needs to run it."""
+"""An HTTP function.
+
+Given --files, it lists what an image needs to run it. Given --time, it prints the
+milliseconds that another run takes to load.
+"""
 
 import html
 import json
 import os
 import socketserver
 import sys
+import time
 from http.server import BaseHTTPRequestHandler
 
 
@@ -26,7 +31,20 @@ def files() -> set[str]:
     return {path for path in paths if path and os.path.isfile(path)} - {__file__}
 
 
+def time_to_load() -> float:
+    start = time.monotonic()
+    command = [sys.executable, "-S", __file__, "--load"]
+    if os.waitpid(os.posix_spawn(command[0], command, {}), 0)[1]:
+        sys.exit("the function did not load")
+    return 1000 * (time.monotonic() - start)
+
+
 if sys.argv[1:] == ["--files"]:
     print("\n".join(sorted(files())))
+elif sys.argv[1:] == ["--time"]:
+    print(time_to_load())
+elif sys.argv[1:] == ["--load"]:
+    # A server never pays for the interpreter's shutdown.
+    os._exit(0)
 else:
     socketserver.TCPServer(("", 80), Handler).serve_forever()

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use squeezy_integration::host::PodNetwork;
 use squeezy_integration::image::Image;
-use squeezy_integration::{IMAGE, Node, Size, http, on_host};
+use squeezy_integration::{IMAGE, Node, Output, Size, http, on_host};
 use squeezy_protocol::tally::Tally;
 
 use crate::meter::{Spent, time, wait_for_listener};
@@ -15,6 +15,7 @@ use crate::report::{Report, Table, Target, mib};
 
 const SOURCE: &str = include_str!("function.py");
 const POOL: &str = "io.containerd.squeezy.pool";
+const SHARED: &str = "all";
 const PYTHON: &str = "/usr/bin/python3";
 /// One measured instance for each.
 const LIMITS_MIB: [u64; 5] = [64, 256, 2048, 65536, 1 << 20];
@@ -35,25 +36,28 @@ fn image(node: &Node) -> Result<Image> {
         .file("function.py", 0o644, SOURCE))
 }
 
-struct Instances {
-    /// To the first answer, in milliseconds.
-    starts: Vec<f64>,
-    plug_percents: Vec<f64>,
-    each: Spent,
+/// Starts instances, each with a network of its own.
+struct Instances<'a> {
+    node: &'a Node,
+    networks: Vec<PodNetwork>,
 }
 
-fn measure(node: &Node, is_shared: bool) -> Result<Instances> {
-    // Else containerd 1.6 may collect the old image's layers while it unpacks the new one.
-    node.ctr(&["image", "rm", "--sync", IMAGE])?;
-    node.import(&image(node)?, "default")?;
-    let mut networks = Vec::new();
-    let mut start = |number: u8, limit: u64| {
+struct Start {
+    id: String,
+    /// To the first answer, in milliseconds.
+    elapsed: f64,
+    plug_percent: f64,
+}
+
+impl Instances<'_> {
+    fn start(&mut self, limit_mib: u64, is_shared: bool) -> Result<Start> {
+        let number = u8::try_from(self.networks.len())?;
         let (id, network) = (format!("f{number}"), PodNetwork::new(number)?);
-        let run = node
-            .run(&id)
-            .limit(Size::mib(limit))
-            .flags(&network.flags());
-        let run = run.annotation(POOL, if is_shared { "all" } else { &id });
+        let run = self.node.run(&id).limit(Size::mib(limit_mib));
+        let run = run.flags(&network.flags());
+        let run = run.annotation(POOL, if is_shared { SHARED } else { &id });
+        self.node
+            .set_config(if is_shared { "" } else { SMALL_VM })?;
         let plugs = Tally::read()?.plugs.seconds;
         let elapsed = time(|| {
             run.detach(&[PYTHON, "-S", "/function.py"])?;
@@ -61,25 +65,59 @@ fn measure(node: &Node, is_shared: bool) -> Result<Instances> {
             ensure!(http::get(network.address(80), "/")?.starts_with("<li>"));
             Ok(())
         })?;
-        networks.push(network);
+        self.networks.push(network);
         let plug = 1000.0 * (Tally::read()?.plugs.seconds - plugs);
-        anyhow::Ok((elapsed, 100.0 * plug / elapsed))
-    };
-    if is_shared {
-        // This one pays for what the instances share.
-        start(0, LIMITS_MIB[0])?;
+        Ok(Start {
+            id,
+            elapsed,
+            plug_percent: 100.0 * plug / elapsed,
+        })
     }
-    let before = Spent::when_quiet(node)?;
-    let runs = (1..)
-        .zip(LIMITS_MIB)
-        .map(|(number, limit)| start(number, limit));
-    let (starts, plug_percents) = runs.collect::<Result<_>>()?;
-    let each = Spent::when_quiet(node)?.each(before, LIMITS_MIB.len() as u64);
-    Ok(Instances {
-        starts,
-        plug_percents,
-        each,
-    })
+}
+
+#[derive(Default)]
+struct Samples {
+    warm: Vec<Start>,
+    own: Vec<Start>,
+    /// What no runtime can spare the function: the interpreter's start and the imports.
+    python_alone: Vec<f64>,
+    each_shared: Vec<Spent>,
+    each_own: Vec<Spent>,
+}
+
+fn measure(node: &Node, samples: &mut Samples) -> Result<()> {
+    // Else containerd 1.6 may collect the old image's layers while it unpacks the new one.
+    node.ctr(&["image", "rm", "--sync", IMAGE])?;
+    node.import(&image(node)?, "default")?;
+    let (networks, count) = (Vec::new(), LIMITS_MIB.len() as u64);
+    let mut instances = Instances { node, networks };
+
+    // This one pays for what the instances share.
+    instances.start(LIMITS_MIB[0], true)?;
+    let one = Spent::when_quiet(node)?;
+    for limit in LIMITS_MIB {
+        instances.start(limit, true)?;
+    }
+    let shared = Spent::when_quiet(node)?;
+    samples.each_shared.push(shared.each(one, count));
+
+    // The cases take turns, since the host's speed drifts.
+    for limit in LIMITS_MIB {
+        samples.own.push(instances.start(limit, false)?);
+        let warm = instances.start(limit, true)?;
+        let load = node.exec_command(&warm.id, &[PYTHON, "-S", "/function.py", "--time"]);
+        let alone = Output::of(&load, b"")?.success()?;
+        samples.python_alone.push(alone.parse()?);
+        node.remove(&warm.id)?;
+        samples.warm.push(warm);
+    }
+    ensure!(
+        node.vms()?.len() == 1 + LIMITS_MIB.len(),
+        "a warm start booted a VM"
+    );
+    let all = Spent::when_quiet(node)?;
+    samples.each_own.push(all.each(shared, count));
+    Ok(())
 }
 
 fn empty_vm(report: &mut Report, node: &Node) -> Result<()> {
@@ -93,51 +131,38 @@ fn empty_vm(report: &mut Report, node: &Node) -> Result<()> {
 }
 
 pub fn run(report: &mut Report, repeat: NonZeroUsize) -> Result<()> {
-    let (mut shared, mut apart) = (Vec::new(), Vec::new());
+    let mut samples = Samples::default();
     for run in 0..repeat.get() {
         let node = Node::start()?;
-        node.run("first")
-            .annotation(POOL, "all")
-            .sh("true")?
-            .success()?;
+        let first = node.run("first").annotation(POOL, SHARED);
+        first.sh("true")?.success()?;
         if run == 0 {
             empty_vm(report, &node)?;
         }
-        shared.push(measure(&node, true)?);
-        drop(node);
-        apart.push(measure(&Node::with_config(SMALL_VM)?, false)?);
+        measure(&node, &mut samples)?;
     }
-    let starts =
-        |runs: &[Instances]| Vec::from_iter(runs.iter().flat_map(|run| run.starts.clone()));
-    let plug_percents = || shared.iter().flat_map(|run| run.plug_percents.clone());
 
     let mut table = Table::new("start", "A Python function's cold start", "ms");
-    let ours = table.add("in a warm VM", starts(&shared))?;
-    let theirs = table.add("in a VM of its own", starts(&apart))?;
+    let elapsed = |start: &Start| start.elapsed;
+    let ours = table.add("in a warm VM", samples.warm.iter().map(elapsed))?;
+    table.add("Python alone, in that VM", samples.python_alone)?;
+    let theirs = table.add("in a VM of its own", samples.own.iter().map(elapsed))?;
     table.judge("its own over warm", theirs / ours, Target::AtLeast(3.0));
     report.add(table)?;
 
     let mut table = Table::new("plug", "The plug's share of that start", "percent");
-    let most = plug_percents().fold(0.0, f64::max);
-    table.add("with limits from 64Mi to 1Ti", plug_percents())?;
+    let percents = || samples.warm.iter().map(|start| start.plug_percent);
+    table.add("with limits from 64Mi to 1Ti", percents())?;
+    let most = percents().fold(0.0, f64::max);
     table.judge("the largest", most, Target::AtMost(2.0));
     report.add(table)?;
 
     let mut table = Table::new("density", "Host memory for each added instance", "MiB");
-    let ours = table.add(
-        "in a shared VM",
-        shared.iter().map(|run| mib(run.each.total())),
-    )?;
-    let theirs = table.add(
-        "in a VM of its own",
-        apart.iter().map(|run| mib(run.each.total())),
-    )?;
-    let lean = table.add(
-        "the same, without QEMU",
-        apart
-            .iter()
-            .map(|run| mib(run.each.total() - run.each.vmms)),
-    )?;
+    let total = |each: &Spent| mib(each.total());
+    let ours = table.add("in a shared VM", samples.each_shared.iter().map(total))?;
+    let theirs = table.add("in a VM of its own", samples.each_own.iter().map(total))?;
+    let lean = |each: &Spent| mib(each.total() - each.vmms);
+    let lean = table.add("the same, without QEMU", samples.each_own.iter().map(lean))?;
     table.judge("its own over shared", theirs / ours, Target::AtLeast(5.0));
     table.judge("the same, without QEMU", lean / ours, Target::None);
     report.add(table)
