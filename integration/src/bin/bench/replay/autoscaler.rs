@@ -19,6 +19,7 @@ const KEEP_ALIVE: Duration = Duration::from_secs(10);
 /// How long after the trace's last call the memory is still counted.
 const TAIL: Duration = Duration::from_secs(4);
 const TICK: Duration = Duration::from_millis(100);
+const RETRY: Duration = Duration::from_millis(20);
 
 type PerFunction = [Size; FUNCTIONS.len()];
 
@@ -40,6 +41,8 @@ impl fmt::Display for Policy {
 pub struct Outcome {
     /// In milliseconds.
     pub latencies: Vec<f64>,
+    /// The most that one call spent waiting for a stopped instance's memory, in milliseconds.
+    pub longest_wait: f64,
     /// Seconds, and MiB of the host's.
     pub memory: Vec<(f64, f64)>,
     /// The same for the heaps of the instances that serve or wait to, which no runtime can shrink.
@@ -64,13 +67,15 @@ struct State {
     peak: Size,
     heaps_mib: u64,
     last_number: u16,
+    longest_wait: Duration,
 }
 
 enum Step {
     Use(Instance),
     Start(u16),
     Stop(Instance),
-    Wait,
+    WaitForInstance,
+    WaitForMemory,
 }
 
 impl State {
@@ -90,10 +95,12 @@ impl State {
             return Step::Use(self.idle.remove(index).1);
         }
         if self.counts[function] == MOST_INSTANCES {
-            return Step::Wait;
+            return Step::WaitForInstance;
         }
         if self.committed + limit > cap {
-            return self.evict(|_| true).map_or(Step::Wait, Step::Stop);
+            return self
+                .evict(|_| true)
+                .map_or(Step::WaitForInstance, Step::Stop);
         }
         // A VM needs its instances' limits, or more while what stopped ones had is not back.
         let need = |vm: usize| {
@@ -101,7 +108,7 @@ impl State {
             resident[vm].max(Size::new(FUNCTIONS[vm].limit.bytes() * count as u64))
         };
         if (0..FUNCTIONS.len()).map(need).sum::<Size>() > cap {
-            return Step::Wait;
+            return Step::WaitForMemory;
         }
         self.counts[function] += 1;
         self.committed = self.committed + limit;
@@ -131,7 +138,7 @@ impl Autoscaler<'_> {
     }
 
     fn acquire(&self, function: usize) -> Result<Instance> {
-        let start = Instant::now();
+        let (start, mut waited) = (Instant::now(), Duration::ZERO);
         loop {
             let step = lock(&self.state).step(function, self.policy.cap, self.resident()?);
             match step {
@@ -147,7 +154,14 @@ impl Autoscaler<'_> {
                     });
                 }
                 Step::Stop(instance) => self.fleet.stop(instance.function, instance.number)?,
-                Step::Wait => std::thread::sleep(Duration::from_millis(20)),
+                Step::WaitForInstance => std::thread::sleep(RETRY),
+                Step::WaitForMemory => {
+                    let since = Instant::now();
+                    std::thread::sleep(RETRY);
+                    waited += since.elapsed();
+                    let mut state = lock(&self.state);
+                    state.longest_wait = state.longest_wait.max(waited);
+                }
             }
             ensure!(start.elapsed() < TIMEOUT, "a call never got an instance");
         }
@@ -221,11 +235,13 @@ pub fn replay(fleet: &dyn Fleet, trace: &Trace, policy: Policy) -> Result<Outcom
             .into_iter()
             .map(|call| call.context("a call panicked")?);
         let (memory, heaps) = memory.context("the sampler panicked")??;
+        let state = lock(&scaler.state);
         Ok(Outcome {
             latencies: latencies.collect::<Result<_>>()?,
             memory,
             heaps,
-            peak: lock(&scaler.state).peak,
+            peak: state.peak,
+            longest_wait: ms(state.longest_wait),
         })
     })
 }
@@ -242,14 +258,14 @@ mod tests {
         let (cap, touched) = (limit + limit, [limit, Size::ZERO, Size::ZERO]);
         assert!(matches!(state.step(0, cap, NOTHING), Step::Start(1)));
         assert!(matches!(state.step(0, cap, touched), Step::Start(2)));
-        assert!(matches!(state.step(0, cap, touched), Step::Wait));
+        assert!(matches!(state.step(0, cap, touched), Step::WaitForInstance));
     }
 
     #[test]
     fn under_a_cap_a_call_evicts_and_then_waits_for_the_host_to_have_the_memory() {
         let (mut state, cap) = (State::default(), FUNCTIONS[1].limit);
         assert!(matches!(state.step(0, cap, NOTHING), Step::Start(1)));
-        assert!(matches!(state.step(1, cap, NOTHING), Step::Wait));
+        assert!(matches!(state.step(1, cap, NOTHING), Step::WaitForInstance));
         let address = ([127, 0, 0, 1], 0).into();
         state.idle.push((
             Instant::now(),
@@ -266,7 +282,7 @@ mod tests {
             state.step(1, cap, resident),
             Step::Stop(Instance { number: 1, .. })
         ));
-        assert!(matches!(state.step(1, cap, resident), Step::Wait));
+        assert!(matches!(state.step(1, cap, resident), Step::WaitForMemory));
         assert!(matches!(state.step(1, cap, NOTHING), Step::Start(2)));
         assert_eq!((state.peak, state.heaps_mib), (cap, 0));
     }

@@ -145,6 +145,16 @@ pub fn run(report: &mut Report, trace: &Trace, runs: NonZeroUsize) -> Result<()>
     );
     report.add(p99)?;
     report.add(used)?;
+
+    let mut waits = Table::new("replay-wait", "The longest wait for memory", "ms");
+    for (label, runs) in [
+        ("Squeezy", &ours),
+        ("stock virtio-mem", &stock),
+        ("stock with slack and early reclaim", &harvest),
+    ] {
+        waits.add(label, runs.iter().map(|run| run.longest_wait))?;
+    }
+    report.add(waits)?;
     report.set_timeline(vec![
         ("Squeezy", ours.remove(0).memory),
         ("stock virtio-mem", stock.remove(0).memory),
