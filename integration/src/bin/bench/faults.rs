@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use squeezy_integration::{BareVm, BareVmSpec, Reclaim, Size};
 
-use crate::report::{Report, Table, Target, percentile};
+use crate::report::{Report, Table, Target, paired_ratio};
 
 const MIB: u64 = 64;
 const PAGES: u64 = MIB << 8;
@@ -42,11 +42,9 @@ fn compare(vm: &mut BareVm, mut table: Table, script: impl Fn(&str) -> String) -
             samples.push(nanos / 1000.0 / PAGES as f64);
         }
     }
-    // The host's speed drifts by more than the target allows, so turns are compared in pairs.
-    let ratios = Vec::from_iter(ours.iter().zip(&stock).map(|(ours, stock)| ours / stock));
+    let ratio = paired_ratio(&ours, &stock);
     table.add("in a partition", ours)?;
     table.add("stock", stock)?;
-    let ratio = percentile(&ratios, 50);
     table.judge("partition over stock", ratio, Target::AtMost(1.03));
     Ok(table)
 }

@@ -2,6 +2,7 @@
 //! method.
 
 mod batch;
+mod discard;
 mod faults;
 mod fullness;
 mod function;

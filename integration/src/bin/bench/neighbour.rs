@@ -1,6 +1,6 @@
 //! The latency of work that keeps every vCPU busy, while other workloads exit.
 //!
-//! Squeezy cannot be told not to unplug, so all three cases run in a VM with only a shell.
+//! Squeezy cannot be told not to unplug, so all cases run in a VM with only a shell.
 
 use std::num::NonZeroUsize;
 use std::time::Duration;
@@ -8,8 +8,9 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use squeezy_integration::{BareVm, BareVmSpec, Reclaim, Size};
 
+use crate::discard::HostMemory;
 use crate::reclaim::{Load, WORKLOADS, bare};
-use crate::report::{Report, Table, Target, percentile};
+use crate::report::{Report, Table, Target, paired_ratio, percentile};
 
 const LOAD: Load = Load {
     mib: 128,
@@ -19,6 +20,9 @@ const FULL: Size = Size::mib(LOAD.mib * WORKLOADS + 64);
 const CPUS: usize = 2;
 const SECONDS: u64 = 3;
 const RUNS: usize = 5;
+/// A host that is itself a VM can stall when it reports freed memory to its hypervisor, 2 s later.
+/// With the next case's set-up, this keeps the last workload's memory out of that case.
+const SETTLE: Duration = Duration::from_secs(1);
 
 /// In milliseconds. `after_exit` is given the size that the VM still needs.
 fn p99(
@@ -56,11 +60,16 @@ fn boot(reclaim: Reclaim, boot_memory: Size) -> Result<BareVm> {
 
 pub fn run(report: &mut Report, repeat: NonZeroUsize) -> Result<()> {
     let (mut alone, mut ours, mut stock) = (Vec::new(), Vec::new(), Vec::new());
+    let mut discarding = Vec::new();
     let mut vm = boot(Reclaim::Partitions, FULL + Size::mib(256))?;
     vm.request(FULL + FULL)?;
     for _ in 0..RUNS * repeat.get() {
         alone.push(p99(&mut vm, "verify", |_, _| Ok(()))?);
         ours.push(p99(&mut vm, "bind", |_, _| Ok(()))?);
+        std::thread::sleep(SETTLE);
+        let memory = HostMemory::fill(Size::mib(LOAD.mib * (WORKLOADS - 1)))?;
+        let discard = |_: &mut BareVm, _| memory.discard(Size::mib(LOAD.mib)).map(drop);
+        discarding.push(p99(&mut vm, "verify", discard)?);
     }
     drop(vm);
     let mut vm = boot(Reclaim::StockVirtioMem, Size::mib(256))?;
@@ -70,13 +79,23 @@ pub fn run(report: &mut Report, repeat: NonZeroUsize) -> Result<()> {
     }
 
     let mut table = Table::new("neighbour", "A neighbour's p99 during a scale-down", "ms");
+    let (over_alone, over_discarding) = (
+        paired_ratio(&ours, &alone),
+        paired_ratio(&ours, &discarding),
+    );
     let alone = table.add("the exits alone", alone)?;
-    let ours = table.add("Squeezy", ours)?;
+    table.add("the exits and the host's discard", discarding)?;
+    table.add("Squeezy", ours)?;
     let stock = table.add("stock virtio-mem", stock)?;
     table.judge(
         "Squeezy over the exits alone",
-        ours / alone,
+        over_alone,
         Target::AtMost(1.05),
+    );
+    table.judge(
+        "the same, with the host's discard",
+        over_discarding,
+        Target::None,
     );
     table.judge("stock over the exits alone", stock / alone, Target::None);
     report.add(table)

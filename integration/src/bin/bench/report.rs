@@ -26,6 +26,12 @@ pub fn percentile(samples: &[f64], percent: usize) -> f64 {
     sorted[(sorted.len() * percent).div_ceil(100).saturating_sub(1)]
 }
 
+/// The median ratio of samples that were taken in turns, which cancels a drift in the host's speed.
+pub fn paired_ratio(ours: &[f64], theirs: &[f64]) -> f64 {
+    let ratios = ours.iter().zip(theirs).map(|(ours, theirs)| ours / theirs);
+    percentile(&Vec::from_iter(ratios), 50)
+}
+
 /// With three significant digits or more.
 pub fn short(value: f64) -> String {
     let decimals = [100.0, 10.0, 1.0].map(|bound| usize::from(value.abs() < bound));
@@ -219,6 +225,11 @@ mod tests {
         let found = [0, 50, 99, 100].map(|percent| percentile(&samples, percent));
         assert_eq!(found, [1.0, 100.0, 198.0, 200.0]);
         assert_eq!(percentile(&[3.0, 1.0, 2.0], 50), 2.0);
+    }
+
+    #[test]
+    fn a_slow_spell_does_not_move_a_paired_ratio() {
+        assert_eq!(paired_ratio(&[3.0, 6.0, 6.0], &[2.0, 2.0, 4.0]), 1.5);
     }
 
     #[test]

@@ -3,15 +3,10 @@
 pub mod bare;
 pub mod contained;
 
-use std::fs::File;
-use std::io::Write;
-
-use anyhow::{Result, ensure};
-use rustix::fs::{FallocateFlags, fallocate};
-use squeezy_integration::host::{self, HugeTmpfs};
+use anyhow::Result;
 use squeezy_integration::{Reclaim, Size};
 
-use crate::meter::time;
+use crate::discard::HostMemory;
 use crate::report::{Report, Table, Target};
 
 /// They fault their memory side by side. Then all but the first are killed, one at a time.
@@ -99,7 +94,11 @@ fn compare(report: &mut Report, contained: Contained) -> Result<()> {
     let mut kill = load.table("kill", "From SIGKILL to the host", "ms");
 
     let our_free = free.add("Squeezy", emptied)?;
-    let floor = free.add("the host's discard alone", discard(load.mib)?)?;
+    let discards = (1..WORKLOADS).map(|_| HostMemory::fill(load.size())?.discard(load.size()));
+    let floor = free.add(
+        "the host's discard alone",
+        discards.collect::<Result<Vec<_>>>()?,
+    )?;
     let stock_free = free.add("stock virtio-mem", stock.iter().map(|exit| exit.reclaim))?;
     let target = match load.huge || load.mib < USUAL_MIB {
         true => Target::None,
@@ -159,21 +158,4 @@ fn compare(report: &mut Report, contained: Contained) -> Result<()> {
         report.add(cpu)?;
     }
     Ok(())
-}
-
-/// The least that any way of reclaiming could take.
-fn discard(mib: u64) -> Result<Vec<f64>> {
-    let dir = tempfile::tempdir_in("/run")?;
-    let tmpfs = HugeTmpfs::mount(dir.path().join("huge"))?;
-    let path = tmpfs.0.join("memory");
-    let sample = |_| {
-        let mut file = File::create(&path)?;
-        let chunk = vec![1; 2 << 20];
-        (0..mib / 2).try_for_each(|_| file.write_all(&chunk))?;
-        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        let elapsed = time(|| Ok(fallocate(&file, flags, 0, Size::mib(mib).bytes())?))?;
-        ensure!(host::resident(&path)? == Size::ZERO);
-        Ok(elapsed)
-    };
-    (1..WORKLOADS).map(sample).collect()
 }
