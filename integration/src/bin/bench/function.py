@@ -34,7 +34,7 @@ def files() -> set[str]:
 def time_to_load() -> float:
     start = time.monotonic()
     command = [sys.executable, "-S", __file__, "--load"]
-    if os.waitpid(os.posix_spawn(command[0], command, {}), 0)[1]:
+    if os.waitpid(os.posix_spawn(command[0], command, os.environ), 0)[1]:
         sys.exit("the function did not load")
     return 1000 * (time.monotonic() - start)
 
