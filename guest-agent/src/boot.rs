@@ -36,6 +36,7 @@ pub fn set_up() -> Result<()> {
     mount_new("devtmpfs", "devtmpfs", "/dev", "")?;
     mount_new("tmpfs", "tmpfs", "/run", "mode=755")?;
     mount_new("cgroup2", "cgroup2", crate::cgroup::ROOT, "")?;
+    crate::cgroup::make_parent_of_pods()?;
     Share::ALL.into_iter().try_for_each(mount_share)?;
     for (name, value) in SYSCTLS {
         fs::write(format!("/proc/sys/{name}"), value).context(format_args!("set {name}"))?;

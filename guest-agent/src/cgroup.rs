@@ -14,6 +14,7 @@ use tokio::io::Interest;
 use crate::error::{Context, Result};
 
 pub const ROOT: &str = "/sys/fs/cgroup";
+const PODS: &str = "/pods";
 
 const STAT_FILES: [&str; 7] = [
     "cpu.stat",
@@ -25,11 +26,16 @@ const STAT_FILES: [&str; 7] = [
     "pids.max",
 ];
 
+/// libcontainer would make it, but fails if another pod's helper does so at the same moment.
+pub fn make_parent_of_pods() -> Result<()> {
+    fs::create_dir(format!("{ROOT}{PODS}")).context("make the pods' cgroup")
+}
+
 pub struct Cgroup(PathBuf);
 
 impl Cgroup {
     pub fn of_pod(pod: u64) -> Self {
-        Self(format!("/pods/{pod}").into())
+        Self(format!("{PODS}/{pod}").into())
     }
 
     pub fn of_container(pod: u64, container: u64) -> Self {
