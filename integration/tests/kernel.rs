@@ -1,4 +1,4 @@
-//! Runs the selftests that ship in the kernel series, and watches from the host.
+//! The kernel series by itself: mostly its selftests, watched from the host.
 
 use anyhow::{Result, ensure};
 use squeezy_integration::{BareVm, BareVmSpec, Reclaim, Size, eventually};
@@ -66,4 +66,25 @@ fn the_syscall_is_closed_and_extensible() -> Result<()> {
 #[test]
 fn random_stress_leaves_nothing() -> Result<()> {
     selftest("stress_test 1 && stress_test 2")
+}
+
+/// The first CPU quota patches the scheduler's code, and so does the removal of the last.
+#[test]
+fn code_can_be_patched_while_other_cpus_run_it() -> Result<()> {
+    let mut vm = BareVm::boot(&BareVmSpec {
+        boot_memory: Size::mib(256),
+        region: Size::mib(128),
+        cpus: 2,
+        reclaim: Reclaim::Partitions,
+    })?;
+    vm.sh("mkdir /cg && mount -t cgroup2 none /cg && mkdir /cg/a && cd /cg/a")?;
+    vm.sh("echo +cpu >../cgroup.subtree_control && taskset -p 1 $$")?;
+    vm.sh("taskset 2 sh -c 'dd if=/dev/zero bs=1 | dd of=/dev/null bs=1' &")?;
+    let flips = "for i in $(seq 1000); do echo 50000 >cpu.max && echo max >cpu.max && echo; done";
+    assert_eq!(vm.sh(&format!("{flips} | wc -l"))?, "1000");
+    assert_eq!(
+        vm.sh(&format!("dmesg | grep -E '{COMPLAINTS}' | head"))?,
+        ""
+    );
+    Ok(())
 }
