@@ -109,18 +109,7 @@ impl BareVm {
         crate::together(&Vec::from_iter(0..count), boot)
     }
 
-    /// Like the shim, tries again if emulation trips over the kernel patching its own code.
     fn boot_in(turn: &Arc<Turn>, spec: &BareVmSpec, tap: Option<&str>) -> Result<Self> {
-        match Self::try_boot(turn, spec, tap) {
-            Err(error) if !has_kvm() && error.to_string().contains("Oops: int3") => {
-                eprintln!("booting again after an int3 oops");
-                Self::try_boot(turn, spec, tap)
-            }
-            booted => booted,
-        }
-    }
-
-    fn try_boot(turn: &Arc<Turn>, spec: &BareVmSpec, tap: Option<&str>) -> Result<Self> {
         let dir = tempfile::tempdir_in(turn.path(""))?.keep();
         let memory = HugeTmpfs::mount(dir.join("memory"))?;
         let socket = dir.join("qmp.sock");

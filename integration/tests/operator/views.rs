@@ -134,8 +134,7 @@ fn metrics_count_what_has_happened_and_outlast_the_vm() -> Result<()> {
         [risen("plug_seconds_count")?, risen("oom_kills_total")?],
         [2.0, 1.0]
     );
-    // An emulated boot may have been tried again.
-    assert!(risen("boots_total")? >= 1.0 && risen("boots_total")? == risen("failures_total")?);
+    assert_eq!([risen("boots_total")?, risen("failures_total")?], [1.0; 2]);
     // A partition that grows fast plugs up to as much again ahead of need.
     let returned = risen("returned_bytes_total")? / 1048576.0;
     assert!((70.0..170.0).contains(&returned), "{returned}");

@@ -22,8 +22,7 @@ use crate::agent;
 use crate::error::{Context, Error, Result, log_failure};
 use crate::state::{Identity, VmDir};
 
-/// An idle VM may stop just as a pod arrives, which closes the connection unanswered. And
-/// under emulation, a booting guest may hit a breakpoint that it has already patched out.
+/// An idle VM may stop just as a pod arrives, which closes the connection unanswered.
 const JOIN_ATTEMPTS: usize = 4;
 /// How many supervisors in a row may die on us.
 const ATTEMPTS: u32 = 20;
@@ -143,10 +142,6 @@ async fn join(identity: &Identity) -> Result<(VmDir, UnixStream, Joined)> {
         let (dir, mut stream) = VmDir::connect_or_start(identity).await?;
         cause = match exchange(&mut stream, &Hello::from(Purpose::Lease)).await? {
             Some(Ok(joined)) => return Ok((dir, stream, joined)),
-            Some(Err(cause)) if identity.plan.emulated && cause.contains("Fatal exception") => {
-                log::warn!("trying again: {cause}");
-                cause
-            }
             Some(Err(cause)) => return Err(Error::Failed(cause)),
             None => (dir.explain(Error::Failed("lost the VM's supervisor".into()))).to_string(),
         };
