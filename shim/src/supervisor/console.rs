@@ -58,13 +58,17 @@ impl Console {
     }
 }
 
-/// A panic's cause comes before its stack, so it is put first.
+/// A crash's cause comes before its stack, so it is put first: the first oops, where it was, and
+/// the panic.
 fn last_lines(log: &str) -> String {
     let lines = log.lines().map(str::trim).filter(|line| !line.is_empty());
     let lines: Vec<_> = lines.collect();
     let (earlier, last) = lines.split_at(lines.len().saturating_sub(LAST_LINES));
+    let mut rest = earlier.iter();
+    let oops = rest.find(|line| line.contains("Oops: "));
+    let place = rest.find(|line| line.contains("RIP: "));
     let panic = earlier.iter().rfind(|line| line.contains("Kernel panic"));
-    let shown = panic.into_iter().chain(last);
+    let shown = [oops, place, panic].into_iter().flatten().chain(last);
     let shown = shown.map(|line| line.chars().take(LINE_CHARS).collect::<String>());
     printable(&shown.collect::<Vec<_>>().join(" | "))
 }
@@ -97,5 +101,19 @@ mod tests {
         let log = format!("boot\nKernel panic: why\n{}end\r\n\n", "frame\n".repeat(50));
         let expected = format!("Kernel panic: why | {}end", "frame | ".repeat(7));
         assert_eq!(last_lines(&log), expected);
+    }
+
+    #[test]
+    fn the_first_oops_is_named_with_its_place() {
+        let stack = "frame\n".repeat(50);
+        let log = format!(
+            "WARNING\nRIP: harmless\nOops: first\nCPU: 0\nRIP: here\n{stack}\
+             Oops: second\nRIP: there\nKernel panic: why\n{stack}"
+        );
+        let expected = "Oops: first | RIP: here | Kernel panic: why | frame";
+        assert_eq!(
+            last_lines(&log),
+            expected.to_owned() + &" | frame".repeat(7)
+        );
     }
 }
