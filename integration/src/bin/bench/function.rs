@@ -11,7 +11,7 @@ use squeezy_integration::{IMAGE, Node, Output, Size, http, on_host};
 use squeezy_protocol::tally::Tally;
 
 use crate::meter::{Spent, time, wait_for_listener};
-use crate::report::{Report, Table, Target, mib};
+use crate::report::{Report, Table, Target, mib, paired_ratio};
 
 const SOURCE: &str = include_str!("function.py");
 const POOL: &str = "io.containerd.squeezy.pool";
@@ -143,11 +143,13 @@ pub fn run(report: &mut Report, repeat: NonZeroUsize) -> Result<()> {
     }
 
     let mut table = Table::new("start", "A Python function's cold start", "ms");
-    let elapsed = |start: &Start| start.elapsed;
-    let ours = table.add("in a warm VM", samples.warm.iter().map(elapsed))?;
+    let elapsed = |starts: &[Start]| Vec::from_iter(starts.iter().map(|start| start.elapsed));
+    let (warm, own) = (elapsed(&samples.warm), elapsed(&samples.own));
+    let ratio = paired_ratio(&own, &warm);
+    table.add("in a warm VM", warm)?;
     table.add("Python alone, in that VM", samples.python_alone)?;
-    let theirs = table.add("in a VM of its own", samples.own.iter().map(elapsed))?;
-    table.judge("its own over warm", theirs / ours, Target::AtLeast(3.0));
+    table.add("in a VM of its own", own)?;
+    table.judge("its own over warm", ratio, Target::AtLeast(3.0));
     report.add(table)?;
 
     let mut table = Table::new("plug", "The plug's share of that start", "percent");
