@@ -13,7 +13,7 @@ key=$({
 } | digest)
 out=$CACHE/kernel-$key
 
-# The build compiles about 1,400 files.
+# The build compiles about 1,800 files.
 show_progress() {
     local line files=0
     while read -r line; do
@@ -25,7 +25,7 @@ show_progress() {
 
 build() {
     local tree=$CACHE/kernel-tree
-    say "Building the guest's kernel${1:+ ($1)}: about 1,400 files, and 10 minutes on two cores"
+    say "Building the guest's kernel${1:+ ($1)}: about 1,800 files, and 13 minutes on two cores"
     rm -rf "$tree" "$out.new"
     unpack_source "$tree"
     apply_series "$tree"
