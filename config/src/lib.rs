@@ -3,6 +3,7 @@
 mod parse;
 mod plan;
 mod pools;
+mod sysctls;
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
@@ -13,6 +14,7 @@ use squeezy_protocol::Size;
 
 pub use plan::{VmPlan, check_kvm};
 use pools::Pattern;
+pub use sysctls::Sysctls;
 
 pub const DEFAULT_PATH: &str = "/etc/squeezy/config.toml";
 
@@ -51,6 +53,8 @@ struct Vm {
     accelerator: Option<Accelerator>,
     qemu: Option<PathBuf>,
     kernel: Option<PathBuf>,
+    #[serde(default, skip_serializing_if = "Sysctls::is_empty")]
+    sysctls: Sysctls,
 }
 
 fn exactly<S: Serializer>(size: &Option<Size>, to: S) -> std::result::Result<S::Ok, S::Error> {
@@ -70,6 +74,7 @@ impl Vm {
             accelerator: self.accelerator.or(other.accelerator),
             qemu: self.qemu.or(other.qemu),
             kernel: self.kernel.or(other.kernel),
+            sysctls: self.sysctls.or(other.sysctls),
         }
     }
 }
@@ -140,7 +145,7 @@ mod tests {
     use super::*;
 
     const POOLS: &[u8] = b"vm = { cpus = 1, idle_seconds = 1, max_memory = '1Gi' }
-        pools.'k8s.io/batch'.vm.cpus = 3
+        pools.'k8s.io/batch'.vm = { cpus = 3, sysctls.vm.swappiness = 0 }
         pools.'k8s.io/*'.vm = { cpus = 2, idle_seconds = 2, max_memory = '2Gi' }";
 
     #[test]

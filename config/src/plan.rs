@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use squeezy_cgroup::Driver;
 use squeezy_protocol::Size;
 
-use crate::{Accelerator, Error, Result, Vm};
+use crate::{Accelerator, Error, Result, Sysctls, Vm};
 
 const QEMU: &str = "qemu-system-x86_64";
 /// The guest kernel's `NR_CPUS`.
@@ -36,6 +36,8 @@ pub struct VmPlan {
     pub virtiofsd: PathBuf,
     pub kernel: PathBuf,
     pub initrd: PathBuf,
+    #[serde(default, skip_serializing_if = "Sysctls::is_empty")]
+    pub sysctls: Sysctls,
 }
 
 impl VmPlan {
@@ -59,6 +61,7 @@ impl VmPlan {
             virtiofsd: prefix.join("libexec/squeezy/virtiofsd"),
             kernel: kernel.unwrap_or_else(|| prefix.join("share/squeezy/vmlinuz")),
             initrd: prefix.join("share/squeezy/initrd.cpio"),
+            sysctls: vm.sysctls.clone(),
         })
     }
 
@@ -107,6 +110,7 @@ pub(crate) fn complete(vm: &Vm) -> Result<Vm> {
         accelerator: vm.accelerator.or(Some(Accelerator::Auto)),
         qemu: Some(plan.qemu),
         kernel: Some(plan.kernel),
+        sysctls: plan.sysctls,
     })
 }
 

@@ -10,15 +10,6 @@ use crate::error::{Context, Result};
 
 const MAX_OPEN_FILES: u64 = 1 << 20;
 
-/// The kernel derives these from its memory at boot, which leaves out the partitions.
-const SYSCTLS: [(&str, &str); 5] = [
-    ("fs/file-max", "9223372036854775807"),
-    ("fs/inotify/max_user_instances", "8192"),
-    ("fs/inotify/max_user_watches", "1048576"),
-    ("kernel/pid_max", "4194304"),
-    ("kernel/threads-max", "1048576"),
-];
-
 const HUGE_PAGES: [(&str, &str); 5] = [
     // It splits nothing by default, but would keep huge pages from being unplugged early.
     ("shrink_underused", "0"),
@@ -38,9 +29,8 @@ pub fn set_up() -> Result<()> {
     mount_new("cgroup2", "cgroup2", crate::cgroup::ROOT, "")?;
     crate::cgroup::make_parent_of_pods()?;
     Share::ALL.into_iter().try_for_each(mount_share)?;
-    for (name, value) in SYSCTLS {
-        fs::write(format!("/proc/sys/{name}"), value).context(format_args!("set {name}"))?;
-    }
+    seal_root()?;
+    crate::sysctls::set_defaults()?;
     for (name, value) in HUGE_PAGES {
         let path = format!("/sys/kernel/mm/transparent_hugepage/{name}");
         fs::write(&path, value).context(format_args!("set {path}"))?;
@@ -67,6 +57,13 @@ fn leave_rootfs() -> Result<()> {
         .and_then(|()| mount(Some("."), "/", none, MsFlags::MS_MOVE, none))
         .and_then(|()| nix::unistd::chroot("."))
         .context("move to a new root")
+}
+
+/// A container can reach the agent's program through `/proc/self/exe`, and with `CAP_SYS_ADMIN` the
+/// rest of the initramfs, which lies under its root. Neither may change.
+fn seal_root() -> Result<()> {
+    let (none, flags) = (None::<&str>, MsFlags::MS_REMOUNT | MsFlags::MS_RDONLY);
+    mount(none, "/", none, flags, none).context("make the root read-only")
 }
 
 pub fn mount_new(kind: &str, source: &str, target: &str, options: &str) -> Result<()> {

@@ -31,6 +31,16 @@ pub fn make_parent_of_pods() -> Result<()> {
     fs::create_dir(format!("{ROOT}{PODS}")).context("make the pods' cgroup")
 }
 
+/// For a memory limit of -1, libcgroups also writes to `memory.swap.max`, which the guest lacks. The
+/// kernel takes the largest number for no limit too.
+pub fn avoid_swap(resources: &mut LinuxResources) {
+    if let Some(memory) = resources.memory_mut()
+        && memory.limit() == Some(-1)
+    {
+        memory.set_limit(Some(i64::MAX));
+    }
+}
+
 pub struct Cgroup(PathBuf);
 
 impl Cgroup {
@@ -113,11 +123,12 @@ impl Cgroup {
         done.await.map(drop)
     }
 
-    pub fn apply(&self, resources: &LinuxResources) -> Result<()> {
+    pub fn apply(&self, mut resources: LinuxResources) -> Result<()> {
+        avoid_swap(&mut resources);
         libcgroups::v2::manager::Manager::new(ROOT.into(), self.0.clone())
             .and_then(|manager| {
                 manager.apply(&ControllerOpt {
-                    resources,
+                    resources: &resources,
                     disable_oom_killer: false,
                     oom_score_adj: None,
                     freezer_state: None,

@@ -5,23 +5,20 @@ use std::fs;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use oci_spec::runtime::{
-    self as oci, LinuxDeviceCgroup, LinuxNamespaceType, LinuxResources, LinuxSeccomp, Spec,
-};
+use oci_spec::runtime::{self as oci, LinuxDeviceCgroup, LinuxResources, LinuxSeccomp, Spec};
 use squeezy_network::Namespace;
 use squeezy_protocol::agent::{CreateRequest, ExecRequest, Ooms};
 use squeezy_protocol::guest::Share;
 use squeezy_protocol::{Size, memory_limit};
 
-use crate::cgroup::Cgroup;
+use crate::cgroup::{self, Cgroup};
 use crate::error::{Context, Error, Result, blocking};
 use crate::helper::{self, Confinement, Job};
-use crate::network::PodNetwork;
 use crate::partition::Partition;
 use crate::pod::Pod;
 use crate::process::{self, Process};
 use crate::sub_path::SubPath;
-use crate::{rootfs, shares};
+use crate::{namespaces, rootfs, shares};
 
 pub struct Container {
     pub pod: u64,
@@ -29,6 +26,7 @@ pub struct Container {
     pub partition: Arc<Partition>,
     /// A pause container has its pod's partition, and none of its own.
     pub is_pause: bool,
+    is_fenced: bool,
     bundle: PathBuf,
     seccomp: Option<LinuxSeccomp>,
     devices: Option<Vec<LinuxDeviceCgroup>>,
@@ -59,6 +57,7 @@ impl Container {
             cgroup: Cgroup::of_container(pod.number, request.container),
             partition,
             is_pause: request.pause,
+            is_fenced: !request.in_privileged_pool,
             bundle: format!("/run/containers/{}", request.container).into(),
             seccomp: linux.seccomp().clone(),
             devices: resources.and_then(|resources| resources.devices().clone()),
@@ -66,11 +65,11 @@ impl Container {
             exec_lock: tokio::sync::Mutex::default(),
         };
         linux.set_seccomp(None);
-        for namespace in linux.namespaces_mut().iter_mut().flatten() {
-            if request.pod_network && namespace.typ() == LinuxNamespaceType::Network {
-                namespace.set_path(Some(pod.with_network(PodNetwork::path)?.into()));
-            }
-        }
+        linux
+            .resources_mut()
+            .iter_mut()
+            .for_each(cgroup::avoid_swap);
+        let _network = namespaces::prepare(linux, pod, request.pod_network).await?;
         linux.set_cgroups_path(Some(container.cgroup.name().into()));
 
         if let Err(error) = container.spawn_first(spec, request).await {
@@ -131,6 +130,7 @@ impl Container {
         Ok(Job {
             bundle: self.bundle.clone(),
             exec,
+            is_fenced: self.is_fenced,
             console: (process.terminal() == Some(true)).then(|| self.bundle.join("console")),
             confinement: Confinement::take(process, self.seccomp.clone())?,
         })
@@ -195,9 +195,11 @@ impl Container {
     /// A client pauses a container to commit it, so its files must all be on the host by then.
     pub async fn freeze(&self, frozen: bool) -> Result<()> {
         self.cgroup.freeze(frozen).await?;
-        if frozen && let Ok(root) = fs::File::open(self.first_in_proc("root")?) {
+        if frozen {
+            let root = self.first_in_proc("root")?;
+            let sync = || fs::File::open(root).and_then(|root| Ok(rustix::fs::syncfs(root)?));
             // The container is paused whatever comes of this.
-            let _ = blocking(|| rustix::fs::syncfs(root).context("sync the root")).await;
+            let _ = blocking(|| sync().context("sync the root")).await;
         }
         Ok(())
     }
@@ -229,11 +231,11 @@ impl Container {
         // Applying resources replaces the device filter, whether or not they have one.
         resources.set_devices(self.devices.clone());
         let Some(limit) = limit_of(&resources).filter(|_| !self.is_pause) else {
-            return self.cgroup.apply(&resources);
+            return self.cgroup.apply(resources);
         };
         let before = self.partition.stat().context("read the partition")?;
         self.resize(memory_limit(Some(limit)), before.used())?;
-        self.cgroup.apply(&resources).inspect_err(|_| {
+        self.cgroup.apply(resources).inspect_err(|_| {
             let _ = self.partition.resize(before.limit());
         })
     }

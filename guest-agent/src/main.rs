@@ -10,6 +10,7 @@ mod device;
 mod error;
 mod helper;
 mod mirror;
+mod namespaces;
 mod network;
 mod partition;
 mod pod;
@@ -23,6 +24,7 @@ mod service;
 mod shares;
 mod stdio;
 mod sub_path;
+mod sysctls;
 
 use std::process::ExitCode;
 

@@ -3,12 +3,14 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpStream};
 use std::os::fd::{AsFd, AsRawFd};
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use squeezy_network::{Channel, Namespace, Settings, Tag, Trunk};
 
 use crate::error::{Context, Result, blocking};
+use crate::sysctls;
 
 const TRUNK: &str = "eth0";
 const DIAL_TIMEOUT: Duration = Duration::from_secs(30);
@@ -26,14 +28,27 @@ fn trunk() -> Result<&'static Trunk> {
     trunk.as_ref().context("set up the trunk")
 }
 
+/// A namespace that is ready for a workload, with only its loopback.
+pub fn new_namespace() -> Result<Namespace> {
+    let made = Namespace::new().and_then(|namespace| {
+        namespace.run(sysctls::tune_network)?;
+        namespace.bring_loopback_up().map(|()| namespace)
+    });
+    made.context("set up a network namespace")
+}
+
+/// By which the agent's helpers can open the namespace, while the agent has it open.
+pub fn path_of(namespace: &Namespace) -> PathBuf {
+    format!("/proc/1/fd/{}", namespace.as_fd().as_raw_fd()).into()
+}
+
 impl PodNetwork {
     /// In a new namespace, unless it is given one.
     pub async fn new(json: &[u8], namespace: Option<Namespace>) -> Result<Self> {
         let (settings, tags): (Settings, Vec<Tag>) =
             serde_json::from_slice(json).context("read the network's settings")?;
         blocking(move || {
-            let namespace = namespace.map_or_else(Namespace::new, Ok);
-            let namespace = namespace.context("set up the pod's network")?;
+            let namespace = namespace.map_or_else(new_namespace, Ok)?;
             let channels = settings.apply(trunk()?, &tags, &namespace);
             Ok(Self {
                 _channels: channels.context("set up the pod's network")?,
@@ -43,9 +58,8 @@ impl PodNetwork {
         .await
     }
 
-    /// By which the agent's helpers can open the namespace.
-    pub fn path(&self) -> String {
-        format!("/proc/1/fd/{}", self.namespace.as_fd().as_raw_fd())
+    pub fn namespace(&self) -> Arc<Namespace> {
+        self.namespace.clone()
     }
 
     /// Connects to the pod's loopback, as containerd would: by IPv4, or else by IPv6.

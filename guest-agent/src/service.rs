@@ -12,7 +12,7 @@ use ttrpc::asynchronous::TtrpcContext as Ctx;
 
 use crate::error::{Context, Error, blocking};
 use crate::registry::Registry;
-use crate::{partition, process, shares};
+use crate::{partition, process, shares, sysctls};
 
 /// Past this, what is still plugged is held back by pages that outlive the container.
 const UNPLUG_TIMEOUT: Duration = Duration::from_secs(2);
@@ -32,9 +32,10 @@ async fn to_the_end(
 
 #[async_trait]
 impl Agent for Service {
-    async fn hello(&self, _: &Ctx, _: HelloRequest) -> Result<HelloResponse> {
+    async fn hello(&self, _: &Ctx, request: HelloRequest) -> Result<HelloResponse> {
         partition::Partition::for_pod()
             .context("the guest's kernel has no memory partitions: does it lack our patches?")?;
+        sysctls::configure(request.sysctls)?;
         Ok(HelloResponse {
             version: VERSION,
             ..Default::default()
@@ -64,7 +65,8 @@ impl Agent for Service {
         Ok(self.0.usage()?)
     }
 
-    async fn add_pod(&self, _: &Ctx, request: PodRef) -> Result<Empty> {
+    async fn add_pod(&self, _: &Ctx, request: AddPodRequest) -> Result<Empty> {
+        sysctls::follow_node(&request);
         done(self.0.add_pod(request.pod))
     }
 

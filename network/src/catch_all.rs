@@ -4,7 +4,6 @@ use std::io;
 use std::net::{Ipv4Addr, TcpListener};
 use std::os::fd::{AsFd, OwnedFd};
 
-use crate::netlink::LOOPBACK;
 use crate::{Namespace, bpf};
 
 /// While this lasts, the listener gets them all.
@@ -15,7 +14,7 @@ pub struct CatchAll {
 impl CatchAll {
     /// An accepted connection's local address has the port that was dialled.
     pub fn listen(namespace: &Namespace) -> io::Result<(Self, TcpListener)> {
-        namespace.netlink()?.set_up(LOOPBACK)?;
+        namespace.bring_loopback_up()?;
         let listener = namespace.run(|| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))?;
         let _link = bpf::assign_loopback(namespace.as_fd(), listener.as_fd())?;
         Ok((Self { _link }, listener))

@@ -13,6 +13,7 @@
 
 mod bpf;
 mod catch_all;
+mod firewall;
 mod namespace;
 mod netlink;
 mod settings;
@@ -23,6 +24,7 @@ use std::fmt::Display;
 use std::io;
 
 pub use catch_all::CatchAll;
+pub use firewall::Firewall;
 pub use namespace::{Namespace, on_a_thread};
 pub use netlink::Netlink;
 pub use settings::{Interface, Settings};

@@ -8,6 +8,7 @@ use std::path::Path;
 
 use nix::sched::{CloneFlags, setns, unshare};
 
+use crate::netlink::LOOPBACK;
 use crate::{Context, Netlink, tolerate};
 
 pub struct Namespace(File);
@@ -58,6 +59,10 @@ impl Namespace {
 
     pub fn netlink(&self) -> io::Result<Netlink> {
         self.run(Netlink::open)
+    }
+
+    pub fn bring_loopback_up(&self) -> io::Result<()> {
+        self.netlink()?.set_up(LOOPBACK)
     }
 
     /// Keeps the kernel from sending frames of its own on a link, or on `all`.

@@ -4,7 +4,8 @@ use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
+    NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REQUEST, NetlinkDeserializable,
+    NetlinkMessage, NetlinkPayload, NetlinkSerializable,
 };
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkMessage};
@@ -21,13 +22,39 @@ const FILTER_PRIORITY: u32 = 0xfff0;
 
 pub struct Netlink(Socket);
 
-pub fn encode(message: Message, flags: u16) -> Vec<u8> {
-    let mut message = NetlinkMessage::from(message);
+pub fn encode(message: impl NetlinkSerializable, flags: u16) -> Vec<u8> {
+    let mut message =
+        NetlinkMessage::new(Default::default(), NetlinkPayload::InnerMessage(message));
     message.header.flags = NLM_F_REQUEST | flags;
     message.finalize();
     let mut bytes = vec![0; message.buffer_len()];
     message.serialize(&mut bytes);
     bytes
+}
+
+/// Sends what [`encode`] made, which must ask for an acknowledgement or a dump.
+pub fn exchange<T: NetlinkDeserializable>(socket: &Socket, request: &[u8]) -> io::Result<Vec<T>> {
+    socket.send(request, 0)?;
+    let mut answers = Vec::new();
+    loop {
+        let (datagram, _) = socket.recv_from_full()?;
+        let mut rest = datagram.as_slice();
+        while !rest.is_empty() {
+            let message = NetlinkMessage::<T>::deserialize(rest).map_err(io::Error::other)?;
+            let length = (message.header.length as usize).next_multiple_of(4);
+            rest = rest.get(length..).unwrap_or_default();
+            match message.payload {
+                NetlinkPayload::InnerMessage(answer) => answers.push(answer),
+                NetlinkPayload::Error(error) if error.code.is_some() => {
+                    return Err(error.to_io());
+                }
+                NetlinkPayload::Done(done) if done.code < 0 => {
+                    return Err(io::Error::from_raw_os_error(-done.code));
+                }
+                _ => return Ok(answers),
+            }
+        }
+    }
 }
 
 pub fn link(index: u32) -> LinkMessage {
@@ -52,29 +79,8 @@ impl Netlink {
         Socket::new(NETLINK_ROUTE).map(Self)
     }
 
-    /// Sends what [`encode`] made, which must ask for an acknowledgement or a dump.
     pub(crate) fn exchange(&self, request: &[u8]) -> io::Result<Vec<Message>> {
-        self.0.send(request, 0)?;
-        let mut answers = Vec::new();
-        loop {
-            let (datagram, _) = self.0.recv_from_full()?;
-            let mut rest = datagram.as_slice();
-            while !rest.is_empty() {
-                let message = NetlinkMessage::deserialize(rest).map_err(io::Error::other)?;
-                let length = (message.header.length as usize).next_multiple_of(4);
-                rest = rest.get(length..).unwrap_or_default();
-                match message.payload {
-                    NetlinkPayload::InnerMessage(answer) => answers.push(answer),
-                    NetlinkPayload::Error(error) if error.code.is_some() => {
-                        return Err(error.to_io());
-                    }
-                    NetlinkPayload::Done(done) if done.code < 0 => {
-                        return Err(io::Error::from_raw_os_error(-done.code));
-                    }
-                    _ => return Ok(answers),
-                }
-            }
-        }
+        exchange(&self.0, request)
     }
 
     pub fn dump(&self, request: Message) -> io::Result<Vec<Message>> {

@@ -154,10 +154,9 @@ impl Settings {
         })
     }
 
-    /// Makes each interface in the new namespace `pod`, as the end of the channel with its tag.
+    /// Makes each interface in `pod`, as the end of the channel with its tag. The loopback must be up.
     pub fn apply(&self, trunk: &Trunk, tags: &[Tag], pod: &Namespace) -> io::Result<Vec<Channel>> {
         let netlink = pod.netlink()?;
-        netlink.set_up(LOOPBACK)?;
         let mut channels = Vec::new();
         for (interface, tag) in self.interfaces.iter().zip(tags) {
             let mut end = link(interface.index);

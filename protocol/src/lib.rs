@@ -13,6 +13,7 @@ pub mod mux;
 pub mod session;
 mod size;
 pub mod supervisor;
+pub mod sysctl;
 pub mod tally;
 
 pub use size::{ParseSizeError, Size, memory_limit};

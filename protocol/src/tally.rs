@@ -22,6 +22,8 @@ pub struct Tally {
     pub boots: u64,
     pub failures: u64,
     pub oom_kills: u64,
+    /// Lines of guests' consoles that report a warning, a bug or an oops.
+    pub kernel_warnings: u64,
     pub returned: Size,
     pub plugs: Histogram,
     pub unplugs: Histogram,

@@ -4,7 +4,6 @@ use std::path::Path;
 use std::time::Duration;
 
 use squeezy_config::Config;
-use squeezy_protocol::VERSION;
 use squeezy_protocol::supervisor::Pool;
 
 use crate::agent;
@@ -21,13 +20,7 @@ pub async fn probe(config: Option<&Path>) -> Result<()> {
     };
     let mut plan = Config::load(config)?.plan(&pool.tenant())?;
     plan.idle = Duration::ZERO;
-    let version = VERSION;
-    let lease = Lease::join(Identity {
-        version,
-        pool,
-        plan,
-    })
-    .await?;
+    let lease = Lease::join(Identity::new(pool, plan)).await?;
     lease.end();
     agent::in_time(async {
         while lease.dir.path().exists() {

@@ -93,6 +93,11 @@ pub async fn text() -> Result<String> {
             "Processes of containers killed for lack of memory.",
             tally.oom_kills,
         ),
+        counter(
+            "kernel_warnings_total",
+            "Lines in which a guest's kernel reported a warning, a bug or an oops.",
+            tally.kernel_warnings,
+        ),
         gauges(&vms, "vm_up", "Whether the VM answers.", |vm| {
             Some(vm.figures.is_some().into())
         }),

@@ -13,7 +13,7 @@ use libcontainer::syscall::syscall::create_syscall;
 use libcontainer::workload::{Executor, ExecutorError, ExecutorValidationError};
 use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::sys::stat::{SFlag, fstat};
-use oci_spec::runtime::{LinuxCapabilities, LinuxSeccomp, Process, Spec};
+use oci_spec::runtime::{Capability, LinuxCapabilities, LinuxSeccomp, Process, Spec};
 use rustix::fs::{Access, AtFlags, CWD, accessat};
 use serde::{Deserialize, Serialize};
 
@@ -43,6 +43,13 @@ impl Confinement {
             capabilities,
             no_new_privileges: process.no_new_privileges() == Some(true),
         })
+    }
+
+    /// All that the process has, or can gain.
+    pub fn capabilities(&self) -> impl Iterator<Item = &Capability> {
+        let all = &self.capabilities;
+        let sets = [all.bounding(), all.permitted(), all.inheritable()];
+        sets.into_iter().flatten().flatten()
     }
 
     fn load_filter(&self) -> Result<()> {

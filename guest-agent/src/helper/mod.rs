@@ -5,6 +5,7 @@
 //! process with one thread.
 
 mod executor;
+mod fence;
 pub mod layout;
 
 use std::io::{BufRead, BufReader, Read, Write};
@@ -37,6 +38,8 @@ pub struct Job {
     /// For an exec, the file that describes it.
     pub exec: Option<PathBuf>,
     pub console: Option<PathBuf>,
+    /// Its capabilities must not reach past its own namespaces.
+    pub is_fenced: bool,
     pub confinement: Confinement,
 }
 
@@ -101,6 +104,9 @@ fn bind(partition: Partition) -> Result<Duration> {
 
 fn run(job: Job) -> Result<i32> {
     layout::randomize()?;
+    if job.is_fenced {
+        fence::raise(job.confinement.capabilities())?;
+    }
     let builder = ContainerBuilder::new(NAME.into(), SyscallType::default())
         .with_root_path(&job.bundle)
         .context("open the bundle")?

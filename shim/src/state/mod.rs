@@ -13,7 +13,8 @@ use nix::mount::{MntFlags, umount2};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use squeezy_config::VmPlan;
-use squeezy_protocol::guest::Share;
+use squeezy_protocol::VERSION;
+use squeezy_protocol::guest::{REVISION, Share};
 use squeezy_protocol::supervisor::{IDENTITY, Pool};
 
 pub use self::tally::tally;
@@ -26,6 +27,21 @@ pub struct Identity {
     pub version: u32,
     pub pool: Pool,
     pub plan: VmPlan,
+    /// The guest's [`REVISION`]. The first release had none, and its VMs' links must keep their names.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    revision: Option<u32>,
+}
+
+impl Identity {
+    /// Of a VM that this program would boot.
+    pub fn new(pool: Pool, plan: VmPlan) -> Self {
+        Self {
+            version: VERSION,
+            pool,
+            plan,
+            revision: Some(REVISION),
+        }
+    }
 }
 
 /// All that a supervisor needs to take over a running VM is in here.

@@ -134,3 +134,25 @@ impl VmDir {
         self.remove()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A `vm.json` as the first release wrote it.
+    const RELEASED: &str = concat!(
+        r#"{"version":1,"pool":{"namespace":"default","kubernetes_namespace":null,"split":null},"#,
+        r#""plan":{"shared_memory":301989888,"partition_memory":771751936,"cpus":2,"#,
+        r#""idle":{"secs":120,"nanos":0},"patience":{"secs":60,"nanos":0},"#,
+        r#""cgroup_driver":"cgroupfs","emulated":true,"qemu":"/q","virtiofsd":"/v","#,
+        r#""kernel":"/k","initrd":"/i"}}"#
+    );
+
+    #[test]
+    fn a_released_vm_keeps_its_link_and_gets_no_new_pod() {
+        let old: Identity = serde_json::from_str(RELEASED).unwrap();
+        assert_eq!(serde_json::to_string(&old).unwrap(), RELEASED);
+        let new = Identity::new(old.pool.clone(), old.plan.clone());
+        assert_ne!(link_of(&new), link_of(&old));
+    }
+}

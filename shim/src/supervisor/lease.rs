@@ -19,6 +19,7 @@ use super::driver::{Change, Command, Handle};
 use super::ledger::Entry;
 use super::network::{PodNetwork, WiringRecord};
 use super::process::ProcessId;
+use super::sysctls;
 use crate::agent::{self, context};
 use crate::error::{Context, Error, Result, log_failure};
 
@@ -70,7 +71,8 @@ pub async fn start(mut stream: UnixStream, driver: Handle) -> io::Result<()> {
     };
     let added = async {
         lease.save()?;
-        agent::call(lease.driver.vm.agent.add_pod(context(), &lease.reference())).await
+        let request = sysctls::with_new_pod(lease.pod);
+        agent::call(lease.driver.vm.agent.add_pod(context(), &request)).await
     };
     let added = added.await.map(|_| joined);
     let _ = reply(&mut stream, added).await;

@@ -23,6 +23,7 @@ mod process;
 mod qemu;
 mod share;
 mod status;
+mod sysctls;
 mod virtiofsd;
 mod vm;
 

@@ -81,7 +81,7 @@ impl Vm {
             biased;
             cause = witnesses.any_ended() => cause,
             () = tokio::time::sleep(BOOT_TIMEOUT) => format!("the guest did not come up in {BOOT_TIMEOUT:?}"),
-            attached = attach(dir, launched, cap) => match attached {
+            attached = attach(dir, plan, launched, cap) => match attached {
                 Ok((controls, port)) => {
                     let (controls, patience) = (Arc::new(controls), plan.patience);
                     return Ok(Self { controls, witnesses, port, patience });
@@ -110,6 +110,7 @@ impl Vm {
 
 async fn attach(
     dir: &VmDir,
+    plan: &VmPlan,
     launched: Launched,
     cap: &Cap,
 ) -> Result<(Controls, JoinHandle<std::io::Error>)> {
@@ -129,7 +130,7 @@ async fn attach(
     let agent = tokio::select! {
         biased;
         Ok(error) = &mut pump => return Err(error).context("the agent's port failed"),
-        agent = greet(&port) => agent?,
+        agent = greet(&port, plan) => agent?,
     };
     let shares = launched.servers.into_iter().map(|(share, server)| {
         let served = ServedDir::open(&dir.file(share.tag()), server.pid);
@@ -146,10 +147,11 @@ async fn attach(
     Ok((controls, pump))
 }
 
-async fn greet(port: &mux::Opener) -> Result<AgentClient> {
+async fn greet(port: &mux::Opener, plan: &VmPlan) -> Result<AgentClient> {
     let client = agent::connect(port.open().await.context("reach the agent")?).await?;
     let hello = HelloRequest {
         version: VERSION,
+        sysctls: plan.sysctls.iter().collect(),
         ..Default::default()
     };
     let theirs = agent::call(client.hello(agent::context(), &hello)).await?;

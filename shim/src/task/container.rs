@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use containerd_shim_protos::api::Status;
 use containerd_shim_protos::events::task as event;
@@ -19,7 +19,7 @@ use super::log_uri::Owner;
 use super::process::{Exit, Process, State, UNKNOWN_STATUS};
 use super::stand_in::StandIn;
 use super::stdio::{Paths, Streams};
-use super::{spec, watch};
+use super::{firewall, spec, watch};
 use crate::agent::{self, context};
 use crate::error::{Context, Error, Result, log_failure};
 
@@ -51,6 +51,8 @@ pub struct Extra {
     connected: AtomicBool,
     pub likenesses: Likenesses,
     pub reported_oom_kills: AtomicU64,
+    /// Why the shim has killed it, to be told on its standard error.
+    pub killed_because: OnceLock<String>,
 }
 
 /// runc's shim gives these no status code of their own.
@@ -101,11 +103,22 @@ impl Container {
     }
 
     pub async fn start(self: &Arc<Self>, process: &Arc<Process>) -> Result<()> {
-        let _change = self.change.lock().await;
+        let change = self.change.lock().await;
         self.require(process, "start", &[Status::CREATED])?;
         let (container_id, pid) = (self.id.clone(), self.stand_in.pid);
         if process.is_first() {
+            let firewall = match firewall::check(self) {
+                Ok(firewall) => firewall,
+                // Clients can delete a task only once it has stopped.
+                Err(refusal) => {
+                    log_failure(self.kill(process).await);
+                    drop(change);
+                    log_failure(agent::in_time(process.exit_watch().wait()).await);
+                    return Err(refusal);
+                }
+            };
             self.start_first().await?;
+            tokio::spawn(firewall::watch(self.clone(), firewall));
             self.events.publish(event::TaskStart {
                 container_id,
                 pid,
@@ -174,7 +187,7 @@ impl Container {
         self.stand_in.end();
     }
 
-    async fn kill(&self, process: &Process) -> Result<()> {
+    pub async fn kill(&self, process: &Process) -> Result<()> {
         self.signal(process, libc::SIGKILL.unsigned_abs(), false)
             .await
     }

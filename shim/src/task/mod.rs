@@ -2,6 +2,7 @@
 
 mod container;
 mod events;
+mod firewall;
 mod hooks;
 mod lease;
 pub mod likeness;

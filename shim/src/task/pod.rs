@@ -8,7 +8,6 @@ use std::time::Duration;
 use containerd_shim_protos::api::CreateTaskRequest;
 use containerd_shim_protos::events::task::{TaskCreate, TaskDelete, TaskIO};
 use squeezy_config::Config;
-use squeezy_protocol::VERSION;
 use squeezy_protocol::agent::CreateRequest;
 use squeezy_protocol::supervisor::{Added, Request};
 use tokio_util::task::AbortOnDropHandle;
@@ -202,6 +201,7 @@ impl Pod {
                 rootfs: Some(rootfs.in_guest(guest_paths.split_off(volume_count))).into(),
                 tmpfs: volumes.tmpfs(),
                 automounts: volumes.writable_below(&guest_paths)?,
+                in_privileged_pool: spec.in_privileged_pool,
                 spec: spec.finish(&volumes, lease.pod, guest_paths)?,
                 pause: is_pause,
                 pod_network: matches!(network, Network::Host(_)),
@@ -268,12 +268,7 @@ impl Pod {
             ))),
             None => {
                 let (pool, plan) = (spec.pool.clone(), config.plan(&spec.pool.tenant())?);
-                let lease = Lease::join(Identity {
-                    version: VERSION,
-                    pool,
-                    plan,
-                })
-                .await?;
+                let lease = Lease::join(Identity::new(pool, plan)).await?;
                 Ok(membership.lease.insert(Arc::new(lease)).clone())
             }
         }

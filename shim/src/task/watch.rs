@@ -31,7 +31,7 @@ pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
         Ok(exit) if exit.status == KILLED && exit.ooms.vm_full > 0 && exit.ooms.kills > 0 => {
             Exit::now(exit.status, Some(vm_full(&container)))
         }
-        Ok(exit) => Exit::now(exit.status, None),
+        Ok(exit) => Exit::now(exit.status, container.extra.killed_because.get().cloned()),
         Err(error) => Exit::now(
             UNKNOWN_STATUS,
             Some(container.lease.dir.explain(error.clone()).to_string()),

@@ -54,7 +54,7 @@ impl Agent for Liar {
         })
     }
 
-    async fn add_pod(&self, _: &Ctx, _: PodRef) -> Result<Empty> {
+    async fn add_pod(&self, _: &Ctx, _: AddPodRequest) -> Result<Empty> {
         Ok(Empty::new())
     }
 

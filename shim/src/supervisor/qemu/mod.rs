@@ -23,9 +23,11 @@ use crate::state::VmDir;
 const MONITOR_SOCKET: &str = "vmm.sock";
 const AGENT_SOCKET: &str = "agent.sock";
 
-/// Expedited grace periods shorten each mount, cgroup change and new section of memory.
-const KERNEL_ARGS: &str = "console=ttyS0 quiet panic=-1 no_timer_check tsc=reliable \
-                           rcupdate.rcu_expedited=1 virtio_mem.partitions=1 netns.hide_init=1";
+/// The log level lets warnings and their stacks reach the console. Expedited grace periods shorten
+/// each mount, cgroup change and new section of memory.
+const KERNEL_ARGS: &str = "console=ttyS0 loglevel=5 panic=-1 no_timer_check tsc=reliable \
+                           rcupdate.rcu_expedited=1 virtio_mem.partitions=1 netns.hide_init=1 \
+                           virtiofs.mount_once=1";
 
 /// What the VM's devices connect to.
 pub struct Devices {
@@ -76,7 +78,9 @@ pub fn start(
         "q35,memory-backend=shared,smm=off,sata=off,smbus=off,vmport=off",
     );
     if plan.emulated {
-        qemu.add("-accel", "tcg,tb-size=128");
+        // With a thread for each vCPU, one can fetch half of an instruction that another is
+        // patching, which crashes a JVM.
+        qemu.add("-accel", "tcg,thread=single,tb-size=128");
         // With ERMS the guest clears and copies by `rep movsb`, which is emulated a byte at a time.
         qemu.add("-cpu", "max,la57=off,erms=off,phys-bits=46");
     } else {

@@ -6,6 +6,7 @@ mod kubelet;
 mod mounts;
 mod namespaces;
 mod resources;
+mod rlimits;
 mod security;
 mod submounts;
 
@@ -58,6 +59,7 @@ pub struct GuestSpec {
     limit: Option<Size>,
     pub pool: Pool,
     pub is_pause: bool,
+    pub in_privileged_pool: bool,
     pub network: Network,
 }
 
@@ -85,7 +87,8 @@ impl GuestSpec {
         )?;
 
         let is_privileged = security::is_privileged(&spec);
-        if is_privileged && !config.allows_privileged(&pool.tenant()) {
+        let in_privileged_pool = config.allows_privileged(&pool.tenant());
+        if is_privileged && !in_privileged_pool {
             return Err(security::refuse_privileged(&pool));
         }
         let linux = spec.linux_mut().as_mut().ok_or_else(|| missing("linux"))?;
@@ -100,6 +103,7 @@ impl GuestSpec {
             limit,
             pool,
             is_pause,
+            in_privileged_pool,
             network,
         })
     }
@@ -204,6 +208,7 @@ fn adapt_process(process: &mut Process) -> Result<()> {
             "process.args or process.env has a NUL byte".into(),
         ));
     }
+    rlimits::inherit(process)?;
     security::adapt_process(process)
 }
 
@@ -227,7 +232,10 @@ fn refuse_host_features(linux: &Linux) -> Result<()> {
         return unsupported("linux.intelRdt", "the VM has no RDT");
     }
     if linux.memory_policy().is_some() {
-        return unsupported("linux.memoryPolicy", "the VM has no NUMA nodes");
+        return unsupported(
+            "linux.memoryPolicy",
+            "the host's NUMA nodes are not in the VM",
+        );
     }
     if linux
         .net_devices()

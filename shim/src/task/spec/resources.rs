@@ -43,9 +43,20 @@ pub fn adapt(resources: &mut LinuxResources) -> Result<Option<i64>> {
             return unsupported("linux.resources.unified[memory.max]", why);
         }
     }
+    drop_zeros(resources);
     let memory = resources.memory().as_ref().map(adapt_memory).transpose()?;
     resources.set_memory(memory);
     Ok(memory.and_then(|memory| memory.limit()))
+}
+
+/// runc takes a zero for "leave it as it is", where the guest's library would write it.
+fn drop_zeros(resources: &mut LinuxResources) {
+    resources.set_pids(resources.pids().filter(|pids| pids.limit() != 0));
+    if let Some(cpu) = resources.cpu_mut() {
+        let period = cpu.period().filter(|period| *period != 0);
+        let quota = cpu.quota().filter(|quota| *quota != 0);
+        cpu.set_period(period).set_quota(quota);
+    }
 }
 
 fn adapt_memory(memory: &LinuxMemory) -> Result<LinuxMemory> {
@@ -61,7 +72,7 @@ fn adapt_memory(memory: &LinuxMemory) -> Result<LinuxMemory> {
         None | Some(0) => {}
         Some(limit) => adapted = adapted.limit(limit),
     }
-    if let Some(reservation) = memory.reservation() {
+    if let Some(reservation) = memory.reservation().filter(|bytes| *bytes != 0) {
         adapted = adapted.reservation(reservation);
     }
     adapted.build().context("set the memory limit")

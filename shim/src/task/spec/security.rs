@@ -1,7 +1,10 @@
 //! What a container may do to the VM, and so to its neighbours.
 
-use oci_spec::runtime::{Linux, LinuxDeviceType, LinuxSeccompAction, Mount, Process, Spec};
+use oci_spec::runtime::{
+    Linux, LinuxDevice, LinuxDeviceType, LinuxSeccompAction, Mount, Process, Spec,
+};
 use squeezy_protocol::supervisor::Pool;
+use squeezy_protocol::sysctl::{self, Scope};
 
 use super::mounts::has_option;
 use super::unsupported;
@@ -16,6 +19,9 @@ const DEFAULT_PROFILES: [&str; 5] = [
     "nerdctl-default",
     "docker-default",
 ];
+
+/// The numbers of `/dev/fuse` and `/dev/net/tun`. No hardware is behind them, so the guest's will do.
+const VIRTUAL_DEVICES: [(i64, i64); 2] = [(10, 229), (10, 200)];
 
 pub fn adapt_process(process: &mut Process) -> Result<()> {
     if !DEFAULT_PROFILES.contains(&process.apparmor_profile().as_deref().unwrap_or_default()) {
@@ -57,17 +63,24 @@ pub fn refuse_privileged(pool: &Pool) -> Error {
     ))
 }
 
+fn is_virtual(device: &LinuxDevice) -> bool {
+    device.typ() == LinuxDeviceType::C
+        && VIRTUAL_DEVICES.contains(&(device.major(), device.minor()))
+}
+
 pub fn adapt_linux(linux: &mut Linux, is_privileged: bool) -> Result<()> {
     if is_privileged {
         // containerd has listed all of the host's. The numbers would mean others in the guest.
         linux.set_devices(None);
     }
-    if linux
-        .devices()
-        .as_ref()
-        .is_some_and(|devices| !devices.is_empty())
-    {
+    if !linux.devices().iter().flatten().all(is_virtual) {
         return unsupported("linux.devices", "the VM has none of the host's devices");
+    }
+    let mut sysctls = linux.sysctl().iter().flat_map(|sysctls| sysctls.keys());
+    if let Some(name) = sysctls.find(|name| sysctl::scope(&name.replace('/', ".")) == Scope::Kernel)
+    {
+        let why = "it is in no namespace, so only [vm.sysctls] in Squeezy's config can set it";
+        return unsupported(&format!("linux.sysctl[{name:?}]"), why);
     }
     if linux
         .mount_label()

@@ -48,6 +48,11 @@ fn a_refusal_names_the_field() {
         ),
         ("/linux/devices", device, "linux.devices"),
         (
+            "/linux/sysctl",
+            json!({"kernel/core_pattern": "x"}),
+            "linux.sysctl[\"kernel/core_pattern\"]",
+        ),
+        (
             "/linux/resources/devices",
             json!([{"allow": true}]),
             "privileged_pools",

@@ -1,0 +1,75 @@
+//! The values that the agent sets at boot, before it has heard from the host.
+
+use squeezy_protocol::Size;
+
+const PAGE: u64 = 4096;
+/// What the kernel reckons for each of these things, in bytes of memory.
+const PER_NAMESPACE: u64 = 256 << 10;
+const PER_TCP_BUCKET: u64 = 128 << 10;
+const PER_EPOLL_WATCH: u64 = 25 * 192;
+const PER_FANOTIFY_MARK: u64 = 100 * 1024;
+const PER_INET_PEER: u64 = 100 * 192;
+
+const NAMESPACES: [&str; 8] = ["cgroup", "ipc", "mnt", "net", "pid", "time", "user", "uts"];
+
+/// These protect pods from each other, and the kernel from pods.
+const HARDENING: [(&str, u64); 9] = [
+    ("fs.protected_fifos", 1),
+    ("fs.protected_hardlinks", 1),
+    ("fs.protected_regular", 2),
+    ("fs.protected_symlinks", 1),
+    ("kernel.dmesg_restrict", 1),
+    ("kernel.kptr_restrict", 2),
+    ("kernel.panic_on_oops", 1),
+    ("kernel.perf_event_paranoid", 3),
+    ("kernel.yama.ptrace_scope", 1),
+];
+
+/// All pods count towards these together, so they are high whatever the VM's size.
+const GENEROUS: [(&str, u64); 5] = [
+    ("fs.file-max", i64::MAX.unsigned_abs()),
+    ("fs.inotify.max_user_instances", 8192),
+    ("fs.inotify.max_user_watches", 1 << 20),
+    ("kernel.pid_max", 1 << 22),
+    ("kernel.threads-max", 1 << 20),
+];
+
+/// The kernel sizes these from its memory at boot, which leaves out the partitions. Here they are
+/// as Linux would set them on a machine with all of `memory`.
+fn sized(memory: u64) -> [(&'static str, u64); 7] {
+    let tcp_buckets = (memory / PER_TCP_BUCKET).next_power_of_two().min(512 << 10);
+    let connections = if memory > 4 << 30 { 1 << 18 } else { 1 << 16 };
+    let marks = (memory / PER_FANOTIFY_MARK).clamp(8192, 1 << 20);
+    let peers = (memory / PER_INET_PEER).clamp(4096, 65664);
+    [
+        ("fs.epoll.max_user_watches", memory / PER_EPOLL_WATCH),
+        ("fs.fanotify.max_user_marks", marks),
+        ("net.ipv4.inet_peer_threshold", peers),
+        ("net.ipv4.tcp_max_orphans", tcp_buckets / 2),
+        ("net.ipv4.tcp_max_syn_backlog", (tcp_buckets / 128).max(128)),
+        ("net.ipv4.tcp_max_tw_buckets", tcp_buckets / 2),
+        ("net.netfilter.nf_conntrack_max", connections),
+    ]
+}
+
+/// The same for a protocol's buffers: in pages, where pressure ends and starts, and the most.
+fn buffers(pressure: u64) -> String {
+    let low = pressure / 4 * 3;
+    format!("{low} {pressure} {}", low * 2)
+}
+
+pub fn all(memory: Size) -> Vec<(String, String)> {
+    let (memory, pages) = (memory.bytes(), memory.bytes() / PAGE);
+    let numbers = HARDENING.into_iter().chain(GENEROUS).chain(sized(memory));
+    let numbers = numbers.map(|(name, value)| (name.into(), value.to_string()));
+    let namespaces = NAMESPACES.map(|kind| {
+        let most = memory / PER_NAMESPACE;
+        (format!("user.max_{kind}_namespaces"), most.to_string())
+    });
+    let buffers = [
+        ("net.ipv4.tcp_mem".into(), buffers(pages / 16)),
+        ("net.ipv4.udp_mem".into(), buffers(pages / 8)),
+        ("net.sctp.sctp_mem".into(), buffers(pages / 8)),
+    ];
+    numbers.chain(namespaces).chain(buffers).collect()
+}
