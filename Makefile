@@ -6,8 +6,8 @@ export KERNEL_SOURCE
 SANDBOXED = hack/cargo.sh --sandbox
 INTEGRATION = --locked --package squeezy-integration
 
-.PHONY: build setup install uninstall package demo bench soak lint test test-conformance test-cluster test-kernel-debug \
-	test-kernel-off test-clone kernel-import kernel-export
+.PHONY: build setup install uninstall package demo bench soak lint test test-compat test-conformance test-cluster \
+	test-kernel-debug test-kernel-off test-clone kernel-import kernel-export
 .NOTPARALLEL:
 
 build: setup
@@ -41,6 +41,10 @@ test: lint package
 	@hack/cargo.sh test --locked --workspace --exclude squeezy-integration
 	@$(SANDBOXED) test $(INTEGRATION) --test kernel --test runtime --test cri \
 		--test faults --test boundary --test operator --test packages --bin bench -- $(ARGS)
+
+test-compat: build
+	@hack/build-compat-image.sh
+	@$(SANDBOXED) test $(INTEGRATION) --test compat -- --nocapture --test-threads=1 $(ARGS)
 
 test-conformance: build
 	@hack/build-go-tools.sh critest containerd-1.7 containerd-2

@@ -11,11 +11,12 @@ cargo fmt --all --check
 cargo clippy --locked --quiet --workspace --all-targets -- -D warnings
 
 say "shellcheck"
-shellcheck --external-sources hack/*.sh packaging/{prerm,uninstall} .ci/run
+shellcheck --external-sources hack/*.sh packaging/{prerm,uninstall} .ci/run integration/tests/compat/services/*.sh
 
 say "flake8 and mypy"
-flake8 --max-line-length 100 integration/src/bin/bench/*.py
-mypy --strict --no-error-summary --cache-dir "$CACHE/mypy" integration/src/bin/bench/*.py
+python=(integration/src/bin/bench/*.py integration/tests/compat/{,services/}*.py)
+flake8 --max-line-length 100 "${python[@]}"
+mypy --strict --no-error-summary --cache-dir "$CACHE/mypy" "${python[@]}"
 
 # Whoever posts the series signs it off, and says who maintains the new files.
 say "checkpatch"

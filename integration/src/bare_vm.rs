@@ -55,7 +55,7 @@ pub struct BareVm {
     _turn: Arc<Turn>,
 }
 
-fn write_initrd(dir: &Path) -> Result<PathBuf> {
+fn write_initrd(dir: &Path, kernel: &Path) -> Result<PathBuf> {
     let root = dir.join("initrd");
     fs::create_dir_all(root.join("bin"))?;
     fs::copy(image::BUSYBOX, root.join("bin/busybox"))?;
@@ -63,7 +63,13 @@ fn write_initrd(dir: &Path) -> Result<PathBuf> {
         crate::built("guest/squeezy-workload")?,
         root.join("bin/workload"),
     )?;
-    for entry in crate::kernel_dir()?.read_dir()? {
+    let modules = kernel.join("usr/lib");
+    if modules.exists() {
+        crate::on_host(&format!(
+            "cd {root:?}; cp -r {modules:?} lib; ln -s bin sbin"
+        ))?;
+    }
+    for entry in kernel.read_dir()? {
         let entry = entry?;
         if entry.file_name().to_string_lossy().ends_with("_test") {
             fs::copy(entry.path(), root.join("bin").join(entry.file_name()))?;
@@ -89,7 +95,12 @@ fn has_kvm() -> bool {
 
 impl BareVm {
     pub fn boot(spec: &BareVmSpec) -> Result<Self> {
-        Self::boot_in(&Arc::new(Turn::take()?), spec, None)
+        Self::boot_kernel(&crate::kernel_dir()?, spec)
+    }
+
+    /// With another kernel: a directory with `vmlinuz`, and any modules under `usr/lib`.
+    pub fn boot_kernel(kernel: &Path, spec: &BareVmSpec) -> Result<Self> {
+        Self::boot_in(&Arc::new(Turn::take()?), kernel, spec, None)
     }
 
     /// Several at once, each with a link to the host. Also returns each guest's address.
@@ -97,7 +108,7 @@ impl BareVm {
         let turn = Arc::new(Turn::take()?);
         let boot = |&number: &u8| {
             let (tap, net) = (format!("bare{number}"), format!("10.78.{number}"));
-            let mut vm = Self::boot_in(&turn, spec, Some(&tap))?;
+            let mut vm = Self::boot_in(&turn, &crate::kernel_dir()?, spec, Some(&tap))?;
             crate::on_host(&format!(
                 "ip address add {net}.1/24 dev {tap}; ip link set {tap} up"
             ))?;
@@ -109,7 +120,12 @@ impl BareVm {
         crate::together(&Vec::from_iter(0..count), boot)
     }
 
-    fn boot_in(turn: &Arc<Turn>, spec: &BareVmSpec, tap: Option<&str>) -> Result<Self> {
+    fn boot_in(
+        turn: &Arc<Turn>,
+        kernel: &Path,
+        spec: &BareVmSpec,
+        tap: Option<&str>,
+    ) -> Result<Self> {
         let dir = tempfile::tempdir_in(turn.path(""))?.keep();
         let memory = HugeTmpfs::mount(dir.join("memory"))?;
         let socket = dir.join("qmp.sock");
@@ -168,10 +184,9 @@ impl BareVm {
             "-qmp",
             &format!("unix:{},server=on,wait=off", socket.display()),
         ]);
-        qemu.arg("-kernel")
-            .arg(crate::kernel_dir()?.join("vmlinuz"));
+        qemu.arg("-kernel").arg(kernel.join("vmlinuz"));
         qemu.arg("-initrd")
-            .arg(write_initrd(&dir)?)
+            .arg(write_initrd(&dir, kernel)?)
             .arg("-append")
             .arg(format!(
                 "console=ttyS0 loglevel=3 log_buf_len=16M panic=-1 no_timer_check tsc=reliable \

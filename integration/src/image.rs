@@ -70,10 +70,10 @@ fn base_layer() -> Result<Vec<u8>> {
     Ok(layer.0.into_inner()?)
 }
 
-fn top_layer(files: &[File], copies: &[PathBuf]) -> Result<Vec<u8>> {
+fn top_layer(workload: &str, files: &[File], copies: &[PathBuf]) -> Result<Vec<u8>> {
     let mut layer = Archive::new();
     layer.file(
-        "bin/workload",
+        workload,
         &fs::read(crate::built("guest/squeezy-workload")?)?,
     )?;
     layer.file("etc/.wh.removed", b"")?;
@@ -98,6 +98,8 @@ pub struct Image {
     config: Value,
     files: Vec<File>,
     copies: Vec<PathBuf>,
+    /// A tar file that takes the place of busybox's layer.
+    base: Option<PathBuf>,
 }
 
 impl Image {
@@ -107,7 +109,14 @@ impl Image {
             config: json!({"Env": ["PATH=/bin"], "Cmd": ["workload", "pause"]}),
             files: Vec::new(),
             copies: Vec::new(),
+            base: None,
         }
+    }
+
+    /// Puts the workload on a distribution's root filesystem, from a tar file.
+    pub fn based_on(mut self, root: PathBuf) -> Self {
+        self.base = Some(root);
+        self.set("Env", json!(["PATH=/usr/bin:/usr/sbin", "LANG=C.UTF-8"]))
     }
 
     /// Sets a key of its config, such as `Cmd`.
@@ -129,7 +138,11 @@ impl Image {
 
     /// In the format of `docker save`.
     pub(crate) fn archive(&self) -> Result<Vec<u8>> {
-        let (base, top) = (base_layer()?, top_layer(&self.files, &self.copies)?);
+        let (base, workload) = match &self.base {
+            Some(root) => (fs::read(root)?, "usr/bin/workload"),
+            None => (base_layer()?, "bin/workload"),
+        };
+        let top = top_layer(workload, &self.files, &self.copies)?;
         let digests = [&base, &top].map(|layer| format!("sha256:{:x}", Sha256::digest(layer)));
         let config = json!({
             "architecture": "amd64",

@@ -1,14 +1,17 @@
 //! A private containerd, with Squeezy on its PATH and the test image in its store.
 
 use std::fs::{self, File};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use squeezy_protocol::Size;
 use squeezy_protocol::supervisor::{ContainerStatus, STATE_DIR, Status};
+use squeezy_protocol::tally::Tally;
 
 use crate::image::Image;
 use crate::{IMAGE, Output, Run, Tasks, Turn, eventually, host};
@@ -47,6 +50,8 @@ impl Default for Containerd {
 pub struct Node {
     setup: Containerd,
     containerd: Mutex<Child>,
+    /// How many the sandbox has had that are not this node's fault.
+    kernel_warnings: AtomicU64,
     turn: Turn,
 }
 
@@ -76,6 +81,7 @@ impl Node {
         fs::write(turn.path("containerd.toml"), settings)?;
         let node = Self {
             containerd: Self::spawn(&setup, &turn)?.into(),
+            kernel_warnings: Tally::read()?.kernel_warnings.into(),
             setup,
             turn,
         };
@@ -165,11 +171,8 @@ impl Node {
     }
 
     pub fn exec_command(&self, id: &str, args: &[&str]) -> Command {
-        static COUNT: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(0);
-        let exec = format!(
-            "exec{}",
-            COUNT.fetch_add(1, std::sync::atomic::Ordering::Relaxed)
-        );
+        static COUNT: AtomicU32 = AtomicU32::new(0);
+        let exec = format!("exec{}", COUNT.fetch_add(1, Relaxed));
         self.command(&[&["task", "exec", "--exec-id", &exec, id], args].concat())
     }
 
@@ -281,6 +284,25 @@ impl Node {
         })
     }
 
+    /// How many warnings guests' kernels have given since the last call. Any that are left when the
+    /// node is dropped fail the test.
+    pub fn take_kernel_warnings(&self) -> Result<u64> {
+        let all = Tally::read()?.kernel_warnings;
+        Ok(all.saturating_sub(self.kernel_warnings.swap(all, Relaxed)))
+    }
+
+    /// A value for `vm.qemu` that adds to the kernel's command line.
+    pub fn qemu_with_kernel_arguments(&self, arguments: &str) -> Result<PathBuf> {
+        // QEMU's user cannot enter the node's directory.
+        let path = PathBuf::from("/run/qemu-with-arguments");
+        let script = format!(
+            "#!/bin/bash\nexec qemu-system-x86_64 \"${{@/#console=/{arguments} console=}}\"\n"
+        );
+        fs::write(&path, script)?;
+        fs::set_permissions(&path, fs::Permissions::from_mode(0o755))?;
+        Ok(path)
+    }
+
     pub fn log(&self) -> String {
         fs::read_to_string(self.path("containerd.log")).unwrap_or_default()
     }
@@ -326,6 +348,10 @@ impl Drop for Node {
         }
         if let Err(error) = self.wait_until_gone() {
             eprintln!("the node did not stop: {error}");
+        }
+        if !std::thread::panicking() {
+            let warnings = self.take_kernel_warnings().map_err(|e| e.to_string());
+            assert_eq!(warnings, Ok(0), "a guest's kernel has warned of a fault");
         }
     }
 }

@@ -58,6 +58,7 @@ pub struct Run<'a> {
     id: String,
     namespace: String,
     runtime: &'static str,
+    image: &'static str,
     flags: Vec<String>,
 }
 
@@ -68,6 +69,7 @@ impl<'a> Run<'a> {
             id: id.into(),
             namespace: "default".into(),
             runtime: RUNTIME,
+            image: IMAGE,
             flags: Vec::new(),
         }
     }
@@ -96,6 +98,10 @@ impl<'a> Run<'a> {
         self
     }
 
+    pub fn image(self, image: &'static str) -> Self {
+        Self { image, ..self }
+    }
+
     /// For what Squeezy is to be compared with.
     pub fn on_runc(mut self, on_runc: bool) -> Self {
         if on_runc {
@@ -112,7 +118,7 @@ impl<'a> Run<'a> {
             ctr.arg(self.node.path("squeezy.toml"));
         }
         ctr.args(&self.flags)
-            .args(["--", IMAGE, &self.id])
+            .args(["--", self.image, &self.id])
             .args(args);
         ctr
     }

@@ -140,11 +140,14 @@ impl Tasks {
     }
 
     pub fn set_limit(&self, id: &str, limit: Size) -> Result<()> {
+        self.update(id, &serde_json::json!({"memory": {"limit": limit}}))
+    }
+
+    /// With an OCI spec's `linux.resources`.
+    pub fn update(&self, id: &str, resources: &Value) -> Result<()> {
         let resources = prost_types::Any {
             type_url: "types.containerd.io/opencontainers/runtime-spec/1/LinuxResources".into(),
-            value: serde_json::json!({"memory": {"limit": limit}})
-                .to_string()
-                .into(),
+            value: resources.to_string().into(),
         };
         let message = UpdateTaskRequest {
             container_id: id.into(),

@@ -1,6 +1,7 @@
 //! A pod's container, before and after it is made.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
@@ -83,6 +84,26 @@ impl<'a> ContainerSpec<'a> {
         self.with_mount(source, target, true)
     }
 
+    /// Lets it run the host's programs, such as `java` and `iptables`, from `/usr`.
+    pub fn with_host_programs(self) -> Self {
+        let dirs = [
+            "/usr",
+            "/lib",
+            "/lib64",
+            "/etc/alternatives",
+            "/etc/java-17-openjdk",
+        ];
+        let mount = |spec: Self, dir| spec.mount_read_only(Path::new(dir), dir);
+        dirs.into_iter().fold(self, mount).edit(|config| {
+            let (key, value) = ("PATH".into(), "/bin:/usr/bin:/usr/sbin".into());
+            config.envs.push(api::KeyValue { key, value });
+        })
+    }
+
+    pub fn as_user(self, value: i64) -> Self {
+        self.security(|context| context.run_as_user = Some(api::Int64Value { value }))
+    }
+
     pub fn start(self) -> Result<Container<'a>> {
         let Self { pod, mut config } = self;
         let metadata = config.metadata.as_ref().context("no name")?;
@@ -130,7 +151,11 @@ impl Container<'_> {
 
     /// Returns the first status that says it has exited.
     pub fn wait(&self) -> Result<api::ContainerStatus> {
-        within(TIMEOUT, || {
+        self.wait_within(TIMEOUT)
+    }
+
+    pub fn wait_within(&self, timeout: Duration) -> Result<api::ContainerStatus> {
+        within(timeout, || {
             let status = self.status()?;
             ensure!(status.state() == api::ContainerState::ContainerExited);
             Ok(status)

@@ -1,10 +1,13 @@
 //! Pods, through containerd's CRI plugin and Debian's CNI plugins.
 
+mod capabilities;
 mod kubelet;
+mod netfilter;
 mod network;
 mod pods;
 mod resources;
 mod security;
+mod services;
 mod streams;
 mod volumes;
 

@@ -1,6 +1,7 @@
 //! Memory limits: going over them, changing them, and having none.
 
 use anyhow::{Result, ensure};
+use serde_json::json;
 use squeezy_integration::{Node, Size, eventually};
 
 use crate::counter;
@@ -50,12 +51,15 @@ fn any_limit_starts_and_costs_nothing_until_it_is_used() -> Result<()> {
 
 #[test]
 fn the_guest_shows_max_memory_as_its_ram() -> Result<()> {
-    let node = Node::with_config("vm.max_memory = '64Gi'")?;
+    let node = Node::with_config("[vm]\nmax_memory = '64Gi'\nsysctls.vm.overcommit_memory = 0")?;
     let mut workload = node.run("a").limit(Size::mib(64)).workload()?;
     for key in ["MemTotal:", "MemAvailable:"] {
         let gib = counter(&node, "a", "/proc/meminfo", key) >> 20;
         assert!((63..=64).contains(&gib), "{key} {gib} GiB");
     }
+    let of_node = "awk '/MemTotal/ { print $4 }' /sys/devices/system/node/node0/meminfo";
+    let total = counter(&node, "a", "/proc/meminfo", "MemTotal:");
+    assert_eq!(node.exec("a", of_node)?.success()?, total.to_string());
     workload.ask("map 60000")?;
     assert!(workload.ask("map 70000").is_err());
     Ok(())
@@ -116,5 +120,38 @@ fn a_small_vm_gives_huge_pages() -> Result<()> {
     workload.ask("touch-huge 64")?;
     let huge = crate::counter(&node, "a", "/proc/1/smaps_rollup", "AnonHugePages:");
     assert!(huge >> 10 >= 62, "{huge} KiB");
+    Ok(())
+}
+
+#[test]
+fn minus_one_is_no_limit_and_zero_changes_nothing() -> Result<()> {
+    let node = Node::start()?;
+    let tasks = node.tasks()?;
+    let all = |n: i64| {
+        json!({"memory": {"limit": n, "swap": n, "reservation": n}, "pids": {"limit": n},
+               "cpu": {"quota": n, "period": 0}})
+    };
+    let cgroups = ["--mount", "type=cgroup,src=cgroup,dst=/sys/fs/cgroup"];
+    node.run("a")
+        .flags(&cgroups)
+        .create(&["workload", "pause"])?;
+    tasks.edit_spec("a", |spec| spec["linux"]["resources"] = all(-1))?;
+    tasks.create("a", &node.path("log"))?;
+    tasks.start("a")?;
+    let read = "cd /sys/fs/cgroup; echo $(cat memory.max pids.max cpu.max)";
+    let limits = || node.exec("a", read)?.success();
+    assert_eq!(limits()?, "max max max 100000");
+
+    let some =
+        json!({"memory": {"limit": 32 << 20}, "pids": {"limit": 9}, "cpu": {"quota": 90000}});
+    for resources in [some, all(0)] {
+        tasks.update("a", &resources)?;
+        assert_eq!(limits()?, "33554432 9 90000 100000");
+    }
+    tasks.update("a", &all(-1))?;
+    assert_eq!(limits()?, "max max max 100000");
+    assert_eq!(node.container("a")?.limit, None);
+    let touched = node.exec("a", "workload 'touch 100' verify </dev/null | tail -n 1")?;
+    assert_eq!(touched.success()?, "ok");
     Ok(())
 }

@@ -4,11 +4,14 @@ mod clients;
 mod confinement;
 mod failures;
 mod files;
+mod hardening;
 mod hooks;
 mod limits;
+mod offered;
 mod pools;
 mod reclaim;
 mod streams;
+mod sysctls;
 mod tasks;
 
 /// The number after `key` in a guest's file such as `/proc/vmstat`.

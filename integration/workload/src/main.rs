@@ -1,11 +1,14 @@
 //! Does as it is told, in the guest. Each argument, and then each line of standard input,
 //! is a command. Each gets one line in answer.
 
+mod calls;
 mod functions;
 mod memory;
+mod patching;
 mod peers;
 mod physical;
 mod relay;
+mod sweep;
 
 use std::io::{self, Read, Write};
 use std::time::Instant;
@@ -85,9 +88,23 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
         ["unix-serve", path] => peers::unix_serve(path)?,
         ["unix-ask", path] => return peers::unix_ask(path),
         ["send-tagged", count] => peers::send_tagged(count.parse()?)?,
+        ["queue", size] => peers::queue(mib(size)?)?,
         ["sniff"] => return peers::sniff(),
         ["outer-links"] => return peers::outer_links(),
         ["relay", from, to] => relay::run(from.parse()?, to.parse()?)?,
+        ["call", name, arguments @ ..] => return calls::by_name(name, arguments),
+        ["open-cgroup", id] => return calls::open_cgroup(id.parse()?),
+        ["under-the-root"] => return calls::under_the_root(),
+        ["patch-code", times] => patching::run(times.parse()?)?,
+        ["threads", count] => {
+            for _ in 0..count.parse()? {
+                let thread = std::thread::Builder::new().stack_size(16 << 10);
+                thread.spawn(|| std::thread::sleep(std::time::Duration::MAX))?;
+            }
+        }
+        ["sweep", "calls"] => return sweep::calls(),
+        ["sweep", "sockets"] => return sweep::sockets(),
+        ["sweep", "files"] => return Ok(sweep::files()),
         ["pause"] => loop {
             std::thread::park();
         },

@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::mem::MaybeUninit;
+use std::net::{TcpListener, TcpStream};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 
@@ -29,6 +30,23 @@ pub fn watch(dir: &str) -> Result<String> {
             _ => return Ok(format!("{} delete:{name}", seen.join(" "))),
         }
     }
+}
+
+/// Leaves this many bytes unread on up to 200 connections to itself, which stay open.
+pub fn queue(mut left: usize) -> Result<()> {
+    let server = TcpListener::bind("127.0.0.1:0")?;
+    for _ in 0..200 {
+        let mut client = TcpStream::connect(server.local_addr()?)?;
+        client.set_nonblocking(true)?;
+        while let Ok(written) = client.write(&[0; 16384]) {
+            left = left.saturating_sub(written);
+        }
+        std::mem::forget((client, server.accept()?));
+        if left == 0 {
+            return Ok(());
+        }
+    }
+    Err(format!("{left} bytes did not fit").into())
 }
 
 pub fn unix_serve(path: &str) -> Result<()> {

@@ -1,0 +1,51 @@
+//! Ordinary services find what they expect of their limits.
+
+use anyhow::Result;
+use squeezy_integration::Size;
+use squeezy_integration::cri::Cri;
+
+use crate::IDLE;
+
+#[test]
+fn a_jvm_sizes_its_heap_by_its_limit() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = cri.pod("jvm").run()?;
+    let script = "/usr/lib/jvm/java-17-openjdk-amd64/bin/java -XX:+PrintFlagsFinal -version 2>&1 |
+                  awk '$2 == \"MaxHeapSize\" { print $4 }'";
+    let jvm = pod.container("app", script).with_host_programs();
+    let heap = Size::new(jvm.limit(Size::mib(512)).output()?.parse()?);
+    assert_eq!(heap, Size::mib(128));
+    Ok(())
+}
+
+#[test]
+fn three_pods_of_one_user_have_800_threads_each() -> Result<()> {
+    let cri = Cri::start()?;
+    cri.node.set_config("vm.max_memory = '4Gi'")?;
+    for name in ["a", "b", "c"] {
+        let pod = cri.pod(name).run()?;
+        let app = pod.container("app", "exec workload 'threads 800' pause");
+        assert_eq!(app.as_user(1000).start()?.wait_for_log(" ")?, "ok ");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_pods_sysctls_go_before_the_configs_and_stay_its_own() -> Result<()> {
+    let cri = Cri::start()?;
+    cri.node
+        .set_config("vm.sysctls = { net.core.somaxconn = 77, kernel.shmmni = 99 }")?;
+    let tuned = cri.pod("tuned").edit(|config| {
+        let own = [("net.core.somaxconn", "5"), ("kernel.shmmni", "6")];
+        let own = own.map(|(name, value)| (name.into(), value.into()));
+        config.linux.get_or_insert_default().sysctls = own.into();
+    });
+    for (pod, expected) in [(tuned.run()?, "5\n6"), (cri.pod("plain").run()?, "77\n99")] {
+        let app = pod.container("app", IDLE).start()?;
+        assert_eq!(
+            app.sh("sysctl -n net.core.somaxconn kernel.shmmni")?,
+            expected
+        );
+    }
+    Ok(())
+}
