@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, Visitor};
 use serde::{Deserialize, Serialize};
-use squeezy_protocol::sysctl::{Scope, scope};
+use squeezy_protocol::sysctl::{Scope, scope, with_dots};
 
 /// The kernel takes no more in one write.
 const MAX_VALUE_BYTES: usize = 4095;
@@ -88,7 +88,7 @@ impl<'de> Visitor<'de> for Entry<'_> {
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
         while let Some(key) = map.next_key::<String>()? {
             let dot = if self.name.is_empty() { "" } else { "." };
-            let name = format!("{}{dot}{}", self.name, key.replace('/', "."));
+            let name = format!("{}{dot}{}", self.name, with_dots(&key));
             map.next_value_seed(Entry {
                 name,
                 into: self.into,

@@ -1,8 +1,9 @@
-//! A container's or a pod's cgroup. libcontainer makes it; this reads, changes and removes it.
+//! A container's or a pod's cgroup. libcontainer sets its first limits and moves processes in.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use libcgroups::common::{CgroupManager, ControllerOpt};
@@ -26,9 +27,11 @@ const STAT_FILES: [&str; 7] = [
     "pids.max",
 ];
 
-/// libcontainer would make it, but fails if another pod's helper does so at the same moment.
 pub fn make_parent_of_pods() -> Result<()> {
-    fs::create_dir(format!("{ROOT}{PODS}")).context("make the pods' cgroup")
+    let (root, pods) = (Cgroup("".into()), Cgroup(PODS.into()));
+    root.pass_controllers_down()?;
+    pods.make()?;
+    pods.pass_controllers_down()
 }
 
 /// For a memory limit of -1, libcgroups also writes to `memory.swap.max`, which the guest lacks. The
@@ -61,9 +64,45 @@ impl Cgroup {
         format!("{ROOT}{}/{name}", self.0.display()).into()
     }
 
+    fn read(&self, name: &str) -> Result<String> {
+        fs::read_to_string(self.file(name)).context(format_args!("read {name}"))
+    }
+
+    pub fn make(&self) -> Result<()> {
+        fs::create_dir(self.file("")).context("make a cgroup")
+    }
+
+    /// The kernel's number for it.
+    pub fn id(&self) -> Result<u64> {
+        Ok(self.file("").metadata().context("find the cgroup")?.ino())
+    }
+
+    /// Its children can then have limits, and it can have no process of its own.
+    pub fn pass_controllers_down(&self) -> Result<()> {
+        let names = self.read("cgroup.controllers")?;
+        let all: String = names
+            .split_whitespace()
+            .map(|name| format!("+{name} "))
+            .collect();
+        fs::write(self.file("cgroup.subtree_control"), all).context("enable a cgroup's controllers")
+    }
+
+    /// The cgroup below this one that an exec must join, if the container has passed its controllers
+    /// down as systemd does. As on runc, it is that of the container's first process.
+    pub fn child_for_exec(&self, first: u32) -> Result<Option<String>> {
+        if self.read("cgroup.subtree_control")?.trim().is_empty() {
+            return Ok(None);
+        }
+        let line = fs::read_to_string(format!("/proc/{first}/cgroup"));
+        let line = line.context("find the container's cgroup")?;
+        let child = line
+            .trim_end()
+            .strip_prefix(&format!("0::{}/", self.0.display()));
+        Ok(child.map(Into::into))
+    }
+
     fn values(&self, name: &str) -> Result<HashMap<String, u64>> {
-        let text = fs::read_to_string(self.file(name)).context(format_args!("read {name}"))?;
-        Ok(parse(name, &text))
+        Ok(parse(name, &self.read(name)?))
     }
 
     fn value(&self, name: &str, key: &str) -> Result<u64> {

@@ -13,7 +13,7 @@ use squeezy_protocol::{Size, memory_limit};
 
 use crate::cgroup::{self, Cgroup};
 use crate::error::{Context, Error, Result, blocking};
-use crate::helper::{self, Confinement, Job};
+use crate::helper::{self, Confinement, Exec, Job};
 use crate::partition::Partition;
 use crate::pod::Pod;
 use crate::process::{self, Process};
@@ -115,6 +115,7 @@ impl Container {
         let process = spec.process_mut().as_mut();
         let process = process.ok_or_else(|| Error::Invalid("the spec has no process".into()))?;
         rootfs::make_working_dir(&root, process.cwd())?;
+        self.cgroup.make()?;
         let job = self.job(process, None)?;
         let saved = spec.save(self.bundle.join("config.json"));
         saved.context("save the spec")?;
@@ -126,11 +127,11 @@ impl Container {
         shares::detach(&root)
     }
 
-    fn job(&self, process: &mut oci::Process, exec: Option<PathBuf>) -> Result<Job> {
+    fn job(&self, process: &mut oci::Process, exec: Option<Exec>) -> Result<Job> {
         Ok(Job {
             bundle: self.bundle.clone(),
             exec,
-            is_fenced: self.is_fenced,
+            fence: self.is_fenced.then_some(self.cgroup.id()?),
             console: (process.terminal() == Some(true)).then(|| self.bundle.join("console")),
             confinement: Confinement::take(process, self.seccomp.clone())?,
         })
@@ -149,7 +150,11 @@ impl Container {
         }
         let mut spec = serde_json::from_slice(&request.process).context("read the process")?;
         let path = self.bundle.join("exec.json");
-        let job = self.job(&mut spec, Some(path.clone()))?;
+        let exec = Exec {
+            process: path.clone(),
+            cgroup: self.cgroup.child_for_exec(self.process(0)?.pid())?,
+        };
+        let job = self.job(&mut spec, Some(exec))?;
         let json = serde_json::to_vec(&spec).context("describe the process")?;
         fs::write(path, json).context("save the process")?;
 
@@ -261,7 +266,7 @@ impl Container {
         self.cgroup.empty().await?;
         let _no_exec_is_starting = self.exec_lock.lock().await;
         self.cgroup.remove().await?;
-        // It has no cgroup if its first container failed early.
+        // The pod may have gone meanwhile.
         let _ = self.reweigh_pod();
         // Failing here keeps the removal below out of the container's files.
         shares::detach(&self.root())?;

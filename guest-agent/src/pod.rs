@@ -33,9 +33,13 @@ pub struct State {
 
 impl Pod {
     pub fn new(number: u64) -> Result<Self> {
+        let partition = Partition::for_pod().context("make the pod's partition")?;
+        let cgroup = Cgroup::of_pod(number);
+        cgroup.make()?;
+        cgroup.pass_controllers_down()?;
         Ok(Self {
             number,
-            partition: Arc::new(Partition::for_pod().context("make the pod's partition")?),
+            partition: Arc::new(partition),
             sessions: Sessions::default(),
             state: Mutex::default(),
             network: Default::default(),

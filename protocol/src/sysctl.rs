@@ -21,6 +21,11 @@ pub enum Scope {
     Kernel,
 }
 
+/// A name may be written with slashes too.
+pub fn with_dots(name: &str) -> String {
+    name.replace('/', ".")
+}
+
 pub fn scope(name: &str) -> Scope {
     match name {
         "kernel.hostname" | "kernel.domainname" => Scope::Uts,

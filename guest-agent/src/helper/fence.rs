@@ -26,9 +26,12 @@ const FAR_REACHING: [Capability; 10] = [
 
 /// Fences each program that this helper starts. On a `vm.kernel` that has no fence, only a process
 /// whose `capabilities` need none may start.
-pub fn raise<'a>(mut capabilities: impl Iterator<Item = &'a Capability>) -> Result<()> {
-    // A `struct lsm_ctx`: the id, flags, its own length, and the length of what follows.
-    let context = [LSM_ID_FENCE, 0, 32, 0];
+pub fn raise<'a>(
+    cgroup: u64,
+    mut capabilities: impl Iterator<Item = &'a Capability>,
+) -> Result<()> {
+    // A `struct lsm_ctx`: the id, flags, its whole length, and its content with a length before it.
+    let context = [LSM_ID_FENCE, 0, 40, 8, cgroup];
     let (at, len) = (context.as_ptr(), size_of_val(&context));
     // SAFETY: the call reads `len` bytes at `at`, and writes nothing.
     let result = unsafe { libc::syscall(SYS_LSM_SET_SELF_ATTR, LSM_ATTR_EXEC, at, len, 0) };

@@ -35,12 +35,20 @@ const NAME: &str = "state";
 pub struct Job {
     /// Holds `config.json`.
     pub bundle: PathBuf,
-    /// For an exec, the file that describes it.
-    pub exec: Option<PathBuf>,
+    pub exec: Option<Exec>,
     pub console: Option<PathBuf>,
-    /// Its capabilities must not reach past its own namespaces.
-    pub is_fenced: bool,
+    /// The id of the container's cgroup, if its capabilities must not reach past its namespaces.
+    pub fence: Option<u64>,
     pub confinement: Confinement,
+}
+
+/// A process for a container that is running already.
+#[derive(Serialize, Deserialize)]
+pub struct Exec {
+    /// The file that describes it.
+    pub process: PathBuf,
+    /// Below the container's cgroup, if it does not join that one.
+    pub cgroup: Option<String>,
 }
 
 /// The new process's pid, and how long its partition took to have memory.
@@ -104,16 +112,19 @@ fn bind(partition: Partition) -> Result<Duration> {
 
 fn run(job: Job) -> Result<i32> {
     layout::randomize()?;
-    if job.is_fenced {
-        fence::raise(job.confinement.capabilities())?;
+    if let Some(cgroup) = job.fence {
+        fence::raise(cgroup, job.confinement.capabilities())?;
     }
     let builder = ContainerBuilder::new(NAME.into(), SyscallType::default())
         .with_root_path(&job.bundle)
         .context("open the bundle")?
         .with_console_socket(job.console)
         .with_executor(job.confinement);
-    if job.exec.is_some() {
-        let builder = builder.as_tenant().with_detach(true).with_process(job.exec);
+    if let Some(exec) = job.exec {
+        let builder = builder.as_tenant().with_detach(true);
+        let builder = builder
+            .with_process(Some(exec.process))
+            .with_sub_cgroup(exec.cgroup);
         return Ok(builder
             .build()
             .context("exec")

@@ -5,7 +5,6 @@ use squeezy_protocol::Size;
 const PAGE: u64 = 4096;
 /// What the kernel reckons for each of these things, in bytes of memory.
 const PER_NAMESPACE: u64 = 256 << 10;
-const PER_TCP_BUCKET: u64 = 128 << 10;
 const PER_EPOLL_WATCH: u64 = 25 * 192;
 const PER_FANOTIFY_MARK: u64 = 100 * 1024;
 const PER_INET_PEER: u64 = 100 * 192;
@@ -36,8 +35,7 @@ const GENEROUS: [(&str, u64); 5] = [
 
 /// The kernel sizes these from its memory at boot, which leaves out the partitions. Here they are
 /// as Linux would set them on a machine with all of `memory`.
-fn sized(memory: u64) -> [(&'static str, u64); 7] {
-    let tcp_buckets = (memory / PER_TCP_BUCKET).next_power_of_two().min(512 << 10);
+fn sized(memory: u64) -> [(&'static str, u64); 4] {
     let connections = if memory > 4 << 30 { 1 << 18 } else { 1 << 16 };
     let marks = (memory / PER_FANOTIFY_MARK).clamp(8192, 1 << 20);
     let peers = (memory / PER_INET_PEER).clamp(4096, 65664);
@@ -45,9 +43,6 @@ fn sized(memory: u64) -> [(&'static str, u64); 7] {
         ("fs.epoll.max_user_watches", memory / PER_EPOLL_WATCH),
         ("fs.fanotify.max_user_marks", marks),
         ("net.ipv4.inet_peer_threshold", peers),
-        ("net.ipv4.tcp_max_orphans", tcp_buckets / 2),
-        ("net.ipv4.tcp_max_syn_backlog", (tcp_buckets / 128).max(128)),
-        ("net.ipv4.tcp_max_tw_buckets", tcp_buckets / 2),
         ("net.netfilter.nf_conntrack_max", connections),
     ]
 }

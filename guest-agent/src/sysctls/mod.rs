@@ -1,6 +1,7 @@
 //! The guest's sysctls. The config's value goes first, then the node's, then the agent's default.
 
 mod defaults;
+pub mod file;
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs;
@@ -13,11 +14,6 @@ use squeezy_protocol::sysctl::{Scope, path, scope};
 
 use crate::error::{Context, Error, Result};
 
-/// A new network namespace does not inherit these, but sizes them from the memory at boot.
-const SIZED_FOR_EACH_NETWORK: [&str; 2] = [
-    "net.ipv4.tcp_max_syn_backlog",
-    "net.ipv4.tcp_max_tw_buckets",
-];
 const CONNTRACK_MAX: &str = "net.netfilter.nf_conntrack_max";
 const CONNTRACK_BUCKETS: &str = "net.netfilter.nf_conntrack_buckets";
 /// Connection tracking drops packets if its table has many more connections for each bucket.
@@ -27,8 +23,8 @@ type Values = BTreeMap<String, String>;
 
 struct Sysctls {
     configured: Values,
-    /// What the agent has last written, or tried to.
-    written: Values,
+    /// The latest default or value of the node's, so that none is written twice.
+    suggested: Values,
     /// The guest's own value of each limit that the node may raise.
     floors: BTreeMap<String, u64>,
 }
@@ -37,39 +33,43 @@ struct Sysctls {
 fn sysctls() -> MutexGuard<'static, Sysctls> {
     static ONLY: Mutex<Sysctls> = Mutex::new(Sysctls {
         configured: Values::new(),
-        written: Values::new(),
+        suggested: Values::new(),
         floors: BTreeMap::new(),
     });
     ONLY.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Sysctls {
-    fn write(&mut self, name: &str, value: &str) -> io::Result<()> {
-        if self.written.insert(name.into(), value.into()).as_deref() == Some(value) {
-            return Ok(());
-        }
-        fs::write(path(name), value)?;
-        if let (CONNTRACK_MAX, Ok(most)) = (name, value.parse::<u64>()) {
-            let buckets = (most / CONNECTIONS_PER_BUCKET).max(1024);
-            self.suggest(CONNTRACK_BUCKETS, &buckets.to_string());
-        }
-        Ok(())
-    }
-
     /// Sets it unless the config does. A failure is only reported, as `vm.kernel` may lack it.
     fn suggest(&mut self, name: &str, value: &str) {
-        if !self.configured.contains_key(name)
-            && let Err(error) = self.write(name, value)
+        if self.configured.contains_key(name)
+            || self.suggested.insert(name.into(), value.into()).as_deref() == Some(value)
         {
+            return;
+        }
+        if let Err(error) = file::write(name, value) {
             eprintln!("squeezy-agent: set {name} to {value:?}: {error}");
         }
     }
 
-    fn floor(&mut self, name: &str) -> u64 {
-        let read = || fs::read_to_string(path(name)).ok()?.trim().parse().ok();
-        let floor = self.floors.entry(name.into());
-        *floor.or_insert_with(|| read().unwrap_or(0))
+    /// Gives connection tracking a table that suits its limit.
+    fn size_conntrack(&mut self) {
+        let buckets = number(CONNTRACK_MAX) / CONNECTIONS_PER_BUCKET;
+        self.suggest(CONNTRACK_BUCKETS, &buckets.max(1024).to_string());
     }
+
+    fn floor(&mut self, name: &str) -> u64 {
+        *self
+            .floors
+            .entry(name.into())
+            .or_insert_with(|| number(name))
+    }
+}
+
+/// A sysctl's value, or 0 if it has none that is a number.
+fn number(name: &str) -> u64 {
+    let text = fs::read_to_string(path(name)).unwrap_or_default();
+    text.trim().parse().unwrap_or(0)
 }
 
 pub fn set_defaults() -> Result<()> {
@@ -80,19 +80,13 @@ pub fn set_defaults() -> Result<()> {
     Ok(())
 }
 
+/// Each supervisor sends the same values.
 pub fn configure(values: HashMap<String, String>) -> Result<()> {
-    let mut sysctls = sysctls();
-    sysctls.configured = values.into_iter().collect();
-    for (name, value) in sysctls.configured.clone() {
-        sysctls.write(&name, &value).map_err(|error| {
-            let cause = match error.kind() {
-                ErrorKind::NotFound => "the guest's kernel has no such sysctl".into(),
-                ErrorKind::PermissionDenied => "it is read-only".into(),
-                ErrorKind::InvalidInput => "the guest's kernel refuses that value".into(),
-                _ => error.to_string(),
-            };
-            Error::Invalid(format!("[vm.sysctls] {name} = {value:?}: {cause}"))
-        })?;
+    let (mut sysctls, values) = (sysctls(), Values::from_iter(values));
+    if sysctls.configured != values {
+        let written = file::write_all(&values, file::write);
+        written.map_err(|error| Error::Invalid(format!("[vm.sysctls] {error}")))?;
+        sysctls.configured = values;
     }
     Ok(())
 }
@@ -105,40 +99,29 @@ pub fn follow_node(node: &AddPodRequest) {
     for (name, limit) in &node.node_limits {
         let floor = sysctls.floor(name);
         // Writing one can reset another, so one that was never raised is left alone.
-        if *limit > floor || sysctls.written.contains_key(name) {
+        if *limit > floor || sysctls.suggested.contains_key(name) {
             sysctls.suggest(name, &floor.max(*limit).to_string());
         }
     }
+    sysctls.size_conntrack();
 }
 
-/// The config's values for a new IPC namespace.
-pub fn for_new_ipc() -> Values {
+/// The config's values for a new namespace of this kind.
+pub fn configured_for(kind: Scope) -> Values {
     let mut values = sysctls().configured.clone();
-    values.retain(|name, _| scope(name) == Scope::Ipc);
+    values.retain(|name, _| scope(name) == kind);
     values
 }
 
 /// Sets up the calling thread's network namespace, which is new.
 pub fn tune_network() -> io::Result<()> {
-    let sysctls = sysctls();
-    let mut values = sysctls.written.clone();
-    values.retain(|name, _| {
-        SIZED_FOR_EACH_NETWORK.contains(&name.as_str())
-            || scope(name) == Scope::Network && sysctls.configured.contains_key(name)
-    });
-    drop(sysctls);
-    values
-        .iter()
-        .try_for_each(|(name, value)| match fs::write(path(name), value) {
+    use ErrorKind::{NotFound, PermissionDenied};
+    file::write_all(
+        &configured_for(Scope::Network),
+        |name, value| match file::write(name, value) {
             // It has one value for all namespaces, which is set already.
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    ErrorKind::NotFound | ErrorKind::PermissionDenied
-                ) =>
-            {
-                Ok(())
-            }
-            result => result.map_err(|error| io::Error::other(format!("set {name}: {error}"))),
-        })
+            Err(error) if matches!(error.kind(), NotFound | PermissionDenied) => Ok(()),
+            result => result,
+        },
+    )
 }

@@ -1,27 +1,44 @@
-"""Runs CPython's own tests with the given arguments, and prints "OUTCOME NAME" for each case."""
+"""Runs a module of CPython's own tests, and prints "OUTCOME NAME" for each case."""
 
-import subprocess
+import importlib
+import os
 import sys
-import tempfile
-from xml.etree import ElementTree
+import unittest
 
-OUTCOMES = ("error", "failure", "skipped")
+
+class Result(unittest.TestResult):
+    """Also remembers the cases that had no trouble."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.passed: list[unittest.TestCase] = []
+
+    def addSuccess(self, test: unittest.TestCase) -> None:
+        self.passed.append(test)
 
 
 def main() -> None:
-    with tempfile.NamedTemporaryFile(dir="/dev/shm") as report:
-        command = [sys.executable, "-m", "test", "--junit-xml", report.name, *sys.argv[1:]]
-        log = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
-        if not report.read(1):
-            sys.exit(f"the suite wrote no report: {log.stdout[-2000:]!r} {log.stderr[-2000:]!r}")
-        for case in ElementTree.parse(report.name).iter("testcase"):
-            found = [child for child in case if child.tag in OUTCOMES]
-            name = case.attrib["name"].split()[0]
-            if found:
-                print(found[0].tag, name, repr((found[0].text or "")[-300:]))
-            else:
-                print("passed", name)
-    print("finished")
+    # The tests print, and so do the programs that they start.
+    report = os.fdopen(os.dup(1), "w")
+    null = os.open(os.devnull, os.O_RDWR)
+    for stream in range(3):
+        os.dup2(null, stream)
+    os.chdir("/tmp")
+    # With no resources, no case uses a network or takes minutes.
+    setattr(importlib.import_module("test.support"), "use_resources", [])
+
+    result = Result()
+    unittest.defaultTestLoader.loadTestsFromName(f"test.{sys.argv[1]}").run(result)
+    for case in result.passed:
+        print("passed", case.id(), file=report)
+    for outcome, cases in [
+        ("error", result.errors),
+        ("failure", result.failures),
+        ("skipped", result.skipped),
+    ]:
+        for case, why in cases:
+            print(outcome, case.id().split()[0], repr(why[-200:]), file=report)
+    print("finished", file=report, flush=True)
 
 
 main()

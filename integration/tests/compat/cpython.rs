@@ -10,10 +10,10 @@ use crate::{TIMEOUT, debian, listed, offline};
 /// For each case, nothing if it passed, or else what became of it.
 type Outcomes = BTreeMap<String, Option<String>>;
 
-fn run(node: &Node, on_runc: bool, arguments: &[&str]) -> Result<Outcomes> {
+fn run(node: &Node, on_runc: bool, module: &str) -> Result<Outcomes> {
     let id = if on_runc { "runc" } else { "squeezy" };
     let run = offline(node, id, on_runc)?.limit(Size::mib(2048));
-    let command = [&["python3", "/tests/cpython.py"], arguments].concat();
+    let command = ["python3", "/tests/cpython.py", module];
     let mut suite = Session::start(run.flags(&["--rm"]).command(&command))?;
     let mut outcomes = Outcomes::new();
     loop {
@@ -35,29 +35,30 @@ fn run(node: &Node, on_runc: bool, arguments: &[&str]) -> Result<Outcomes> {
 fn compare(module: &str) -> Result<()> {
     let node = Node::start()?;
     node.import(&debian()?, "default")?;
-    let both = together(&[true, false], |on_runc| run(&node, *on_runc, &[module]))?;
+    let both = together(&[true, false], |on_runc| run(&node, *on_runc, module))?;
     let passed = both[0].iter().filter(|(_, outcome)| outcome.is_none());
     let passed: Vec<_> = passed.map(|(name, _)| name).collect();
     ensure!(!passed.is_empty(), "nothing passed on runc: {:?}", both[0]);
 
-    let mut differences = Vec::new();
-    for name in passed
-        .iter()
-        .filter(|name| both[1].get(**name) != Some(&None))
-    {
-        // Some cases allow a fixed time, which an emulated guest can miss while runc runs beside it.
-        let again = run(&node, false, &[module, "--match", name])?.remove(*name);
-        println!("{name}: {:?}, and alone {again:?}", both[1].get(*name));
-        if again != Some(None) {
-            differences.push(name.trim_start_matches("test.").to_owned());
-        }
+    let mut differences = passed.clone();
+    let keep_failed = |names: &mut Vec<&String>, ours: &Outcomes| {
+        names.retain(|name| ours.get(*name) != Some(&None));
+        names
+            .iter()
+            .for_each(|name| println!("{name}: {:?}", ours.get(*name)));
+    };
+    keep_failed(&mut differences, &both[1]);
+    // Some cases allow a fixed time, which an emulated guest can miss while runc runs beside it.
+    if !listed::unlisted(&differences)?.is_empty() {
+        println!("again, with nothing beside it");
+        keep_failed(&mut differences, &run(&node, false, module)?);
     }
     let (all, theirs) = (both[0].len(), passed.len());
     println!(
         "{module}: of {all} cases, runc passes {theirs} and Squeezy {} of those",
         theirs - differences.len()
     );
-    listed::require(differences)
+    listed::require(&differences)
 }
 
 macro_rules! modules {

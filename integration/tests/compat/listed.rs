@@ -16,24 +16,24 @@ fn patterns() -> Result<Vec<WildMatch>> {
     Ok(names.map(WildMatch::new).collect())
 }
 
-/// Fails unless the page lists each of these.
-pub fn require(differences: impl IntoIterator<Item = String>) -> Result<()> {
+pub fn unlisted(differences: &[impl AsRef<str>]) -> Result<Vec<&str>> {
     let patterns = patterns()?;
-    let is_listed = |name: &String| {
+    let is_listed = |name: &&str| {
         // A call that is missing is missing for 32-bit programs too.
         let bare = name.strip_prefix("i386:").unwrap_or(name);
         (patterns.iter()).any(|pattern| pattern.matches(name) || pattern.matches(bare))
     };
-    let (listed, unlisted): (Vec<_>, Vec<_>) = differences.into_iter().partition(is_listed);
-    println!(
-        "{} differences are listed: {}",
-        listed.len(),
-        listed.join(" ")
-    );
+    let names = differences.iter().map(AsRef::as_ref);
+    Ok(names.filter(|name| !is_listed(name)).collect())
+}
+
+/// Fails unless the page lists each of these.
+pub fn require(differences: &[impl AsRef<str>]) -> Result<()> {
+    let unlisted = unlisted(differences)?.join("\n");
     ensure!(
         unlisted.is_empty(),
-        "docs/limits.md does not list:\n{}",
-        unlisted.join("\n")
+        "docs/limits.md does not list:\n{unlisted}"
     );
+    println!("docs/limits.md lists all {} differences", differences.len());
     Ok(())
 }

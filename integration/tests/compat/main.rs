@@ -15,7 +15,7 @@ use squeezy_integration::{Node, Run, built, source};
 
 const DEBIAN: &str = "example.test/debian:latest";
 /// For one service's work, or one module of a suite, under emulation.
-const TIMEOUT: Duration = Duration::from_secs(3600);
+const TIMEOUT: Duration = Duration::from_secs(1800);
 const AF_VSOCK: u32 = 40;
 
 /// What `hack/build-compat-image.sh` has made.

@@ -71,5 +71,5 @@ fn the_guest_offers_what_debians_kernel_does() -> Result<()> {
         "runc has these here, and Debian's kernel lacks them too: {}",
         only_here.join(" ")
     );
-    listed::require(missing(&ours, &reference))
+    listed::require(&missing(&ours, &reference))
 }

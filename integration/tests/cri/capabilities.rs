@@ -10,7 +10,7 @@ use crate::IDLE;
 const CONFIG: &str = "security.privileged_pools = ['k8s.io/ops']";
 
 /// Each succeeds in a privileged pool, and changes nothing that matters there.
-const REACHING: [&str; 21] = [
+const REACHING: [&str; 23] = [
     "mount -t devtmpfs none /m",
     "mount -t proc none /m && echo 3 >/m/sys/vm/drop_caches",
     "mount -t proc none /m && echo core >/m/sys/kernel/core_pattern",
@@ -31,13 +31,15 @@ const REACHING: [&str; 21] = [
     "dmesg >/dev/null",
     "dmesg -n 5",
     "[ \"$(workload 'call mmap 4096 4096 3 50 -1 0')\" = 'ok done' ]",
+    "workload real-time | grep done",
+    "ulimit -r 1",
     "mount -t hugetlbfs none /m",
 ];
 
 /// Each touches only the container's own namespaces.
 const HARMLESS: [&str; 11] = [
     "mount -t tmpfs none /m && mount -o remount,size=1m /m && workload 'set-xattr /m trusted.a b' | grep ok",
-    "mount -t tmpfs none /m && cd /m && mkdir l u w && mount -t overlay -o lowerdir=l,upperdir=u,workdir=w none l",
+    "mount -t tmpfs none /m && cd /m && mkdir l u w && mount -t overlay -o lowerdir=l,upperdir=u,workdir=w,metacopy=on none l",
     "mount -t proc none /m && echo 99 >/m/sys/net/core/somaxconn && echo 99 >/m/sys/kernel/shmmni",
     "mount -t cgroup2 none /m && mkdir /m/own && echo 1 >/m/own/cgroup.freeze && rmdir /m/own",
     "mount -o remount,bind,ro /volume",
@@ -174,6 +176,27 @@ fn the_agent_and_the_vm_outlast_every_capability() -> Result<()> {
     admin.wait()?;
     assert_eq!(neighbour.sh("echo here")?, "here");
     Ok(())
+}
+
+/// As systemd and nested runtimes do.
+#[test]
+fn a_container_can_divide_its_cgroup_and_never_raise_its_limits() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = cri.pod("nested").run()?;
+    let script = format!(
+        "mount -t cgroup2 none /m; cd /m; mkdir init; echo 1 >init/cgroup.procs
+         echo +memory +pids >cgroup.subtree_control && echo ready; {IDLE}"
+    );
+    let app = with_all_capabilities(&pod, &script)?;
+    app.wait_for_log("ready")?;
+    assert_eq!(
+        app.sh("echo 99 >/m/init/pids.max; cat /proc/self/cgroup")?,
+        "0::/init"
+    );
+    let raised = app.try_sh("echo max >/m/pids.max")?;
+    assert!(raised.stderr.contains("Permission denied"), "{raised:?}");
+    pod.remove()?;
+    cri.node.wait_until_empty()
 }
 
 /// It is root with every capability until it starts, and shares its pod's PID namespace.

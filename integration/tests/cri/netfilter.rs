@@ -126,7 +126,12 @@ fn a_rule_that_the_host_has_put_in_the_namespace_is_refused() -> Result<()> {
         assert!(said.contains(r#"namespace of "meshed""#), "{said}");
         cri.node.wait_until_empty()?;
     }
-    Ok(())
+
+    let network = PodNetwork::new(1)?;
+    network.run("ip xfrm policy add dir out action block")?;
+    let refused = cri.node.run("a").flags(&network.flags()).sh("true")?;
+    assert!(refused.stderr.contains("an IPsec policy"), "{refused:?}");
+    cri.node.wait_until_empty()
 }
 
 #[test]

@@ -35,12 +35,25 @@ fn a_pods_sysctls_go_before_the_configs_and_stay_its_own() -> Result<()> {
     let cri = Cri::start()?;
     cri.node
         .set_config("vm.sysctls = { net.core.somaxconn = 77, kernel.shmmni = 99 }")?;
-    let tuned = cri.pod("tuned").edit(|config| {
-        let own = [("net.core.somaxconn", "5"), ("kernel.shmmni", "6")];
-        let own = own.map(|(name, value)| (name.into(), value.into()));
-        config.linux.get_or_insert_default().sysctls = own.into();
-    });
-    for (pod, expected) in [(tuned.run()?, "5\n6"), (cri.pod("plain").run()?, "77\n99")] {
+    let with = |pod: &str, own: &[(&str, &str)]| {
+        let own = own.iter().map(|&(name, value)| (name.into(), value.into()));
+        let pod = cri
+            .pod(pod)
+            .edit(|config| config.linux.get_or_insert_default().sysctls = own.collect());
+        pod.run()
+    };
+    for name in ["net.ipv4.tcp_mem", "kernel.shmnope", "vm.swappiness"] {
+        let error = with(name, &[(name, "1")]).err().unwrap().to_string();
+        assert!(
+            error.contains("linux.sysctl") && error.contains(&format!("\"{name}")),
+            "{error}"
+        );
+    }
+    let tuned = with(
+        "tuned",
+        &[("net.core.somaxconn", "5"), ("kernel/shmmni", "6")],
+    )?;
+    for (pod, expected) in [(tuned, "5\n6"), (cri.pod("plain").run()?, "77\n99")] {
         let app = pod.container("app", IDLE).start()?;
         assert_eq!(
             app.sh("sysctl -n net.core.somaxconn kernel.shmmni")?,

@@ -7,15 +7,13 @@ use anyhow::Result;
 use squeezy_integration::{Node, on_host};
 
 /// These differ between any two boots, or say how the boot memory itself is used.
-const NOT_LIMITS: [&str; 13] = [
+const NOT_LIMITS: [&str; 11] = [
     "fs.dentry-state",
     "fs.file-nr",
     "fs.inode-",
     "kernel.random.",
     "kernel.ns_last_pid",
     "net.core.netdev_rss_key",
-    "net.ipv4.tcp_ehash_entries",
-    "net.ipv4.udp_hash_entries",
     "vm.admin_reserve_kbytes",
     "vm.min_free_kbytes",
     "vm.user_reserve_kbytes",
@@ -107,7 +105,8 @@ fn the_config_goes_before_the_node_which_a_running_vm_follows() -> Result<()> {
         "[vm.sysctls]
          fs.aio-max-nr = 4242
          'net.core.somaxconn' = 77
-         net.ipv4.ip_local_port_range = '20000 30000'
+         net.ipv4.ip_local_port_range = '500 30000'
+         net.ipv4.ip_unprivileged_port_start = 0
          net.core.rmem_max = 5000000
          kernel.shmmni = 99",
     )?;
@@ -124,7 +123,7 @@ fn the_config_goes_before_the_node_which_a_running_vm_follows() -> Result<()> {
                   net.ipv4.ip_local_port_range net.core.rmem_max kernel.shmmni)";
     assert_eq!(
         node.run("second").sh(script)?.success()?,
-        "262145 1 4242 4000000 8192 77 20000 30000 5000000 99"
+        "262145 1 4242 4000000 8192 77 500 30000 5000000 99"
     );
     assert_eq!(node.vms()?.len(), 1);
     Ok(())
@@ -135,7 +134,11 @@ fn one_that_the_guest_cannot_set_is_named() -> Result<()> {
     let node = Node::start()?;
     for (line, cause) in [
         ("vm.max_map_cuont = 1", "has no such sysctl"),
-        ("vm.overcommit_memory = 7", "refuses that value"),
+        ("vm.max_map_count = '262 144'", "refuses that value"),
+        (
+            "net.ipv4.tcp_congestion_control = 'none'",
+            "refuses that value",
+        ),
     ] {
         node.set_config(&format!("[vm.sysctls]\n{line}"))?;
         let said = node.run("a").sh("true")?.stderr;

@@ -46,6 +46,19 @@ pub fn open_cgroup(id: u64) -> Result<String> {
     Ok(outcome(usize::try_from(opened).map_err(|_| Errno::last())))
 }
 
+pub fn go_real_time() -> String {
+    let priority = 1;
+    // SAFETY: the call only reads the priority, which is all of a `struct sched_param`.
+    outcome(unsafe {
+        syscalls::syscall!(
+            Sysno::sched_setscheduler,
+            0,
+            libc::SCHED_FIFO,
+            &raw const priority
+        )
+    })
+}
+
 /// Unmounts its own root. Answers with the errors of three attempts to change what lay under it.
 pub fn under_the_root() -> Result<String> {
     let namespace = File::open("/proc/self/ns/mnt")?;

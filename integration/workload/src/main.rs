@@ -94,6 +94,7 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
         ["relay", from, to] => relay::run(from.parse()?, to.parse()?)?,
         ["call", name, arguments @ ..] => return calls::by_name(name, arguments),
         ["open-cgroup", id] => return calls::open_cgroup(id.parse()?),
+        ["real-time"] => return Ok(calls::go_real_time()),
         ["under-the-root"] => return calls::under_the_root(),
         ["patch-code", times] => patching::run(times.parse()?)?,
         ["threads", count] => {

@@ -1,15 +1,22 @@
-//! Finds firewall rules in a pod's namespace on the host.
+//! Finds firewall rules and IPsec policies in a pod's namespace on the host.
 //!
-//! A [`crate::Splice`] takes each frame before netfilter sees it, so such rules would do nothing.
+//! A [`crate::Splice`] takes each frame before either sees it, so they would do nothing.
 
 mod legacy;
+mod lister;
 mod nftables;
 
 use std::io;
 use std::path::PathBuf;
 
+use netlink_sys::protocols::NETLINK_XFRM;
+
+use self::lister::Lister;
 use self::nftables::Nftables;
 use crate::{Context, Namespace};
+
+/// From linux/xfrm.h.
+const GET_IPSEC_POLICY: u16 = 0x15;
 
 /// The firewall of a process's network namespace. It keeps that namespace alive.
 pub struct Firewall {
@@ -17,14 +24,20 @@ pub struct Firewall {
     /// The namespace's `/proc/net`.
     proc_net: PathBuf,
     nftables: Option<Nftables>,
+    ipsec: Option<Lister>,
 }
 
 impl Firewall {
     pub fn of_process(pid: u32) -> io::Result<Self> {
         let dir = PathBuf::from(format!("/proc/{pid}"));
         let namespace = Namespace::open(&dir.join("ns/net"))?;
+        let (nftables, ipsec) = namespace.run(|| {
+            let ipsec = Lister::open(NETLINK_XFRM, GET_IPSEC_POLICY).context("reach IPsec")?;
+            Ok((Nftables::open().context("reach nftables")?, ipsec))
+        })?;
         Ok(Self {
-            nftables: namespace.run(Nftables::open).context("reach nftables")?,
+            nftables,
+            ipsec,
             proc_net: dir.join("net"),
             namespace,
         })
@@ -36,6 +49,14 @@ impl Firewall {
             && let Some(place) = nftables.find_rule().context("read nftables")?
         {
             return Ok(Some(place));
+        }
+        if let Some(ipsec) = &self.ipsec
+            && !ipsec
+                .list(GET_IPSEC_POLICY)
+                .context("read IPsec")?
+                .is_empty()
+        {
+            return Ok(Some("an IPsec policy".into()));
         }
         legacy::find_rule(&self.namespace, &self.proc_net).context("read iptables")
     }

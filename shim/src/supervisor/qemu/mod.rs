@@ -12,6 +12,7 @@ use std::path::Path;
 use nix::unistd::Gid;
 use serde::{Deserialize, Serialize};
 use squeezy_config::VmPlan;
+use squeezy_protocol::Size;
 use squeezy_protocol::guest::{EMULATED_VARIABLE, POD_TASKS_VARIABLE, PORT_NAME, Share};
 
 pub use self::monitor::Vmm;
@@ -56,6 +57,14 @@ fn kvm_group() -> io::Result<Gid> {
     Ok(Gid::from_raw(kvm.gid()))
 }
 
+/// Sizes the kernel's tables of TCP and UDP sockets as it would if it booted with all of `memory`.
+/// The limits on orphans, on half-open connections and on TIME_WAIT follow from the first.
+fn socket_tables(memory: Size) -> String {
+    let tcp = (memory.bytes() / (128 << 10)).min(512 << 10);
+    let udp = (memory.bytes() / (2 << 20)).min(64 << 10);
+    format!("thash_entries={tcp} uhash_entries={udp}")
+}
+
 pub fn start(
     dir: &VmDir,
     plan: &VmPlan,
@@ -92,9 +101,12 @@ pub fn start(
     qemu.file("-kernel", &plan.kernel)?;
     qemu.file("-initrd", &plan.initrd)?;
     let (tasks, emulated) = (plan.pod_tasks(), plan.emulated);
+    let tables = socket_tables(plan.max_memory());
     qemu.add(
         "-append",
-        &format!("{KERNEL_ARGS} {POD_TASKS_VARIABLE}={tasks} {EMULATED_VARIABLE}={emulated}"),
+        &format!(
+            "{KERNEL_ARGS} {tables} {POD_TASKS_VARIABLE}={tasks} {EMULATED_VARIABLE}={emulated}"
+        ),
     );
 
     let (shared, partitions) = (memory.shared.size, memory.partitions.size);

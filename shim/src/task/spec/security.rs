@@ -77,7 +77,8 @@ pub fn adapt_linux(linux: &mut Linux, is_privileged: bool) -> Result<()> {
         return unsupported("linux.devices", "the VM has none of the host's devices");
     }
     let mut sysctls = linux.sysctl().iter().flat_map(|sysctls| sysctls.keys());
-    if let Some(name) = sysctls.find(|name| sysctl::scope(&name.replace('/', ".")) == Scope::Kernel)
+    if let Some(name) =
+        sysctls.find(|name| sysctl::scope(&sysctl::with_dots(name)) == Scope::Kernel)
     {
         let why = "it is in no namespace, so only [vm.sysctls] in Squeezy's config can set it";
         return unsupported(&format!("linux.sysctl[{name:?}]"), why);

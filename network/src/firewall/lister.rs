@@ -1,0 +1,62 @@
+//! Lists the objects of a netlink family that has no library of its own here.
+
+use std::convert::Infallible;
+use std::io;
+
+use netlink_packet_core::{NLM_F_DUMP, NetlinkDeserializable, NetlinkHeader, NetlinkSerializable};
+use netlink_sys::Socket;
+
+use crate::netlink::{encode, exchange};
+
+/// A message of this kind with four zero bytes, which asks about every address family.
+struct Request(u16);
+
+impl NetlinkSerializable for Request {
+    fn message_type(&self) -> u16 {
+        self.0
+    }
+
+    fn buffer_len(&self) -> usize {
+        4
+    }
+
+    fn serialize(&self, buffer: &mut [u8]) {
+        buffer.fill(0);
+    }
+}
+
+struct Answer(Vec<u8>);
+
+impl NetlinkDeserializable for Answer {
+    type Error = Infallible;
+
+    fn deserialize(_: &NetlinkHeader, payload: &[u8]) -> Result<Self, Infallible> {
+        Ok(Self(payload.into()))
+    }
+}
+
+pub struct Lister(Socket);
+
+impl Lister {
+    /// For the caller's namespace. `None` if the kernel cannot list things of this `kind`.
+    pub fn open(family: isize, kind: u16) -> io::Result<Option<Self>> {
+        let opened = Socket::new(family).map(Self);
+        match opened.and_then(|opened| opened.list(kind).map(|_| opened)) {
+            Err(error)
+                if matches!(
+                    error.raw_os_error(),
+                    Some(libc::EPROTONOSUPPORT | libc::EINVAL)
+                ) =>
+            {
+                Ok(None)
+            }
+            opened => opened.map(Some),
+        }
+    }
+
+    /// A message for each object.
+    pub fn list(&self, kind: u16) -> io::Result<Vec<Vec<u8>>> {
+        let answers = exchange(&self.0, &encode(Request(kind), NLM_F_DUMP))?;
+        Ok(answers.into_iter().map(|Answer(bytes)| bytes).collect())
+    }
+}
