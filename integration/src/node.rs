@@ -65,6 +65,25 @@ impl Node {
         Self::new(Containerd::default(), config)
     }
 
+    /// The same, with a `vm.qemu` that adds to the end of the guest kernel's command line.
+    pub fn with_kernel_arguments(arguments: &str, config: &str) -> Result<Self> {
+        let node = Self::start()?;
+        // QEMU's user cannot enter the node's directory.
+        let qemu = "/run/qemu-with-arguments";
+        let script = format!(
+            "#!/bin/bash
+             for word; do
+                 [[ $word != console=* ]] || word+=' {arguments}'
+                 words+=(\"$word\")
+             done
+             exec qemu-system-x86_64 \"${{words[@]}}\""
+        );
+        fs::write(qemu, script)?;
+        fs::set_permissions(qemu, fs::Permissions::from_mode(0o755))?;
+        node.set_config(&format!("vm.qemu = {qemu:?}\n{config}"))?;
+        Ok(node)
+    }
+
     pub fn new(setup: Containerd, config: &str) -> Result<Self> {
         let turn = Turn::take()?;
         let (cri, disabled) = match setup.cri {
@@ -289,18 +308,6 @@ impl Node {
     pub fn take_kernel_warnings(&self) -> Result<u64> {
         let all = Tally::read()?.kernel_warnings;
         Ok(all.saturating_sub(self.kernel_warnings.swap(all, Relaxed)))
-    }
-
-    /// A value for `vm.qemu` that adds to the kernel's command line.
-    pub fn qemu_with_kernel_arguments(&self, arguments: &str) -> Result<PathBuf> {
-        // QEMU's user cannot enter the node's directory.
-        let path = PathBuf::from("/run/qemu-with-arguments");
-        let script = format!(
-            "#!/bin/bash\nexec qemu-system-x86_64 \"${{@/#console=/{arguments} console=}}\"\n"
-        );
-        fs::write(&path, script)?;
-        fs::set_permissions(&path, fs::Permissions::from_mode(0o755))?;
-        Ok(path)
     }
 
     pub fn log(&self) -> String {

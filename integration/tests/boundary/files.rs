@@ -8,7 +8,11 @@ use squeezy_integration::{Node, Session, eventually, host};
 /// Mounting a share gives its root only while nothing below it is mounted. So the intruder's own
 /// root filesystem is on the other share.
 fn node_with_an_intruder(share: &str) -> Result<Node> {
-    let node = Node::with_config("security.privileged_pools = ['default']")?;
+    // Whoever has the guest's kernel is past that guard.
+    let node = Node::with_kernel_arguments(
+        "virtiofs.mount_once=0",
+        "security.privileged_pools = ['default']",
+    )?;
     let snapshotter = if share == "images" {
         "native"
     } else {

@@ -44,7 +44,7 @@ fn host_paths_and_single_files_with_any_name() -> Result<()> {
 
     let script = "cat '/x y,z:w' >'/i j,k:l/copy'; echo bye >/dev/termination-log; \
                   echo writable >'/ro/m n/f'; \
-                  mount -o remount,rw /ro; touch /ro/f '/x y,z:w' 2>&1 | grep -c Read-only";
+                  mount -o remount,bind,rw /ro; touch /ro/f '/x y,z:w' 2>&1 | grep -c Read-only";
     let container = (pod
         .container("app", script)
         .add_capabilities(&["SYS_ADMIN"]))

@@ -50,7 +50,7 @@ fn users_capabilities_and_rlimits() -> Result<()> {
 
 #[test]
 fn each_program_gets_a_random_address() -> Result<()> {
-    let script = "cat /proc/$$/personality; \
+    let script = "cat /proc/self/personality; \
                   for _ in 1 2 3; do grep stack /proc/self/maps; done | sort -u | wc -l";
     assert_eq!(
         in_both(&Node::start()?, |_| (), script)?,

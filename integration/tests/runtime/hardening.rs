@@ -7,13 +7,6 @@ fn squeezy(arguments: &str) -> Result<String> {
     on_host(&format!("{:?} {arguments}", built("dist/bin/squeezy")?))
 }
 
-fn with_kernel_arguments(arguments: &str) -> Result<Node> {
-    let node = Node::start()?;
-    let qemu = node.qemu_with_kernel_arguments(arguments)?;
-    node.set_config(&format!("vm.qemu = {qemu:?}"))?;
-    Ok(node)
-}
-
 #[test]
 fn mitigations_and_protections_are_on() -> Result<()> {
     let node = Node::start()?;
@@ -53,7 +46,7 @@ fn the_kernel_is_at_a_random_address() -> Result<()> {
 #[test]
 fn a_warning_reaches_the_logs_whole_and_fails_its_test() -> Result<()> {
     // The kernel warns of a value that is too low, and goes on.
-    let node = with_kernel_arguments("rcutree.rcu_fanout_leaf=1")?;
+    let node = Node::with_kernel_arguments("rcutree.rcu_fanout_leaf=1", "")?;
     node.run("a").sh("true")?.success()?;
     let logs = squeezy("logs default")?;
     for part in [
@@ -76,7 +69,7 @@ fn a_warning_reaches_the_logs_whole_and_fails_its_test() -> Result<()> {
 #[test]
 fn an_oops_ends_the_vm_and_reaches_the_logs_whole() -> Result<()> {
     // With its caches never made, asynchronous I/O follows a null pointer.
-    let node = with_kernel_arguments("initcall_blacklist=aio_setup")?;
+    let node = Node::with_kernel_arguments("initcall_blacklist=aio_setup", "")?;
     let name = {
         let mut workload = node.run("a").workload()?;
         let name = squeezy("ls | awk 'NR == 2 { print $1 }'")?;
@@ -110,7 +103,7 @@ fn an_oops_ends_the_vm_and_reaches_the_logs_whole() -> Result<()> {
 
 #[test]
 fn a_kernel_with_no_fence_runs_only_containers_that_need_none() -> Result<()> {
-    let node = with_kernel_arguments("lsm=landlock")?;
+    let node = Node::with_kernel_arguments("lsm=landlock", "")?;
     node.run("plain").sh("true")?.success()?;
     let admin = node.run("admin").flags(&["--cap-add", "CAP_SYS_ADMIN"]);
     let said = admin.sh("true")?.stderr;
