@@ -15,6 +15,10 @@ fn a_jvm_sizes_its_heap_by_its_limit() -> Result<()> {
     let jvm = pod.container("app", script).with_host_programs();
     let heap = Size::new(jvm.limit(Size::mib(512)).output()?.parse()?);
     assert_eq!(heap, Size::mib(128));
+
+    // All but the latest JDKs ignore their limits unless this file names each of these.
+    let listed = "awk '$4 == 1 && /^(cpu|cpuacct|cpuset|memory)\\t/' /proc/cgroups | wc -l";
+    assert_eq!(pod.container("older", listed).output()?, "4");
     Ok(())
 }
 
