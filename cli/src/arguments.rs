@@ -123,7 +123,7 @@ pub struct Check {
 
 #[derive(Args)]
 pub struct Top {
-    /// Between two readings
+    /// The time between two readings
     #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = interval)]
     pub interval: Duration,
     /// Stop after this many
@@ -143,10 +143,10 @@ fn interval(text: &str) -> Result<Duration, &'static str> {
 pub struct Logs {
     /// A VM's name, or its pool's
     pub vm: String,
-    /// Only the guest's console, with QEMU and virtiofsd
+    /// Only the guest's console, with what the VMM and virtiofsd say
     #[arg(long, conflicts_with = "supervisor")]
     pub console: bool,
-    /// Only the supervisor's log
+    /// Only the VM's events: boots, pods, resizes, OOM kills and failures
     #[arg(long)]
     pub supervisor: bool,
     /// Go on until the VM has gone

@@ -3,23 +3,26 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use squeezy_protocol::supervisor::{Purpose, Status};
+use squeezy_host::client::operator;
+use squeezy_host::error::Error;
 
 use crate::arguments::Which;
 use crate::output::print;
-use crate::vms::{self, Vm};
+use crate::vms::{self, Vm, ask};
 
-/// Long enough for a boot.
+/// How long a VM has to answer, and to stop. It is long enough for a boot.
 const TIMEOUT: Duration = Duration::from_secs(100);
+/// How long a supervisor has to stop its VM when forced, before it is killed.
+const FORCE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// One VM's failure does not keep the others from their turn.
+/// Acts on each VM that was chosen, and says what became of it. A failure does not stop the others.
 async fn for_each(which: &Which, action: impl AsyncFn(&Vm) -> Result<&'static str>) -> Result<()> {
     let mut chosen = vms::live()?;
     if let Some(name) = &which.vm {
         chosen = vec![vms::find(chosen, name)?.with_context(|| vms::no_such(name))?];
     }
     let outcomes = chosen.iter().map(async |vm| {
-        vm.revive().await?;
+        vm.revive().await;
         let outcome = action(vm).await;
         if vm.is_gone() {
             Ok("has stopped")
@@ -45,29 +48,50 @@ async fn for_each(which: &Which, action: impl AsyncFn(&Vm) -> Result<&'static st
 
 pub async fn drain(which: &Which, wait: bool) -> Result<()> {
     for_each(which, async |vm| {
-        vm.ask::<()>(Purpose::Drain, TIMEOUT).await?;
+        ask(TIMEOUT, operator::drain(&vm.dir)).await?;
         if wait {
-            vm.gone().await;
+            vms::gone(&vm.dir).await;
         }
         Ok("is draining")
     })
     .await
 }
 
+/// Tells a VM to stop. A supervisor that does not do so is replaced by one that will.
+async fn stop_by_force(vm: &Vm) -> Result<()> {
+    if let Ok(stopped) = tokio::time::timeout(FORCE_TIMEOUT, operator::stop(&vm.dir)).await {
+        return Ok(stopped?);
+    }
+    operator::kill_supervisor(&vm.dir)?;
+    // It takes a moment to die, and until then it seems to accept connections.
+    let stop_again = async {
+        while !vm.is_gone() {
+            tokio::time::sleep(Duration::from_millis(200)).await;
+            vm.revive().await;
+            match operator::stop(&vm.dir).await {
+                Ok(()) | Err(Error::Unavailable(_)) => {}
+                failed => return failed,
+            }
+        }
+        Ok(())
+    };
+    ask(TIMEOUT, stop_again).await
+}
+
 pub async fn stop(which: &Which, force: bool) -> Result<()> {
     for_each(which, async |vm| {
         if force {
-            vm.ask::<()>(Purpose::Stop, TIMEOUT).await?;
+            stop_by_force(vm).await?;
         } else {
-            let pods = vm.ask::<Status>(Purpose::Status, TIMEOUT).await?.pods;
+            let pods = ask(TIMEOUT, operator::status(&vm.dir)).await?.pods;
             ensure!(
                 pods == 0,
                 "it still has pods ({pods}): drain it, or end them with --force"
             );
             // This spares a pod that has arrived since.
-            vm.ask::<()>(Purpose::Drain, TIMEOUT).await?;
+            ask(TIMEOUT, operator::drain(&vm.dir)).await?;
         }
-        let gone = tokio::time::timeout(TIMEOUT, vm.gone()).await;
+        let gone = tokio::time::timeout(TIMEOUT, vms::gone(&vm.dir)).await;
         gone.map(|()| "has stopped").context("it runs on")
     })
     .await

@@ -16,7 +16,9 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
-use squeezy_config::Config;
+use squeezy_host::config::Config;
+use squeezy_host::state::set_supervisor_program;
+use squeezy_supervisor::vmm::VMM;
 
 use arguments::{Arguments, Command};
 use output::{print, print_json};
@@ -40,6 +42,9 @@ async fn main() -> ExitCode {
 }
 
 async fn run(command: Command) -> Result<()> {
+    set_supervisor_program(vms::shim()?);
+    // What the library would log, the command reports in its own words.
+    squeezy_logging::set_root(slog::Logger::root(slog::Discard, slog::o!()));
     match command {
         Command::Check(arguments) => check::run(&arguments).await,
         Command::Ls(format) if format.json => print_json(&Report::take().await?),
@@ -49,7 +54,7 @@ async fn run(command: Command) -> Result<()> {
         Command::Drain { which, wait } => control::drain(&which, wait).await,
         Command::Stop { which, force } => control::stop(&which, force).await,
         Command::Config { file, format } => {
-            let config = Config::load(file.path.as_deref())?.effective()?;
+            let config = Config::load(file.path.as_deref())?.effective(&VMM.default_program())?;
             match format.json {
                 true => print_json(&config),
                 false => print(&toml::to_string(&config)?),

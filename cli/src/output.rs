@@ -9,7 +9,7 @@ use tabwriter::TabWriter;
 
 pub const BOLD: Style = Style::new().bold();
 
-/// As after `| head`, which is no failure.
+/// The output's reader has gone, as after `| head`. That is no failure.
 #[derive(Debug, thiserror::Error)]
 #[error("the reader has gone")]
 pub struct ReaderGone;
@@ -22,7 +22,7 @@ pub fn print(text: &str) -> Result<()> {
     }
 }
 
-/// On one line.
+/// Prints a value as one line of JSON.
 pub fn print_json(value: &impl Serialize) -> Result<()> {
     print(&(serde_json::to_string(value)? + "\n"))
 }

@@ -4,9 +4,11 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use serde::Serialize;
+use squeezy_host::api::{ContainerStatus, PodPartition, Status};
+use squeezy_host::client::operator;
+use squeezy_host::state::CAUSE;
+use squeezy_host::state::tally::{self, Tally};
 use squeezy_protocol::Size;
-use squeezy_protocol::supervisor::{CAUSE, ContainerStatus, PodPartition, Purpose, Status};
-use squeezy_protocol::tally::{self, Tally};
 
 use crate::vms;
 
@@ -45,7 +47,7 @@ pub struct Figures {
     pub pods: Vec<Pod>,
 }
 
-/// Its figures include its containers'.
+/// A pod. Its figures include those of its containers.
 #[derive(Serialize)]
 pub struct Pod {
     pub name: String,
@@ -113,9 +115,9 @@ impl Report {
 }
 
 impl Vm {
-    /// `None` if it has stopped meanwhile.
+    /// Asks a VM for its status. `None` means that it has stopped meanwhile.
     async fn ask(vm: vms::Vm) -> Option<Self> {
-        let status = vm.ask::<Status>(Purpose::Status, TIMEOUT).await;
+        let status = vms::ask(TIMEOUT, operator::status(&vm.dir)).await;
         (!vm.is_gone()).then(|| Self {
             name: vm.name,
             pool: vm.pool,
@@ -167,12 +169,7 @@ impl Container {
     fn new(status: &ContainerStatus) -> Self {
         Self {
             id: status.id.clone(),
-            name: status
-                .names
-                .container
-                .as_ref()
-                .unwrap_or(&status.id)
-                .clone(),
+            name: status.names.of_container(&status.id).into(),
             state: if status.running { "running" } else { "exited" },
             limit_bytes: status.limit,
             used_bytes: status.used,
@@ -183,7 +180,7 @@ impl Container {
 
 impl Failed {
     fn read(vm: vms::Vm) -> Option<Self> {
-        let cause = vm.dir.join(CAUSE);
+        let cause = vm.dir.file(CAUSE);
         Some(Self {
             name: vm.name,
             pool: vm.pool,

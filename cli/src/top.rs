@@ -21,7 +21,7 @@ const GRAPH_COLUMNS: usize = 68;
 const UNPLUGS: usize = 5;
 const EIGHTHS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 
-/// From zero to the highest reading, with a column for each.
+/// Draws a column for each reading, on a scale from zero to the highest.
 fn graph(history: &VecDeque<Size>) -> String {
     let peak = history.iter().max().copied().unwrap_or_default();
     let line = |row: u64| {

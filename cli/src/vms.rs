@@ -1,23 +1,15 @@
 //! The VMs under `/run/squeezy`, and their supervisors.
 
-use std::fs;
-use std::io::ErrorKind;
-use std::path::{Path, PathBuf};
+use std::io;
+use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use serde::Deserialize;
-use serde::de::DeserializeOwned;
-use squeezy_protocol::frame;
-use squeezy_protocol::supervisor::{
-    FAILURES_DIR, Hello, IDENTITY, Pool, Purpose, REVIVE, Reply, SOCKET_NAME, STATE_DIR, VMS_DIR,
-};
-use tokio::net::UnixStream;
-use tokio::process::Command;
+use anyhow::{Context, Result, bail, ensure};
+use squeezy_host::state::{STATE_DIR, VmDir};
 
 pub const SHIM: &str = "containerd-shim-squeezy-v2";
 
-/// The one that was installed with this program.
+/// The shim's program that was installed with this one.
 pub fn shim() -> Result<PathBuf> {
     Ok(std::env::current_exe()?.with_file_name(SHIM))
 }
@@ -26,28 +18,20 @@ pub fn shim() -> Result<PathBuf> {
 pub struct Vm {
     pub name: String,
     pub pool: String,
-    pub dir: PathBuf,
+    pub dir: VmDir,
 }
 
-#[derive(Deserialize)]
-struct Identity {
-    pool: Pool,
-}
-
-fn list(parent: &str) -> Result<Vec<Vm>> {
-    let entries = match fs::read_dir(Path::new(STATE_DIR).join(parent)) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
-        entries => entries.with_context(|| format!("read {STATE_DIR}"))?,
-    };
-    // One with no identity is being made or removed.
-    let vms = entries.flatten().filter_map(|entry| {
-        let identity = fs::read(entry.path().join(IDENTITY)).ok()?;
-        let pool = serde_json::from_slice(&identity).map(|Identity { pool }| pool.to_string());
-        Some(Vm {
-            name: entry.file_name().to_string_lossy().into(),
-            pool: pool.unwrap_or_default(),
-            dir: entry.path(),
-        })
+fn list(dirs: io::Result<Vec<VmDir>>) -> Result<Vec<Vm>> {
+    let dirs = dirs.with_context(|| format!("read {STATE_DIR}"))?;
+    let vms = dirs.into_iter().filter_map(|dir| {
+        let pool = match dir.header() {
+            // It is being made or removed.
+            Ok(None) => return None,
+            Ok(Some(header)) => header.pool.to_string(),
+            Err(_) => String::new(),
+        };
+        let name = dir.name();
+        Some(Vm { name, pool, dir })
     });
     let mut vms: Vec<_> = vms.collect();
     vms.sort_by(|a, b| (&a.pool, &a.name).cmp(&(&b.pool, &b.name)));
@@ -55,14 +39,14 @@ fn list(parent: &str) -> Result<Vec<Vm>> {
 }
 
 pub fn live() -> Result<Vec<Vm>> {
-    list(VMS_DIR)
+    list(VmDir::live())
 }
 
 pub fn failed() -> Result<Vec<Vm>> {
-    list(FAILURES_DIR)
+    list(VmDir::failed())
 }
 
-/// `None` if no VM has this name or pool.
+/// Picks the VM that has this name, or else this pool.
 pub fn find(mut vms: Vec<Vm>, name: &str) -> Result<Option<Vm>> {
     // A pool cannot be named so as to stand in for another's VM.
     let is_name = vms.iter().any(|vm| vm.name == name);
@@ -80,35 +64,32 @@ pub fn no_such(name: &str) -> String {
     format!("there is no VM or pool {name:?}: `squeezy ls` lists them")
 }
 
-impl Vm {
-    pub async fn ask<T: DeserializeOwned>(&self, purpose: Purpose, timeout: Duration) -> Result<T> {
-        let exchange = async {
-            let mut stream = UnixStream::connect(self.dir.join(SOCKET_NAME)).await?;
-            frame::send(&mut stream, &Hello::from(purpose)).await?;
-            frame::receive::<Reply<T>>(&mut stream).await
-        };
-        let Ok(reply) = tokio::time::timeout(timeout, exchange).await else {
-            bail!("no answer in {timeout:?}: it is booting, or it hangs");
-        };
-        let reply = reply.context("reach its supervisor")?;
-        reply.map_err(|cause| anyhow!(cause))
+/// Waits for a supervisor's answer, up to the timeout.
+pub async fn ask<T>(
+    timeout: Duration,
+    call: impl Future<Output = squeezy_host::error::Result<T>>,
+) -> Result<T> {
+    match tokio::time::timeout(timeout, call).await {
+        Ok(answer) => Ok(answer?),
+        Err(_) => bail!("no answer in {timeout:?}: it is booting, or it hangs"),
     }
+}
 
-    /// An empty VM has no shim to replace its supervisor, should that have died.
-    pub async fn revive(&self) -> Result<()> {
-        let mut shim = Command::new(shim()?);
+impl Vm {
+    /// Replaces the supervisor if it has died. An empty VM has no shim to do that.
+    pub async fn revive(&self) {
         // Whatever is asked of the VM next says if this has failed.
-        let _ = shim.arg(REVIVE).current_dir(&self.dir).output().await;
-        Ok(())
+        let _ = self.dir.connect().await;
     }
 
     pub fn is_gone(&self) -> bool {
-        !self.dir.exists()
+        !self.dir.path().exists()
     }
+}
 
-    pub async fn gone(&self) {
-        while !self.is_gone() {
-            tokio::time::sleep(Duration::from_millis(50)).await;
-        }
+/// Waits until a VM has stopped.
+pub async fn gone(dir: &VmDir) {
+    while dir.path().exists() {
+        tokio::time::sleep(Duration::from_millis(50)).await;
     }
 }

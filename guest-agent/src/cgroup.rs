@@ -8,11 +8,12 @@ use std::path::{Path, PathBuf};
 
 use libcgroups::common::{CgroupManager, ControllerOpt};
 use oci_spec::runtime::LinuxResources;
+use procfs::process::Process;
 use squeezy_protocol::Size;
 use squeezy_protocol::guest::POD_TASKS_VARIABLE;
 use tokio::io::Interest;
 
-use crate::error::{Context, Result};
+use crate::error::{Context, Result, blocking};
 
 pub const ROOT: &str = "/sys/fs/cgroup";
 const PODS: &str = "/pods";
@@ -44,6 +45,8 @@ pub fn avoid_swap(resources: &mut LinuxResources) {
     }
 }
 
+/// A cgroup, by its path. The methods that are not `async` may block on the kernel's cgroup lock.
+#[derive(Clone)]
 pub struct Cgroup(PathBuf);
 
 impl Cgroup {
@@ -55,7 +58,7 @@ impl Cgroup {
         Self(Self::of_pod(pod).0.join(container.to_string()))
     }
 
-    /// As an OCI spec names it.
+    /// Its path, as an OCI spec gives it.
     pub fn name(&self) -> &Path {
         &self.0
     }
@@ -77,7 +80,7 @@ impl Cgroup {
         Ok(self.file("").metadata().context("find the cgroup")?.ino())
     }
 
-    /// Its children can then have limits, and it can have no process of its own.
+    /// Lets its children have limits. It can then have no process of its own.
     pub fn pass_controllers_down(&self) -> Result<()> {
         let names = self.read("cgroup.controllers")?;
         let all: String = names
@@ -93,11 +96,10 @@ impl Cgroup {
         if self.read("cgroup.subtree_control")?.trim().is_empty() {
             return Ok(None);
         }
-        let line = fs::read_to_string(format!("/proc/{first}/cgroup"));
-        let line = line.context("find the container's cgroup")?;
-        let child = line
-            .trim_end()
-            .strip_prefix(&format!("0::{}/", self.0.display()));
+        let cgroups = Process::new(first.cast_signed()).and_then(|first| first.cgroups());
+        let cgroups = cgroups.context("find the container's cgroup")?.0;
+        let prefix = format!("{}/", self.0.display());
+        let child = (cgroups.iter()).find_map(|cgroup| cgroup.pathname.strip_prefix(&prefix));
         Ok(child.map(Into::into))
     }
 
@@ -157,7 +159,8 @@ impl Cgroup {
 
     pub async fn freeze(&self, frozen: bool) -> Result<()> {
         let value = u64::from(frozen);
-        fs::write(self.file("cgroup.freeze"), value.to_string()).context("write cgroup.freeze")?;
+        let file = self.file("cgroup.freeze");
+        blocking(move || fs::write(file, value.to_string()).context("write cgroup.freeze")).await?;
         let done = self.wait("cgroup.events", "frozen", |now| now == value);
         done.await.map(drop)
     }
@@ -176,7 +179,7 @@ impl Cgroup {
             .context("apply the resources")
     }
 
-    /// The kubelet gives a pod's cgroup the sum of its containers' CPU requests. So does this.
+    /// Gives a pod's cgroup the sum of its containers' CPU weights, as the kubelet does.
     pub fn weigh_as_its_children(&self) -> Result<()> {
         let doing = "set the pod's CPU weight";
         let children = fs::read_dir(self.file("")).context(doing)?.flatten();
@@ -188,7 +191,8 @@ impl Cgroup {
         fs::write(self.file("cpu.weight"), weight.to_string()).context(doing)
     }
 
-    /// Each task takes kernel memory from what the VM shares, whatever its container's limit.
+    /// Caps a pod's tasks. Each takes kernel memory from what the VM shares, whatever its
+    /// container's limit.
     pub fn limit_tasks(&self) -> Result<()> {
         let doing = "limit the pod's tasks";
         let most = std::env::var(POD_TASKS_VARIABLE).context(doing)?;
@@ -197,16 +201,21 @@ impl Cgroup {
 
     /// Kills every process in it, and waits until they are gone.
     pub async fn empty(&self) -> Result<()> {
-        match fs::write(self.file("cgroup.kill"), "1") {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
-            result => result.context("write cgroup.kill")?,
+        let file = self.file("cgroup.kill");
+        let emptied = async {
+            blocking(|| fs::write(file, "1").context("write cgroup.kill")).await?;
+            self.wait("cgroup.events", "populated", |now| now == 0)
+                .await
+        };
+        match emptied.await {
+            // It was never made, or has been removed meanwhile.
+            Err(_) if !self.file("").exists() => Ok(()),
+            result => result.map(drop),
         }
-        let done = self.wait("cgroup.events", "populated", |now| now == 0);
-        done.await.map(drop)
     }
 
-    pub async fn remove(&self) -> Result<()> {
-        self.empty().await?;
+    /// Removes it, with any below it. It must be empty.
+    pub fn remove(&self) -> Result<()> {
         match remove_tree(&self.file("")) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             result => result.context("remove the cgroup"),

@@ -5,20 +5,22 @@ use std::fs;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use nix::sched::CloneFlags;
 use oci_spec::runtime::{self as oci, LinuxDeviceCgroup, LinuxResources, LinuxSeccomp, Spec};
-use squeezy_network::Namespace;
+use slog::{Logger, o, warn};
+use squeezy_logging::log_failure;
+use squeezy_network::{Namespace, on_a_thread};
 use squeezy_protocol::agent::{CreateRequest, ExecRequest, Ooms};
-use squeezy_protocol::guest::Share;
 use squeezy_protocol::{Size, memory_limit};
 
+use crate::bundle::Bundle;
 use crate::cgroup::{self, Cgroup};
 use crate::error::{Context, Error, Result, blocking};
 use crate::helper::{self, Confinement, Exec, Job};
+use crate::namespaces;
 use crate::partition::Partition;
 use crate::pod::Pod;
 use crate::process::{self, Process};
-use crate::sub_path::SubPath;
-use crate::{namespaces, rootfs, shares};
 
 pub struct Container {
     pub pod: u64,
@@ -27,11 +29,12 @@ pub struct Container {
     /// A pause container has its pod's partition, and none of its own.
     pub is_pause: bool,
     is_fenced: bool,
-    bundle: PathBuf,
+    pub log: Logger,
+    bundle: Bundle,
     seccomp: Option<LinuxSeccomp>,
     devices: Option<Vec<LinuxDeviceCgroup>>,
     processes: Mutex<HashMap<u64, Arc<Process>>>,
-    /// Execs share the files through which they are described and started.
+    /// Held while an exec starts, since execs share the files that describe them.
     exec_lock: tokio::sync::Mutex<()>,
 }
 
@@ -40,8 +43,8 @@ fn limit_of(resources: &LinuxResources) -> Option<i64> {
 }
 
 impl Container {
-    /// Returns once the first process waits for `start`. On failure, leaves nothing behind.
-    pub async fn create(pod: &Pod, request: &CreateRequest) -> Result<Self> {
+    /// Makes a container, whose first process then waits for `start`. A failure leaves nothing.
+    pub async fn create(pod: &Pod, request: CreateRequest) -> Result<Arc<Self>> {
         let mut spec: Spec = serde_json::from_slice(&request.spec).context("read the spec")?;
         let linux = spec.linux_mut().as_mut();
         let linux = linux.ok_or_else(|| Error::Invalid("the spec has no linux".into()))?;
@@ -52,18 +55,19 @@ impl Container {
             let limit = memory_limit(resources.and_then(limit_of));
             Arc::new(Partition::for_container(&pod.partition, limit).context("make the partition")?)
         };
-        let container = Self {
+        let container = Arc::new(Self {
             pod: pod.number,
             cgroup: Cgroup::of_container(pod.number, request.container),
             partition,
             is_pause: request.pause,
             is_fenced: !request.in_privileged_pool,
-            bundle: format!("/run/containers/{}", request.container).into(),
+            log: pod.log.new(o!("container" => request.name.clone())),
+            bundle: Bundle::of(request.container),
             seccomp: linux.seccomp().clone(),
             devices: resources.and_then(|resources| resources.devices().clone()),
             processes: Mutex::default(),
             exec_lock: tokio::sync::Mutex::default(),
-        };
+        });
         linux.set_seccomp(None);
         linux
             .resources_mut()
@@ -73,106 +77,90 @@ impl Container {
         linux.set_cgroups_path(Some(container.cgroup.name().into()));
 
         if let Err(error) = container.spawn_first(spec, request).await {
-            container.remove().await?;
+            warn!(container.log, "container not created"; "cause" => %error);
+            log_failure(&container.log, container.remove().await);
             return Err(error);
         }
         Ok(container)
     }
 
-    fn root(&self) -> String {
-        format!("{}/rootfs", self.bundle.display())
+    /// Runs a step that may block on another thread.
+    pub async fn blocking<T: Send + 'static>(
+        self: &Arc<Self>,
+        step: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let container = self.clone();
+        blocking(move || step(&container)).await
     }
 
-    async fn spawn_first(&self, mut spec: Spec, request: &CreateRequest) -> Result<()> {
-        let root = self.root();
-        rootfs::mount(&request.rootfs, &root)?;
-        let mut sub_paths = Vec::new();
-        for tmpfs in request.tmpfs.iter().filter(|t| !t.sub_path.is_empty()) {
-            let sub_path = SubPath::mount(self.pod, tmpfs, &self.bundle)?;
-            if let Some(mount) = spec
-                .mounts_mut()
-                .iter_mut()
-                .flatten()
-                .nth(tmpfs.mount as usize)
-            {
-                mount.set_source(Some(sub_path.path.as_str().into()));
-            }
-            sub_paths.push(sub_path);
-        }
-        let sources = spec.mounts().iter().flatten();
-        for source in sources.filter_map(|mount| mount.source().as_ref()?.to_str()) {
-            if source.starts_with(&Share::Volumes.mount_point()) {
-                shares::automount(source)?;
-            }
-        }
-        for path in &request.automounts {
-            // The host may have unmounted it since, or may have another mount over it.
-            let _ = shares::automount(path);
-        }
-        let spec_root = spec.root_mut().get_or_insert_default();
-        spec_root.set_path(root.as_str().into());
-
-        let process = spec.process_mut().as_mut();
-        let process = process.ok_or_else(|| Error::Invalid("the spec has no process".into()))?;
-        rootfs::make_working_dir(&root, process.cwd())?;
-        self.cgroup.make()?;
-        let job = self.job(process, None)?;
-        let saved = spec.save(self.bundle.join("config.json"));
-        saved.context("save the spec")?;
-        let first = Process::spawn(job, &self.partition, request.stdin).await?;
-        self.processes().insert(0, Arc::new(first));
-        self.reweigh_pod()?;
-        Cgroup::of_pod(self.pod).limit_tasks()?;
-        // Only the container's namespace has the root now, so it goes at exit, with its cache.
-        shares::detach(&root)
+    async fn spawn_first(self: &Arc<Self>, mut spec: Spec, request: CreateRequest) -> Result<()> {
+        let stdin = request.stdin;
+        let prepared = self.blocking(move |this| {
+            let sub_paths = this.bundle.mount(&mut spec, &request)?;
+            this.cgroup.make()?;
+            let job = this.job(spec.process_mut().get_or_insert_default(), None)?;
+            let saved = spec.save(this.bundle.path.join("config.json"));
+            saved.context("save the spec").map(|()| (job, sub_paths))
+        });
+        let (job, sub_paths) = prepared.await?;
+        let first = Process::spawn(job, &self.partition, stdin).await;
+        self.blocking(move |this| {
+            drop(sub_paths);
+            this.processes().insert(0, Arc::new(first?));
+            this.reweigh_pod()?;
+            Cgroup::of_pod(this.pod).limit_tasks()?;
+            // Only the container's namespace has the root now, so it goes at exit, with its cache.
+            this.bundle.release_root()
+        })
+        .await
     }
 
     fn job(&self, process: &mut oci::Process, exec: Option<Exec>) -> Result<Job> {
+        let bundle = &self.bundle.path;
         Ok(Job {
-            bundle: self.bundle.clone(),
+            bundle: bundle.clone(),
             exec,
-            fence: self.is_fenced.then_some(self.cgroup.id()?),
-            console: (process.terminal() == Some(true)).then(|| self.bundle.join("console")),
+            fence: self.is_fenced.then(|| self.cgroup.id()).transpose()?,
+            console: (process.terminal() == Some(true)).then(|| bundle.join("console")),
             confinement: Confinement::take(process, self.seccomp.clone())?,
         })
     }
 
+    /// Lets the first process run its program. This blocks.
     pub fn start(&self) -> Result<()> {
-        libcontainer::container::Container::load(helper::state_dir(&self.bundle))
-            .and_then(|mut container| container.start())
-            .context("start the container")
+        let state = helper::state_dir(&self.bundle.path);
+        // libcontainer changes the working directory for a moment, so it gets one of its own.
+        let started = on_a_thread(|| {
+            nix::sched::unshare(CloneFlags::CLONE_FS)?;
+            let container = libcontainer::container::Container::load(state);
+            Ok(container.and_then(|mut container| container.start()))
+        });
+        (started.context("start the container")?).context("start the container")
     }
 
-    pub async fn exec(&self, request: &ExecRequest) -> Result<Arc<Process>> {
+    pub async fn exec(self: &Arc<Self>, request: ExecRequest) -> Result<Arc<Process>> {
         let _one_at_a_time = self.exec_lock.lock().await;
         if self.process(0)?.has_exited() {
             return Err(Error::Refused("cannot exec in a stopped container".into()));
         }
         let mut spec = serde_json::from_slice(&request.process).context("read the process")?;
-        let path = self.bundle.join("exec.json");
-        let exec = Exec {
-            process: path.clone(),
-            cgroup: self.cgroup.child_for_exec(self.process(0)?.pid())?,
-        };
-        let job = self.job(&mut spec, Some(exec))?;
-        let json = serde_json::to_vec(&spec).context("describe the process")?;
-        fs::write(path, json).context("save the process")?;
-
-        let spawned = Process::spawn(job, &self.partition, request.stdin).await;
-        self.remove_exec_sockets();
+        let job = self.blocking(move |this| {
+            let path = this.bundle.path.join("exec.json");
+            let exec = Exec {
+                process: path.clone(),
+                cgroup: this.cgroup.child_for_exec(this.process(0)?.pid())?,
+            };
+            let job = this.job(&mut spec, Some(exec))?;
+            let json = serde_json::to_vec(&spec).context("describe the process")?;
+            fs::write(path, json).context("save the process")?;
+            Ok(job)
+        });
+        let spawned = Process::spawn(job.await?, &self.partition, request.stdin).await;
+        let tidied = self.blocking(|this| this.bundle.remove_exec_sockets());
+        log_failure(&self.log, tidied.await);
         let process = Arc::new(spawned?);
         self.processes().insert(request.exec, process.clone());
         Ok(process)
-    }
-
-    /// libcontainer leaves them behind, and a probe is an exec every few seconds.
-    fn remove_exec_sockets(&self) {
-        let entries = fs::read_dir(helper::state_dir(&self.bundle));
-        for entry in entries.into_iter().flatten().flatten() {
-            if entry.file_name().to_string_lossy().starts_with("tenant-") {
-                let _ = fs::remove_file(entry.path());
-            }
-        }
     }
 
     fn processes(&self) -> MutexGuard<'_, HashMap<u64, Arc<Process>>> {
@@ -197,18 +185,23 @@ impl Container {
         Namespace::open(&self.first_in_proc("ns/net")?).context("find the container's network")
     }
 
-    /// A client pauses a container to commit it, so its files must all be on the host by then.
+    /// Pauses or resumes it. A client pauses a container to commit it, so a pause also writes its
+    /// files to the host.
     pub async fn freeze(&self, frozen: bool) -> Result<()> {
         self.cgroup.freeze(frozen).await?;
         if frozen {
             let root = self.first_in_proc("root")?;
             let sync = || fs::File::open(root).and_then(|root| Ok(rustix::fs::syncfs(root)?));
             // The container is paused whatever comes of this.
-            let _ = blocking(|| sync().context("sync the root")).await;
+            log_failure(
+                &self.log,
+                blocking(|| sync().context("sync the root")).await,
+            );
         }
         Ok(())
     }
 
+    /// Signals every process in it. This blocks.
     pub fn signal_all(&self, signal: u32) -> Result<()> {
         let pids = self.cgroup.pids()?;
         pids.iter().try_for_each(|pid| process::kill(*pid, signal))
@@ -227,6 +220,7 @@ impl Container {
         Cgroup::of_pod(self.pod).weigh_as_its_children()
     }
 
+    /// Changes its limits. This blocks: a shrink waits for the host to take the blocks.
     pub fn update(&self, resources: LinuxResources) -> Result<()> {
         self.apply(resources)?;
         self.reweigh_pod()
@@ -241,7 +235,8 @@ impl Container {
         let before = self.partition.stat().context("read the partition")?;
         self.resize(memory_limit(Some(limit)), before.used())?;
         self.cgroup.apply(resources).inspect_err(|_| {
-            let _ = self.partition.resize(before.limit());
+            let undone = self.partition.resize(before.limit());
+            log_failure(&self.log, undone.context("restore the partition's limit"));
         })
     }
 
@@ -262,15 +257,17 @@ impl Container {
         }
     }
 
-    pub async fn remove(&self) -> Result<()> {
+    /// Kills its processes, and removes its cgroup and its bundle.
+    pub async fn remove(self: &Arc<Self>) -> Result<()> {
         self.cgroup.empty().await?;
         let _no_exec_is_starting = self.exec_lock.lock().await;
-        self.cgroup.remove().await?;
-        // The pod may have gone meanwhile.
-        let _ = self.reweigh_pod();
-        // Failing here keeps the removal below out of the container's files.
-        shares::detach(&self.root())?;
-        fs::remove_dir(self.root()).context("remove the root's mount point")?;
-        fs::remove_dir_all(&self.bundle).context("remove the bundle")
+        self.cgroup.empty().await?;
+        self.blocking(|this| {
+            this.cgroup.remove()?;
+            // The pod may have gone meanwhile.
+            let _ = this.reweigh_pod();
+            this.bundle.remove()
+        })
+        .await
     }
 }

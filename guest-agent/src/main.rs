@@ -2,8 +2,12 @@
 //!
 //! The agent itself is in no partition and no container's cgroup, and the kernel never picks
 //! PID 1 as an OOM victim, so nothing that a container does with its memory reaches it.
+//!
+//! One thread serves every pod. Whatever may wait for the host's files, or for a lock that the
+//! kernel holds long, goes to another through [`error::blocking`]. The agent logs to the console.
 
 mod boot;
+mod bundle;
 mod cgroup;
 mod container;
 mod device;
@@ -39,7 +43,7 @@ fn main() -> ExitCode {
         return ExitCode::FAILURE;
     }
     if let Err(error) = run() {
-        eprintln!("squeezy-agent: {error}");
+        slog::error!(squeezy_logging::root(), "the agent failed"; "cause" => %error);
     }
     // Leaves the cause as the console's last line, which the kernel's panic would not.
     let _ = nix::sys::reboot::reboot(nix::sys::reboot::RebootMode::RB_AUTOBOOT);

@@ -15,13 +15,13 @@ use crate::sysctls;
 const TRUNK: &str = "eth0";
 const DIAL_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Dropping it blocks while the kernel deletes links.
+/// A pod's namespace and its channels. Dropping it blocks while the kernel deletes links.
 pub struct PodNetwork {
     namespace: Arc<Namespace>,
     _channels: Vec<Channel>,
 }
 
-/// A VM whose containers have no network never sets it up.
+/// The trunk, which is set up on first use.
 fn trunk() -> Result<&'static Trunk> {
     static ONLY: OnceLock<io::Result<Trunk>> = OnceLock::new();
     let trunk = ONLY.get_or_init(|| Trunk::new(Namespace::current()?, TRUNK));
@@ -37,13 +37,13 @@ pub fn new_namespace() -> Result<Namespace> {
     made.context("set up a network namespace")
 }
 
-/// By which the agent's helpers can open the namespace, while the agent has it open.
+/// The path by which the agent's helpers can open the namespace, while the agent has it open.
 pub fn path_of(namespace: &Namespace) -> PathBuf {
     format!("/proc/1/fd/{}", namespace.as_fd().as_raw_fd()).into()
 }
 
 impl PodNetwork {
-    /// In a new namespace, unless it is given one.
+    /// Sets up the interfaces that `json` describes, in a new namespace unless it is given one.
     pub async fn new(json: &[u8], namespace: Option<Namespace>) -> Result<Self> {
         let (settings, tags): (Settings, Vec<Tag>) =
             serde_json::from_slice(json).context("read the network's settings")?;

@@ -97,7 +97,8 @@ impl Partition {
         Ok(Self(unsafe { OwnedFd::from_raw_fd(fd) }))
     }
 
-    /// It needs no block for a pause process and a few page tables, if the kernel is new enough.
+    /// Makes a pod's partition. If the kernel is new enough, that needs no block for a pause process
+    /// and a few page tables.
     pub fn for_pod() -> io::Result<Self> {
         let with = |flags| {
             Self::create(

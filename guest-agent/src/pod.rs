@@ -3,6 +3,8 @@
 use std::collections::HashSet;
 use std::sync::{Arc, PoisonError};
 
+use slog::{Logger, o};
+use squeezy_logging::root;
 use squeezy_network::Namespace;
 use squeezy_protocol::agent::{PodTmpfs, Tree};
 use squeezy_protocol::session::Sessions;
@@ -19,20 +21,23 @@ pub struct Pod {
     pub number: u64,
     /// The parent of its containers' partitions: tmpfs, written files' cache and page tables.
     pub partition: Arc<Partition>,
+    pub log: Logger,
     pub sessions: Sessions<mux::Stream>,
     state: Mutex<State>,
     network: std::sync::Mutex<Option<PodNetwork>>,
 }
 
-/// Held while a container is made or removed.
+/// The part of a pod that is locked while one of its containers is made.
 #[derive(Default)]
 pub struct State {
+    /// The paths of its tmpfs mounts.
     tmpfs: HashSet<String>,
     removed: bool,
 }
 
 impl Pod {
-    pub fn new(number: u64) -> Result<Self> {
+    /// Makes its partition and its cgroup. This blocks.
+    pub fn new(number: u64, name: String) -> Result<Self> {
         let partition = Partition::for_pod().context("make the pod's partition")?;
         let cgroup = Cgroup::of_pod(number);
         cgroup.make()?;
@@ -40,6 +45,7 @@ impl Pod {
         Ok(Self {
             number,
             partition: Arc::new(partition),
+            log: root().new(o!("pod" => name)),
             sessions: Sessions::default(),
             state: Mutex::default(),
             network: Default::default(),
@@ -54,14 +60,15 @@ impl Pod {
         Ok(state)
     }
 
-    pub fn mount_tmpfs(&self, state: &mut State, tmpfs: &PodTmpfs) -> Result<()> {
+    pub async fn mount_tmpfs(&self, state: &mut State, tmpfs: &PodTmpfs) -> Result<()> {
         let path = guest::pod_tmpfs(self.number, tmpfs.number);
         if !state.tmpfs.contains(&path) {
             let PodTmpfs {
                 size, mode, gid, ..
             } = tmpfs;
             let options = format!("size={size},mode={mode:o},gid={gid}");
-            boot::mount_new("tmpfs", "tmpfs", &path, &options)?;
+            let target = path.clone();
+            blocking(move || boot::mount_new("tmpfs", "tmpfs", &target, &options)).await?;
             state.tmpfs.insert(path);
         }
         Ok(())
@@ -75,7 +82,7 @@ impl Pod {
             size: 2 * guest::MAX_MIRROR.bytes(),
             ..Default::default()
         };
-        self.mount_tmpfs(&mut state, &tmpfs)?;
+        self.mount_tmpfs(&mut state, &tmpfs).await?;
         let root = guest::pod_tmpfs(self.number, number);
         blocking(move || mirror::apply(root.as_ref(), &tree).context("update the copy")).await
     }
@@ -108,19 +115,24 @@ impl Pod {
         self.network().as_ref().map(action).ok_or_else(none)
     }
 
-    /// Its containers must be gone.
+    /// Removes its network, cgroup and tmpfs mounts. Its containers must be gone.
     pub async fn remove(&self, state: &mut State) -> Result<()> {
         state.removed = true;
         self.sessions.clear();
         self.disconnect().await?;
-        Cgroup::of_pod(self.number).remove().await?;
-        if state.tmpfs.is_empty() {
-            return Ok(());
-        }
-        for path in state.tmpfs.drain() {
-            shares::detach(&path)?;
-            std::fs::remove_dir(&path).context("remove a tmpfs's mount point")?;
-        }
-        std::fs::remove_dir(guest::pod_dir(self.number)).context("remove the pod's directory")
+        let (number, mounts) = (self.number, std::mem::take(&mut state.tmpfs));
+        Cgroup::of_pod(number).empty().await?;
+        blocking(move || {
+            Cgroup::of_pod(number).remove()?;
+            if mounts.is_empty() {
+                return Ok(());
+            }
+            for path in mounts {
+                shares::detach(&path)?;
+                std::fs::remove_dir(&path).context("remove a tmpfs's mount point")?;
+            }
+            std::fs::remove_dir(guest::pod_dir(number)).context("remove the pod's directory")
+        })
+        .await
     }
 }

@@ -14,12 +14,12 @@ use tokio::io::AsyncWriteExt;
 
 use crate::device::Device;
 
-/// A shim replaces a dead supervisor at once. With none for this long, the VM serves nobody.
+/// How long the agent waits for a supervisor before it ends the VM. A shim replaces one at once.
 const ABANDONED: Duration = Duration::from_secs(300);
 const PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
-/// The driver learns of the port, and of its name, some time after it probes.
+/// Finds the port's device. The driver learns of it, and of its name, some time after it probes.
 fn find() -> Option<PathBuf> {
     let mut ports = fs::read_dir("/sys/class/virtio-ports").ok()?.flatten();
     let is_ours = |port: &fs::DirEntry| {

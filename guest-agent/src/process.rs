@@ -107,7 +107,7 @@ impl Process {
     }
 }
 
-/// Takes real-time signals too, and does not mind a process that has just gone.
+/// Sends any signal, real-time ones too. A process that has just gone is no error.
 pub fn kill(pid: u32, signal: u32) -> Result<()> {
     // SAFETY: the call touches no memory.
     let result = unsafe { libc::kill(pid.cast_signed(), signal.cast_signed()) };
@@ -117,19 +117,17 @@ pub fn kill(pid: u32, signal: u32) -> Result<()> {
     }
 }
 
-/// `None` if it has gone.
+/// A process's entry in a listing, or `None` if it has gone.
 pub fn describe(pid: u32) -> Option<Listed> {
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
-    let field = |name| status.lines().find_map(|line| line.strip_prefix(name));
-    let mut args = Vec::new();
-    let file = std::fs::File::open(format!("/proc/{pid}/cmdline")).ok()?;
+    let process = procfs::process::Process::new(pid.cast_signed()).ok()?;
+    // `Process::cmdline` would read all of it, and only if it is UTF-8.
+    let (file, mut args) = (process.open_relative("cmdline").ok()?, Vec::new());
     file.take(MAX_COMMAND_LINE).read_to_end(&mut args).ok()?;
     let args = String::from_utf8_lossy(&args).replace('\0', " ");
     Some(Listed {
         pid,
-        uid: field("Uid:")?.split_whitespace().nth(1)?.parse().ok()?,
         command_line: match args.trim() {
-            "" => format!("[{}]", field("Name:")?.trim()),
+            "" => format!("[{}]", process.stat().ok()?.comm),
             args => args.into(),
         },
         ..Default::default()

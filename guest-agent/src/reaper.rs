@@ -45,7 +45,7 @@ pub async fn run(mut sigchld: Signal) {
     }
 }
 
-/// `nix::waitpid` would lose a child that a real-time signal killed.
+/// Reaps one child that has exited. `nix::waitpid` would lose one that a real-time signal killed.
 fn reap_one() -> Option<(Pid, u32)> {
     let mut raw = 0;
     // SAFETY: `raw` is valid for the call to write.

@@ -3,12 +3,14 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use squeezy_protocol::agent::{self, CreateRequest};
+use squeezy_logging::log_failure;
+use squeezy_protocol::agent::{self, AddPodRequest, CreateRequest};
 
 use crate::container::Container;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Result, blocking};
 use crate::partition::Partition;
 use crate::pod::Pod;
+use crate::sysctls;
 
 #[derive(Default)]
 pub struct Registry(Mutex<Maps>);
@@ -17,9 +19,11 @@ pub struct Registry(Mutex<Maps>);
 struct Maps {
     pods: HashMap<u64, Arc<Pod>>,
     containers: HashMap<u64, Arc<Container>>,
-    /// Of what has been removed, until their last pages drain.
+    /// The pod of each container that is being made.
+    creating: HashMap<u64, Arc<Pod>>,
+    /// The partitions of what has been removed, until their last pages drain.
     lingering: Vec<Arc<Partition>>,
-    /// What those that have drained unplugged in all.
+    /// How many bytes the partitions that have drained unplugged in all.
     unplugged: u64,
 }
 
@@ -55,34 +59,52 @@ impl Registry {
         container.ok_or_else(|| Error::NotFound(format!("no container {number}")))
     }
 
-    pub fn add_pod(&self, number: u64) -> Result<()> {
-        self.maps().pods.insert(number, Arc::new(Pod::new(number)?));
+    pub async fn add_pod(&self, request: AddPodRequest) -> Result<()> {
+        let pod = blocking(move || {
+            sysctls::follow_node(&request);
+            Pod::new(request.pod, request.name)
+        });
+        let pod = pod.await?;
+        self.maps().pods.insert(pod.number, Arc::new(pod));
         Ok(())
     }
 
-    pub async fn create(&self, request: &CreateRequest) -> Result<agent::Spawned> {
-        let pod = self.pod(request.pod)?;
-        let mut state = pod.lock().await?;
+    pub async fn create(&self, request: CreateRequest) -> Result<agent::Spawned> {
+        let (pod, number) = (self.pod(request.pod)?, request.container);
+        self.maps().creating.insert(number, pod.clone());
+        let created = self.create_in(&pod, request).await;
+        self.maps().creating.remove(&number);
+        created
+    }
+
+    async fn create_in(&self, pod: &Pod, request: CreateRequest) -> Result<agent::Spawned> {
+        let (mut state, number) = (pod.lock().await?, request.container);
         for tmpfs in &request.tmpfs {
-            pod.mount_tmpfs(&mut state, tmpfs)?;
+            pod.mount_tmpfs(&mut state, tmpfs).await?;
         }
-        let container = Arc::new(Container::create(&pod, request).await?);
+        let container = Container::create(pod, request).await?;
         let first = container.process(0)?;
         let spawned = first.spawned();
-        let containers = &mut self.maps().containers;
-        containers.insert(request.container, container.clone());
+        self.maps().containers.insert(number, container.clone());
         // In a shared PID namespace, the kernel does not end the others with the first.
         tokio::spawn(async move {
             first.wait().await;
-            if let Err(error) = container.cgroup.empty().await {
-                eprintln!("squeezy-agent: {error}");
-            }
+            log_failure(&container.log, container.cgroup.empty().await);
         });
         Ok(spawned)
     }
 
-    /// Succeeds if there is no such container.
+    /// Removes a container. It succeeds if there is no such container.
     pub async fn remove_container(&self, number: u64) -> Result<()> {
+        // The host gives up on a slow Create, which goes on here.
+        let creating = self.maps().creating.get(&number).cloned();
+        if let Some(pod) = creating {
+            drop(pod.lock().await);
+        }
+        self.remove_made(number).await
+    }
+
+    async fn remove_made(&self, number: u64) -> Result<()> {
         let Some(container) = self.maps().containers.remove(&number) else {
             return Ok(());
         };
@@ -92,7 +114,7 @@ impl Registry {
         container.remove().await
     }
 
-    /// Succeeds if there is no such pod.
+    /// Removes a pod with its containers. It succeeds if there is no such pod.
     pub async fn remove_pod(&self, number: u64) -> Result<()> {
         let Ok(pod) = self.pod(number) else {
             return Ok(());
@@ -106,7 +128,7 @@ impl Registry {
             .collect();
         let mut result = Ok(());
         for member in members {
-            result = result.and(self.remove_container(member).await);
+            result = result.and(self.remove_made(member).await);
         }
         result = result.and(pod.remove(&mut state).await);
         let mut maps = self.maps();
@@ -115,6 +137,7 @@ impl Registry {
         result
     }
 
+    /// Reads every partition.
     pub fn usage(&self) -> Result<agent::UsageResponse> {
         let mut maps = self.maps();
         maps.drop_drained();

@@ -14,7 +14,7 @@ use squeezy_protocol::agent::Rootfs;
 use crate::error::{Context, Error, Result};
 use crate::shares;
 
-/// Each would leave in the upper directory something that the host's overlay does not expect.
+/// The overlay features that would put in an upper directory what the host's overlay does not expect.
 const FEATURES_OFF: [&str; 4] = ["index", "metacopy", "redirect_dir", "xino"];
 
 pub fn mount(rootfs: &Rootfs, target: &str) -> Result<()> {

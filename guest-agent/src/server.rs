@@ -1,4 +1,4 @@
-//! The port to the host: each stream on it carries one [`Channel`].
+//! The port to the host: each stream on it starts with its [`StreamKind`].
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -7,7 +7,9 @@ use std::sync::Arc;
 use futures::StreamExt;
 use futures::channel::mpsc::{UnboundedSender, unbounded};
 use protobuf::Message;
-use squeezy_protocol::guest::{Accepted, Channel, Stdio};
+use slog::info;
+use squeezy_logging::{log_stream_failure, root};
+use squeezy_protocol::guest::{Accepted, Stdio, StreamKind};
 use squeezy_protocol::{agent, frame, mux, session};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 use tokio::signal::unix::{SignalKind, signal};
@@ -35,17 +37,19 @@ pub async fn serve() -> Result<()> {
     loop {
         let port = port::connect().await.context("wait for a supervisor")?;
         // It ends when the supervisor dies. The sessions wait for the next.
-        let _ = mux::accept(port, |stream| {
-            tokio::spawn(accept(stream, registry.clone(), rpc.clone()));
-        })
-        .await;
+        let ended = mux::accept(port, |stream| {
+            let served = accept(stream, registry.clone(), rpc.clone());
+            tokio::spawn(async { log_stream_failure(&root(), "serve a stream", served.await) });
+        });
+        let cause = (ended.await.err()).map_or("it closed the port".into(), |e| e.to_string());
+        info!(root(), "lost the supervisor"; "cause" => cause);
     }
 }
 
 async fn accept(mut stream: mux::Stream, registry: Arc<Registry>, rpc: Rpc) -> io::Result<()> {
-    let channel = frame::receive(&mut stream).await?;
-    let Channel::Session { pod, number, heard } = channel else {
-        return dispatch(channel, stream, &registry, rpc).await;
+    let kind = frame::receive(&mut stream).await?;
+    let StreamKind::Session { pod, number, heard } = kind else {
+        return dispatch(kind, stream, &registry, rpc).await;
     };
     let Ok(pod) = registry.pod(pod) else {
         return session::refuse(stream).await;
@@ -59,19 +63,19 @@ async fn accept(mut stream: mux::Stream, registry: Arc<Registry>, rpc: Rpc) -> i
 }
 
 async fn dispatch(
-    channel: Channel,
+    kind: StreamKind,
     mut stream: impl AsyncRead + AsyncWrite + Unpin + Send + Sync + 'static,
     registry: &Registry,
     rpc: Rpc,
 ) -> io::Result<()> {
-    match channel {
-        Channel::Session { .. } => Err(io::Error::other("a session in a session")),
-        Channel::Rpc => {
+    match kind {
+        StreamKind::Session { .. } => Err(io::Error::other("a session in a session")),
+        StreamKind::Rpc => {
             answer(&mut stream, Ok(())).await?;
             rpc.unbounded_send(Socket::new(stream))
                 .map_err(|_| io::ErrorKind::BrokenPipe.into())
         }
-        Channel::Stdio {
+        StreamKind::Stdio {
             container,
             exec,
             which,
@@ -82,7 +86,7 @@ async fn dispatch(
             }
             Err(error) => answer(&mut stream, Err(error)).await,
         },
-        Channel::Forward { pod, port } => match dial(registry, pod, port).await {
+        StreamKind::Forward { pod, port } => match dial(registry, pod, port).await {
             Ok(mut server) => {
                 answer(&mut stream, Ok(())).await?;
                 let copied = tokio::io::copy_bidirectional(&mut stream, &mut server);
@@ -90,7 +94,7 @@ async fn dispatch(
             }
             Err(error) => answer(&mut stream, Err(error)).await,
         },
-        Channel::Mirror { pod, number, len } => {
+        StreamKind::Mirror { pod, number, len } => {
             answer(&mut stream, Ok(())).await?;
             let mut bytes = vec![0; len];
             stream.read_exact(&mut bytes).await?;

@@ -1,20 +1,24 @@
 //! The agent's RPCs, each a few lines over the [`Registry`].
 
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use nix::time::{ClockId, clock_settime};
+use slog::o;
+use squeezy_logging::{root, set_root};
 use squeezy_protocol::VERSION;
 use squeezy_protocol::agent::*;
 use ttrpc::Result;
 use ttrpc::asynchronous::TtrpcContext as Ctx;
 
+use crate::container::Container;
 use crate::error::{Context, Error, blocking};
 use crate::registry::Registry;
 use crate::{partition, process, shares, sysctls};
 
-/// Past this, what is still plugged is held back by pages that outlive the container.
+/// How long an unplug is waited for. What is still plugged then is held back by pages that outlive
+/// the container.
 const UNPLUG_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Service(pub Arc<Registry>);
@@ -23,11 +27,11 @@ fn done<T>(result: crate::error::Result<T>) -> Result<Empty> {
     Ok(result.map(|_| Empty::new())?)
 }
 
-/// A call is dropped when its supervisor dies. A change must run to its end all the same.
-async fn to_the_end(
-    change: impl Future<Output = crate::error::Result<()>> + Send + 'static,
-) -> Result<Empty> {
-    done(tokio::spawn(change).await.context("the agent failed")?)
+/// Runs a change to its end. ttrpc would drop it half done if its connection closed.
+async fn to_the_end<T: Send + 'static>(
+    change: impl Future<Output = crate::error::Result<T>> + Send + 'static,
+) -> crate::error::Result<T> {
+    tokio::spawn(change).await.context("the agent failed")?
 }
 
 #[async_trait]
@@ -35,7 +39,9 @@ impl Agent for Service {
     async fn hello(&self, _: &Ctx, request: HelloRequest) -> Result<HelloResponse> {
         partition::Partition::for_pod()
             .context("the guest's kernel has no memory partitions: does it lack our patches?")?;
-        sysctls::configure(request.sysctls)?;
+        static NAMED: Once = Once::new();
+        NAMED.call_once(|| set_root(root().new(o!("pool" => request.pool))));
+        blocking(|| sysctls::configure(request.sysctls)).await?;
         Ok(HelloResponse {
             version: VERSION,
             ..Default::default()
@@ -66,8 +72,8 @@ impl Agent for Service {
     }
 
     async fn add_pod(&self, _: &Ctx, request: AddPodRequest) -> Result<Empty> {
-        sysctls::follow_node(&request);
-        done(self.0.add_pod(request.pod))
+        let registry = self.0.clone();
+        done(to_the_end(async move { registry.add_pod(request).await }).await)
     }
 
     async fn connect_pod(&self, _: &Ctx, request: ConnectPodRequest) -> Result<Empty> {
@@ -76,7 +82,7 @@ impl Agent for Service {
             container => Some(self.0.container(container)?.network()?),
         };
         let pod = self.0.pod(request.pod)?;
-        to_the_end(async move { pod.connect(&request.network, namespace).await }).await
+        done(to_the_end(async move { pod.connect(&request.network, namespace).await }).await)
     }
 
     async fn disconnect_pod(&self, _: &Ctx, request: PodRef) -> Result<Empty> {
@@ -85,12 +91,12 @@ impl Agent for Service {
 
     async fn remove_container(&self, _: &Ctx, request: ContainerRef) -> Result<Empty> {
         let registry = self.0.clone();
-        to_the_end(async move { registry.remove_container(request.container).await }).await
+        done(to_the_end(async move { registry.remove_container(request.container).await }).await)
     }
 
     async fn remove_pod(&self, _: &Ctx, request: PodRef) -> Result<Empty> {
         let registry = self.0.clone();
-        to_the_end(async move { registry.remove_pod(request.pod).await }).await
+        done(to_the_end(async move { registry.remove_pod(request.pod).await }).await)
     }
 
     async fn forget(&self, _: &Ctx, request: ForgetRequest) -> Result<Empty> {
@@ -99,22 +105,25 @@ impl Agent for Service {
     }
 
     async fn create(&self, _: &Ctx, request: CreateRequest) -> Result<Spawned> {
-        Ok(self.0.create(&request).await?)
+        let registry = self.0.clone();
+        Ok(to_the_end(async move { registry.create(request).await }).await?)
     }
 
     async fn start(&self, _: &Ctx, request: ContainerRef) -> Result<Empty> {
-        done(self.0.container(request.container)?.start())
+        let container = self.0.container(request.container)?;
+        done(container.blocking(Container::start).await)
     }
 
     async fn exec(&self, _: &Ctx, request: ExecRequest) -> Result<Spawned> {
         let container = self.0.container(request.container)?;
-        Ok(container.exec(&request).await?.spawned())
+        let process = to_the_end(async move { container.exec(request).await });
+        Ok(process.await?.spawned())
     }
 
     async fn signal(&self, _: &Ctx, request: SignalRequest) -> Result<Empty> {
         let container = self.0.container(request.process.container)?;
         done(if request.all {
-            container.signal_all(request.signal)
+            (container.blocking(move |all| all.signal_all(request.signal))).await
         } else {
             let process = container.process(request.process.exec)?;
             process.signal(request.signal)
@@ -172,14 +181,16 @@ impl Agent for Service {
         let resources = serde_json::from_slice(&request.resources)
             .map_err(|error| Error::Invalid(format!("read the resources: {error}")))?;
         let container = self.0.container(request.container)?;
-        // A shrink waits for the host to take the blocks.
-        done(blocking(move || container.update(resources)).await)
+        done(container.blocking(|c| c.update(resources)).await)
     }
 
     async fn pids(&self, _: &Ctx, request: ContainerRef) -> Result<PidsResponse> {
-        let pids = self.0.container(request.container)?.cgroup.pids()?;
+        let container = self.0.container(request.container)?;
         // Reading a command line waits for the process's memory map.
-        let listed = blocking(|| Ok(pids.into_iter().filter_map(process::describe).collect()));
+        let listed = container.blocking(|container| {
+            let pids = container.cgroup.pids()?.into_iter();
+            Ok(pids.filter_map(process::describe).collect())
+        });
         Ok(PidsResponse {
             processes: listed.await?,
             ..Default::default()
@@ -187,8 +198,9 @@ impl Agent for Service {
     }
 
     async fn stats(&self, _: &Ctx, request: ContainerRef) -> Result<StatsResponse> {
+        let container = self.0.container(request.container)?;
         Ok(StatsResponse {
-            values: self.0.container(request.container)?.cgroup.stats()?,
+            values: container.blocking(|c| c.cgroup.stats()).await?,
             ..Default::default()
         })
     }

@@ -9,7 +9,7 @@ use squeezy_protocol::guest::Share;
 
 use crate::error::{Context, Result};
 
-/// A bind mount or an overlay would see the bare mount point unless something had used it.
+/// Has the kernel mount an export. A bind mount or an overlay would otherwise see its mount point.
 pub fn automount(path: &str) -> Result<()> {
     match File::open(format!("{path}/.")) {
         Err(error) if error.raw_os_error() == Some(libc::ENOTDIR) => Ok(()),
@@ -25,10 +25,13 @@ pub fn detach(path: &str) -> Result<()> {
     }
 }
 
+/// Drops every reference to these exports.
 pub fn forget(paths: &[String]) -> Result<()> {
     paths.iter().try_for_each(|path| detach(path))?;
     // A remount prunes unused dentries. Those of the mount points each hold a host descriptor.
-    Share::ALL.iter().try_for_each(|share| {
+    // It also waits for the share's server, so a share that has lost nothing is left alone.
+    let has_lost = |share: &&Share| paths.iter().any(|p| p.starts_with(&share.mount_point()));
+    Share::ALL.iter().filter(has_lost).try_for_each(|share| {
         let (none, target) = (None::<&str>, share.mount_point());
         mount(none, target.as_str(), none, MsFlags::MS_REMOUNT, none).context("prune the share")
     })

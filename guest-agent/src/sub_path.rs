@@ -10,18 +10,19 @@ use std::path::Path;
 use pathrs::{Handle, Root, flags::OpenFlags};
 use rustix::fs::{CWD, FileType, fstat};
 use rustix::mount::{MoveMountFlags, OpenTreeFlags, move_mount, open_tree};
+use squeezy_logging::{log_failure, root};
 use squeezy_protocol::agent::PodTmpfs;
 use squeezy_protocol::guest;
 
 use crate::error::{Context, Result};
 use crate::shares;
 
-/// Dropping it unmounts it, which a container that has its own mount by then does not notice.
+/// A mounted subPath. Dropping it unmounts it, and a container keeps its own mount of it.
 pub struct SubPath {
     pub path: String,
 }
 
-/// As the kubelet does: with the volume's group and mode, whatever the umask.
+/// Makes a missing subPath as the kubelet does: with the volume's group and mode, whatever the umask.
 fn make_dir(root: &Root, path: &OsStr, tmpfs: &PodTmpfs) -> Result<Handle> {
     let made = root.mkdir_all(path, &Permissions::from_mode(0o755));
     let made = made.context("make it")?;
@@ -60,8 +61,6 @@ impl SubPath {
 
 impl Drop for SubPath {
     fn drop(&mut self) {
-        if let Err(error) = shares::detach(&self.path) {
-            eprintln!("squeezy-agent: {error}");
-        }
+        log_failure(&root(), shares::detach(&self.path));
     }
 }

@@ -7,7 +7,7 @@ use toml::{Table, Value};
 
 const BEGIN: &str = "\n# BEGIN squeezy: its installer rewrites and removes these lines.\n";
 const END: &str = "# END squeezy\n";
-/// In the block, if there was no file before it.
+/// What the block also has if there was no file before it.
 const NEW_FILE: &str = "version = 2\n";
 
 fn parse(text: &str) -> Result<Table> {
@@ -28,7 +28,7 @@ fn runtimes_path(config: &Table) -> Result<[&'static str; 4]> {
     Ok(["plugins", plugin, "containerd", "runtimes"])
 }
 
-/// `None` stands for no file.
+/// Returns the config with Squeezy's block at its end. `text` is `None` if there is no file.
 pub fn add(text: Option<&str>, shim: &Path) -> Result<String> {
     let theirs = text.map(remove).transpose()?.flatten();
     let config = parse(theirs.as_deref().unwrap_or(NEW_FILE))?;
@@ -58,7 +58,7 @@ pub fn add(text: Option<&str>, shim: &Path) -> Result<String> {
     Ok(text.filter(is_there).map_or(whole, Into::into))
 }
 
-/// `None` if nothing is left of a file that [`add`] made.
+/// Returns the config without the block, or `None` if nothing is left of a file that [`add`] made.
 pub fn remove(text: &str) -> Result<Option<String>> {
     let Some((before, rest)) = text.split_once(BEGIN) else {
         return Ok(Some(text.into()));

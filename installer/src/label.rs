@@ -19,7 +19,7 @@ pub struct Node {
 }
 
 impl Node {
-    /// With the pod's service account.
+    /// Reaches the node with this name through the API server, as the pod's service account.
     pub fn in_cluster(name: &str) -> Result<Self> {
         let read = |file| {
             let text = fs::read_to_string(format!("{ACCOUNT}/{file}"));

@@ -12,13 +12,13 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum};
-use nix::sched::{CloneFlags, setns};
-use nix::sys::signal::{SigSet, Signal};
-
 use containerd::Containerd;
 use label::Node;
+use nix::sched::{CloneFlags, setns};
+use nix::sys::signal::{SigSet, Signal};
+use serde_json::Value;
 
-/// In the image.
+/// Where the image has the files to install.
 const PAYLOAD: &str = "/payload";
 const SHIM: &str = "bin/containerd-shim-squeezy-v2";
 const COMMAND: &str = "bin/squeezy";
@@ -62,6 +62,22 @@ fn run(command: &mut Command, doing: &str) -> Result<()> {
     Ok(())
 }
 
+/// Runs `squeezy check`, and ignores what it finds of containerd, which is not set up yet.
+fn boot_a_vm(arguments: &Arguments) -> Result<()> {
+    let mut check = on_node(arguments.prefix.join(COMMAND));
+    check.args(["check", "--json", "--address"]);
+    let output = check.arg(&arguments.containerd.address).output();
+    let output = output.context("boot a VM")?;
+    let said = || format!("boot a VM: {}", String::from_utf8_lossy(&output.stderr));
+    let report: Value = serde_json::from_slice(&output.stdout).with_context(said)?;
+    let checks = report["checks"].as_array().with_context(said)?.iter();
+    let failed =
+        checks.filter(|check| check["verdict"] == "failed" && check["name"] != "containerd");
+    let causes = Vec::from_iter(failed.map(|c| format!("{}: {}", c["name"], c["detail"])));
+    ensure!(causes.is_empty(), "boot a VM: {}", causes.join("; "));
+    Ok(())
+}
+
 fn install(arguments: &Arguments, payload: &Path, node: Option<&Node>) -> Result<()> {
     let Arguments {
         prefix, containerd, ..
@@ -69,7 +85,7 @@ fn install(arguments: &Arguments, payload: &Path, node: Option<&Node>) -> Result
     let config = block::add(containerd.config()?.as_deref(), &prefix.join(SHIM))?;
     files::copy(payload, prefix)?;
     // On a node that cannot run a VM, containerd is left alone.
-    run(on_node(prefix.join(SHIM)).arg("probe"), "boot a VM")?;
+    boot_a_vm(arguments)?;
     containerd.apply(Some(&config))?;
     let mut check = on_node(prefix.join(COMMAND));
     run(

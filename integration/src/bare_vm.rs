@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
+use squeezy_host::config::check_kvm;
 use squeezy_protocol::Size;
 
 use crate::host::{self, HugeTmpfs};
@@ -33,7 +34,7 @@ while read -r command; do eval \"$command\"; echo \"command ended with $?\"; don
 
 pub struct BareVmSpec {
     pub boot_memory: Size,
-    /// Of the virtio-mem device.
+    /// The size of the virtio-mem device.
     pub region: Size,
     pub cpus: usize,
     pub reclaim: Reclaim,
@@ -84,21 +85,12 @@ fn write_initrd(dir: &Path, kernel: &Path) -> Result<PathBuf> {
     Ok(root.with_extension("cpio"))
 }
 
-/// As the runtime decides.
-fn has_kvm() -> bool {
-    let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-    cpuinfo
-        .split_whitespace()
-        .any(|flag| ["vmx", "svm"].contains(&flag))
-        && fs::File::options().write(true).open("/dev/kvm").is_ok()
-}
-
 impl BareVm {
     pub fn boot(spec: &BareVmSpec) -> Result<Self> {
         Self::boot_kernel(&crate::kernel_dir()?, spec)
     }
 
-    /// With another kernel: a directory with `vmlinuz`, and any modules under `usr/lib`.
+    /// Boots another kernel: a directory with `vmlinuz`, and any modules under `usr/lib`.
     pub fn boot_kernel(kernel: &Path, spec: &BareVmSpec) -> Result<Self> {
         Self::boot_in(&Arc::new(Turn::take()?), kernel, spec, None)
     }
@@ -146,7 +138,7 @@ impl BareVm {
             "-serial",
             "stdio",
         ]);
-        qemu.args(if has_kvm() {
+        qemu.args(if check_kvm().is_ok() {
             ["-accel", "kvm", "-cpu", "host"]
         } else {
             ["-accel", "tcg", "-cpu", "max,la57=off,erms=off"]

@@ -78,7 +78,7 @@ impl Cluster {
         )?)
     }
 
-    /// In the node's directory, where its log goes too.
+    /// Starts one of the cluster's programs in the node's directory, where its log goes too.
     fn spawn(&mut self, name: &'static str, args: &str) -> Result<()> {
         let log = File::create(self.node().path(&format!("{name}.log")))?;
         let mut command = Command::new(built(&format!("go/kubernetes/{name}"))?);

@@ -3,49 +3,35 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
 use rustix::fs::{SeekFrom, seek};
-use serde::de::DeserializeOwned;
-use squeezy_cgroup::{Cgroup, Driver};
-use squeezy_protocol::supervisor::{
-    Hello, Purpose, Reply, SOCKET_NAME, STATE_DIR, Status, VMS_DIR,
-};
-use squeezy_protocol::{Size, frame};
+use squeezy_host::api::Status;
+use squeezy_host::client::operator;
+use squeezy_host::config::CgroupDriver as Driver;
+use squeezy_host::state::VmDir;
+use squeezy_protocol::Size;
+use squeezy_supervisor::Cgroup;
 
 pub fn vm_dirs() -> Vec<PathBuf> {
-    let entries = fs::read_dir(Path::new(STATE_DIR).join(VMS_DIR));
-    entries
-        .into_iter()
-        .flatten()
-        .flatten()
-        .map(|entry| entry.path())
-        .collect()
+    let dirs = VmDir::live().unwrap_or_default();
+    dirs.iter().map(|dir| dir.path().into()).collect()
 }
 
-/// Connects to a supervisor. Also returns its answer.
-pub fn ask<T: DeserializeOwned>(vm_dir: &Path, hello: &Hello) -> Result<(T, UnixStream)> {
-    let ask = async {
-        let mut stream = tokio::net::UnixStream::connect(vm_dir.join(SOCKET_NAME)).await?;
-        frame::send(&mut stream, hello).await?;
-        let reply: Reply<T> = frame::receive(&mut stream).await?;
-        Ok((reply.map_err(|error| anyhow!(error))?, stream.into_std()?))
-    };
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?;
-    runtime.block_on(async { tokio::time::timeout(crate::TIMEOUT, ask).await })?
+fn ask<T>(call: impl Future<Output = squeezy_host::error::Result<T>>) -> Result<T> {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    let in_time = async { tokio::time::timeout(crate::TIMEOUT, call).await };
+    Ok(runtime.enable_all().build()?.block_on(in_time)??)
 }
 
-pub fn status(vm_dir: &Path) -> Result<Status> {
-    Ok(ask(vm_dir, &Purpose::Status.into())?.0)
+pub fn status(vm_dir: impl AsRef<Path>) -> Result<Status> {
+    ask(operator::status(&VmDir::at(vm_dir.as_ref().into())))
 }
 
+/// Ends a VM, if it has a supervisor.
 pub fn stop(vm_dir: &Path) {
-    // The connection closes unanswered.
-    let _ = ask::<()>(vm_dir, &Purpose::Stop.into());
+    let _ = ask(operator::stop(&VmDir::at(vm_dir.into())));
 }
 
 pub fn vm_cgroups() -> Vec<PathBuf> {
@@ -78,12 +64,9 @@ pub fn resident_blocks(vm: &Status) -> Result<BTreeSet<u64>> {
 
 /// The pids and command lines of all processes.
 pub fn processes() -> Vec<(i32, String)> {
-    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
-    let processes = entries.filter_map(|entry| {
-        let pid = entry.file_name().to_str()?.parse().ok()?;
-        let command = fs::read_to_string(entry.path().join("cmdline")).ok()?;
-        Some((pid, command.replace('\0', " ")))
-    });
+    let all = procfs::process::all_processes().into_iter().flatten();
+    let processes =
+        (all.flatten()).filter_map(|p| Some((p.pid, p.cmdline().ok()?.join(" ") + " ")));
     processes.collect()
 }
 
@@ -146,7 +129,7 @@ impl PodNetwork {
         Ok(Self(number))
     }
 
-    /// For `ctr run`.
+    /// The flags that put a container of `ctr run` in it.
     pub fn flags(&self) -> [String; 2] {
         [
             "--with-ns".into(),

@@ -20,7 +20,7 @@ pub fn get(address: SocketAddr, path: &str) -> Result<String> {
 }
 
 /// Makes one request after another for as long as `work` runs, and returns the answers.
-/// One that fails is an error.
+/// A request that fails is an error.
 pub fn under_load(
     request: impl Fn(usize) -> Result<String> + Send,
     work: impl FnOnce() -> Result<()>,

@@ -136,7 +136,7 @@ impl Image {
         self
     }
 
-    /// In the format of `docker save`.
+    /// The image, in the format of `docker save`.
     pub(crate) fn archive(&self) -> Result<Vec<u8>> {
         let (base, workload) = match &self.base {
             Some(root) => (fs::read(root)?, "usr/bin/workload"),

@@ -9,7 +9,7 @@ use crate::{Containerd, Node, TIMEOUT, built, within};
 
 pub const IMAGE: &str = concat!("localhost/squeezy-installer:", env!("CARGO_PKG_VERSION"));
 
-/// It has CRI, and no Squeezy in its config or on its PATH.
+/// The same containerd with CRI, and with no Squeezy in its config or on its PATH.
 pub fn bare(containerd: Containerd) -> Containerd {
     Containerd {
         prefix: Some("/nowhere".into()),
@@ -31,7 +31,7 @@ pub fn import(node: &Node, namespace: &str) -> Result<()> {
     node.ctr(&import).map(drop)
 }
 
-/// They point it at the node, which has no systemd.
+/// The flags that point the installer at the node, which has no systemd.
 pub fn flags(node: &Node) -> [String; 4] {
     let path = |name| node.path(name).display().to_string();
     let asked = path("restart");

@@ -13,6 +13,7 @@ pub mod image;
 mod installed;
 pub mod installer;
 mod node;
+pub mod packages;
 mod run;
 mod session;
 pub mod soak;
@@ -35,7 +36,7 @@ pub use tasks::Tasks;
 
 pub const RUNTIME: &str = "io.containerd.squeezy.v2";
 
-/// For anything that should happen. Generous, since the guest may be emulated.
+/// How long a test waits for anything that should happen. It allows for an emulated guest.
 pub const TIMEOUT: Duration = Duration::from_secs(180);
 
 fn sandbox_path(variable: &str) -> Result<PathBuf> {

@@ -9,9 +9,10 @@ use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
+use squeezy_host::api::{ContainerStatus, Status};
+use squeezy_host::state::STATE_DIR;
+use squeezy_host::state::tally::Tally;
 use squeezy_protocol::Size;
-use squeezy_protocol::supervisor::{ContainerStatus, STATE_DIR, Status};
-use squeezy_protocol::tally::Tally;
 
 use crate::image::Image;
 use crate::{IMAGE, Output, Run, Tasks, Turn, eventually, host};
@@ -164,7 +165,7 @@ impl Node {
         Output::of(&import, &image.archive()?)?.success().map(drop)
     }
 
-    /// In the node's own directory, which goes with it.
+    /// A path in the node's own directory, which is removed with the node.
     pub fn path(&self, name: &str) -> PathBuf {
         self.turn.path(name)
     }
@@ -227,10 +228,7 @@ impl Node {
     }
 
     pub fn vms(&self) -> Result<Vec<Status>> {
-        host::vm_dirs()
-            .iter()
-            .map(|dir| host::status(dir))
-            .collect()
+        host::vm_dirs().iter().map(host::status).collect()
     }
 
     /// The node must have exactly one.
@@ -238,6 +236,31 @@ impl Node {
         let mut vms = self.vms()?;
         ensure!(vms.len() == 1, "there are {} VMs", vms.len());
         Ok(vms.remove(0))
+    }
+
+    /// Signals the supervisor of the node's one VM, and returns once another has taken over.
+    pub fn kill_supervisor(&self, signal: Signal) -> Result<()> {
+        let old = self.vm()?;
+        host::signal(old.supervisor_pid, signal)?;
+        self.wait_for_successor(&old)
+    }
+
+    /// Waits until the VM has another supervisor than it had in `old`.
+    pub fn wait_for_successor(&self, old: &Status) -> Result<()> {
+        eventually(|| {
+            let new = self.vm()?;
+            ensure!(new.supervisor_pid != old.supervisor_pid && new.vmm_pid == old.vmm_pid);
+            Ok(())
+        })
+    }
+
+    /// Fails unless a line of some VM's log has all of these parts.
+    pub fn logged(&self, parts: &[&str]) -> Result<()> {
+        let read = |dir: &PathBuf| fs::read_to_string(dir.join("supervisor.log"));
+        let logs: String = host::vm_dirs().iter().flat_map(read).collect();
+        let is_it = |line: &str| parts.iter().all(|part| line.contains(part));
+        ensure!(logs.lines().any(is_it), "no {parts:?} in:\n{logs}");
+        Ok(())
     }
 
     /// What the host spends on the memory of the node's one VM.

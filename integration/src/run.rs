@@ -102,7 +102,7 @@ impl<'a> Run<'a> {
         Self { image, ..self }
     }
 
-    /// For what Squeezy is to be compared with.
+    /// Runs it on runc instead, for comparison.
     pub fn on_runc(mut self, on_runc: bool) -> Self {
         if on_runc {
             self.runtime = "io.containerd.runc.v2";
@@ -150,16 +150,22 @@ impl<'a> Run<'a> {
     /// Starts the workload, and waits until it listens. The container goes when it exits.
     pub fn workload(self) -> Result<Session> {
         let mut session = Session::start(self.flags(&["--rm"]).command(&["workload"]))?;
-        session.ask("verify")?;
+        session.ask("ping")?;
         Ok(session)
     }
 
-    /// The same, but as an exec, in a container whose task stays after it has exited.
+    /// The same, with some memory touched, so that `verify` can show that it has come to no harm.
+    pub fn workload_with_data(self) -> Result<Session> {
+        let mut session = self.workload()?;
+        session.ask("touch 1").map(|_| session)
+    }
+
+    /// Starts the workload as an exec, in a container whose task stays after it has exited.
     pub fn kept_workload(self) -> Result<Session> {
         let exec = self.node.exec_command(&self.id, &["workload"]);
         self.detach(&["workload", "pause"])?;
         let mut session = Session::start(exec)?;
-        session.ask("verify")?;
+        session.ask("ping")?;
         Ok(session)
     }
 }

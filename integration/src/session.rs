@@ -69,6 +69,10 @@ impl Session {
         self.answer()
     }
 
+    pub fn is_running(&mut self) -> Result<bool> {
+        Ok(self.child.try_wait()?.is_none())
+    }
+
     /// Waits for it to exit by itself.
     pub fn wait(&mut self) -> Result<i32> {
         let status = within(TIMEOUT, || {

@@ -105,7 +105,7 @@ impl Tasks {
         self.call(message, async |c, m| c.start(m).await).map(drop)
     }
 
-    /// With SIGKILL.
+    /// Sends SIGKILL.
     pub fn kill(&self, id: &str) -> Result<()> {
         self.signal(id, Signal::SIGKILL)
     }
@@ -143,7 +143,7 @@ impl Tasks {
         self.update(id, &serde_json::json!({"memory": {"limit": limit}}))
     }
 
-    /// With an OCI spec's `linux.resources`.
+    /// Changes a task's limits. `resources` is like an OCI spec's `linux.resources`.
     pub fn update(&self, id: &str, resources: &Value) -> Result<()> {
         let resources = prost_types::Any {
             type_url: "types.containerd.io/opencontainers/runtime-spec/1/LinuxResources".into(),

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, OwnedFd};
 
 use crate::{Namespace, bpf};
 
-/// While this lasts, the listener gets them all.
+/// While this lasts, its listener gets every connection to the loopback.
 pub struct CatchAll {
     _link: OwnedFd,
 }

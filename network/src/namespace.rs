@@ -13,7 +13,7 @@ use crate::{Context, Netlink, tolerate};
 
 pub struct Namespace(File);
 
-/// No other thread ever sees what `work` does to its own.
+/// Runs `work` on a new thread, so that no other is affected when it changes namespaces.
 pub fn on_a_thread<T: Send>(work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().spawn_scoped(scope, work)?;
@@ -40,7 +40,7 @@ impl Namespace {
         file.map(Self).context(format_args!("open {path:?}"))
     }
 
-    /// No other namespace has the same while this one exists.
+    /// The namespace's number. No other has the same while this one exists.
     pub fn inode(&self) -> io::Result<u64> {
         Ok(self.0.metadata()?.ino())
     }
@@ -49,7 +49,7 @@ impl Namespace {
         Ok(self.inode()? == Self::current()?.inode()?)
     }
 
-    /// A socket that `work` opens stays in the namespace, wherever it is used.
+    /// Runs `work` in the namespace. A socket that it opens stays there, wherever it is used.
     pub fn run<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
         on_a_thread(|| {
             setns(&self.0, CloneFlags::CLONE_NEWNET).context("enter the network namespace")?;

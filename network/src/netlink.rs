@@ -17,7 +17,7 @@ use netlink_sys::{Socket, protocols::NETLINK_ROUTE};
 use crate::{Context, tolerate};
 
 pub const LOOPBACK: u32 = 1;
-/// After any filter that a CNI plugin has set.
+/// The priority that runs our filter after any that a CNI plugin has set.
 const FILTER_PRIORITY: u32 = 0xfff0;
 
 pub struct Netlink(Socket);

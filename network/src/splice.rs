@@ -7,8 +7,8 @@ use netlink_packet_route::link::LinkAttribute;
 use crate::netlink::link;
 use crate::{Channel, Interface, Namespace, Netlink, Tag, Trunk, bpf};
 
-/// Of our links in a pod's namespace. nerdctl and cAdvisor leave names that start with `lo` out
-/// of a pod's traffic, which they would otherwise count twice.
+/// How the names of our links in a pod's namespace start. nerdctl and cAdvisor leave names that
+/// start with `lo` out of a pod's traffic, which they would otherwise count twice.
 const PREFIX: &str = "lo-vm";
 
 impl Interface {
@@ -17,7 +17,8 @@ impl Interface {
     }
 }
 
-/// The interface keeps its addresses, where CRI reads them. Dropping this gives it back.
+/// Joins a pod's interface to a channel. The interface keeps its addresses, where CRI reads them.
+/// Dropping this gives the interface back.
 pub struct Splice {
     netlink: Netlink,
     index: u32,

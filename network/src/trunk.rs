@@ -32,14 +32,14 @@ pub struct Trunk {
     tagger: OwnedFd,
 }
 
-/// Dropping it removes both of its ends.
+/// A veth pair that carries one interface's frames to the trunk. Dropping it removes both ends.
 pub struct Channel {
     namespace: Arc<Namespace>,
     pub tag: Tag,
 }
 
 impl Trunk {
-    /// The namespace must serve nothing else.
+    /// Makes the link with this name a trunk. Its namespace must serve nothing else.
     pub fn new(namespace: Namespace, name: &str) -> io::Result<Self> {
         namespace.silence("all")?;
         let netlink = namespace.netlink()?;

@@ -1,4 +1,4 @@
-//! What host and guest agree on besides the RPCs: names, paths and channels.
+//! What host and guest agree on besides the RPCs: names, paths and kinds of stream.
 
 use std::io;
 
@@ -20,7 +20,7 @@ pub const GREETING: &[u8; 8] = b"squeezy\n";
 /// In the agent's environment: how many processes and threads a pod may have.
 pub const POD_TASKS_VARIABLE: &str = "POD_TASKS";
 
-/// In the agent's environment: `true` or `false`.
+/// In the agent's environment: whether the VM is emulated, as `true` or `false`.
 pub const EMULATED_VARIABLE: &str = "EMULATED";
 
 /// The most that a mirrored volume may hold. A ConfigMap or a Secret has up to 1 MiB.
@@ -67,38 +67,34 @@ pub enum Stdio {
 
 /// The first message on a stream to the agent: what the rest of it carries.
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Channel {
-    /// A transport for a [`crate::session`], which carries a channel in turn. This gets no answer.
+pub enum StreamKind {
+    /// A transport for a [`crate::session`], which carries another kind in turn. This gets no answer.
     Session {
         pod: u64,
         number: u64,
         /// Whether the agent has spoken in it before.
         heard: bool,
     },
+    /// The agent's ttrpc service.
     Rpc,
+    /// One of a process's standard streams.
     Stdio {
         container: u64,
         exec: u64,
         which: Stdio,
     },
     /// A TCP connection to the pod's loopback.
-    Forward {
-        pod: u64,
-        port: u16,
-    },
+    Forward { pod: u64, port: u16 },
     /// An [`crate::agent::Tree`] of `len` bytes, for the pod's tmpfs `number` to match. The agent
     /// answers again when it does.
-    Mirror {
-        pod: u64,
-        number: u64,
-        len: usize,
-    },
+    Mirror { pod: u64, number: u64, len: usize },
 }
 
-/// The agent's answer to a [`Channel`].
+/// The agent's answer to a [`StreamKind`].
 pub type Accepted = Result<(), String>;
 
-impl Channel {
+impl StreamKind {
+    /// Sends this on a new stream, and waits for the agent to accept it.
     pub async fn open(&self, stream: &mut (impl AsyncRead + AsyncWrite + Unpin)) -> io::Result<()> {
         frame::send(stream, self).await?;
         frame::receive::<Accepted>(stream)

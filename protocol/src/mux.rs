@@ -44,7 +44,7 @@ pub async fn accept(
 pub struct Opener(mpsc::Sender<oneshot::Sender<Stream>>);
 
 impl Opener {
-    /// Also returns the future that moves the bytes. It ends when the port does.
+    /// Makes the opener, and the future that moves the bytes. That ends when the port does.
     pub fn new(
         port: impl AsyncRead + AsyncWrite + Unpin,
     ) -> (Self, impl Future<Output = io::Error>) {

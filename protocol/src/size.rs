@@ -29,7 +29,7 @@ impl Size {
         self.0
     }
 
-    /// In the largest unit that loses nothing.
+    /// Writes it in the largest unit that loses nothing.
     pub fn exact(self) -> String {
         let units = [(40, "Ti"), (30, "Gi"), (20, "Mi"), (10, "Ki")];
         let whole = |(shift, _): &(u32, &str)| self.0 > 0 && self.0.trailing_zeros() >= *shift;

@@ -1,54 +1,68 @@
-//! One binary with two roles: the shim that containerd starts for each pod ([`task`]), and the
-//! supervisor that the first shim of a pool starts for its VM ([`supervisor`]).
+//! The shim, which serves containerd's task API for the containers of one pod. With one argument,
+//! the same program is a VM's supervisor instead.
 
-mod agent;
-mod error;
-mod operator;
-mod state;
-mod supervisor;
-mod task;
+mod container;
+mod events;
+mod firewall;
+mod hooks;
+mod listing;
+mod log_uri;
+mod mirror;
+mod options;
+mod placeholder;
+mod pod;
+mod process;
+mod rootfs;
+mod runtime;
+mod service;
+mod spec;
+mod stand_in;
+mod start;
+mod stats;
+mod stdio;
+mod watch;
 
-use std::path::Path;
 use std::process::ExitCode;
 
-use squeezy_protocol::supervisor::{PROBE, REVIVE};
+use squeezy_host::error::{Context, Result};
+use squeezy_host::state::SUPERVISOR_ARGUMENT;
 
-use error::{Context, Result};
+/// The limit on threads is high, since each call that hangs on a dead disk keeps one.
+const MAX_BLOCKING_THREADS: usize = 1 << 14;
 
 fn main() -> ExitCode {
-    if std::env::var_os(task::likeness::VARIABLE).is_some() {
-        task::likeness::run();
+    if std::env::var_os(placeholder::VARIABLE).is_some() {
+        placeholder::run();
         return ExitCode::SUCCESS;
     }
-    let args: Vec<_> = std::env::args_os().skip(1).collect();
-    let result = match args.first().and_then(|first| first.to_str()) {
+    let first = std::env::args_os().nth(1).unwrap_or_default();
+    let result = match first.to_str() {
         Some("-v" | "-version" | "--version") => {
             println!("containerd-shim-squeezy-v2 {}", env!("CARGO_PKG_VERSION"));
             Ok(())
         }
-        Some("-info") => task::print_info(),
-        Some(supervisor::ARGUMENT) => block_on(supervisor::run()),
-        Some(PROBE) => block_on(operator::probe(args.get(1).map(Path::new))),
-        Some(REVIVE) => block_on(operator::revive()),
+        Some("-info") => runtime::print_info(),
+        Some(SUPERVISOR_ARGUMENT) => block_on(squeezy_supervisor::run()),
         _ if std::env::var_os("TTRPC_ADDRESS").is_none() => {
             eprintln!(
                 "containerd starts this program: use --runtime {}",
-                task::RUNTIME
+                runtime::NAME
             );
             return ExitCode::from(2);
         }
-        _ => block_on(task::run()),
+        _ => block_on(runtime::run()),
     };
     if let Err(error) = result {
-        eprintln!("{error}");
+        slog::error!(squeezy_logging::root(), "{}", error);
         return ExitCode::FAILURE;
     }
     ExitCode::SUCCESS
 }
 
-/// One thread is enough, keeps an idle pod cheap, and outlives every child that it starts.
+/// Runs a role on one thread, which keeps an idle pod cheap and outlives every child that it starts.
 fn block_on(role: impl Future<Output = Result<()>>) -> Result<()> {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
+    runtime.max_blocking_threads(MAX_BLOCKING_THREADS);
     let runtime = runtime.enable_all().build().context("start the runtime")?;
     let result = runtime.block_on(role);
     runtime.shutdown_background();

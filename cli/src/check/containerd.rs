@@ -1,10 +1,10 @@
 //! Whether the containerd that is running would find Squeezy.
 
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use procfs::process::Process;
 use tokio::net::UnixStream;
 use tokio::process::Command;
 use toml::Value;
@@ -14,38 +14,35 @@ use crate::vms::{self, SHIM};
 
 const RUNTIME: &str = "io.containerd.squeezy.v2";
 
-/// Its directory in `/proc`.
-struct Daemon(PathBuf);
+/// containerd's process.
+struct Daemon(Process);
 
 impl Daemon {
     async fn at(socket: &Path) -> Result<Self> {
         let stream = UnixStream::connect(socket).await;
         let stream = stream.with_context(|| format!("connect to {}", socket.display()))?;
         let pid = stream.peer_cred()?.pid().context("find its process")?;
-        Ok(Self(format!("/proc/{pid}").into()))
+        Ok(Self(Process::new(pid).context("find its process")?))
     }
 
-    fn strings(&self, file: &str) -> Result<Vec<OsString>> {
-        let bytes = std::fs::read(self.0.join(file)).context("inspect containerd")?;
-        let strings = bytes.split(|byte| *byte == 0).filter(|s| !s.is_empty());
-        Ok(strings.map(|s| OsStr::from_bytes(s).into()).collect())
+    /// One of its links in `/proc`. Unlike the link's target, this works after an upgrade too.
+    fn link(&self, name: &str) -> PathBuf {
+        format!("/proc/{}/{name}", self.0.pid).into()
     }
 
     fn shim_on_path(&self) -> Result<PathBuf> {
-        let variables = self.strings("environ")?;
-        let path = variables
-            .iter()
-            .find_map(|v| v.as_bytes().strip_prefix(b"PATH="));
-        let dirs = std::env::split_paths(OsStr::from_bytes(path.unwrap_or_default()));
+        let mut variables = self.0.environ().context("inspect containerd")?;
+        let path = variables.remove(OsStr::new("PATH")).unwrap_or_default();
+        let dirs = std::env::split_paths(&path);
         let found = dirs.map(|dir| dir.join(SHIM)).find(|shim| shim.is_file());
         found.with_context(|| format!("{SHIM} is not on containerd's PATH"))
     }
 
     /// The table for Squeezy in its config, with imports and defaults as it reads them.
     async fn runtime(&self) -> Result<Value> {
-        let arguments = self.strings("cmdline")?;
-        let mut dump = Command::new(self.0.join("exe"));
-        dump.arg0("containerd").current_dir(self.0.join("cwd"));
+        let arguments = self.0.cmdline().context("inspect containerd")?;
+        let mut dump = Command::new(self.link("exe"));
+        dump.arg0("containerd").current_dir(self.link("cwd"));
         dump.args(config_flag(&arguments)).args(["config", "dump"]);
         let config = Value::Table(output_of(&mut dump).await?.parse()?);
         let found = find_runtime(&config).cloned();
@@ -53,11 +50,11 @@ impl Daemon {
     }
 }
 
-fn config_flag(arguments: &[OsString]) -> &[OsString] {
+fn config_flag(arguments: &[String]) -> &[String] {
     let flags = arguments.iter().enumerate().find_map(|(index, argument)| {
-        let (flag, value) = match argument.to_str()?.split_once('=') {
+        let (flag, value) = match argument.split_once('=') {
             Some((flag, _)) => (flag, index),
-            None => (argument.to_str()?, index + 1),
+            None => (argument.as_str(), index + 1),
         };
         let is_config = ["-c", "-config", "--config"].contains(&flag);
         arguments.get(index..=value).filter(|_| is_config)
@@ -65,7 +62,7 @@ fn config_flag(arguments: &[OsString]) -> &[OsString] {
     flags.unwrap_or_default()
 }
 
-/// Each version of the config keeps the runtimes in another place.
+/// Searches all of the config, since each version of it keeps the runtimes in another place.
 fn find_runtime(value: &Value) -> Option<&Value> {
     let kind = value.get("runtime_type").and_then(Value::as_str);
     if kind.is_some_and(|kind| kind == RUNTIME || Path::new(kind).ends_with(SHIM)) {
@@ -121,8 +118,8 @@ mod tests {
             ("containerd --config=a.toml --root b", "--config=a.toml"),
             ("containerd --root b", ""),
         ] {
-            let arguments: Vec<OsString> = line.split(' ').map(Into::into).collect();
-            assert_eq!(config_flag(&arguments).join(OsStr::new(" ")), expected);
+            let arguments: Vec<String> = line.split(' ').map(Into::into).collect();
+            assert_eq!(config_flag(&arguments).join(" "), expected);
         }
     }
 }

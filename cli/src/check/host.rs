@@ -3,13 +3,13 @@
 use std::fs::{self, File};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use squeezy_cgroup::Cgroup;
-use squeezy_config::{VmPlan, check_kvm};
+use squeezy_host::config::{VmPlan, check_kvm};
+use squeezy_supervisor::Cgroup;
+use squeezy_supervisor::vmm::VMM;
 use tokio::process::Command;
 
 use super::{Finding, output_of};
 
-const DEVICES: [&str; 2] = ["virtio-mem-pci", "vhost-user-fs-pci"];
 const SHMEM_SETTING: &str = "/sys/kernel/mm/transparent_hugepage/shmem_enabled";
 
 fn kvm(plan: &VmPlan) -> Result<String> {
@@ -17,19 +17,6 @@ fn kvm(plan: &VmPlan) -> Result<String> {
     check_kvm().map_err(|cause| anyhow!("{cause}, {so}"))?;
     ensure!(!plan.emulated, "[vm] accelerator is emulation, {so}");
     Ok("it is there".into())
-}
-
-async fn qemu(plan: &VmPlan) -> Result<String> {
-    let devices = output_of(Command::new(&plan.qemu).args(["-device", "help"])).await?;
-    for device in DEVICES {
-        ensure!(
-            devices.contains(device),
-            "{} has no {device}",
-            plan.qemu.display()
-        );
-    }
-    let version = output_of(Command::new(&plan.qemu).arg("--version")).await?;
-    Ok(version.lines().next().unwrap_or_default().into())
 }
 
 async fn files(plan: &VmPlan) -> Result<String> {
@@ -67,15 +54,15 @@ fn tun() -> Result<String> {
 pub async fn check(plan: &VmPlan) -> Vec<Finding> {
     let for_kvm = "turn on virtualization in the firmware, or nested virtualization in a cloud, \
                    load kvm_intel or kvm_amd, and leave [vm] accelerator at auto";
-    let for_qemu = "install QEMU 7.2 or later (apt install qemu-system-x86), or set [vm] qemu";
     let for_files = "install Squeezy again, and the libraries libseccomp and libcap-ng";
     let for_tmpfs = format!(
         "use a kernel with CONFIG_TRANSPARENT_HUGEPAGE, and write never to {SHMEM_SETTING}"
     );
     let for_cgroups = "boot with cgroup_enable=memory, or set [vm] cgroup_driver to suit this host";
+    let vmm = VMM.check(&plan.vmm).await.map_err(Into::into);
     vec![
         Finding::of("KVM", kvm(plan), for_kvm).optional(),
-        Finding::of("QEMU", qemu(plan).await, for_qemu),
+        Finding::of(VMM.name(), vmm, VMM.advice()),
         Finding::of("files", files(plan).await, for_files),
         Finding::of("huge tmpfs", huge_tmpfs(), &for_tmpfs),
         Finding::of("cgroups", cgroups(plan), for_cgroups),

@@ -10,8 +10,10 @@ use anstyle::AnsiColor;
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::Serialize;
 use serde_json::json;
-use squeezy_config::{Config, DEFAULT_PATH, VmPlan};
-use squeezy_protocol::supervisor::PROBE;
+use squeezy_host::client::Lease;
+use squeezy_host::config::{Config, DEFAULT_PATH, VmPlan};
+use squeezy_host::{Identity, Pool};
+use squeezy_supervisor::vmm::VMM;
 use tokio::process::Command;
 
 use crate::arguments::Check;
@@ -50,7 +52,7 @@ impl Finding {
         }
     }
 
-    /// Squeezy runs without it.
+    /// Makes a failure a warning, for something that Squeezy runs without.
     fn optional(mut self) -> Self {
         if self.verdict == Verdict::Failed {
             self.verdict = Verdict::Warning;
@@ -73,7 +75,7 @@ impl Finding {
     }
 }
 
-/// Prints each as it comes, unless JSON is wanted.
+/// The findings so far. Each is printed as it comes, unless JSON is wanted.
 struct Findings {
     all: Vec<Finding>,
     json: bool,
@@ -94,7 +96,7 @@ impl Findings {
     }
 }
 
-/// Returns what it printed, if it succeeded.
+/// Runs a command, and returns what it printed if it succeeded.
 async fn output_of(command: &mut Command) -> Result<String> {
     let program = command.as_std().get_program().display().to_string();
     let output = command.stdin(Stdio::null()).kill_on_drop(true).output();
@@ -110,28 +112,33 @@ async fn output_of(command: &mut Command) -> Result<String> {
     }
 }
 
-async fn boot(arguments: &Check) -> Finding {
-    let start = Instant::now();
-    let booted = async {
-        output_of(
-            Command::new(vms::shim()?)
-                .arg(PROBE)
-                .args(&arguments.file.path),
-        )
-        .await?;
-        Ok(format!(
-            "a VM booted and stopped in {:.1?}",
-            start.elapsed()
-        ))
+/// Boots a VM of its own, joins it as a pod would, and waits until it has gone again.
+async fn probe(mut plan: VmPlan) -> Result<()> {
+    let pool = Pool {
+        namespace: "squeezy-check".into(),
+        kubernetes_namespace: None,
+        split: Some(std::process::id().to_string()),
     };
+    plan.idle = Duration::ZERO;
+    let lease = Lease::join(Identity::new(pool, plan), "check").await?;
+    lease.end();
+    let gone = tokio::time::timeout(TIMEOUT, vms::gone(&lease.dir)).await;
+    gone.context("the VM did not stop")
+}
+
+async fn boot(plan: VmPlan) -> Finding {
+    let start = Instant::now();
+    let booted = probe(plan).await;
+    let booted = booted.map(|()| format!("a VM booted and stopped in {:.1?}", start.elapsed()));
     let fix = "`squeezy ls` lists the VM among the failed, and `squeezy logs` has its console";
-    Finding::of("boot", booted.await, fix)
+    Finding::of("boot", booted, fix)
 }
 
 fn plan(arguments: &Check) -> Result<VmPlan> {
     let config = Config::load(arguments.file.path.as_deref())?;
-    config.effective()?;
-    Ok(config.plan("")?)
+    let vmm = VMM.default_program();
+    config.effective(&vmm)?;
+    Ok(config.plan("", &vmm)?)
 }
 
 pub async fn run(arguments: &Check) -> Result<()> {
@@ -160,7 +167,7 @@ pub async fn run(arguments: &Check) -> Result<()> {
         &format!("correct {}", file.display()),
     ))?;
     // The rest can still be checked, with the defaults.
-    let plan = plan.or_else(|_| Config::default().plan(""))?;
+    let plan = plan.or_else(|_| Config::default().plan("", &VMM.default_program()))?;
     for finding in host::check(&plan).await {
         findings.add(finding)?;
     }
@@ -169,7 +176,7 @@ pub async fn run(arguments: &Check) -> Result<()> {
         findings.add(finding)?;
     }
     findings.add(match can_boot {
-        true => boot(arguments).await,
+        true => boot(plan).await,
         false => Finding::of("boot", Err(anyhow!("not tried")), "mend the failures above"),
     })?;
 

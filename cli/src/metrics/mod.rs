@@ -7,7 +7,7 @@ use prometheus::TextEncoder;
 use prometheus::proto::{
     self, Bucket, Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType,
 };
-use squeezy_protocol::tally::{BOUNDS, Histogram};
+use squeezy_host::state::tally::{BOUNDS, Histogram};
 
 pub use self::server::serve;
 use crate::report::{Figures, Report, Vm};
@@ -43,7 +43,7 @@ fn histogram(name: &str, help: &str, counts: &Histogram) -> MetricFamily {
     family(name, help, MetricType::HISTOGRAM, vec![metric])
 }
 
-/// One for each VM that has a value.
+/// A family with a gauge for each VM that has a value.
 fn gauges(vms: &[Vm], name: &str, help: &str, value: impl Fn(&Vm) -> Option<u64>) -> MetricFamily {
     let metrics = vms.iter().filter_map(|vm| {
         let labels = [("pool", &vm.pool), ("vm", &vm.name)].map(|(name, value)| {

@@ -13,7 +13,7 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-/// Each request asks every VM, so more clients than this wait their turn.
+/// How many clients are served at once. Each request asks every VM, so the rest wait their turn.
 const CLIENTS: usize = 16;
 const TIMEOUT: Duration = Duration::from_secs(20);
 

@@ -19,6 +19,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Context, Error, Result};
 
+/// A process's seccomp filter and capabilities.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Confinement {
     seccomp: Option<LinuxSeccomp>,
@@ -128,7 +129,7 @@ fn check_executable(path: &Path) -> std::io::Result<()> {
     Ok(accessat(CWD, path, Access::EXEC_OK, AtFlags::EACCESS)?)
 }
 
-/// The wording is runc's, which clients such as nerdctl match on.
+/// Finds the program to run. Errors have runc's wording, which clients such as nerdctl match on.
 fn find_program(process: &Process) -> Result<PathBuf> {
     let name = process.args().iter().flatten().next();
     let name = name.ok_or_else(|| Error::Invalid("process.args is empty".into()))?;

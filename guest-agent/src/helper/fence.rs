@@ -10,7 +10,7 @@ const SYS_LSM_SET_SELF_ATTR: libc::c_long = 460;
 const LSM_ATTR_EXEC: libc::c_uint = 101;
 const LSM_ID_FENCE: u64 = 600;
 
-/// With no fence, each of these reaches the other pods of the VM.
+/// The capabilities that reach the other pods of the VM if there is no fence.
 const FAR_REACHING: [Capability; 10] = [
     Capability::AuditControl,
     Capability::Bpf,

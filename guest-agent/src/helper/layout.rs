@@ -20,7 +20,7 @@ pub fn fix_if_emulated(helper: &mut Command) {
     unsafe { helper.pre_exec(fix) };
 }
 
-/// For the programs that this helper starts.
+/// Turns address randomization on again, for the programs that this helper starts.
 pub fn randomize() -> Result<()> {
     let set = personality::set(Persona::empty());
     set.map(drop).context("turn on address randomization")

@@ -24,13 +24,15 @@ pub use executor::Confinement;
 use crate::error::{Context, Error, Result};
 use crate::partition::Partition;
 
-/// Followed by two descriptors: a socket to the agent, and the partition.
+/// The argument that makes the agent a helper. Two descriptors follow it: a socket to the agent,
+/// and the partition.
 pub const ARGUMENT: &str = "helper";
 
 /// The host grants memory before it asks for a container, so a longer wait will not end well.
 const PLUG_TIMEOUT: Duration = Duration::from_secs(5);
 const NAME: &str = "state";
 
+/// The process that a helper is to make.
 #[derive(Serialize, Deserialize)]
 pub struct Job {
     /// Holds `config.json`.

@@ -24,7 +24,7 @@ const HARDENING: [(&str, u64); 9] = [
     ("kernel.yama.ptrace_scope", 1),
 ];
 
-/// All pods count towards these together, so they are high whatever the VM's size.
+/// Limits that all pods count towards together, and that are therefore high in any VM.
 const GENEROUS: [(&str, u64); 5] = [
     ("fs.file-max", i64::MAX.unsigned_abs()),
     ("fs.inotify.max_user_instances", 8192),

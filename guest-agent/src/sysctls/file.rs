@@ -7,7 +7,7 @@ use squeezy_protocol::sysctl::path;
 
 const REFUSED: &str = "the guest's kernel refuses that value";
 
-/// Only an error in opening the file is of the kind `NotFound` or `PermissionDenied`.
+/// Sets a sysctl. Only an error in opening its file is of the kind `NotFound` or `PermissionDenied`.
 pub fn write(name: &str, value: &str) -> io::Result<()> {
     let opened = File::options().write(true).open(path(name));
     let mut file = opened.map_err(|error| match error.kind() {
@@ -28,7 +28,7 @@ pub fn write(name: &str, value: &str) -> io::Result<()> {
     }
 }
 
-/// One value can bound another, so one that fails is tried again after the rest. The error starts
+/// Sets them all. One value can bound another, so one that fails is tried again. The error starts
 /// with the name.
 pub fn write_all<'a>(
     values: impl IntoIterator<Item = (&'a String, &'a String)>,

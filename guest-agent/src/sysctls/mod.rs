@@ -8,6 +8,8 @@ use std::fs;
 use std::io::{self, ErrorKind};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use slog::warn;
+use squeezy_logging::root;
 use squeezy_protocol::Size;
 use squeezy_protocol::agent::AddPodRequest;
 use squeezy_protocol::sysctl::{Scope, path, scope};
@@ -29,7 +31,7 @@ struct Sysctls {
     floors: BTreeMap<String, u64>,
 }
 
-/// There is one kernel, and so one of these.
+/// The agent's record of the kernel's sysctls.
 fn sysctls() -> MutexGuard<'static, Sysctls> {
     static ONLY: Mutex<Sysctls> = Mutex::new(Sysctls {
         configured: Values::new(),
@@ -48,7 +50,7 @@ impl Sysctls {
             return;
         }
         if let Err(error) = file::write(name, value) {
-            eprintln!("squeezy-agent: set {name} to {value:?}: {error}");
+            warn!(root(), "sysctl not set"; "name" => name, "value" => value, "cause" => %error);
         }
     }
 
@@ -80,7 +82,7 @@ pub fn set_defaults() -> Result<()> {
     Ok(())
 }
 
-/// Each supervisor sends the same values.
+/// Sets the config's values. Each supervisor sends them again, unchanged.
 pub fn configure(values: HashMap<String, String>) -> Result<()> {
     let (mut sysctls, values) = (sysctls(), Values::from_iter(values));
     if sysctls.configured != values {

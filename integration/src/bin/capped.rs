@@ -5,7 +5,8 @@ use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
 use anyhow::{Result, ensure};
-use squeezy_cgroup::{Cgroup, Driver};
+use squeezy_host::config::CgroupDriver as Driver;
+use squeezy_supervisor::Cgroup;
 
 fn survives(cgroup: &Cgroup, mib: u64) -> Result<bool> {
     let mut entrance = cgroup.entrance()?;

@@ -245,12 +245,12 @@ impl Container<'_> {
         Ok(())
     }
 
-    /// With no time to spare, by SIGKILL.
+    /// Stops it at once, by SIGKILL.
     pub fn stop(&self) -> Result<()> {
         self.stop_within(0)
     }
 
-    /// By SIGTERM, and by SIGKILL after that many seconds.
+    /// Stops it by SIGTERM, and by SIGKILL after that many seconds.
     pub fn stop_within(&self, timeout: i64) -> Result<()> {
         let request = api::StopContainerRequest {
             container_id: self.id.clone(),

@@ -70,7 +70,7 @@ impl Cri {
         Ok(answer.into_inner())
     }
 
-    /// In the Kubernetes namespace `default`, on Squeezy, with a PID namespace for each container.
+    /// Describes a pod on Squeezy, in the namespace `default`, with a PID namespace for each container.
     pub fn pod(&self, name: &str) -> PodSpec<'_> {
         PodSpec::new(self, name)
     }

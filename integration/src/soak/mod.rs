@@ -16,7 +16,7 @@ use self::levels::Levels;
 use crate::{Node, eventually, host, within};
 
 const WORKERS: u8 = 3;
-/// One fault comes with each so many lives.
+/// How many lives there are for each fault.
 const FAULT_PERIOD: usize = 8;
 
 struct Soak {
@@ -24,7 +24,7 @@ struct Soak {
     lives: usize,
     seed: u64,
     next: AtomicUsize,
-    /// Of faults that a life may notice: how many have begun, and how many are over.
+    /// How many faults that a life may notice have begun, and how many are over.
     upsets: (AtomicUsize, AtomicUsize),
     excused: AtomicUsize,
 }
@@ -100,12 +100,12 @@ impl Soak {
         Ok(count)
     }
 
-    /// After an error, the others stop too.
+    /// Passes a result on, and makes the other workers stop if it is an error.
     fn or_stop<T>(&self, result: Result<T>) -> Result<T> {
         result.inspect_err(|_| self.next.store(self.lives, SeqCst))
     }
 
-    /// Each kind of life once, so that whatever is made on first use is there.
+    /// Runs each kind of life once, so that whatever is made on first use is there.
     fn warm_up(&self) -> Result<()> {
         for kind in 0..life::KINDS {
             life::live(&self.node, "warm", 0, kind, &mut Rng::with_seed(0))?;

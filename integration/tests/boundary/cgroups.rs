@@ -4,8 +4,9 @@ use std::fs;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
-use squeezy_cgroup::{Cgroup, Driver};
+use squeezy_host::config::CgroupDriver as Driver;
 use squeezy_integration::{Node, Size, eventually, host};
+use squeezy_supervisor::Cgroup;
 
 #[test]
 fn it_holds_the_vm_and_follows_the_grant() -> Result<()> {

@@ -95,18 +95,18 @@ fn it_cannot_replace_an_upper_directory_that_the_host_mounts_by_path() -> Result
     );
     let mut inside = Session::start(node.exec_command("intruder", &["sh", "-c", &enter]))?;
     assert_eq!(inside.line()?, "in");
-    let mut attempt = |script: &str| {
+    let attempt = |inside: &mut Session, script: &str| {
         inside.send(&format!(
             "said=$({{ {script}; }} 2>&1) || printf %s \"$said\""
         ))?;
         inside.line()
     };
-    assert!(attempt("mv fs old")?.contains("busy"));
-    assert!(attempt("mv work old")?.contains("busy"));
+    assert!(attempt(&mut inside, "mv fs old")?.contains("busy"));
+    assert!(attempt(&mut inside, "mv work old")?.contains("busy"));
 
     // Nor can it by holding on after the container has gone, with a file open or without.
     node.ctr(&["task", "delete", "--force", "mate"])?;
-    assert!(attempt("mv fs old")?.contains("busy"));
+    assert!(attempt(&mut inside, "mv fs old")?.contains("busy"));
     let exports = host::exports().len();
     inside.send("exec 3>&-")?;
     inside.line()?;
@@ -114,8 +114,10 @@ fn it_cannot_replace_an_upper_directory_that_the_host_mounts_by_path() -> Result
         ensure!(host::exports().len() < exports);
         Ok(())
     })?;
-    inside.send("! mv fs old 2>/dev/null && ! touch new 2>/dev/null")?;
-    assert_eq!(inside.line()?, "0");
+    for script in ["mv fs old", "touch new"] {
+        let said = attempt(&mut inside, script)?;
+        assert!(said.contains("Read-only"), "{script}: {said}");
+    }
     node.ctr(&["task", "start", "--detach", "mate"])?;
     node.exec("mate", "test -e /held")?.success().map(drop)
 }
@@ -132,7 +134,13 @@ fn symlinks_redirect_nothing(share: &str) -> Result<()> {
         .flags(&with_file(&node, "mate", "rw")?)
         .detach(&[])?;
     node.exec("intruder", &plant)?.success()?;
-    assert_eq!(node.exec("intruder", "cat /s/*/link/file")?.stdout, "");
+    // The link is there, and it leads into the guest's own files.
+    let followed = node.exec("intruder", "readlink /s/*/link; cat /s/*/link/file")?;
+    assert_eq!(followed.stdout.trim_end(), precious.display().to_string());
+    assert!(
+        followed.code == 1 && followed.stderr.contains("No such file"),
+        "{followed:?}"
+    );
     node.remove("mate")?;
     node.remove("intruder")?;
     node.wait_until_empty()?;

@@ -25,7 +25,7 @@ fn with_agent<'a>(installed: &Installed, node: &'a Node, mode: &str) -> Result<R
 fn nonsense_gets_a_short_clean_error() -> Result<()> {
     let installed = Installed::new()?;
     let node = installed.node("vm.timeout_seconds = 8")?;
-    let mut neighbour = node.run("neighbour").workload()?;
+    let mut neighbour = node.run("neighbour").workload_with_data()?;
     for (mode, cause) in [
         ("misgreets", "did not greet"),
         ("garbles-port", "the agent's port failed"),

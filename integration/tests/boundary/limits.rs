@@ -1,32 +1,31 @@
 //! Past a limit, the refusal names it.
 
-use std::io::Write;
-
 use anyhow::Result;
-use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+use squeezy_host::client::{Connection, open_tunnel};
+use squeezy_host::limits::{LAYERS, Limit, MOUNTS, PODS, SPEC_BYTES, STREAMS};
+use squeezy_host::state::VmDir;
 use squeezy_integration::{Node, host};
 use squeezy_protocol::frame;
-use squeezy_protocol::guest::Channel;
-use squeezy_protocol::limits::{LAYERS, Limit, MOUNTS, PODS, SPEC_BYTES, STREAMS};
-use squeezy_protocol::supervisor::{Joined, Purpose};
+use squeezy_protocol::guest::StreamKind;
+use tokio::net::UnixStream;
 
 /// Takes all but `taken` of them as a shim would, and then starts a container.
-fn exhaust<T: DeserializeOwned>(
+fn exhaust<T>(
     node: &Node,
     limit: Limit,
     taken: usize,
-    purpose: fn() -> Purpose,
-    first_bytes: &[u8],
+    take: impl AsyncFn(UnixStream) -> Result<T>,
 ) -> Result<()> {
-    let dir = host::vm_dirs().remove(0);
-    let take = |_| {
-        let (_, mut stream) = host::ask::<T>(&dir, &purpose().into())?;
-        Ok(stream.write_all(first_bytes).map(|()| stream)?)
-    };
+    let dir = VmDir::at(host::vm_dirs().remove(0));
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    let runtime = runtime.enable_all().build()?;
+    let take = |_| runtime.block_on(async { take(dir.connect().await?).await });
     let _held = (taken..limit.most).map(take).collect::<Result<Vec<_>>>()?;
     let refused = node.run("a").sh("true")?;
-    assert!(refused.stderr.contains(&limit.to_string()), "{refused:?}");
+    // ctr ends its message with the status code.
+    let expected = format!("{limit}: failed precondition");
+    assert!(refused.stderr.contains(&expected), "{refused:?}");
     Ok(())
 }
 
@@ -39,19 +38,22 @@ fn of_a_vm() -> Result<()> {
     };
     rustix::process::setrlimit(rustix::process::Resource::Nofile, files)?;
     let node = Node::start()?;
-    let mut neighbour = node.run("neighbour").workload()?;
-    let (mut rpc, runtime) = (
-        Vec::new(),
-        tokio::runtime::Builder::new_current_thread().build()?,
-    );
-    runtime.block_on(frame::send(&mut rpc, &Channel::Rpc))?;
-    // Its RPCs and its three standard streams.
-    exhaust::<()>(&node, STREAMS, 4, || Purpose::Tunnel, &rpc)?;
+    let mut neighbour = node.run("neighbour").workload_with_data()?;
+    // The neighbour has its RPCs and its three standard streams.
+    exhaust(&node, STREAMS, 4, async |stream| {
+        let mut tunnel = open_tunnel(stream).await?;
+        frame::send(&mut tunnel, &StreamKind::Rpc).await?;
+        Ok(tunnel)
+    })?;
     squeezy_integration::eventually(|| {
         anyhow::ensure!(node.vm()?.pods == 1);
         Ok(())
     })?;
-    exhaust::<Joined>(&node, PODS, 1, || Purpose::Lease, &[])?;
+    exhaust(&node, PODS, 1, async |stream| {
+        let lease = Connection::new(stream);
+        lease.join("filler").await?;
+        Ok(lease)
+    })?;
     neighbour.ask("verify")?;
     assert_eq!(neighbour.finish()?, 0);
     node.wait_until_empty()

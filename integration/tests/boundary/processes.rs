@@ -95,9 +95,12 @@ fn a_users_text_reaches_no_option_or_path() -> Result<()> {
         );
     }
     on_host("! find /run/squeezy /sys/fs/cgroup | grep INJECTED")?;
-    assert_eq!(
-        on_host("cat /run/squeezy/vms/*/supervisor.log | wc -l")?,
-        "1"
+    // The pool's name is in each line, and has started none.
+    let log = on_host("cat /run/squeezy/vms/*/supervisor.log")?;
+    let is_whole = |line: &str| line.starts_with("time=") && line.contains("lowerdir=:");
+    assert!(
+        log.lines().count() > 1 && log.lines().all(is_whole),
+        "{log}"
     );
     Ok(())
 }

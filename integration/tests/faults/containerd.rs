@@ -1,13 +1,13 @@
 //! containerd is killed, at each step of a container's life.
 
 use std::fs;
-use std::time::Duration;
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use containerd_client::types::v1::Status;
 use nix::sys::signal::Signal;
 use squeezy_integration::cri::Cri;
-use squeezy_integration::{Node, Session, eventually, host};
+use squeezy_integration::{Node, Session, TIMEOUT, eventually, host, on_host};
 
 /// It writes while the gate is shut, and again as it ends.
 const GATED: &str =
@@ -16,6 +16,11 @@ const GATED: &str =
 fn open_gate(node: &Node) -> Result<()> {
     fs::write(node.path("gate/1"), "")?;
     eventually(|| Ok(fs::remove_file(node.path("gate/2"))?))
+}
+
+fn has_a_shim(id: &str) -> bool {
+    let processes = host::squeezy_processes();
+    (processes.iter()).any(|(_, command)| command.contains(&format!("-id {id} ")))
 }
 
 #[test]
@@ -56,15 +61,30 @@ fn between_any_two_steps_nothing_is_lost() -> Result<()> {
 fn in_the_middle_of_a_step_nothing_is_left() -> Result<()> {
     let node = Node::start()?;
     node.run("neighbour").detach(&[])?;
-    for millis in (0..1200).step_by(100) {
-        let id = format!("c{millis}");
-        let _client = Session::start(node.run(&id).flags(&["--rm"]).command(&["true"]))?;
-        std::thread::sleep(Duration::from_millis(millis));
+    // Each of these lines is logged in the middle of a call, or just before the next one.
+    let events = [
+        "pod joined",
+        "container created",
+        "container started",
+        "container exited",
+        "container removed",
+    ];
+    let has_happened = |step: usize, id: &str| match step {
+        0 => node.ctr(&["container", "info", id]).is_ok(),
+        1 => has_a_shim(id),
+        _ => (node.logged(&[events[step - 2], &format!("pod={id}")])).is_ok(),
+    };
+    let ids = Vec::from_iter((0..2 + events.len()).map(|step| format!("c{step}")));
+    for (step, id) in ids.iter().enumerate() {
+        let _client = Session::start(node.run(id).flags(&["--rm"]).command(&["true"]))?;
+        // With no pause, since the step is soon over.
+        let deadline = Instant::now() + TIMEOUT;
+        while !has_happened(step, id) {
+            ensure!(Instant::now() < deadline, "step {step} never came");
+        }
         node.restart(|| Ok(()))?;
     }
-    (0..1200)
-        .step_by(100)
-        .try_for_each(|millis| node.remove(&format!("c{millis}")))?;
+    ids.iter().try_for_each(|id| node.remove(id))?;
     assert_eq!(node.tasks()?.get("neighbour")?.status(), Status::Running);
     node.remove("neighbour")?;
     node.wait_until_empty()
@@ -77,22 +97,19 @@ fn a_create_that_outlasts_the_restart_can_be_deleted() -> Result<()> {
     let supervisor = node.vm()?.supervisor_pid;
     host::signal(supervisor, Signal::SIGSTOP)?;
     let _client = Session::start(node.run("slow").command(&["true"]))?;
-    eventually(|| {
-        let processes = host::squeezy_processes();
-        ensure!(
-            processes
-                .iter()
-                .any(|(_, command)| command.contains("-id slow"))
-        );
-        Ok(())
-    })?;
-    // The Create follows at once, and waits for the supervisor.
-    std::thread::sleep(Duration::from_secs(1));
+    // The Create has begun once its connection waits in the supervisor's queue.
+    eventually(|| on_host("ss -xlH | awk '/supervisor.sock/ && $3 > 0' | grep ."))?;
     node.restart(|| Ok(()))?;
     let meanwhile = node.tasks()?.get("slow");
+    let timeouts = || node.log().matches("get state for slow").count();
+    let before = timeouts();
     std::thread::scope(|scope| {
         let removal = scope.spawn(|| node.remove("slow"));
-        std::thread::sleep(Duration::from_secs(3));
+        // The removal begins by asking for the task's state, which times out too.
+        eventually(|| {
+            ensure!(timeouts() > before);
+            Ok(())
+        })?;
         host::signal(supervisor, Signal::SIGCONT)?;
         removal.join().unwrap()
     })?;

@@ -1,9 +1,10 @@
 //! Something runs out, on the host or in a pod.
 
-use std::fs;
-
 use anyhow::{Result, ensure};
 use squeezy_integration::{Node, Session, Size, eventually, host, on_host};
+
+/// ctr ends its message with the status code.
+const FULL: &str = "the host's memory is full: 4 MiB is available: failed precondition";
 
 /// Runs a script on the host when dropped.
 struct Undo(&'static str);
@@ -17,17 +18,19 @@ impl Drop for Undo {
 #[test]
 fn a_full_host_refuses_new_containers_and_vms_by_name() -> Result<()> {
     let node = Node::start()?;
-    let mut neighbour = node.run("neighbour").workload()?;
+    let mut neighbour = node.run("neighbour").workload_with_data()?;
     let meminfo = node.path("meminfo");
-    fs::write(&meminfo, "MemAvailable: 4096 kB\n")?;
+    on_host(&format!(
+        "sed 's/^MemAvailable:.*/MemAvailable: 4096 kB/' /proc/meminfo >{meminfo:?}"
+    ))?;
     // Only Squeezy's own part of /run is full.
     let full_disk = "d=$(echo /run/squeezy/vms/*); mount -t tmpfs -o size=4k full /mnt
-                     ! cat /dev/zero >/mnt/filler; ln -s /mnt/more $d/new";
+                     ! cat /dev/zero >/mnt/filler; ln -s /mnt/more $d/ledger.json.new";
     for (fault, undo, cause) in [
         (
             &*format!("mount --bind {meminfo:?} /proc/meminfo"),
             "umount /proc/meminfo",
-            "the host's memory is full",
+            FULL,
         ),
         (full_disk, "umount /mnt", "No space left on device"),
     ] {
@@ -43,10 +46,7 @@ fn a_full_host_refuses_new_containers_and_vms_by_name() -> Result<()> {
         .run("a")
         .annotation("io.containerd.squeezy.pool", "b")
         .sh("true")?;
-    assert!(
-        refused.stderr.contains("the host's memory is full"),
-        "{refused:?}"
-    );
+    assert!(refused.stderr.contains(FULL), "{refused:?}");
     drop(undo);
 
     node.run("a").sh("true")?.success()?;
@@ -111,4 +111,13 @@ fn a_removed_image_frees_its_disk_space_while_the_vm_lives() -> Result<()> {
         ensure!(before.saturating_sub(used()?) > 2 * (16 << 20) && host::vm_dirs().len() == 1);
         Ok(())
     })
+}
+
+#[test]
+fn a_log_that_fails_is_reported_and_its_container_runs_to_its_end() -> Result<()> {
+    let node = Node::start()?;
+    let run = node.run("a").flags(&["--log-uri", "file:///dev/full"]);
+    run.detach(&["seq", "500000"])?;
+    assert_eq!(node.tasks()?.wait("a")?, 0);
+    node.logged(&["dropping the rest", "container=a", "No space left"])
 }

@@ -4,6 +4,8 @@ mod containerd;
 mod exhaustion;
 mod order;
 mod processes;
+mod records;
+mod stalls;
 mod upgrade;
 mod vm;
 

@@ -1,11 +1,13 @@
 //! A shim or the supervisor is killed.
 
 use std::fs;
+use std::io::{Read, Write};
+use std::process::{Command, Stdio};
 
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
 use squeezy_integration::host::{self, PodNetwork};
-use squeezy_integration::{Node, Output, Session, Size, eventually, http, on_host};
+use squeezy_integration::{Node, Session, Size, TIMEOUT, eventually, http, on_host};
 
 const SERVE: &str = "echo page >/tmp/index.html; exec httpd -f -h /tmp";
 
@@ -16,21 +18,10 @@ fn vm_links(node: &Node) -> Result<String> {
     ))
 }
 
-/// Returns once another has taken over.
-fn kill_supervisor(node: &Node, signal: Signal) -> Result<()> {
-    let old = node.vm()?;
-    host::signal(old.supervisor_pid, signal)?;
-    eventually(|| {
-        let new = node.vm()?;
-        ensure!(new.supervisor_pid != old.supervisor_pid && new.vmm_pid == old.vmm_pid);
-        Ok(())
-    })
-}
-
 #[test]
 fn a_killed_shim_takes_only_its_pod() -> Result<()> {
     let node = Node::start()?;
-    let mut neighbour = node.run("neighbour").workload()?;
+    let mut neighbour = node.run("neighbour").workload_with_data()?;
     let (network, links, exports) = (PodNetwork::new(1)?, vm_links(&node)?, host::exports());
     let victim = node
         .run("victim")
@@ -55,6 +46,7 @@ fn a_killed_shim_takes_only_its_pod() -> Result<()> {
         ensure!(vm_links(&node)? == links && host::exports() == exports);
         network.run("ip link show | grep -c ^[0-9].*UP | grep -x 2")
     })?;
+    node.logged(&["level=warn", "lost its shim", "pod=victim"])?;
     node.remove("victim")?;
     neighbour.ask("verify")?;
     assert_eq!(neighbour.finish()?, 0);
@@ -79,7 +71,7 @@ fn a_new_supervisor_takes_over_containers_and_networks() -> Result<()> {
         || {
             [Signal::SIGKILL, Signal::SIGTERM, Signal::SIGKILL]
                 .into_iter()
-                .try_for_each(|s| kill_supervisor(&node, s))
+                .try_for_each(|s| node.kill_supervisor(s))
         },
     )?;
     assert!(answers.iter().all(|answer| answer == "page"));
@@ -104,22 +96,29 @@ fn no_byte_is_lost_with_a_supervisor() -> Result<()> {
     let node = Node::start()?;
     node.run("a").detach(&[])?;
     let input: String = (0..1_000_000).map(|n| format!("{n}\n")).collect();
-    let echo = node.exec_command("a", &["head", "-c", &input.len().to_string()]);
-    let (output, kills) = std::thread::scope(|scope| {
-        let copy = scope.spawn(|| Output::of(&echo, input.as_bytes()));
-        let mut kills = 0;
-        while !copy.is_finished() {
-            std::thread::sleep(std::time::Duration::from_millis(200));
-            kill_supervisor(&node, Signal::SIGKILL)?;
-            kills += 1;
-        }
-        anyhow::Ok((copy.join().unwrap()?, kills))
-    })?;
-    assert!(
-        output.stdout == input,
-        "{} bytes after {kills} kills",
-        output.stdout.len()
-    );
+    let mut echo = Command::new("timeout");
+    let exec = node.exec_command("a", &["head", "-c", &input.len().to_string()]);
+    echo.arg(TIMEOUT.as_secs().to_string());
+    echo.arg(exec.get_program()).args(exec.get_args());
+    let mut echo = echo.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+    let (mut stdin, mut stdout) = (echo.stdin.take().unwrap(), echo.stdout.take().unwrap());
+    let sent = input.clone();
+    let writer = std::thread::spawn(move || stdin.write_all(sent.as_bytes()));
+
+    let (mut output, mut part) = (Vec::new(), vec![0; input.len() / 12]);
+    for _ in 0..6 {
+        let vm = node.vm()?;
+        stdout.read_exact(&mut part)?;
+        host::signal(vm.supervisor_pid, Signal::SIGKILL)?;
+        // Some has come back and some has yet to be sent, so the kill was in mid-transfer.
+        assert!(!writer.is_finished());
+        output.extend(&part);
+        node.wait_for_successor(&vm)?;
+    }
+    stdout.read_to_end(&mut output)?;
+    writer.join().unwrap()?;
+    assert!(output == input.as_bytes(), "{} bytes", output.len());
+    assert!(echo.wait()?.success());
     Ok(())
 }
 
@@ -200,12 +199,33 @@ fn a_new_supervisor_avoids_a_channel_that_only_the_guest_still_has() -> Result<(
     let end = network.run("ip -o link | grep -o 'lo-vm[0-9]*'")?;
     network.run(&format!("ip link delete {end}"))?;
     drop(network);
-    kill_supervisor(&node, Signal::SIGKILL)?;
-    kill_supervisor(&node, Signal::SIGKILL)?;
+    node.kill_supervisor(Signal::SIGKILL)?;
+    node.kill_supervisor(Signal::SIGKILL)?;
 
     let network = PodNetwork::new(2)?;
     let new = node.run("new").flags(&network.flags());
     new.sh("ping -c 1 10.79.2.1")?.success()?;
     node.remove("old")?;
+    node.wait_until_empty()
+}
+
+/// A shim may connect again while the old supervisor is still closing its sockets.
+#[test]
+fn no_pod_is_lost_with_any_of_many_supervisors() -> Result<()> {
+    let node = Node::start()?;
+    let mut workloads = [
+        node.run("a").workload_with_data()?,
+        node.run("b").workload_with_data()?,
+    ];
+    for _ in 0..100 {
+        node.kill_supervisor(Signal::SIGKILL)?;
+        // A shim gives up on supervisors that all die before it has heard from the agent.
+        (workloads.iter_mut()).try_for_each(|workload| workload.ask("verify").map(drop))?;
+    }
+    for (workload, id) in workloads.iter_mut().zip(["a", "b"]) {
+        node.tasks()?.set_limit(id, Size::mib(64))?;
+        assert_eq!(workload.finish()?, 0);
+    }
+    assert!(node.logged(&["level=warn"]).is_err(), "{}", node.log());
     node.wait_until_empty()
 }

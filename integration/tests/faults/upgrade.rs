@@ -1,44 +1,56 @@
-//! The binaries are replaced under a running VM.
+//! The binaries are replaced under a running VM. `make test-upgrade` does so with a real release.
 
 use std::fs;
+use std::path::Path;
 
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
 use serde_json::Value;
+use squeezy_host::VERSION;
+use squeezy_host::api::wire::{JoinRequest, SupervisorClient};
+use squeezy_host::state::SOCKET;
 use squeezy_integration::{Installed, eventually, host};
-use squeezy_protocol::VERSION;
-use squeezy_protocol::supervisor::{Hello, Purpose, Status};
 
 #[test]
 fn with_the_same_version_new_pods_join_and_old_ones_run_on() -> Result<()> {
     let installed = Installed::new()?;
     let node = installed.node("")?;
-    let mut old = node.run("old").workload()?;
+    let mut old = node.run("old").workload_with_data()?;
     installed.reinstall()?;
     // The old shim starts a supervisor from a file that has gone.
     let before = node.vm()?;
     host::signal(before.supervisor_pid, Signal::SIGKILL)?;
     old.ask("verify")?;
 
-    let mut new = node.run("new").workload()?;
+    let mut new = node.run("new").workload_with_data()?;
     let after = node.vm()?;
     assert_eq!((after.vmm_pid, after.pods), (before.vmm_pid, 2));
     assert_eq!((old.finish()?, new.finish()?), (0, 0));
     node.wait_until_empty()
 }
 
+/// Asks to join as a shim of this version, and returns the refusal.
+fn join_as(dir: &Path, version: u32) -> Result<ttrpc::Error> {
+    let request = JoinRequest {
+        version,
+        ..Default::default()
+    };
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    runtime.enable_all().build()?.block_on(async {
+        let address = format!("unix://{}/{SOCKET}", dir.display());
+        let client = SupervisorClient::new(ttrpc::asynchronous::Client::connect(&address).await?);
+        Ok(client.join(Default::default(), &request).await.unwrap_err())
+    })
+}
+
 #[test]
 fn a_vm_of_another_version_gets_no_new_pod_and_drains() -> Result<()> {
     let installed = Installed::new()?;
     let node = installed.node("vm.idle_seconds = 0")?;
-    let mut old = node.run("old").workload()?;
+    let mut old = node.run("old").workload_with_data()?;
     let dir = host::vm_dirs().remove(0);
-    let hello = Hello {
-        version: VERSION + 1,
-        purpose: Purpose::Status,
-    };
-    let refusal = host::ask::<Status>(&dir, &hello).unwrap_err();
-    assert!(refusal.to_string().contains("has version"), "{refusal}");
+    let refusal = join_as(&dir, VERSION + 1)?.to_string();
+    assert!(refusal.contains("has version"), "{refusal}");
 
     // Another version leaves these files: its number, and a link by another hash.
     let mut identity: Value = serde_json::from_slice(&fs::read(dir.join("vm.json"))?)?;
@@ -48,7 +60,7 @@ fn a_vm_of_another_version_gets_no_new_pod_and_drains() -> Result<()> {
     fs::rename(&link, link.with_file_name("other"))?;
     installed.reinstall()?;
 
-    let mut new = node.run("new").workload()?;
+    let mut new = node.run("new").workload_with_data()?;
     assert_eq!(node.vms()?.len(), 2);
     old.ask("verify")?;
     assert_eq!(old.finish()?, 0);
@@ -56,6 +68,6 @@ fn a_vm_of_another_version_gets_no_new_pod_and_drains() -> Result<()> {
         ensure!(node.vm()?.pods == 1 && !dir.exists());
         Ok(())
     })?;
-    fs::remove_file(link.with_file_name("other"))?;
+    assert_eq!(fs::read_dir("/run/squeezy/pools")?.count(), 1);
     new.ask("verify").map(drop)
 }

@@ -4,9 +4,10 @@ use std::fs;
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
-use squeezy_cgroup::{Cgroup, Driver};
+use squeezy_host::config::CgroupDriver as Driver;
 use squeezy_integration::cri::Cri;
 use squeezy_integration::{Node, Size, eventually, host};
+use squeezy_supervisor::Cgroup;
 
 use crate::PRIVILEGED;
 
@@ -24,11 +25,13 @@ fn is_failed_with(cause: &str, fault: impl FnOnce(&Node) -> Result<()>) -> Resul
             said.contains("lost the VM") && said.contains(cause),
             "{said}"
         );
+        assert!(!said.contains("overlayfs"), "console noise: {said}");
         assert_eq!(container.wait()?, 255);
     }
     let record = std::path::Path::new("/run/squeezy/failures").join(name);
     assert!(fs::read_to_string(record.join("cause"))?.contains(cause));
     assert!(record.join("console.log").exists());
+    assert!(fs::read_to_string(record.join("supervisor.log"))?.contains("VM failed"));
     node.wait_until_gone()?;
     node.run("next").sh("true")?.success().map(drop)
 }
@@ -112,7 +115,7 @@ fn its_pods_can_be_deleted() -> Result<()> {
 #[test]
 fn a_stalled_plug_or_unplug_is_named_and_the_rest_goes_on() -> Result<()> {
     let node = Node::with_config(PRIVILEGED)?;
-    let mut neighbour = node.run("neighbour").workload()?;
+    let mut neighbour = node.run("neighbour").workload_with_data()?;
     let mut leaves = node.run("leaves").kept_workload()?;
     leaves.ask("touch 32")?;
     // With bus mastering off, QEMU serves no request of the device.

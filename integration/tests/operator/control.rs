@@ -57,7 +57,7 @@ fn a_forced_stop_ends_the_pods_and_keeps_the_logs() -> Result<()> {
     assert_eq!((workload.wait()?, follow.wait()?), (255, 0));
     let logs = squeezy(&format!("logs {name}"))?.success()?;
     assert!(
-        logs.contains("console: ") && logs.contains("supervising the VM"),
+        logs.contains("console: ") && logs.contains("VM booted"),
         "{logs}"
     );
     assert!(
@@ -65,5 +65,19 @@ fn a_forced_stop_ends_the_pods_and_keeps_the_logs() -> Result<()> {
             .success()?
             .ends_with("it was told to stop")
     );
+    node.wait_until_gone()
+}
+
+#[test]
+fn a_forced_stop_ends_a_vm_whose_supervisor_hangs() -> Result<()> {
+    let node = Node::start()?;
+    let mut workload = node.run("a").workload()?;
+    host::signal(node.vm()?.supervisor_pid, Signal::SIGSTOP)?;
+    assert!(
+        squeezy("stop --force default")?
+            .success()?
+            .ends_with("has stopped")
+    );
+    assert_eq!(workload.wait()?, 255);
     node.wait_until_gone()
 }

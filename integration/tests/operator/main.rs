@@ -3,6 +3,7 @@
 mod check;
 mod config;
 mod control;
+mod logs;
 mod views;
 
 use anyhow::Result;

@@ -14,6 +14,17 @@ fn mib(bytes: &Value) -> u64 {
     bytes.as_u64().unwrap() >> 20
 }
 
+/// The part of a VM's `host_bytes` that is its partitions, in MiB. The rest grows as the guest runs
+/// new code, so it is measured on both sides of the command and taken off.
+fn host_mib_of_partitions(node: &Node, command: &str) -> Result<u64> {
+    let rest = || node.vm().map(|vm| vm.shared_resident + vm.vmm_resident);
+    eventually(|| {
+        let (before, report, after) = (rest()?, json(command)?, rest()?);
+        ensure!((before - after) + (after - before) < Size::mib(1));
+        Ok(mib(&report["vms"][0]["host_bytes"]).saturating_sub(before.bytes() >> 20))
+    })
+}
+
 #[test]
 fn ls_and_top_show_a_pods_memory_come_and_go() -> Result<()> {
     let cri = Cri::start()?;
@@ -49,10 +60,12 @@ fn ls_and_top_show_a_pods_memory_come_and_go() -> Result<()> {
             .contains("run this as root")
     );
 
+    let full = host_mib_of_partitions(&cri.node, "ls")?;
     pod.remove()?;
     cri.node.wait_until_empty()?;
     let report = json("top --count 1")?;
-    assert!(mib(&vm["host_bytes"]) - mib(&report["vms"][0]["host_bytes"]) >= 60);
+    let empty = host_mib_of_partitions(&cri.node, "top --count 1")?;
+    assert!(full >= 63 && empty <= 1, "from {full} MiB to {empty}");
     assert_eq!(report["latest_unplugs"][0]["container"], "web/app");
     let frames = squeezy("top --count 2 --interval .1")?.success()?;
     assert_eq!(frames.matches("web/app").count(), 2);

@@ -1,30 +1,12 @@
 //! The .deb and the tarball, with no checkout in sight.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::Result;
+use squeezy_integration::packages::{DPKG, Mounts};
 use squeezy_integration::{Containerd, Node, Output, built, on_host, source};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
-
-/// Mounts that go when this is dropped. They are the sandbox's alone.
-struct Mounts(Vec<PathBuf>);
-
-impl Mounts {
-    fn add(&mut self, target: &Path, how: &str) -> Result<()> {
-        on_host(&format!("mount {how} {target:?}"))?;
-        self.0.push(target.into());
-        Ok(())
-    }
-}
-
-impl Drop for Mounts {
-    fn drop(&mut self) {
-        for target in self.0.iter().rev() {
-            on_host(&format!("umount --lazy {target:?}")).unwrap();
-        }
-    }
-}
 
 fn node_with(prefix: &Path) -> Result<Node> {
     Node::new(
@@ -43,7 +25,7 @@ fn use_and_remove(node: &Node, prefix: &Path, remove: &str) -> Result<()> {
         "cd {docs:?}; grep -q Apache copyright; grep -q 'Linux/x86.* 6.12' SOURCES
          grep -q 'GENERAL PUBLIC' kernel-patches/COPYING; zcat crates.txt.gz | grep '== virtiofsd'"
     ))?;
-    let mut hidden = Mounts(Vec::new());
+    let mut hidden = Mounts::default();
     for dir in [
         built("kernel/..")?.canonicalize()?,
         source("")?.canonicalize()?,
@@ -85,20 +67,13 @@ fn the_tarball_runs_from_anywhere_and_removes_itself() -> Result<()> {
 #[test]
 fn the_deb_installs_and_leaves_nothing() -> Result<()> {
     let node = node_with(Path::new("/usr"))?;
-    let mut overlays = Mounts(Vec::new());
-    for (name, dir) in [("usr", "/usr"), ("dpkg", "/var/lib/dpkg")] {
-        let (upper, work) = (node.path(name), node.path(&format!("{name}.work")));
-        on_host(&format!("mkdir {upper:?} {work:?}"))?;
-        let options = format!("lowerdir={dir},upperdir={upper:?},workdir={work:?}");
-        overlays.add(Path::new(dir), &format!("-t overlay -o {options} overlay"))?;
-    }
+    let _overlays = Mounts::for_dpkg(&node)?;
     let deb = built(&format!("package/squeezy_{VERSION}_amd64.deb"))?;
-    let dpkg = "dpkg --log=/dev/null --path-include='*'";
-    on_host(&format!("{dpkg} --install {deb:?}; squeezy ls"))?;
+    on_host(&format!("{DPKG} --install {deb:?}; squeezy ls"))?;
     use_and_remove(
         &node,
         Path::new("/usr"),
-        &format!("{dpkg} --remove squeezy"),
+        &format!("{DPKG} --remove squeezy"),
     )?;
     let left = format!(
         "cd {:?}; find usr -type f; find usr dpkg -name '*squeezy*'",

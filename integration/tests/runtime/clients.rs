@@ -61,7 +61,8 @@ fn the_hosts_ps_shows_the_containers_processes() -> Result<()> {
             "echo $(ps -o uid=,args= -q {} | sort -n)",
             pids.join(",")
         ))?;
-        ensure!(shown == "0 sleep 1002 1000 sleep 1001", "{shown}");
+        // Both run as nobody, whatever the guest says.
+        ensure!(shown == "65534 sleep 1001 65534 sleep 1002", "{shown}");
         Ok(())
     })?;
     node.ctr(&["task", "delete", "--force", "a"])?;

@@ -81,7 +81,7 @@ fn an_idle_vm_stops_and_the_next_pod_boots_another() -> Result<()> {
 #[test]
 fn a_changed_config_gets_a_new_vm_while_the_old_one_runs_on() -> Result<()> {
     let node = Node::with_config("vm.cpus = 1")?;
-    let mut old = node.run("old").workload()?;
+    let mut old = node.run("old").workload_with_data()?;
     node.set_config("vm.cpus = 3")?;
     assert_eq!(node.run("new").sh("nproc")?.success()?, "3");
     old.ask("verify").map(drop)

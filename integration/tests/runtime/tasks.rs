@@ -55,7 +55,7 @@ fn pause_stops_the_processes() -> Result<()> {
     let mut workload = node.run("a").workload()?;
     node.ctr(&["task", "pause", "a"])?;
     assert_eq!(tasks.get("a")?.status(), Status::Paused);
-    workload.send("verify")?;
+    workload.send("ping")?;
     assert!(
         workload
             .line_within(std::time::Duration::from_secs(1))

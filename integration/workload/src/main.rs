@@ -46,6 +46,8 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
         }
         ["map", size] => drop(Region::map(mib(size)?, false)?),
         ["free"] => drop(regions.pop()),
+        ["ping"] => {}
+        ["verify"] if regions.is_empty() => return Err("no memory has been touched".into()),
         ["verify"] if regions.iter().all(Region::is_intact) => {}
         ["verify"] => return Err("the data has changed".into()),
         ["write", path, size] => {

@@ -62,7 +62,7 @@ pub fn unix_ask(path: &str) -> Result<String> {
     Ok(answer)
 }
 
-/// For all frames of the pod's own eth0.
+/// Opens a socket for all frames of the pod's own eth0.
 fn packet_socket() -> Result<OwnedFd> {
     let socket = socket(AddressFamily::PACKET, SocketType::RAW, None)?;
     let index = rustix::net::netdevice::name_to_index(&socket, "eth0")?;

@@ -97,7 +97,7 @@ pub fn pod_extents() -> Result<String> {
     ))
 }
 
-/// Its partition's id, and how many pages it has, if they are all in there.
+/// Gives this process's partition and its count of pages, or fails if a page is elsewhere.
 pub fn audit() -> Result<String> {
     let pages = anonymous_pages()?;
     let mine = partition("mine", "1")?;

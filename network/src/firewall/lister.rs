@@ -38,7 +38,7 @@ impl NetlinkDeserializable for Answer {
 pub struct Lister(Socket);
 
 impl Lister {
-    /// For the caller's namespace. `None` if the kernel cannot list things of this `kind`.
+    /// Opens one in the caller's namespace. `None` means that the kernel cannot list this `kind`.
     pub fn open(family: isize, kind: u16) -> io::Result<Option<Self>> {
         let opened = Socket::new(family).map(Self);
         match opened.and_then(|opened| opened.list(kind).map(|_| opened)) {

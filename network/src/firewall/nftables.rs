@@ -15,7 +15,7 @@ const RULE_CHAIN: u16 = 2;
 const CHAIN_NAME: u16 = 3;
 const CHAIN_POLICY: u16 = 5;
 const DROP: &[u8] = &[0; 4];
-/// Of the `struct nfgenmsg` that comes before the attributes.
+/// The size of the `struct nfgenmsg` that comes before the attributes.
 const HEADER_BYTES: usize = 4;
 
 /// The attributes of a chain or a rule.
@@ -46,7 +46,7 @@ impl Object {
 pub struct Nftables(Lister);
 
 impl Nftables {
-    /// For the caller's namespace. `None` if the host's kernel has no nftables.
+    /// Opens that of the caller's namespace. `None` means that the host's kernel has no nftables.
     pub fn open() -> io::Result<Option<Self>> {
         Ok(Lister::open(NETLINK_NETFILTER, GET_CHAIN)?.map(Self))
     }

@@ -35,7 +35,7 @@ pub struct Session {
 /// What outlasts a transport.
 #[derive(Default)]
 struct State {
-    /// Read from the local end, from position `confirmed` on.
+    /// What has been read from the local end, from position `confirmed` on.
     kept: BytesMut,
     confirmed: u64,
     local_ended: bool,
@@ -51,10 +51,10 @@ struct State {
 #[derive(Default)]
 struct Wire {
     inbox: BytesMut,
-    /// Of the data frame that is arriving.
+    /// How many bytes of the present data frame have yet to arrive.
     payload_left: u64,
     outbox: BytesMut,
-    /// `None` until the peer has said where to go on from.
+    /// The position that has been sent, or `None` until the peer has said where to go on from.
     sent: Option<u64>,
     told: u64,
     closing: bool,
@@ -138,7 +138,7 @@ impl State {
 }
 
 impl Session {
-    /// Also returns the local end.
+    /// Makes a session, and the stream by which this side uses it.
     pub fn new() -> (Self, DuplexStream) {
         let (local, theirs) = tokio::io::duplex(CHUNK);
         let state = State::default();

@@ -35,7 +35,7 @@ pub fn run(report: &mut Report) -> Result<()> {
 fn compare(vm: &mut BareVm, mut table: Table, script: impl Fn(&str) -> String) -> Result<Table> {
     let (mut ours, mut stock) = (Vec::new(), Vec::new());
     for _ in 0..TURNS {
-        for (samples, first_command) in [(&mut ours, "bind"), (&mut stock, "verify")] {
+        for (samples, first_command) in [(&mut ours, "bind"), (&mut stock, "ping")] {
             let output = vm.sh(&script(first_command))?;
             ensure!(!output.contains("error"), "{output}");
             let nanos: f64 = output.rsplit(' ').next().context("no answer")?.parse()?;

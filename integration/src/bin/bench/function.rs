@@ -5,10 +5,10 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use squeezy_host::state::tally::Tally;
 use squeezy_integration::host::PodNetwork;
 use squeezy_integration::image::Image;
 use squeezy_integration::{IMAGE, Node, Output, Size, http, on_host};
-use squeezy_protocol::tally::Tally;
 
 use crate::meter::{Spent, time, wait_for_listener};
 use crate::report::{Report, Table, Target, mib, paired_ratio};

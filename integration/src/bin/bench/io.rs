@@ -26,7 +26,7 @@ impl<'a> Pod<'a> {
         run.detach(&["workload", "serve web 1 80"])?;
         wait_for_listener(network.address(80))?;
         let mut shell = Session::start(node.exec_command(id, &["workload"]))?;
-        shell.ask("verify")?;
+        shell.ask("ping")?;
         Ok(Self {
             node,
             id,

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use squeezy_host::api::Status;
 use squeezy_integration::{BareVm, Node, Size, TIMEOUT, host};
-use squeezy_protocol::supervisor::Status;
 
 use crate::report::ms;
 

@@ -64,18 +64,18 @@ pub fn run(report: &mut Report, repeat: NonZeroUsize) -> Result<()> {
     let mut vm = boot(Reclaim::Partitions, FULL + Size::mib(256))?;
     vm.request(FULL + FULL)?;
     for _ in 0..RUNS * repeat.get() {
-        alone.push(p99(&mut vm, "verify", |_, _| Ok(()))?);
+        alone.push(p99(&mut vm, "ping", |_, _| Ok(()))?);
         ours.push(p99(&mut vm, "bind", |_, _| Ok(()))?);
         std::thread::sleep(SETTLE);
         let memory = HostMemory::fill(Size::mib(LOAD.mib * (WORKLOADS - 1)))?;
         let discard = |_: &mut BareVm, _| memory.discard(Size::mib(LOAD.mib)).map(drop);
-        discarding.push(p99(&mut vm, "verify", discard)?);
+        discarding.push(p99(&mut vm, "ping", discard)?);
     }
     drop(vm);
     let mut vm = boot(Reclaim::StockVirtioMem, Size::mib(256))?;
     for _ in 0..RUNS * repeat.get() {
         bare::resize(&mut vm, FULL)?;
-        stock.push(p99(&mut vm, "verify", BareVm::request)?);
+        stock.push(p99(&mut vm, "ping", BareVm::request)?);
     }
 
     let mut table = Table::new("neighbour", "A neighbour's p99 during a scale-down", "ms");

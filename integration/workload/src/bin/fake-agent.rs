@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use futures::StreamExt;
 use futures::channel::mpsc::{UnboundedSender, unbounded};
 use squeezy_protocol::agent::*;
-use squeezy_protocol::guest::{Accepted, Channel, GREETING};
+use squeezy_protocol::guest::{Accepted, GREETING, StreamKind};
 use squeezy_protocol::session::Sessions;
 use squeezy_protocol::{VERSION, frame, mux};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
@@ -117,12 +117,12 @@ impl Agent for Liar {
 type Rpc = UnboundedSender<Socket>;
 
 async fn serve(
-    channel: Channel,
+    channel: StreamKind,
     mut stream: impl AsyncRead + AsyncWrite + Unpin + Send + Sync + 'static,
     rpc: Rpc,
 ) -> std::io::Result<()> {
     frame::send(&mut stream, &Accepted::Ok(())).await?;
-    if let Channel::Rpc = channel {
+    if let StreamKind::Rpc = channel {
         let _ = rpc.unbounded_send(Socket::new(stream));
     }
     Ok(())
@@ -130,7 +130,7 @@ async fn serve(
 
 async fn accept(mut stream: mux::Stream, rpc: Rpc) -> std::io::Result<()> {
     let channel = frame::receive(&mut stream).await?;
-    let Channel::Session { number, heard, .. } = channel else {
+    let StreamKind::Session { number, heard, .. } = channel else {
         return serve(channel, stream, rpc).await;
     };
     if is("garbles-sessions") {

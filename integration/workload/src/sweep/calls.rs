@@ -8,7 +8,7 @@ use syscalls::{Sysno, x86};
 
 use crate::Result;
 
-/// Past every call that has been given a number.
+/// A number that is higher than that of any system call.
 const END: u32 = 512;
 /// A few calls, such as `pause`, never return.
 const TIMEOUT: Timespec = Timespec {
@@ -40,7 +40,7 @@ fn native(number: u32) -> ! {
     call_and_exit!("syscall", number)
 }
 
-/// As a 32-bit program makes it.
+/// Makes a system call as a 32-bit program would.
 fn of_i386(number: u32) -> ! {
     call_and_exit!("int 0x80", number)
 }

@@ -13,7 +13,7 @@ use crate::Result;
 /// The names in these change from one moment to the next.
 const FLEETING: [&str; 4] = ["fd", "fdinfo", "map_files", "task"];
 
-/// So that a sweep can do no harm, and meets the same checks everywhere.
+/// Drops root, so that a sweep can do no harm and meets the same checks everywhere.
 fn become_nobody() -> Result<()> {
     // SAFETY: the call touches no memory.
     match unsafe { libc::setuid(65534) } {

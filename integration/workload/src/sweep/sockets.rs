@@ -7,7 +7,7 @@ use rustix::net::{AddressFamily, Protocol, SocketType, netlink, socket};
 
 use crate::Result;
 
-/// By number. A dash is one that is not tried: AF_VSOCK would reach the hypervisor of the host.
+/// The address families, by number. A dash is not tried: AF_VSOCK would reach the host's hypervisor.
 const FAMILIES: &str = "- UNIX INET AX25 IPX APPLETALK NETROM BRIDGE ATMPVC X25 INET6 ROSE DECnet \
     NETBEUI SECURITY KEY NETLINK PACKET ASH ECONET ATMSVC RDS SNA IRDA PPPOX WANPIPE LLC IB MPLS CAN \
     TIPC BLUETOOTH IUCV RXRPC ISDN PHONET IEEE802154 CAIF ALG NFC - KCM QIPCRTR SMC XDP MCTP";

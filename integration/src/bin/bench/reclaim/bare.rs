@@ -87,7 +87,7 @@ pub fn reported(mib: u64) -> Result<[Vec<f64>; 2]> {
     let loads = [false, true].map(|huge| Load { mib, huge });
     for ((vm, _), load) in vms.iter_mut().zip(loads) {
         shorten_free_lists(vm)?;
-        start_workloads(vm, load, "verify")?;
+        start_workloads(vm, load, "ping")?;
     }
     let rams = [0, 1].map(|index| GuestRam::of_bare([&vms[index].0]));
     let mut percents = [Vec::new(), Vec::new()];
@@ -114,7 +114,7 @@ pub fn exits(reclaim: Reclaim, load: Load) -> Result<Vec<Exit>> {
         Reclaim::Balloon => shorten_free_lists(&mut vm).map(|()| spec.boot_memory)?,
         _ => resize(&mut vm, spec.region).map(|()| spec.region)?,
     };
-    start_workloads(&mut vm, load, "verify")?;
+    start_workloads(&mut vm, load, "ping")?;
 
     let ram = GuestRam::of_bare([&vm]);
     let exit = |index| {

@@ -180,12 +180,12 @@ impl Autoscaler<'_> {
         let mut state = lock(&self.state);
         let is_tight = state.committed + self.policy.slack > self.policy.cap;
         // Not one that is between two calls of a burst.
-        let patience = if is_tight {
+        let idle_timeout = if is_tight {
             KEEP_ALIVE / 10
         } else {
             KEEP_ALIVE
         };
-        let spare = state.evict(|since| since.elapsed() > patience);
+        let spare = state.evict(|since| since.elapsed() > idle_timeout);
         drop(state);
         spare.map_or(Ok(()), |spare| {
             self.fleet.stop(spare.function, spare.number)

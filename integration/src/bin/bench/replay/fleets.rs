@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result};
+use squeezy_host::state::VmDir;
 use squeezy_integration::host::PodNetwork;
 use squeezy_integration::{BareVm, BareVmSpec, Node, Reclaim, Run, Session, Size, Tasks, together};
 
@@ -55,8 +56,13 @@ impl Squeezy {
         let first = u8::try_from(FUNCTIONS.len())?;
         let free = (first..first + count).map(|number| Ok((None, PodNetwork::new(number)?)));
         let ram = |function: &Function| {
-            let vms = node.vms()?.into_iter();
-            GuestRam::of_vms(vms.filter(|vm| vm.pool.split.as_deref() == Some(function.kind)))
+            let mut vms = Vec::new();
+            for dir in VmDir::live()? {
+                if dir.identity()?.pool.split.as_deref() == Some(function.kind) {
+                    vms.push(squeezy_integration::host::status(dir.path())?);
+                }
+            }
+            GuestRam::of_vms(vms)
         };
         Ok(Self {
             running: Mutex::default(),

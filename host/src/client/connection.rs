@@ -1,0 +1,92 @@
+//! One ttrpc connection to a supervisor.
+
+use std::time::Duration;
+
+use tokio::net::UnixStream;
+use tokio_util::sync::CancellationToken;
+use ttrpc::asynchronous::Client;
+
+use crate::VERSION;
+use crate::agent::context;
+use crate::api::watched_socket;
+use crate::api::wire::{JoinRequest, SupervisorClient};
+use crate::error::{Error, Result};
+use crate::state::VmDir;
+
+/// How many supervisors in a row may die before a client gives up.
+const ATTEMPTS: u32 = 20;
+/// The pause before another attempt is this long for each attempt so far.
+const BACKOFF: Duration = Duration::from_millis(20);
+
+/// The connection closes when this, and every clone of its client, has been dropped.
+pub struct Connection {
+    pub(super) client: SupervisorClient,
+    pub(super) closed: CancellationToken,
+}
+
+impl Connection {
+    pub fn new(stream: UnixStream) -> Self {
+        let (reader, writer) = stream.into_split();
+        let (socket, closed) = watched_socket(reader, writer);
+        let client = SupervisorClient::new(Client::new(socket));
+        Self { client, closed }
+    }
+
+    /// Makes it the lease of a new pod, and returns that pod's number.
+    pub async fn join(&self, name: &str) -> Result<u64> {
+        let request = JoinRequest {
+            version: VERSION,
+            name: name.into(),
+            ..Default::default()
+        };
+        Ok(answer(self.client.join(context(), &request).await)?.pod)
+    }
+}
+
+pub(super) fn lost() -> Error {
+    Error::Unavailable("lost the VM's supervisor".into())
+}
+
+/// Turns the status of a failed call back into the supervisor's error.
+pub(super) fn answer<T>(result: ttrpc::Result<T>) -> Result<T> {
+    result.map_err(|error| match error {
+        ttrpc::Error::RpcStatus(status) => Error::with_code(status.code(), status.message),
+        ttrpc::Error::Others(cause) => Error::Failed(cause),
+        _ => lost(),
+    })
+}
+
+/// Counts the supervisors that have died in a row, and pauses longer after each.
+#[derive(Default)]
+pub(super) struct Retries(u32);
+
+impl Retries {
+    pub async fn next(&mut self) -> Result<()> {
+        tokio::time::sleep(BACKOFF * self.0).await;
+        self.0 += 1;
+        if self.0 > ATTEMPTS {
+            return Err(Error::Failed(format!(
+                "lost the VM's supervisor {ATTEMPTS} times in a row"
+            )));
+        }
+        Ok(())
+    }
+
+    /// Connects, and has `greet` make the first exchange. A supervisor that dies meanwhile is
+    /// replaced, and a slow one is waited for however long it takes.
+    pub async fn reach<T, F>(&mut self, dir: &VmDir, greet: impl Fn(UnixStream) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        loop {
+            let stream = match dir.connect().await {
+                Err(Error::TimedOut(_)) => continue,
+                stream => stream?,
+            };
+            match greet(stream).await {
+                Err(Error::Unavailable(_)) => self.next().await?,
+                result => return result,
+            }
+        }
+    }
+}

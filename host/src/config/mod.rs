@@ -1,0 +1,212 @@
+//! The config file, as it is written. [`VmPlan`] is what it comes to on this host.
+
+mod parse;
+mod plan;
+mod pools;
+mod sysctls;
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU32;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize, Serializer};
+use squeezy_protocol::Size;
+
+pub use plan::{VmPlan, check_kvm};
+use pools::Pattern;
+pub use sysctls::Sysctls;
+
+pub const DEFAULT_PATH: &str = "/etc/squeezy/config.toml";
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Config {
+    vm: Vm,
+    security: Security,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pools: BTreeMap<Pattern, Overrides>,
+}
+
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+struct Overrides {
+    vm: Vm,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
+struct Vm {
+    #[serde(default, serialize_with = "exactly")]
+    max_memory: Option<Size>,
+    #[serde(default, serialize_with = "exactly")]
+    shared_memory: Option<Size>,
+    cpus: Option<usize>,
+    idle_seconds: Option<u32>,
+    timeout_seconds: Option<NonZeroU32>,
+    cgroup_driver: Option<CgroupDriver>,
+    accelerator: Option<Accelerator>,
+    /// The VMM's program. The key is named for the only VMM that there is.
+    #[serde(rename = "qemu")]
+    vmm: Option<PathBuf>,
+    kernel: Option<PathBuf>,
+    #[serde(default, skip_serializing_if = "Sysctls::is_empty")]
+    sysctls: Sysctls,
+}
+
+fn exactly<S: Serializer>(size: &Option<Size>, to: S) -> std::result::Result<S::Ok, S::Error> {
+    size.map(Size::exact).serialize(to)
+}
+
+impl Vm {
+    /// Takes from `other` each key that this does not set.
+    fn or(self, other: Self) -> Self {
+        Self {
+            max_memory: self.max_memory.or(other.max_memory),
+            shared_memory: self.shared_memory.or(other.shared_memory),
+            cpus: self.cpus.or(other.cpus),
+            idle_seconds: self.idle_seconds.or(other.idle_seconds),
+            timeout_seconds: self.timeout_seconds.or(other.timeout_seconds),
+            cgroup_driver: self.cgroup_driver.or(other.cgroup_driver),
+            accelerator: self.accelerator.or(other.accelerator),
+            vmm: self.vmm.or(other.vmm),
+            kernel: self.kernel.or(other.kernel),
+            sysctls: self.sysctls.or(other.sysctls),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Accelerator {
+    Auto,
+    Kvm,
+    Emulation,
+}
+
+/// Who makes a VM's cgroup on the host.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum CgroupDriver {
+    Cgroupfs,
+    Systemd,
+}
+
+impl CgroupDriver {
+    /// The driver that suits this host. Where systemd runs, it owns the hierarchy.
+    pub fn detect() -> Self {
+        match Path::new("/run/systemd/system").is_dir() {
+            true => Self::Systemd,
+            false => Self::Cgroupfs,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+struct Security {
+    privileged_pools: Vec<Pattern>,
+}
+
+impl Config {
+    /// Reads the file at `path`, which must exist, or else the default one, which need not.
+    pub fn load(path: Option<&Path>) -> Result<Self> {
+        let file = path.unwrap_or(Path::new(DEFAULT_PATH));
+        match parse::read(file) {
+            Err(error) if path.is_none() && error.kind() == std::io::ErrorKind::NotFound => {
+                Ok(Self::default())
+            }
+            Err(error) => Err(format!(": {error}")),
+            Ok(bytes) => parse::parse(&bytes),
+        }
+        .map_err(|cause| Error(format!("{}{cause}", file.display())))
+    }
+
+    /// Whether privileged containers may run in the pools of this [`crate::Pool::tenant`].
+    pub fn allows_privileged(&self, tenant: &str) -> bool {
+        let mut allowed = self.security.privileged_pools.iter();
+        allowed.any(|pattern| pattern.matches(tenant))
+    }
+
+    /// For each key, the pool's own table goes first, then its namespace's, then `[vm]`.
+    fn vm_of(&self, tenant: &str) -> Vm {
+        // A `*` sorts before any name.
+        let tables = self.pools.iter().filter(|(name, _)| name.matches(tenant));
+        tables.fold(self.vm.clone(), |vm, (_, pool)| pool.vm.clone().or(vm))
+    }
+
+    /// The settings for a VM of this tenant's. `vmm` is the program to use if none is set.
+    pub fn plan(&self, tenant: &str, vmm: &Path) -> Result<VmPlan> {
+        VmPlan::new(&self.vm_of(tenant), vmm)
+    }
+
+    /// The same config with every key set, as it works out on this host.
+    pub fn effective(&self, vmm: &Path) -> Result<Self> {
+        let pools = self.pools.keys().map(|name| {
+            let in_pool = |error| Error(format!("for the pool {name}: {error}"));
+            let vm = plan::complete(&self.vm_of(name.as_str()), vmm).map_err(in_pool)?;
+            Ok((name.clone(), Overrides { vm }))
+        });
+        Ok(Self {
+            vm: plan::complete(&self.vm, vmm)?,
+            security: self.security.clone(),
+            pools: pools.collect::<Result<_>>()?,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse::parse;
+    use super::*;
+
+    const POOLS: &[u8] = b"vm = { cpus = 1, idle_seconds = 1, max_memory = '1Gi' }
+        pools.'k8s.io/batch'.vm = { cpus = 3, sysctls.vm.swappiness = 0 }
+        pools.'k8s.io/*'.vm = { cpus = 2, idle_seconds = 2, max_memory = '2Gi' }";
+
+    #[test]
+    fn a_file_that_was_asked_for_must_exist() {
+        let error = Config::load(Some(Path::new("/no/such.toml"))).unwrap_err();
+        assert!(error.to_string().starts_with("/no/such.toml: "), "{error}");
+    }
+
+    #[test]
+    fn the_nearest_table_decides_each_key() {
+        let config = parse(POOLS).unwrap();
+        let of = |tenant| {
+            let plan = config.plan(tenant, Path::new("/vmm")).unwrap();
+            (plan.cpus, plan.idle.as_secs())
+        };
+        assert_eq!(of("k8s.io/batch"), (3, 2));
+        assert_eq!(of("k8s.io/web"), (2, 2));
+        assert_eq!(of("default"), (1, 1));
+    }
+
+    #[test]
+    fn the_effective_config_reads_back_and_means_the_same() {
+        let config = parse(POOLS).unwrap();
+        let text = toml::to_string(&config.effective(Path::new("/vmm")).unwrap()).unwrap();
+        assert!(text.contains("shared_memory = \"320Mi\""), "{text}");
+        let again = parse(text.as_bytes()).unwrap();
+        for tenant in ["k8s.io/batch", "k8s.io/web", "default"] {
+            assert_eq!(
+                again.plan(tenant, Path::new("/vmm")),
+                config.plan(tenant, Path::new("/vmm"))
+            );
+        }
+    }
+
+    #[test]
+    fn a_pool_that_cannot_boot_is_named() {
+        let error = parse(b"pools.a.vm.cpus = 0")
+            .unwrap()
+            .effective(Path::new("/vmm"));
+        let error = error.unwrap_err().to_string();
+        assert!(error.starts_with("for the pool a: [vm] cpus"), "{error}");
+    }
+}

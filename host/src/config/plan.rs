@@ -1,0 +1,187 @@
+//! All that is needed to boot a VM: the config, with this host's defaults filled in.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::num::NonZeroU32;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use procfs::{CpuInfo, Current};
+use serde::{Deserialize, Serialize};
+use squeezy_protocol::Size;
+
+use super::{Accelerator, CgroupDriver, Error, Result, Sysctls, Vm};
+
+/// The guest kernel's `NR_CPUS`.
+const MAX_CPUS: usize = 64;
+const DEFAULT_IDLE_SECONDS: u32 = 120;
+const DEFAULT_TIMEOUT_SECONDS: u32 = 60;
+const MIN_SHARED: Size = Size::mib(128);
+const MIN_PARTITIONS: Size = Size::mib(32);
+
+/// A VM's settings. The aliases are the names that version 1 stored.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct VmPlan {
+    /// Boot memory: the guest's kernel and agent, and the cache of files that are only read.
+    pub shared_memory: Size,
+    /// The most that all partitions together can have.
+    pub partition_memory: Size,
+    pub cpus: usize,
+    /// How long the VM stays when it is empty.
+    pub idle: Duration,
+    /// How long the agent may go without answering.
+    #[serde(alias = "patience")]
+    pub timeout: Duration,
+    pub cgroup_driver: CgroupDriver,
+    pub emulated: bool,
+    /// The VMM's program.
+    #[serde(alias = "qemu")]
+    pub vmm: PathBuf,
+    pub virtiofsd: PathBuf,
+    pub kernel: PathBuf,
+    pub initrd: PathBuf,
+    #[serde(default, skip_serializing_if = "Sysctls::is_empty")]
+    pub sysctls: Sysctls,
+}
+
+impl VmPlan {
+    pub(super) fn new(vm: &Vm, vmm: &Path) -> Result<Self> {
+        let (shared_memory, partition_memory) = split_memory(vm, host_memory()?)?;
+        let exe = std::env::current_exe().map_err(failed("find this program"))?;
+        let prefix = exe.ancestors().nth(2).unwrap_or(Path::new("/"));
+        let (kernel, seconds) = (vm.kernel.clone(), |n: u32| Duration::from_secs(n.into()));
+        Ok(Self {
+            shared_memory,
+            partition_memory,
+            cpus: cpus(vm)?,
+            idle: seconds(vm.idle_seconds.unwrap_or(DEFAULT_IDLE_SECONDS)),
+            timeout: seconds(
+                vm.timeout_seconds
+                    .map_or(DEFAULT_TIMEOUT_SECONDS, u32::from),
+            ),
+            cgroup_driver: vm.cgroup_driver.unwrap_or_else(CgroupDriver::detect),
+            emulated: emulated(vm)?,
+            vmm: vm.vmm.clone().unwrap_or_else(|| vmm.into()),
+            virtiofsd: prefix.join("libexec/squeezy/virtiofsd"),
+            kernel: kernel.unwrap_or_else(|| prefix.join("share/squeezy/vmlinuz")),
+            initrd: prefix.join("share/squeezy/initrd.cpio"),
+            sysctls: vm.sysctls.clone(),
+        })
+    }
+
+    /// How many processes and threads a pod may have. Each takes up to about 50 KiB of the shared
+    /// memory, so that no pod can use half of it up.
+    pub fn pod_tasks(&self) -> u64 {
+        self.shared_memory.bytes() / (128 << 10)
+    }
+
+    pub fn max_memory(&self) -> Size {
+        self.shared_memory + self.partition_memory
+    }
+}
+
+/// The same settings, with the defaults filled in.
+pub(super) fn complete(vm: &Vm, vmm: &Path) -> Result<Vm> {
+    let plan = VmPlan::new(vm, vmm)?;
+    Ok(Vm {
+        max_memory: Some(plan.max_memory()),
+        shared_memory: Some(plan.shared_memory),
+        cpus: Some(plan.cpus),
+        idle_seconds: vm.idle_seconds.or(Some(DEFAULT_IDLE_SECONDS)),
+        timeout_seconds: (vm.timeout_seconds).or(NonZeroU32::new(DEFAULT_TIMEOUT_SECONDS)),
+        cgroup_driver: Some(plan.cgroup_driver),
+        accelerator: vm.accelerator.or(Some(Accelerator::Auto)),
+        vmm: Some(plan.vmm),
+        kernel: Some(plan.kernel),
+        sysctls: plan.sysctls,
+    })
+}
+
+fn failed<E: Display>(doing: impl Display) -> impl FnOnce(E) -> Error {
+    move |error| Error(format!("{doing}: {error}"))
+}
+
+fn host_memory() -> Result<Size> {
+    let info = nix::sys::sysinfo::sysinfo().map_err(failed("read the host's memory size"))?;
+    Ok(Size::new(info.ram_total()))
+}
+
+fn split_memory(vm: &Vm, host: Size) -> Result<(Size, Size)> {
+    let max = vm.max_memory.unwrap_or(host).round_down(Size::BLOCK);
+    // Page structures take 1/64 of what is plugged. The same again is for the kernel's other needs.
+    let default = Size::mib(256) + Size::new(max.bytes() / 32);
+    let shared = vm.shared_memory.unwrap_or(default).round_up(Size::BLOCK);
+    let least_shared = MIN_SHARED + Size::new(max.bytes() / 64);
+    if shared < least_shared {
+        let cause = format!("[vm] shared_memory is {shared}, and must be {least_shared} or more");
+        return Err(Error(cause));
+    }
+    if max < shared + MIN_PARTITIONS {
+        return Err(Error(format!(
+            "[vm] max_memory is {max}, and must be at least {MIN_PARTITIONS} more than \
+             shared_memory, which is {shared}"
+        )));
+    }
+    Ok((shared, max - shared))
+}
+
+fn cpus(vm: &Vm) -> Result<usize> {
+    let host = || std::thread::available_parallelism().map_or(1, |n| n.get().min(MAX_CPUS));
+    match vm.cpus.unwrap_or_else(host) {
+        cpus @ 1..=MAX_CPUS => Ok(cpus),
+        cpus => Err(Error(format!(
+            "[vm] cpus is {cpus}, and must be from 1 to {MAX_CPUS}"
+        ))),
+    }
+}
+
+fn emulated(vm: &Vm) -> Result<bool> {
+    match vm.accelerator.unwrap_or(Accelerator::Auto) {
+        Accelerator::Auto => Ok(check_kvm().is_err()),
+        Accelerator::Kvm => check_kvm()
+            .map_err(failed("[vm] accelerator is kvm"))
+            .map(|()| false),
+        Accelerator::Emulation => Ok(true),
+    }
+}
+
+/// Succeeds if KVM can be used. Some hosts have a `/dev/kvm` that opens but cannot run an ordinary guest.
+pub fn check_kvm() -> Result<()> {
+    let cpus = CpuInfo::current().map_err(failed("read /proc/cpuinfo"))?;
+    let flags = cpus.flags(0).unwrap_or_default();
+    if !flags.contains(&"vmx") && !flags.contains(&"svm") {
+        return Err(Error("the CPU has neither vmx nor svm".into()));
+    }
+    let kvm = File::options().read(true).write(true).open("/dev/kvm");
+    kvm.map(drop).map_err(failed("open /dev/kvm"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn split(max: Option<u64>, shared: Option<u64>) -> Result<(Size, Size)> {
+        let vm = Vm {
+            max_memory: max.map(Size::mib),
+            shared_memory: shared.map(Size::mib),
+            ..Vm::default()
+        };
+        split_memory(&vm, Size::mib(16384))
+    }
+
+    #[test]
+    fn the_two_parts_add_up_to_max_memory() {
+        assert_eq!(split(None, None), Ok((Size::mib(768), Size::mib(15616))));
+        assert_eq!(
+            split(Some(1025), None),
+            Ok((Size::mib(288), Size::mib(736)))
+        );
+    }
+
+    #[test]
+    fn too_little_memory_names_the_key() {
+        let error = |max, shared| split(max, shared).unwrap_err().to_string();
+        assert!(error(Some(256), None).starts_with("[vm] max_memory is 256 MiB"));
+        assert!(error(None, Some(200)).starts_with("[vm] shared_memory is 200 MiB"));
+    }
+}

@@ -1,0 +1,90 @@
+//! A VM's identity, which decides the pods that may share it.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use squeezy_protocol::guest::REVISION;
+
+use crate::config::VmPlan;
+
+/// The version of a VM's files and of a lease's calls.
+///
+/// It is part of a VM's identity, so a pod only joins a VM of its shim's version. Raise it with any
+/// change that the previous release's shim or supervisor would not understand.
+pub const VERSION: u32 = 2;
+
+/// The name of a set of containers that share a VM.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pool {
+    /// containerd's namespace.
+    pub namespace: String,
+    pub kubernetes_namespace: Option<String>,
+    /// From the annotation `io.containerd.squeezy.pool`.
+    pub split: Option<String>,
+}
+
+impl Pool {
+    /// The part of the name that a pod's author cannot choose.
+    pub fn tenant(&self) -> String {
+        match &self.kubernetes_namespace {
+            Some(inner) => format!("{}/{inner}", self.namespace),
+            None => self.namespace.clone(),
+        }
+    }
+}
+
+impl fmt::Display for Pool {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.tenant().escape_debug())?;
+        match &self.split {
+            Some(split) => write!(f, ":{}", split.escape_debug()),
+            None => Ok(()),
+        }
+    }
+}
+
+/// What a VM was booted for, and with which settings. Pods share a VM if all of this is equal. So
+/// after an upgrade or a change to the config, new pods get a new VM while the old one empties.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Identity {
+    pub version: u32,
+    pub pool: Pool,
+    pub plan: VmPlan,
+    /// The guest's [`REVISION`]. Version 1 had none.
+    #[serde(default)]
+    revision: u32,
+}
+
+impl Identity {
+    /// The identity of a VM that this program would boot.
+    pub fn new(pool: Pool, plan: VmPlan) -> Self {
+        Self {
+            version: VERSION,
+            pool,
+            plan,
+            revision: REVISION,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_that_of_version_1() {
+        let released = concat!(
+            r#"{"version":1,"pool":{"namespace":"default","kubernetes_namespace":null,"split":null},"#,
+            r#""plan":{"shared_memory":301989888,"partition_memory":771751936,"cpus":2,"#,
+            r#""idle":{"secs":120,"nanos":0},"patience":{"secs":60,"nanos":0},"#,
+            r#""cgroup_driver":"cgroupfs","emulated":true,"qemu":"/q","virtiofsd":"/v","#,
+            r#""kernel":"/k","initrd":"/i"}}"#
+        );
+        let old: Identity = serde_json::from_str(released).unwrap();
+        assert_eq!((old.version, old.pool.to_string()), (1, "default".into()));
+        assert_eq!(
+            (old.plan.timeout.as_secs(), old.plan.vmm),
+            (60, "/q".into())
+        );
+    }
+}

@@ -1,0 +1,18 @@
+//! What Squeezy's programs on the host share: the shim, the supervisor and the `squeezy` command.
+//!
+//! ```text
+//! client ─▶ api      the supervisor's API
+//!    ╰────▶ state    /run/squeezy ─▶ identity ─▶ config
+//! ```
+
+pub mod agent;
+pub mod api;
+pub mod client;
+pub mod config;
+pub mod error;
+mod identity;
+pub mod limits;
+pub mod process;
+pub mod state;
+
+pub use identity::{Identity, Pool, VERSION};

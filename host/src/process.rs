@@ -1,0 +1,73 @@
+//! A process that may not be our child, and whose pid may have been reused since it was recorded.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+
+use procfs::process::Process;
+use rustix::process::{Pid, PidfdFlags, WaitId, WaitIdOptions, pidfd_open, waitid};
+use serde::{Deserialize, Serialize};
+use tokio::io::{Interest, unix::AsyncFd};
+
+/// Names one process for as long as the host is up.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ProcessId {
+    pub pid: u32,
+    /// When it started, in ticks since the host booted.
+    started: u64,
+}
+
+impl ProcessId {
+    pub fn of(pid: u32) -> io::Result<Self> {
+        let stat = Process::new(pid.cast_signed()).and_then(|process| process.stat());
+        let started = stat.map_err(io::Error::other)?.starttime;
+        Ok(Self { pid, started })
+    }
+
+    /// Whether it is running now. One that only waits to be reaped is not.
+    pub fn is_alive(self) -> bool {
+        let stat = Process::new(self.pid.cast_signed()).and_then(|process| process.stat());
+        stat.is_ok_and(|stat| stat.starttime == self.started && stat.state != 'Z')
+    }
+
+    pub fn watch(self) -> io::Result<Watched> {
+        let pid = Pid::from_raw(self.pid.cast_signed()).ok_or(io::ErrorKind::InvalidInput)?;
+        let fd = match pidfd_open(pid, PidfdFlags::empty()) {
+            Err(rustix::io::Errno::SRCH | rustix::io::Errno::INVAL | rustix::io::Errno::NOENT) => {
+                return Ok(Watched(None));
+            }
+            fd => fd?,
+        };
+        if Self::of(self.pid).ok() != Some(self) {
+            return Ok(Watched(None));
+        }
+        // SAFETY: an `OwnedFd` stays open, and the same file, for as long as it is owned.
+        let fd = unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) }?;
+        Ok(Watched(Some(fd)))
+    }
+}
+
+/// A process whose end can be waited for. It holds `None` if the process had gone already.
+pub struct Watched(Option<AsyncFd<OwnedFd>>);
+
+impl Watched {
+    pub async fn ended(&self) {
+        if let Some(fd) = &self.0 {
+            let _ = fd.readable().await;
+        }
+    }
+
+    /// Says how it ended, or gives `None` while it runs. Only its parent can tell the status.
+    pub fn outcome(&self) -> Option<String> {
+        futures::FutureExt::now_or_never(self.ended())?;
+        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG;
+        let status =
+            (self.0.as_ref()).and_then(|fd| waitid(WaitId::PidFd(fd.as_fd()), options).ok()?);
+        Some(
+            match status.map(|s| (s.exit_status(), s.terminating_signal())) {
+                Some((Some(code), _)) => format!("ended with exit status: {code}"),
+                Some((_, Some(signal))) => format!("ended with signal: {signal}"),
+                _ => "ended".into(),
+            },
+        )
+    }
+}

@@ -1,0 +1,108 @@
+//! The state directory, `/run/squeezy`. `docs/architecture.md` lists its files.
+
+mod failures;
+mod lock;
+mod log;
+mod pools;
+mod records;
+mod spawn;
+pub mod tally;
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+
+use nix::mount::{MntFlags, umount2};
+use serde::Deserialize;
+use squeezy_protocol::guest::Share;
+
+pub use self::failures::CAUSE;
+pub use self::records::pod_record;
+pub use self::spawn::{SUPERVISOR_ARGUMENT, set_supervisor_program};
+use crate::error::{Context, Result};
+use crate::{Identity, Pool};
+
+pub const STATE_DIR: &str = "/run/squeezy";
+const VMS_DIR: &str = "vms";
+const FAILURES_DIR: &str = "failures";
+
+// The files in a VM's directory that every version has.
+pub const SOCKET: &str = "supervisor.sock";
+const IDENTITY: &str = "vm.json";
+pub const CONSOLE_LOG: &str = "console.log";
+pub const SUPERVISOR_LOG: &str = "supervisor.log";
+
+/// The part of an [`Identity`] that is the same in every version.
+#[derive(Deserialize)]
+pub struct Header {
+    pub version: u32,
+    pub pool: Pool,
+}
+
+/// A VM's directory. It holds all that a supervisor needs to take the running VM over.
+#[derive(Clone, Debug)]
+pub struct VmDir(PathBuf);
+
+impl VmDir {
+    pub fn at(path: PathBuf) -> Self {
+        Self(path)
+    }
+
+    fn all_in(parent: &str) -> io::Result<Vec<Self>> {
+        match fs::read_dir(Path::new(STATE_DIR).join(parent)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+            entries => Ok(entries?.flatten().map(|entry| Self(entry.path())).collect()),
+        }
+    }
+
+    /// The directories of the VMs that are booting or running.
+    pub fn live() -> io::Result<Vec<Self>> {
+        Self::all_in(VMS_DIR)
+    }
+
+    /// What is kept of the last VMs that failed: each one's identity, logs and [`CAUSE`].
+    pub fn failed() -> io::Result<Vec<Self>> {
+        Self::all_in(FAILURES_DIR)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    /// The VM's name, which is random.
+    pub fn name(&self) -> String {
+        let name = self.0.file_name().unwrap_or_default();
+        name.to_string_lossy().into()
+    }
+
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.0.join(name)
+    }
+
+    /// Reads the VM's version and pool. They are `None` while the directory is being made or removed.
+    pub fn header(&self) -> Result<Option<Header>> {
+        self.load(IDENTITY)
+    }
+
+    pub fn identity(&self) -> Result<Identity> {
+        self.load(IDENTITY)?
+            .ok_or("it is missing")
+            .context(IDENTITY)
+    }
+
+    /// Removes the directory. This is never recursive: below the shares are users' own files.
+    fn remove(&self) -> Result<()> {
+        let doing = format!("remove {}", self.0.display());
+        for share in Share::ALL {
+            // A boot may have failed before it made them. If one stays, the removal below fails.
+            let path = self.file(share.tag());
+            let _ = umount2(&path, MntFlags::MNT_DETACH | MntFlags::UMOUNT_NOFOLLOW);
+            let _ = fs::remove_dir(path);
+        }
+        for entry in fs::read_dir(&self.0).context(&doing)? {
+            let removed = entry.and_then(|entry| fs::remove_file(entry.path()));
+            removed.context(&doing)?;
+        }
+        fs::remove_dir(&self.0).context(&doing)
+    }
+}

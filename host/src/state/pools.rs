@@ -1,0 +1,167 @@
+//! How a shim finds its pool's supervisor, or starts one.
+//!
+//! A new supervisor is given its listening socket, so a connection waits in the queue until the
+//! VM is up, and no lock is held meanwhile.
+
+use std::fs::{self, DirBuilder};
+use std::io::ErrorKind;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::os::unix::net::UnixListener;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use sha2::{Digest, Sha256};
+use slog::warn;
+use squeezy_logging::{log_failure, root};
+use tokio::net::UnixStream;
+
+use super::lock::Lock;
+use super::{IDENTITY, SOCKET, STATE_DIR, VMS_DIR, VmDir, spawn};
+use crate::error::{Context, Error, Result};
+use crate::{Identity, VERSION};
+
+const LOCK_TIMEOUT: Duration = Duration::from_secs(60);
+
+fn pools_dir() -> PathBuf {
+    Path::new(STATE_DIR).join("pools")
+}
+
+fn vms_dir() -> PathBuf {
+    Path::new(STATE_DIR).join(VMS_DIR)
+}
+
+/// The path of the link to the VM that pods with this identity join.
+fn link_of(identity: &Identity) -> Result<PathBuf> {
+    let json = serde_json::to_vec(identity).context("describe the VM")?;
+    Ok(pools_dir().join(&format!("{:x}", Sha256::digest(json))[..32]))
+}
+
+/// Takes the lock that is held to start a supervisor, and to make or remove a VM's directory.
+async fn lock() -> Result<Lock> {
+    let mut private = DirBuilder::new();
+    private.recursive(true).mode(0o700);
+    let made = private
+        .create(vms_dir())
+        .and_then(|()| private.create(pools_dir()));
+    made.context(format_args!("make {STATE_DIR}"))?;
+    Lock::take(&pools_dir(), LOCK_TIMEOUT).await
+}
+
+impl VmDir {
+    /// Connects to the supervisor of the VM with this identity. If there is none, starts one.
+    pub async fn connect_or_start(identity: &Identity) -> Result<(Self, UnixStream)> {
+        let link = link_of(identity)?;
+        let lock = lock().await?;
+        if let Ok(dir) = fs::read_link(&link).map(Self) {
+            match dir.connect_or_replace(&lock).await? {
+                Some(stream) => return Ok((dir, stream)),
+                None => fs::remove_file(&link).context("remove a dead VM's link")?,
+            }
+        }
+        // Nobody else would notice the death of an empty VM's supervisor.
+        for other in Self::live().context("list the VMs")? {
+            log_failure(&root(), other.connect_or_replace(&lock).await);
+        }
+
+        let dir = tempfile::Builder::new()
+            .prefix("")
+            .permissions(fs::Permissions::from_mode(0o700))
+            .tempdir_in(vms_dir());
+        let dir = Self(dir.context("make the VM's directory")?.keep());
+        let started = async {
+            dir.save(IDENTITY, identity)?;
+            std::os::unix::fs::symlink(&dir.0, &link).context("link the pool to its VM")?;
+            dir.start_supervisor(&lock).await
+        };
+        let stream = (started.await).inspect_err(|_| log_failure(&root(), dir.remove()))?;
+        Ok((dir, stream))
+    }
+
+    /// Connects to the supervisor, and replaces it if it has died. If the VM has gone, the error
+    /// says why.
+    pub async fn connect(&self) -> Result<UnixStream> {
+        if let Some(stream) = self.connect_if_alive().await? {
+            return Ok(stream);
+        }
+        let stream = self.connect_or_replace(&lock().await?).await?;
+        stream.ok_or_else(|| self.explain(Error::Failed("lost the VM".into())))
+    }
+
+    /// Connects to the supervisor. `None` means that there is none.
+    pub async fn connect_if_alive(&self) -> Result<Option<UnixStream>> {
+        use ErrorKind::{ConnectionRefused, ConnectionReset, NotFound, WouldBlock};
+        loop {
+            match UnixStream::connect(self.file(SOCKET)).await {
+                Ok(stream) => return Ok(Some(stream)),
+                Err(error) => match error.kind() {
+                    // A reset comes from one that has died with this connection in its queue.
+                    ConnectionRefused | ConnectionReset | NotFound => return Ok(None),
+                    // It is slow, and its queue is full.
+                    WouldBlock => tokio::time::sleep(Duration::from_millis(100)).await,
+                    _ => return Err(error).context("connect to the supervisor"),
+                },
+            }
+        }
+    }
+
+    /// Connects to the supervisor, or to a new one if it has died. `None` means that the VM has
+    /// gone, or that only another version's shim can supervise it.
+    async fn connect_or_replace(&self, lock: &Lock) -> Result<Option<UnixStream>> {
+        if let Some(stream) = self.connect_if_alive().await? {
+            return Ok(Some(stream));
+        }
+        // A supervisor that cannot read the VM's identity stops that VM.
+        let version = self.header().map(|header| Some(header?.version));
+        match version.unwrap_or(Some(VERSION)) {
+            Some(VERSION) => {
+                warn!(root(), "replacing a dead supervisor"; "vm" => self.name());
+                self.start_supervisor(lock).await.map(Some)
+            }
+            // It has no pod, and no program of its version is left. Our supervisor will stop it.
+            Some(..VERSION) if !self.has_a_live_shim()? => {
+                self.start_supervisor(lock).await.map(Some)
+            }
+            None if self.0.exists() => self.remove().map(|()| None),
+            _ => Ok(None),
+        }
+    }
+
+    async fn start_supervisor(&self, _: &Lock) -> Result<UnixStream> {
+        let socket = self.file(SOCKET);
+        // A new VM has none to remove. If an old one stays, the next line fails.
+        let _ = fs::remove_file(&socket);
+        let listener = UnixListener::bind(&socket).context("listen for shims")?;
+        let stream = UnixStream::connect(&socket).await;
+        spawn::supervisor(self, listener)?;
+        stream.context("connect to the supervisor")
+    }
+
+    /// The link by which new pods find this VM. A VM that has none is draining.
+    fn link(&self) -> Option<PathBuf> {
+        let links = fs::read_dir(pools_dir()).ok()?.flatten();
+        let mut links = links.map(|entry| entry.path());
+        links.find(|link| fs::read_link(link).is_ok_and(|target| target == self.0))
+    }
+
+    fn unlink(&self, _: &Lock) -> Result<()> {
+        let removed = self.link().map_or(Ok(()), fs::remove_file);
+        removed.context("remove the pool's link")
+    }
+
+    /// Whether new pods of its pool come to this VM.
+    pub fn is_in_pool(&self) -> bool {
+        self.link().is_some()
+    }
+
+    /// Removes the VM's link, so that the pool's next pod starts another VM.
+    pub async fn leave_pool(&self) -> Result<()> {
+        self.unlink(&lock().await?)
+    }
+
+    /// Removes the directory of a VM that has stopped.
+    pub async fn retire(&self) -> Result<()> {
+        let lock = lock().await?;
+        self.unlink(&lock)?;
+        self.remove()
+    }
+}

@@ -1,0 +1,40 @@
+//! Starts a supervisor. That is the shim's program, run in the VM's directory with one argument.
+
+use std::fs::File;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixListener;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+use std::sync::OnceLock;
+
+use super::{SUPERVISOR_LOG, VmDir};
+use crate::error::{Context, Result};
+
+pub const SUPERVISOR_ARGUMENT: &str = "supervisor";
+
+static PROGRAM: OnceLock<PathBuf> = OnceLock::new();
+
+/// Says where the shim's program is. Only another program has to.
+pub fn set_supervisor_program(shim: PathBuf) {
+    PROGRAM.get_or_init(|| shim);
+}
+
+/// The supervisor outlives this process. Its listening socket is its standard input.
+pub fn supervisor(dir: &VmDir, listener: UnixListener) -> Result<()> {
+    let mut log = File::options();
+    let log = log.create(true).append(true).open(dir.file(SUPERVISOR_LOG));
+    // A shim runs its own program, which is of the VM's version even after an upgrade.
+    let mut command = Command::new(PROGRAM.get().cloned().unwrap_or("/proc/self/exe".into()));
+    if PROGRAM.get().is_none() {
+        command.arg0(std::env::args_os().next().unwrap_or_default());
+    }
+    command.arg(SUPERVISOR_ARGUMENT).current_dir(dir.path());
+    command.stdin(OwnedFd::from(listener)).stdout(Stdio::null());
+    command.stderr(log.context("open the supervisor's log")?);
+    // SAFETY: `setsid` is safe to call after a fork.
+    unsafe { command.pre_exec(|| Ok(nix::unistd::setsid().map(drop)?)) };
+    // Tokio reaps it, should it end first.
+    let spawned = tokio::process::Command::from(command).spawn();
+    spawned.map(drop).context("start the supervisor")
+}

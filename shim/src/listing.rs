@@ -1,0 +1,46 @@
+//! A container's processes, by pids that are the host's.
+
+use containerd_shim_protos::api::ProcessInfo;
+use containerd_shim_protos::shim::oci::ProcessDetails;
+use squeezy_host::agent::{self, context};
+use squeezy_host::error::Result;
+
+use crate::container::Container;
+use crate::events::pack;
+
+fn info(pid: u32, exec_id: Option<String>) -> Result<ProcessInfo> {
+    let details = exec_id.map(|exec_id| {
+        pack(&ProcessDetails {
+            exec_id,
+            ..Default::default()
+        })
+    });
+    Ok(ProcessInfo {
+        pid,
+        info: details.transpose()?.into(),
+        ..Default::default()
+    })
+}
+
+pub async fn processes(container: &Container) -> Result<Vec<ProcessInfo>> {
+    if container.first.exit().is_some() {
+        return Ok(Vec::new());
+    }
+    // CRI asks each time that it gathers metrics, and shows the answer to nobody.
+    if container.is_of_cri {
+        return Ok(vec![info(container.stand_in.pid, None)?]);
+    }
+    let reference = container.reference();
+    let listed = agent::call(container.lease.agent.pids(context(), &reference)).await?;
+    let pids = (container
+        .live
+        .placeholders
+        .show(&listed.processes, &container.log))
+    .await?;
+    let execs = container.execs();
+    let described = pids.into_iter().zip(listed.processes).map(|(pid, guests)| {
+        let exec = execs.values().find(|e| e.state().guest_pid == guests.pid);
+        info(pid, exec.map(|exec| exec.exec_id.clone()))
+    });
+    described.collect()
+}

@@ -1,0 +1,329 @@
+//! The containers of this shim's pod: making them, finding them and removing them.
+
+use std::collections::hash_map::{Entry, HashMap};
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use containerd_shim_protos::api::CreateTaskRequest;
+use containerd_shim_protos::events::task::{TaskCreate, TaskDelete, TaskIO};
+use slog::{Logger, info, o, warn};
+use squeezy_host::Identity;
+use squeezy_host::agent::{self, context};
+use squeezy_host::api::{Added, NewContainer};
+use squeezy_host::client::Lease;
+use squeezy_host::config::Config;
+use squeezy_host::error::{Context, Error, Result};
+use squeezy_host::state::VmDir;
+use squeezy_host::state::tally::tally;
+use squeezy_logging::{log_failure, root};
+use squeezy_protocol::agent::CreateRequest;
+use squeezy_supervisor::vmm::VMM;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::container::{Container, describe_limit};
+use crate::events::Events;
+use crate::hooks::Hooks;
+use crate::log_uri::Owner;
+use crate::process::{Exit, Process, State};
+use crate::rootfs::{self, Rootfs};
+use crate::spec::{GuestPids, GuestSpec, Network, PodMounts};
+use crate::stand_in::StandIn;
+use crate::stdio::{Paths, Streams};
+use crate::{mirror, options, watch};
+
+/// In a bundle, the name of a link to the directory of its container's VM.
+pub const VM_LINK: &str = "vm";
+
+fn note_vm(bundle: &Path, vm: &VmDir) -> Result<()> {
+    let link = bundle.join(VM_LINK);
+    // An earlier Create may have left one. If that stays, the next line fails.
+    let _ = std::fs::remove_file(&link);
+    std::os::unix::fs::symlink(vm.path(), link).context("link the bundle to its VM")
+}
+
+pub struct Pod {
+    namespace: String,
+    pub events: Events,
+    containers: Mutex<HashMap<String, Arc<Container>>>,
+    /// Held while a container is made or removed.
+    membership: tokio::sync::Mutex<Membership>,
+}
+
+/// What the pod has in its VM.
+#[derive(Default)]
+struct Membership {
+    /// It is held from the first container's creation to the last one's removal.
+    lease: Option<Arc<Lease>>,
+    mounts: PodMounts,
+    /// The tasks that keep mirrored volumes up to date, by the number of the tmpfs that each fills.
+    mirrors: HashMap<u64, AbortOnDropHandle<()>>,
+}
+
+impl Pod {
+    pub fn new(namespace: String, events: Events) -> Self {
+        Self {
+            namespace,
+            events,
+            containers: Mutex::default(),
+            membership: tokio::sync::Mutex::default(),
+        }
+    }
+
+    fn containers(&self) -> MutexGuard<'_, HashMap<String, Arc<Container>>> {
+        self.containers
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn container(&self, id: &str) -> Result<Arc<Container>> {
+        let container = self.containers().get(id).cloned();
+        container.ok_or_else(|| Error::NotFound("container not created".into()))
+    }
+
+    /// Finds a container, after any Create that is under way. A containerd that has restarted
+    /// meanwhile would otherwise take the container for gone, and never delete it.
+    pub async fn find(&self, id: &str) -> Result<Arc<Container>> {
+        if let Ok(container) = self.container(id) {
+            return Ok(container);
+        }
+        let _membership = self.membership.lock().await;
+        self.container(id)
+    }
+
+    /// Whether the pod has no container, after any Create that is under way.
+    pub async fn is_empty(&self) -> bool {
+        let _membership = self.membership.lock().await;
+        self.containers().is_empty()
+    }
+
+    /// Makes a container, and returns its pid.
+    pub async fn create(&self, request: CreateTaskRequest) -> Result<u32> {
+        let mut membership = self.membership.lock().await;
+        if self.container(&request.id).is_ok() {
+            return Err(Error::Exists(format!("container {}", request.id)));
+        }
+        let mut log = root().new(o!("container" => request.id.clone()));
+        let container = match self.build(&mut membership, &request, &mut log).await {
+            Ok(container) => Arc::new(container),
+            Err(error) => {
+                warn!(log, "container not created"; "cause" => %error);
+                log_failure(&log, rootfs::unmount(Path::new(&request.bundle)));
+                self.leave_if_empty(&mut membership).await;
+                Hooks::poststop(&request.id, Path::new(&request.bundle), &log).await;
+                return Err(error);
+            }
+        };
+        self.containers()
+            .insert(request.id.clone(), container.clone());
+
+        let Paths {
+            stdin,
+            stdout,
+            stderr,
+            terminal,
+        } = container.first.paths.clone();
+        self.events.publish(TaskCreate {
+            container_id: request.id,
+            bundle: request.bundle,
+            rootfs: request.rootfs,
+            io: Some(TaskIO {
+                stdin,
+                stdout,
+                stderr,
+                terminal,
+                ..Default::default()
+            })
+            .into(),
+            pid: container.stand_in.pid,
+            ..Default::default()
+        });
+        tokio::spawn(watch::ooms(container.clone()));
+        tokio::spawn(watch::exit(container.clone(), container.first.clone()));
+        Ok(container.stand_in.pid)
+    }
+
+    /// Makes a container. `log` is replaced by a better one once the pod is in its VM.
+    async fn build(
+        &self,
+        membership: &mut Membership,
+        request: &CreateTaskRequest,
+        log: &mut Logger,
+    ) -> Result<Container> {
+        if !request.checkpoint.is_empty() {
+            return Err(Error::Unsupported(
+                "checkpoint".into(),
+                "there is no CRIU in the VM",
+            ));
+        }
+        let bundle = Path::new(&request.bundle);
+        let config = Config::load(options::config_path(request.options.as_ref())?.as_deref())?;
+        let mut spec = GuestSpec::load(bundle, &self.namespace, &config, &self.guest_pids())?;
+        spec.set_terminal(request.terminal);
+        let (network, is_of_cri) = (spec.network.clone(), spec.is_of_cri());
+        let stand_in = StandIn::new(network.path()).context("linux.namespaces: network")?;
+        let volumes = spec.plan_mounts(bundle, &mut membership.mounts)?;
+        let rootfs = Rootfs::prepare(bundle, spec.root(), &request.rootfs)?;
+        let paths = Paths {
+            stdin: request.stdin.clone(),
+            stdout: request.stdout.clone(),
+            stderr: request.stderr.clone(),
+            terminal: request.terminal,
+        };
+        let owner = Owner {
+            namespace: &self.namespace,
+            id: &request.id,
+        };
+        let (streams, ends) = Streams::open(&paths, owner).await?;
+        let (id, names) = (request.id.clone(), spec.names());
+        let lease = Self::join(membership, &spec, &config, names.of_pod(&id)).await?;
+        let name = names.of_container(&id).to_owned();
+        *log = lease.log.new(o!("container" => name.clone()));
+        note_vm(bundle, &lease.dir)?;
+        let hooks = Hooks::load(&request.id, bundle);
+        if let Some(hooks) = &hooks {
+            hooks.create(stand_in.pid).await?;
+        }
+        if let Network::Host(namespace) = network.clone() {
+            lease.connect(namespace, None).await?;
+        }
+        for (source, number) in volumes.mirrors() {
+            if let Entry::Vacant(entry) = membership.mirrors.entry(number) {
+                entry.insert(mirror::start(source, number, lease.clone()).await?);
+            }
+        }
+
+        let mut exports = volumes.exports();
+        let volume_count = exports.len();
+        exports.extend(rootfs.exports());
+        let (limit, is_pause) = (spec.memory_to_grant(), spec.is_pause);
+        let Added {
+            container,
+            paths: mut guest_paths,
+            granted_in,
+        } = lease
+            .add(NewContainer {
+                id: id.clone(),
+                names: names.clone(),
+                limit,
+                exports,
+            })
+            .await?;
+
+        let spawned = async {
+            let create = CreateRequest {
+                pod: lease.pod,
+                container,
+                rootfs: Some(rootfs.in_guest(guest_paths.split_off(volume_count))).into(),
+                tmpfs: volumes.tmpfs(),
+                automounts: volumes.writable_below(&guest_paths)?,
+                in_privileged_pool: spec.in_privileged_pool,
+                spec: spec.finish(&volumes, lease.pod, guest_paths)?,
+                pause: is_pause,
+                name,
+                pod_network: matches!(network, Network::Host(_)),
+                stdin: !paths.stdin.is_empty(),
+                ..Default::default()
+            };
+            let spawned = agent::call(lease.agent.create(context(), &create)).await?;
+            let plugged_in = granted_in + Duration::from_nanos(spawned.plug_nanos);
+            tally(|tally| tally.plugs.observe(plugged_in)).await;
+            Ok((spawned.pid, ends.attach(&lease, container, 0).await?))
+        };
+        let (guest_pid, attached) = match spawned.await {
+            Ok(spawned) => spawned,
+            Err(error) => {
+                log_failure(log, lease.remove(container).await);
+                return Err(lease.dir.explain(error));
+            }
+        };
+
+        let state = State {
+            guest_pid,
+            streams,
+            ..State::default()
+        };
+        let first = Arc::new(Process::new(String::new(), container, 0, paths, state));
+        first
+            .state()
+            .streams
+            .run(attached, &first.exit_watch(), log);
+        info!(log, "container created"; "id" => &id, "limit" => describe_limit(limit));
+        Ok(Container {
+            id,
+            names,
+            bundle: bundle.into(),
+            lease,
+            events: self.events.clone(),
+            first,
+            stand_in,
+            hooks,
+            has_own_network: matches!(network, Network::Own),
+            is_pause,
+            is_of_cri,
+            change: limit.into(),
+            live: Default::default(),
+            log: log.clone(),
+        })
+    }
+
+    fn guest_pids(&self) -> GuestPids {
+        let containers = self.containers();
+        let pids = containers.values().map(|container| {
+            let is_running = container.first.exit().is_none();
+            let guest = is_running.then(|| container.first.state().guest_pid);
+            (container.stand_in.pid, guest)
+        });
+        pids.collect()
+    }
+
+    async fn join(
+        membership: &mut Membership,
+        spec: &GuestSpec,
+        config: &Config,
+        name: &str,
+    ) -> Result<Arc<Lease>> {
+        match &membership.lease {
+            Some(lease) if lease.pool.tenant() == spec.pool.tenant() => Ok(lease.clone()),
+            Some(lease) => Err(Error::Invalid(format!(
+                "the container is of pool {}, but its pod is of {}",
+                spec.pool, lease.pool
+            ))),
+            None => {
+                let plan = config.plan(&spec.pool.tenant(), &VMM.default_program())?;
+                let lease = Lease::join(Identity::new(spec.pool.clone(), plan), name).await?;
+                Ok(membership.lease.insert(Arc::new(lease)).clone())
+            }
+        }
+    }
+
+    async fn leave_if_empty(&self, membership: &mut Membership) {
+        let is_empty = self.containers().is_empty();
+        if is_empty && let Some(lease) = std::mem::take(membership).lease {
+            lease.end();
+        }
+    }
+
+    pub async fn delete(&self, container: &Container) -> Result<Exit> {
+        let exit = container.wind_up().await?;
+        let mut membership = self.membership.lock().await;
+        self.container(&container.id)?;
+        // If the VM has gone, so has all that this would remove.
+        let log = &container.log;
+        log_failure(log, container.lease.remove(container.number()).await);
+        log_failure(log, rootfs::unmount(&container.bundle));
+        info!(log, "container removed");
+        self.containers().remove(&container.id);
+        self.leave_if_empty(&mut membership).await;
+        Hooks::poststop(&container.id, &container.bundle, log).await;
+
+        self.events.publish(TaskDelete {
+            container_id: container.id.clone(),
+            pid: container.stand_in.pid,
+            exit_status: exit.status,
+            exited_at: Some(exit.at.clone()).into(),
+            ..Default::default()
+        });
+        Ok(exit)
+    }
+}

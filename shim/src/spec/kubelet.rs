@@ -1,0 +1,65 @@
+//! Tells the kinds of volume apart by where the kubelet and CRI put them.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use nix::sys::statfs::{TMPFS_MAGIC, statfs};
+
+const EMPTY_DIR: &str = "kubernetes.io~empty-dir";
+/// The kubelet writes these, and containers only read them.
+const UPDATED: [&str; 4] = [
+    "kubernetes.io~configmap",
+    "kubernetes.io~secret",
+    "kubernetes.io~projected",
+    "kubernetes.io~downward-api",
+];
+
+fn is_in(source: &Path, plugin: &str) -> bool {
+    source.parent().is_some_and(|dir| dir.ends_with(plugin))
+}
+
+pub fn is_empty_dir(source: &Path) -> bool {
+    is_in(source, EMPTY_DIR)
+}
+
+pub fn is_updated(source: &Path) -> bool {
+    UPDATED.iter().any(|plugin| is_in(source, plugin)) && source.is_dir()
+}
+
+fn identity(path: &Path) -> Option<(u64, u64)> {
+    let metadata = path.symlink_metadata().ok()?;
+    Some((metadata.dev(), metadata.ino()))
+}
+
+fn is_own_tmpfs(dir: &Path) -> bool {
+    let device = |path: &Path| identity(path).map(|(device, _)| device);
+    statfs(dir).is_ok_and(|fs| fs.filesystem_type() == TMPFS_MAGIC)
+        && device(dir) != dir.parent().and_then(device)
+}
+
+/// Finds the directory with this identity below `dir`. The search is short: the host's tmpfs holds
+/// only the directories that the kubelet made for subPaths.
+fn find(dir: &Path, wanted: (u64, u64)) -> Option<PathBuf> {
+    if identity(dir)? == wanted {
+        return Some(PathBuf::new());
+    }
+    let entries = dir.read_dir().ok()?.flatten();
+    let mut dirs = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+    dirs.find_map(|entry| Some(Path::new(&entry.file_name()).join(find(&entry.path(), wanted)?)))
+}
+
+/// If the source stands for memory that the pod's containers share: the host's tmpfs, and the
+/// path within it.
+pub fn pod_memory(source: &Path, sandbox: Option<&str>) -> Option<(PathBuf, PathBuf)> {
+    let is_shm = sandbox.is_some_and(|id| source.ends_with(format!("sandboxes/{id}/shm")));
+    if is_shm || is_empty_dir(source) {
+        return is_own_tmpfs(source).then(|| (source.into(), PathBuf::new()));
+    }
+    // POD/volume-subpaths/VOLUME/CONTAINER/INDEX
+    let named = source.ancestors().nth(2)?;
+    let pod = named.parent().filter(|d| d.ends_with("volume-subpaths"))?;
+    let volumes = pod.with_file_name("volumes").join(EMPTY_DIR);
+    let volume = Some(volumes.join(named.file_name()?)).filter(|dir| is_own_tmpfs(dir))?;
+    let sub_path = find(&volume, identity(source)?)?;
+    Some((volume, sub_path))
+}

@@ -1,0 +1,255 @@
+//! Turns the OCI spec that containerd wrote for the host into one for the guest.
+//!
+//! Whatever a VM cannot honour is refused here, by the name of its field.
+
+mod kubelet;
+mod mounts;
+mod namespaces;
+mod resources;
+mod rlimits;
+mod security;
+mod submounts;
+
+use std::path::{Path, PathBuf};
+
+use oci_spec::runtime::{Linux, LinuxResources, Process, Spec};
+use squeezy_host::Pool;
+use squeezy_host::api::Names;
+use squeezy_host::config::Config;
+use squeezy_host::error::{Context, Error, Result};
+use squeezy_host::limits::{MOUNTS, SPEC_BYTES};
+use squeezy_protocol::{Size, memory_limit};
+
+pub use self::mounts::PodMounts;
+use self::mounts::Volumes;
+pub use self::namespaces::{GuestPids, Network};
+
+const POOL: &str = "io.containerd.squeezy.pool";
+const CONTAINER_TYPE: &str = "io.kubernetes.cri.container-type";
+const SANDBOX_ID: &str = "io.kubernetes.cri.sandbox-id";
+const SANDBOX_NAMESPACE: &str = "io.kubernetes.cri.sandbox-namespace";
+const SANDBOX_NAME: &str = "io.kubernetes.cri.sandbox-name";
+const CONTAINER_NAMES: [&str; 2] = ["io.kubernetes.cri.container-name", "nerdctl/name"];
+const MAX_NAME_CHARS: usize = 253;
+/// A pause container has no limit, but needs next to nothing.
+const PAUSE_MEMORY: Size = Size::mib(2);
+
+fn unsupported<T>(field: &str, why: &'static str) -> Result<T> {
+    Err(Error::Unsupported(field.into(), why))
+}
+
+fn annotation<'a>(spec: &'a Spec, key: &str) -> Option<&'a str> {
+    let value = spec.annotations().as_ref()?.get(key)?;
+    Some(value.as_str()).filter(|value| !value.is_empty())
+}
+
+pub fn read(bundle: &Path) -> Result<Spec> {
+    let json = std::fs::read(bundle.join("config.json")).context("read the OCI spec")?;
+    SPEC_BYTES.check(json.len())?;
+    serde_json::from_slice(&json).map_err(|error| Error::Invalid(format!("the OCI spec: {error}")))
+}
+
+/// The id of the bundle's CRI sandbox, whose containers share a shim.
+pub fn sandbox_id(bundle: &Path) -> Option<String> {
+    annotation(&read(bundle).ok()?, SANDBOX_ID).map(Into::into)
+}
+
+pub struct GuestSpec {
+    spec: Spec,
+    root: PathBuf,
+    limit: Option<Size>,
+    pub pool: Pool,
+    pub is_pause: bool,
+    pub in_privileged_pool: bool,
+    pub network: Network,
+}
+
+impl GuestSpec {
+    pub fn load(bundle: &Path, namespace: &str, config: &Config, pids: &GuestPids) -> Result<Self> {
+        Self::new(read(bundle)?, namespace, config, pids)
+    }
+
+    fn new(mut spec: Spec, namespace: &str, config: &Config, pids: &GuestPids) -> Result<Self> {
+        let missing = |field| Error::Invalid(format!("the OCI spec has no {field}"));
+        let pool = pool_of(&spec, namespace)?;
+        let is_pause = annotation(&spec, CONTAINER_TYPE) == Some("sandbox");
+        let root = spec
+            .root()
+            .as_ref()
+            .ok_or_else(|| missing("root"))?
+            .path()
+            .clone();
+        refuse_hooks(&spec)?;
+        spec.set_hooks(None);
+        adapt_process(
+            spec.process_mut()
+                .as_mut()
+                .ok_or_else(|| missing("process"))?,
+        )?;
+
+        let is_privileged = security::is_privileged(&spec);
+        let in_privileged_pool = config.allows_privileged(&pool.tenant());
+        if is_privileged && !in_privileged_pool {
+            return Err(security::refuse_privileged(&pool));
+        }
+        let linux = spec.linux_mut().as_mut().ok_or_else(|| missing("linux"))?;
+        refuse_host_features(linux)?;
+        security::adapt_linux(linux, is_privileged)?;
+        let network = namespaces::adapt(linux, pids)?;
+        let resources = linux.resources_mut().get_or_insert_default();
+        let limit = memory_limit(resources::adapt(resources)?);
+        Ok(Self {
+            spec,
+            root,
+            limit,
+            pool,
+            is_pause,
+            in_privileged_pool,
+            network,
+        })
+    }
+
+    pub fn is_of_cri(&self) -> bool {
+        annotation(&self.spec, SANDBOX_ID).is_some()
+    }
+
+    pub fn names(&self) -> Names {
+        let name = |key| {
+            Some(
+                annotation(&self.spec, key)?
+                    .chars()
+                    .take(MAX_NAME_CHARS)
+                    .collect(),
+            )
+        };
+        let container = CONTAINER_NAMES.into_iter().find_map(name);
+        Names {
+            pod: name(SANDBOX_NAME),
+            container: container.or(self.is_pause.then(|| "pause".into())),
+        }
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub fn memory_to_grant(&self) -> Option<Size> {
+        self.limit.or(self.is_pause.then_some(PAUSE_MEMORY))
+    }
+
+    /// Sets whether there is a terminal. The request decides that, since it names the streams.
+    pub fn set_terminal(&mut self, terminal: bool) {
+        if let Some(process) = self.spec.process_mut() {
+            process.set_terminal(Some(terminal));
+        }
+    }
+
+    pub fn plan_mounts(&mut self, bundle: &Path, pod: &mut PodMounts) -> Result<Volumes> {
+        let sandbox = annotation(&self.spec, SANDBOX_ID).map(String::from);
+        let mounts = self.spec.mounts_mut().get_or_insert_default();
+        MOUNTS.check(mounts.len())?;
+        Volumes::plan(mounts, bundle, sandbox.as_deref(), pod)
+    }
+
+    /// `paths` are the guest's for the volumes' exports.
+    pub fn finish(mut self, volumes: &Volumes, pod: u64, paths: Vec<String>) -> Result<Vec<u8>> {
+        volumes.point_at_guest(self.spec.mounts_mut().get_or_insert_default(), pod, paths);
+        // Some hold the host's paths, and nothing in the guest reads them.
+        self.spec.set_annotations(None);
+        serde_json::to_vec(&self.spec).context("encode the OCI spec")
+    }
+}
+
+pub fn exec_process(json: &[u8], terminal: bool) -> Result<Vec<u8>> {
+    SPEC_BYTES.check(json.len())?;
+    let mut process: Process = serde_json::from_slice(json)
+        .map_err(|error| Error::Invalid(format!("the exec's process: {error}")))?;
+    adapt_process(&mut process)?;
+    process.set_terminal(Some(terminal));
+    serde_json::to_vec(&process).context("encode the process")
+}
+
+/// Returns the resources for the guest, and the memory limit among them if there is one.
+pub fn update(json: &[u8]) -> Result<(Vec<u8>, Option<i64>)> {
+    let mut resources: LinuxResources = serde_json::from_slice(json)
+        .map_err(|error| Error::Invalid(format!("the resources: {error}")))?;
+    let limit = resources::adapt(&mut resources)?;
+    Ok((
+        serde_json::to_vec(&resources).context("encode the resources")?,
+        limit,
+    ))
+}
+
+fn pool_of(spec: &Spec, namespace: &str) -> Result<Pool> {
+    let name = |key| match annotation(spec, key) {
+        Some(name) if name.chars().count() > MAX_NAME_CHARS => Err(Error::Invalid(format!(
+            "the annotation {key} is longer than {MAX_NAME_CHARS} characters"
+        ))),
+        name => Ok(name.map(Into::into)),
+    };
+    Ok(Pool {
+        namespace: namespace.into(),
+        kubernetes_namespace: name(SANDBOX_NAMESPACE)?,
+        split: name(POOL)?,
+    })
+}
+
+fn adapt_process(process: &mut Process) -> Result<()> {
+    if process.args().as_ref().is_none_or(Vec::is_empty) {
+        return Err(Error::Invalid("process.args must not be empty".into()));
+    }
+    if !process.cwd().is_absolute() {
+        return Err(Error::Invalid(
+            "process.cwd must be an absolute path".into(),
+        ));
+    }
+    let mut text = process.args().iter().chain(process.env()).flatten();
+    if text.any(|text| text.contains('\0')) {
+        return Err(Error::Invalid(
+            "process.args or process.env has a NUL byte".into(),
+        ));
+    }
+    rlimits::inherit(process)?;
+    security::adapt_process(process)
+}
+
+/// Refuses the hooks that would run in the container's namespaces. The others run on the host.
+fn refuse_hooks(spec: &Spec) -> Result<()> {
+    for hooks in spec.hooks().iter() {
+        for (field, list) in [
+            ("hooks.createContainer", hooks.create_container()),
+            ("hooks.startContainer", hooks.start_container()),
+        ] {
+            if list.as_ref().is_some_and(|list| !list.is_empty()) {
+                return unsupported(field, "the container's namespaces are in the VM");
+            }
+        }
+    }
+    Ok(())
+}
+
+fn refuse_host_features(linux: &Linux) -> Result<()> {
+    if linux.intel_rdt().is_some() {
+        return unsupported("linux.intelRdt", "the VM has no RDT");
+    }
+    if linux.memory_policy().is_some() {
+        return unsupported(
+            "linux.memoryPolicy",
+            "the host's NUMA nodes are not in the VM",
+        );
+    }
+    if linux
+        .net_devices()
+        .as_ref()
+        .is_some_and(|devices| !devices.is_empty())
+    {
+        return unsupported(
+            "linux.netDevices",
+            "the host's devices cannot move into the VM",
+        );
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,104 @@
+//! A container's namespaces are the guest's: new ones, or its pod's.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+
+use oci_spec::runtime::{Linux, LinuxNamespace, LinuxNamespaceType as Kind};
+use squeezy_host::error::{Error, Result};
+
+use super::unsupported;
+use crate::stand_in::is_stand_in;
+
+/// Leaving one of these out of a spec asks for the host's.
+const REQUIRED: [(Kind, &str); 5] = [
+    (Kind::Network, "the host's network namespace (hostNetwork)"),
+    (Kind::Pid, "the host's PID namespace (hostPID)"),
+    (Kind::Ipc, "the host's IPC namespace (hostIPC)"),
+    (Kind::Uts, "the host's UTS namespace"),
+    (Kind::Mount, "the host's mount namespace"),
+];
+
+/// Maps each stand-in's pid to its container's pid in the guest, or to `None` if that has exited.
+pub type GuestPids = HashMap<u32, Option<u32>>;
+
+/// Where a container's interfaces come from.
+#[derive(Clone)]
+pub enum Network {
+    /// Its stand-in's new namespace, as it is when the container starts.
+    Own,
+    /// This namespace of the host's, as it is now.
+    Host(PathBuf),
+    /// It shares the pod's container whose stand-in has this namespace.
+    Shared(PathBuf),
+}
+
+impl Network {
+    pub fn path(&self) -> Option<&Path> {
+        match self {
+            Self::Own => None,
+            Self::Host(path) | Self::Shared(path) => Some(path),
+        }
+    }
+}
+
+fn pid_and_name(path: &Path) -> Option<(&str, &str)> {
+    path.to_str()?.strip_prefix("/proc/")?.split_once("/ns/")
+}
+
+/// Translates `/proc/PID/ns/NAME` for the guest, if it is of one of the pod's containers.
+fn in_guest(path: &Path, pids: &GuestPids) -> Option<Result<PathBuf>> {
+    let (pid, name) = pid_and_name(path)?;
+    Some(match pids.get(&pid.parse().ok()?)? {
+        Some(pid) => Ok(format!("/proc/{pid}/ns/{name}").into()),
+        None => Err(Error::Refused(format!(
+            "the container whose {name} namespace is to be joined has exited"
+        ))),
+    })
+}
+
+pub fn adapt(linux: &mut Linux, pids: &GuestPids) -> Result<Network> {
+    let namespaces = linux.namespaces_mut().get_or_insert_default();
+    for (kind, name) in REQUIRED {
+        if !namespaces.iter().any(|namespace| namespace.typ() == kind) {
+            let field = format!("linux.namespaces: {name}");
+            return unsupported(&field, "a container in a VM cannot share it");
+        }
+    }
+
+    // Clients leave this out on a host with cgroup v1, where runc shows a container only its own
+    // cgroup anyway. Without it, the guest would show those of all pods.
+    if !namespaces.iter().any(|ns| ns.typ() == Kind::Cgroup) {
+        let mut own = LinuxNamespace::default();
+        own.set_typ(Kind::Cgroup);
+        namespaces.push(own);
+    }
+
+    let mut network = Network::Own;
+    for namespace in namespaces {
+        if namespace.typ() == Kind::User {
+            let why = "files cannot be id-mapped in the VM";
+            return unsupported("linux.namespaces: user", why);
+        }
+        let path = namespace.path().clone();
+        namespace.set_path(None);
+        let Some(path) = path.filter(|path| path != Path::new("")) else {
+            continue;
+        };
+        let is_network = namespace.typ() == Kind::Network;
+        let is_another_pods = pid_and_name(&path).is_some_and(|(pid, _)| is_stand_in(pid));
+        match in_guest(&path, pids) {
+            Some(in_guest) => {
+                namespace.set_path(Some(in_guest?));
+                if is_network {
+                    network = Network::Shared(path);
+                }
+            }
+            None if is_network && !is_another_pods => network = Network::Host(path),
+            None => {
+                let field = format!("linux.namespaces: joining {path:?}");
+                return unsupported(&field, "only its own pod's namespaces are in the VM");
+            }
+        }
+    }
+    Ok(network)
+}

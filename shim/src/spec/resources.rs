@@ -1,0 +1,79 @@
+//! Limits, as the guest's cgroup v2 takes them.
+
+use oci_spec::runtime::{LinuxMemory, LinuxMemoryBuilder, LinuxResources};
+use squeezy_host::error::{Context, Error, Result};
+
+use super::unsupported;
+
+/// Returns the memory limit, if the resources say anything about it.
+pub fn adapt(resources: &mut LinuxResources) -> Result<Option<i64>> {
+    // The kubelet sends a limit of 0 for every size of huge page that the node has.
+    if (resources.hugepage_limits().iter().flatten()).any(|limit| limit.limit() != 0) {
+        return unsupported(
+            "linux.resources.hugepageLimits",
+            "the VM has no hugetlb pages",
+        );
+    }
+    resources.set_hugepage_limits(None);
+    for (field, value) in [
+        ("blockIO", serde_json::to_value(resources.block_io())),
+        ("network", serde_json::to_value(resources.network())),
+        ("rdma", serde_json::to_value(resources.rdma())),
+    ] {
+        let value = value.context("read the resources")?;
+        let mut settings = value
+            .as_object()
+            .into_iter()
+            .flat_map(|object| object.values());
+        if settings.any(|value| !value.is_null() && *value != 0) {
+            let field = format!("linux.resources.{field}");
+            return unsupported(&field, "the VM has no such devices to limit");
+        }
+    }
+    resources
+        .set_block_io(None)
+        .set_network(None)
+        .set_rdma(None);
+
+    if let Some(unified) = resources.unified_mut() {
+        // There is no swap, so any limit on it holds.
+        unified.retain(|key, _| !key.starts_with("memory.swap."));
+        if unified.contains_key("memory.max") {
+            let why = "set memory.limit, which also sizes the partition";
+            return unsupported("linux.resources.unified[memory.max]", why);
+        }
+    }
+    drop_zeros(resources);
+    let memory = resources.memory().as_ref().map(adapt_memory).transpose()?;
+    resources.set_memory(memory);
+    Ok(memory.and_then(|memory| memory.limit()))
+}
+
+/// runc takes a zero for "leave it as it is", where the guest's library would write it.
+fn drop_zeros(resources: &mut LinuxResources) {
+    resources.set_pids(resources.pids().filter(|pids| pids.limit() != 0));
+    if let Some(cpu) = resources.cpu_mut() {
+        let period = cpu.period().filter(|period| *period != 0);
+        let quota = cpu.quota().filter(|quota| *quota != 0);
+        cpu.set_period(period).set_quota(quota);
+    }
+}
+
+fn adapt_memory(memory: &LinuxMemory) -> Result<LinuxMemory> {
+    if memory.disable_oom_killer() == Some(true) {
+        return unsupported(
+            "linux.resources.memory.disableOOMKiller",
+            "cgroup v2 lacks it",
+        );
+    }
+    let mut adapted = LinuxMemoryBuilder::default();
+    match memory.limit() {
+        Some(limit @ ..=-2) => return Err(Error::Invalid(format!("the memory limit is {limit}"))),
+        None | Some(0) => {}
+        Some(limit) => adapted = adapted.limit(limit),
+    }
+    if let Some(reservation) = memory.reservation().filter(|bytes| *bytes != 0) {
+        adapted = adapted.reservation(reservation);
+    }
+    adapted.build().context("set the memory limit")
+}

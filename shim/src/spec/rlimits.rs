@@ -1,0 +1,42 @@
+//! The resource limits that a spec leaves out.
+
+use nix::sys::resource::{Resource, getrlimit};
+use oci_spec::runtime::{PosixRlimitBuilder, PosixRlimitType as Kind, Process};
+use squeezy_host::error::{Context, Result};
+
+/// The rlimits that a process takes from containerd. The agent sets that on open files itself.
+const INHERITED: [(Kind, Resource); 15] = [
+    (Kind::RlimitAs, Resource::RLIMIT_AS),
+    (Kind::RlimitCore, Resource::RLIMIT_CORE),
+    (Kind::RlimitCpu, Resource::RLIMIT_CPU),
+    (Kind::RlimitData, Resource::RLIMIT_DATA),
+    (Kind::RlimitFsize, Resource::RLIMIT_FSIZE),
+    (Kind::RlimitLocks, Resource::RLIMIT_LOCKS),
+    (Kind::RlimitMemlock, Resource::RLIMIT_MEMLOCK),
+    (Kind::RlimitMsgqueue, Resource::RLIMIT_MSGQUEUE),
+    (Kind::RlimitNice, Resource::RLIMIT_NICE),
+    (Kind::RlimitNproc, Resource::RLIMIT_NPROC),
+    (Kind::RlimitRss, Resource::RLIMIT_RSS),
+    (Kind::RlimitRtprio, Resource::RLIMIT_RTPRIO),
+    (Kind::RlimitRttime, Resource::RLIMIT_RTTIME),
+    (Kind::RlimitSigpending, Resource::RLIMIT_SIGPENDING),
+    (Kind::RlimitStack, Resource::RLIMIT_STACK),
+];
+
+/// Gives the process this shim's, which are containerd's, as runc does. The guest's own defaults
+/// come from the little memory that it boots with.
+pub fn inherit(process: &mut Process) -> Result<()> {
+    let mut rlimits = process.rlimits().clone().unwrap_or_default();
+    for (kind, resource) in INHERITED {
+        if !rlimits.iter().any(|rlimit| rlimit.typ() == kind) {
+            let (soft, hard) = getrlimit(resource).context(format_args!("read {resource:?}"))?;
+            let rlimit = PosixRlimitBuilder::default()
+                .typ(kind)
+                .soft(soft)
+                .hard(hard);
+            rlimits.push(rlimit.build().context("describe a resource limit")?);
+        }
+    }
+    process.set_rlimits(Some(rlimits));
+    Ok(())
+}

@@ -1,0 +1,107 @@
+//! What a container may do to the VM, and so to its neighbours.
+
+use oci_spec::runtime::{
+    Linux, LinuxDevice, LinuxDeviceType, LinuxSeccompAction, Mount, Process, Spec,
+};
+use squeezy_host::Pool;
+use squeezy_host::error::{Error, Result};
+use squeezy_protocol::sysctl::{self, Scope};
+
+use super::mounts::has_option;
+use super::unsupported;
+
+/// Clients add these unasked wherever the host has AppArmor, to guard the host's kernel.
+/// The VM takes their place.
+const DEFAULT_PROFILES: [&str; 5] = [
+    "",
+    "unconfined",
+    "cri-containerd.apparmor.d",
+    "nerdctl-default",
+    "docker-default",
+];
+
+/// The numbers of `/dev/fuse` and `/dev/net/tun`. No hardware is behind them, so the guest's will do.
+const VIRTUAL_DEVICES: [(i64, i64); 2] = [(10, 229), (10, 200)];
+
+pub fn adapt_process(process: &mut Process) -> Result<()> {
+    if !DEFAULT_PROFILES.contains(&process.apparmor_profile().as_deref().unwrap_or_default()) {
+        return unsupported("process.apparmorProfile", "the VM has no AppArmor");
+    }
+    if process
+        .selinux_label()
+        .as_ref()
+        .is_some_and(|label| !label.is_empty())
+    {
+        return unsupported("process.selinuxLabel", "the VM has no SELinux");
+    }
+    process.set_apparmor_profile(None).set_selinux_label(None);
+    Ok(())
+}
+
+/// A spec has no such flag. What sets a privileged container apart is leave to use any device or,
+/// if containerd was told to withhold the host's, to write to sysfs.
+pub fn is_privileged(spec: &Spec) -> bool {
+    let resources = spec.linux().iter().flat_map(Linux::resources);
+    let rules = resources.flat_map(|r| r.devices().iter().flatten());
+    let mut for_all = rules.filter(|rule| {
+        rule.typ().is_none_or(|kind| kind == LinuxDeviceType::A)
+            && rule.major().is_none_or(|major| major < 0)
+            && rule.access().as_deref() != Some("m")
+    });
+    let is_writable_sysfs = |mount: &Mount| {
+        mount.typ().as_deref() == Some("sysfs") && !has_option(mount, &["ro", "rro"])
+    };
+    for_all.next_back().is_some_and(|rule| rule.allow())
+        || spec.mounts().iter().flatten().any(is_writable_sysfs)
+}
+
+pub fn refuse_privileged(pool: &Pool) -> Error {
+    Error::Invalid(format!(
+        "a privileged container could reach the other pods of its VM: to allow it, \
+         add {:?} to [security] privileged_pools in Squeezy's config",
+        pool.tenant()
+    ))
+}
+
+fn is_virtual(device: &LinuxDevice) -> bool {
+    device.typ() == LinuxDeviceType::C
+        && VIRTUAL_DEVICES.contains(&(device.major(), device.minor()))
+}
+
+pub fn adapt_linux(linux: &mut Linux, is_privileged: bool) -> Result<()> {
+    if is_privileged {
+        // containerd has listed all of the host's. The numbers would mean others in the guest.
+        linux.set_devices(None);
+    }
+    if !linux.devices().iter().flatten().all(is_virtual) {
+        return unsupported("linux.devices", "the VM has none of the host's devices");
+    }
+    let mut sysctls = linux.sysctl().iter().flat_map(|sysctls| sysctls.keys());
+    if let Some(name) =
+        sysctls.find(|name| sysctl::scope(&sysctl::with_dots(name)) == Scope::Kernel)
+    {
+        let why = "it is in no namespace, so only [vm.sysctls] in Squeezy's config can set it";
+        return unsupported(&format!("linux.sysctl[{name:?}]"), why);
+    }
+    if linux
+        .mount_label()
+        .as_ref()
+        .is_some_and(|label| !label.is_empty())
+    {
+        return unsupported("linux.mountLabel", "the VM has no SELinux");
+    }
+    let rules = linux
+        .seccomp()
+        .iter()
+        .flat_map(|s| s.syscalls().iter().flatten());
+    if rules
+        .map(|rule| rule.action())
+        .any(|action| action == LinuxSeccompAction::ScmpActNotify)
+    {
+        return unsupported(
+            "linux.seccomp: SCMP_ACT_NOTIFY",
+            "the listener is outside the VM",
+        );
+    }
+    Ok(())
+}

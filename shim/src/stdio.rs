@@ -1,0 +1,182 @@
+//! Copies a process's streams between containerd and the guest.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use slog::{Logger, warn};
+use squeezy_host::client::Lease;
+use squeezy_host::error::{Context, Result};
+use squeezy_logging::log_stream_failure;
+use squeezy_protocol::guest::{Stdio, StreamKind};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
+use tokio::net::unix::pipe;
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+
+use crate::log_uri::{self, Held, Owner, Sink};
+use crate::process::ExitWatch;
+
+const CHUNK: usize = 32 << 10;
+/// How long Delete waits for output that is not moving, as runc's shim does.
+const STALL_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a stream that has ended waits for its process's exit, which is known a moment later.
+const EXIT_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Where a process's streams go, as containerd gave them.
+#[derive(Clone, Default)]
+pub struct Paths {
+    pub stdin: String,
+    pub stdout: String,
+    pub stderr: String,
+    pub terminal: bool,
+}
+
+/// The host's ends, opened before the process exists so that a bad path fails early.
+pub struct Ends {
+    stdin: Option<pipe::Receiver>,
+    sinks: [Sink; 2],
+    terminal: bool,
+}
+
+/// The copying of one process's streams.
+#[derive(Default)]
+pub struct Streams {
+    /// Standard input ends only when both the client and CloseIO have closed it.
+    stdin_writer: Option<pipe::Sender>,
+    held: Held,
+    copies: JoinSet<()>,
+    progress: Arc<Notify>,
+}
+
+impl Streams {
+    pub async fn open(paths: &Paths, owner: Owner<'_>) -> Result<(Self, Ends)> {
+        // With a terminal, a client may name a pipe for standard error and not make it.
+        let stderr = if paths.terminal { "" } else { &paths.stderr };
+        let (sinks, held) = log_uri::open(&paths.stdout, stderr, owner).await?;
+        let mut streams = Self {
+            held,
+            ..Self::default()
+        };
+        let mut stdin = None;
+        if !paths.stdin.is_empty() {
+            let (options, doing) = (pipe::OpenOptions::new(), format!("open {}", paths.stdin));
+            stdin = Some(options.open_receiver(&paths.stdin).context(&doing)?);
+            streams.stdin_writer = Some(options.open_sender(&paths.stdin).context(&doing)?);
+        }
+        let terminal = paths.terminal;
+        Ok((
+            streams,
+            Ends {
+                stdin,
+                sinks,
+                terminal,
+            },
+        ))
+    }
+
+    pub fn close_stdin(&mut self) {
+        self.stdin_writer = None;
+    }
+
+    /// Takes over what [`Ends::attach`] started.
+    pub fn run(&mut self, attached: Attached, exit: &ExitWatch, log: &Logger) {
+        if let Some((pipe, stream)) = attached.input {
+            self.spawn(copy_input(pipe, stream, exit.clone()), "copy input", log);
+        }
+        let last = attached.outputs.len() - 1;
+        for (index, (stream, sink)) in attached.outputs.into_iter().enumerate() {
+            let exit = (index == last).then(|| exit.clone());
+            let copy = copy_output(stream, sink, self.progress.clone(), exit, log.clone());
+            self.spawn(copy, "copy output", log);
+        }
+    }
+
+    fn spawn<F>(&mut self, copy: F, doing: &'static str, log: &Logger)
+    where
+        F: Future<Output = io::Result<()>> + Send + 'static,
+    {
+        let log = log.clone();
+        (self.copies).spawn(async move { log_stream_failure(&log, doing, copy.await) });
+    }
+
+    /// Waits for the rest of the output, for as long as it moves.
+    pub async fn finish(mut self) {
+        loop {
+            tokio::select! {
+                copy = self.copies.join_next() => if copy.is_none() { break },
+                () = self.progress.notified() => {}
+                () = tokio::time::sleep(STALL_TIMEOUT) => break,
+            }
+        }
+        self.copies.shutdown().await;
+        self.held.release().await;
+    }
+}
+
+/// The host's ends, each paired with its stream to the guest.
+pub struct Attached {
+    input: Option<(pipe::Receiver, DuplexStream)>,
+    outputs: Vec<(DuplexStream, Sink)>,
+}
+
+impl Ends {
+    pub async fn attach(self, lease: &Lease, container: u64, exec: u64) -> Result<Attached> {
+        let open = |which| {
+            lease.open(StreamKind::Stdio {
+                container,
+                exec,
+                which,
+            })
+        };
+        let [stdout, stderr] = self.sinks;
+        let mut outputs = vec![(open(Stdio::Out).await?, stdout)];
+        if !self.terminal {
+            outputs.push((open(Stdio::Err).await?, stderr));
+        }
+        let input = match self.stdin {
+            Some(pipe) => Some((pipe, open(Stdio::In).await?)),
+            None => None,
+        };
+        Ok(Attached { input, outputs })
+    }
+}
+
+async fn copy_input(
+    mut pipe: pipe::Receiver,
+    mut stream: DuplexStream,
+    exit: ExitWatch,
+) -> io::Result<()> {
+    tokio::select! {
+        copied = tokio::io::copy(&mut pipe, &mut stream) => copied.map(drop),
+        _ = exit.wait() => Ok(()),
+    }
+}
+
+/// Copies one stream. Given `exit`, it then adds any notice of why the process ended.
+async fn copy_output(
+    mut stream: DuplexStream,
+    mut sink: Sink,
+    progress: Arc<Notify>,
+    exit: Option<ExitWatch>,
+    log: Logger,
+) -> io::Result<()> {
+    let mut chunk = Vec::with_capacity(CHUNK);
+    while stream.read_buf(&mut chunk).await? > 0 {
+        // The process must not block for ever on a log that has failed.
+        if let Err(error) = sink.write_all(&chunk).await {
+            warn!(log, "dropping the rest of the output"; "cause" => %error);
+            sink = Box::new(tokio::io::sink());
+        }
+        chunk.clear();
+        progress.notify_one();
+    }
+    if let Some(exit) = exit
+        && let Ok(exit) = tokio::time::timeout(EXIT_TIMEOUT, exit.wait()).await
+        && let Some(notice) = exit.notice
+    {
+        sink.write_all(format!("squeezy: {notice}\n").as_bytes())
+            .await?;
+    }
+    sink.flush().await
+}

@@ -1,0 +1,160 @@
+//! Waits for what happens in the guest unasked: exits and OOM kills.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime};
+
+use containerd_shim_protos::api::Status;
+use containerd_shim_protos::events::task::{TaskExit, TaskOOM};
+use slog::{info, warn};
+use squeezy_host::agent::{self, context};
+use squeezy_host::error::{Error, Result};
+use squeezy_host::state::tally::{Unplug, tally};
+use squeezy_logging::log_failure;
+use squeezy_protocol::Size;
+use squeezy_protocol::agent::{Ooms, Partition, WaitOomRequest};
+
+use crate::container::Container;
+use crate::process::{Exit, Process, UNKNOWN_STATUS};
+
+/// How long a container's exit waits for those of its execs, which are published first.
+const EXECS_TIMEOUT: Duration = Duration::from_secs(5);
+/// The least time between two OOM events, however fast the guest reports them.
+const OOM_INTERVAL: Duration = Duration::from_millis(100);
+/// The most that one report adds to the node's count, which a guest could otherwise overflow.
+const MAX_KILLS_AT_ONCE: u64 = 1 << 16;
+const KILLED: u32 = 128 + libc::SIGKILL.unsigned_abs();
+
+/// Waits for a process to exit, and then tells containerd.
+pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
+    let waited = agent::wait(container.lease.agent.wait(context(), &process.reference)).await;
+    let exit = match &waited {
+        Ok(exit) if exit.status == KILLED && exit.ooms.vm_full > 0 && exit.ooms.kills > 0 => {
+            Exit::now(exit.status, Some(vm_full(&container)))
+        }
+        Ok(exit) => Exit::now(exit.status, container.live.killed_because.get().cloned()),
+        Err(error) => Exit::now(
+            UNKNOWN_STATUS,
+            Some(container.lease.dir.explain(error.clone()).to_string()),
+        ),
+    };
+    if let Some(notice) = &exit.notice {
+        warn!(container.log, "{}", notice);
+    }
+    if process.is_first() {
+        let execs: Vec<_> = container.execs().values().cloned().collect();
+        let running = execs.iter().filter(|exec| exec.status() == Status::RUNNING);
+        let exits = futures::future::join_all(running.map(|exec| exec.exit_watch().wait()));
+        let _ = tokio::time::timeout(EXECS_TIMEOUT, exits).await;
+    }
+
+    let change = container.change.lock().await;
+    if let Ok(exit) = &waited {
+        report_ooms(&container, &exit.ooms).await;
+        if exit.ooms.kills > 0 && exit.status == KILLED {
+            // CRI hears of the exit through Wait, and must have the reason by then.
+            container.events.flush().await;
+        }
+    }
+    let id = if process.is_first() {
+        info!(container.log, "container exited"; "status" => exit.status);
+        container.leave_host().await;
+        &container.id
+    } else {
+        &process.exec_id
+    };
+    container.events.publish(TaskExit {
+        container_id: container.id.clone(),
+        id: id.clone(),
+        pid: container.stand_in.pid,
+        exit_status: exit.status,
+        exited_at: Some(exit.at.clone()).into(),
+        ..Default::default()
+    });
+    process.set_exit(exit);
+    drop(change);
+
+    if process.is_first() && waited.is_ok() {
+        log_failure(&container.log, release_memory(&container).await);
+    }
+}
+
+fn vm_full(container: &Container) -> String {
+    format!(
+        "out of memory: the VM is full, its containers use all of [vm] max_memory ({})",
+        container.lease.max_memory
+    )
+}
+
+/// Lowers the grant, once the guest has unplugged the partition of a container that has exited.
+async fn release_memory(container: &Container) -> Result<()> {
+    let (lease, reference) = (&container.lease, container.reference());
+    if !container.is_pause {
+        match agent::call(lease.agent.wait_unplugged(context(), &reference)).await {
+            Ok(partition) if partition.used == 0 && partition.plugged > 0 => warn!(
+                container.log,
+                "the unplug of {} has stalled",
+                Size::new(partition.plugged),
+            ),
+            Ok(partition) => count_unplug(container, &partition).await,
+            Err(Error::NotFound(_)) => return Ok(()),
+            Err(error) => return Err(error),
+        }
+    }
+    // A container that has been deleted meanwhile has taken its grant with it.
+    match lease.exited(reference.container).await {
+        Err(Error::NotFound(_) | Error::Unavailable(_)) => Ok(()),
+        result => result,
+    }
+}
+
+async fn count_unplug(container: &Container, partition: &Partition) {
+    // It has no time yet if a page holds a block back.
+    if partition.drain_nanos == 0 {
+        return;
+    }
+    let unplug = Unplug {
+        at: SystemTime::now(),
+        pool: container.lease.pool.to_string(),
+        container: container.names.label(&container.id),
+        returned: Size::new(partition.unplugged),
+        took: Duration::from_nanos(partition.drain_nanos),
+    };
+    tally(|tally| tally.add_unplug(unplug)).await;
+}
+
+/// Publishes, logs and counts the OOM kills that are new. Returns whether there were any.
+async fn report_ooms(container: &Container, ooms: &Ooms) -> bool {
+    let reported = &container.live.reported_oom_kills;
+    let more = (ooms.kills).saturating_sub(reported.fetch_max(ooms.kills, Relaxed));
+    if more > 0 {
+        warn!(container.log, "OOM kill"; "processes" => more);
+        let container_id = container.id.clone();
+        container.events.publish(TaskOOM {
+            container_id,
+            ..Default::default()
+        });
+        tally(|tally| tally.oom_kills += more.min(MAX_KILLS_AT_ONCE)).await;
+    }
+    more > 0
+}
+
+/// Reports each OOM kill as it happens, since one need not end the container.
+pub async fn ooms(container: Arc<Container>) {
+    let mut request = WaitOomRequest {
+        container: container.number(),
+        ..Default::default()
+    };
+    let mut seen_vm_full = 0;
+    // A call fails only when the container or the VM has gone, which `exit` reports.
+    while let Ok(ooms) = agent::wait(container.lease.agent.wait_oom(context(), &request)).await {
+        if ooms.kills <= request.seen_kills || container.first.exit().is_some() {
+            return;
+        }
+        if report_ooms(&container, &ooms).await && ooms.vm_full > seen_vm_full {
+            warn!(container.log, "{}", vm_full(&container));
+        }
+        (request.seen_kills, seen_vm_full) = (ooms.kills, ooms.vm_full);
+        tokio::time::sleep(OOM_INTERVAL).await;
+    }
+}

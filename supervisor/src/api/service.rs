@@ -1,0 +1,160 @@
+//! The calls of `host/protos/supervisor.proto`, for one connection.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use squeezy_host::VERSION;
+use squeezy_host::api::wire::{
+    self, AddRequest, AddResponse, ConnectRequest, ContainerRef, Empty, JoinRequest, JoinResponse,
+    ResizeRequest, ResumeRequest, Supervisor, VmStatus,
+};
+use squeezy_host::error::{Context, Error, Result};
+use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
+use ttrpc::asynchronous::TtrpcContext as Ctx;
+
+use crate::driver::Driver;
+use crate::pod::{Orphans, Pod};
+
+/// What all connections share.
+#[derive(Clone)]
+pub struct Backend {
+    pub driver: Arc<Driver>,
+    pub orphans: Arc<Orphans>,
+    /// Notified when a client tells the VM to stop.
+    pub stop: Arc<Notify>,
+}
+
+pub struct Service {
+    /// The error is why the VM did not boot.
+    backend: Result<Backend>,
+    client_pid: u32,
+    /// The pod whose lease this connection is. Holding the lock makes its calls run one at a time.
+    pod: Arc<Mutex<Option<Pod>>>,
+}
+
+type Slot = OwnedMutexGuard<Option<Pod>>;
+
+fn pod_in(slot: &mut Slot) -> Result<&mut Pod> {
+    let none = || Error::Refused("this connection is no pod's lease".into());
+    slot.as_mut().ok_or_else(none)
+}
+
+fn require_empty(slot: &Slot) -> Result<()> {
+    match slot.is_some() {
+        true => Err(Error::Exists("this connection is a lease already".into())),
+        false => Ok(()),
+    }
+}
+
+fn done(result: ttrpc::Result<()>) -> ttrpc::Result<Empty> {
+    result.map(|()| Empty::new())
+}
+
+impl Service {
+    pub fn new(backend: Result<Backend>, client_pid: u32) -> Self {
+        Self {
+            backend,
+            client_pid,
+            pod: Arc::default(),
+        }
+    }
+
+    /// Releases the connection's pod, once the call that is under way has ended.
+    pub async fn close(&self) {
+        if let Some(pod) = self.pod.lock().await.take() {
+            pod.release().await;
+        }
+    }
+
+    /// Runs a call on the lease to its end. ttrpc would drop it half done if the client died.
+    async fn on_lease<T, F>(&self, call: impl FnOnce(Slot) -> F) -> ttrpc::Result<T>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        let driver = self.backend.clone()?.driver;
+        let slot = self.pod.clone().lock_owned().await;
+        let result = tokio::spawn(call(slot)).await;
+        let result = result.context("the supervisor failed")?;
+        // The client learns the real cause from the VM's directory, once this process has gone.
+        Ok(result.or_else(|error| driver.require_running().and(Err(error)))?)
+    }
+}
+
+#[async_trait]
+impl Supervisor for Service {
+    async fn status(&self, _: &Ctx, _: Empty) -> ttrpc::Result<VmStatus> {
+        let driver = self.backend.clone()?.driver;
+        let status = tokio::spawn(async move { driver.status().await });
+        Ok(status.await.context("the supervisor failed")??.into())
+    }
+
+    async fn drain(&self, _: &Ctx, _: Empty) -> ttrpc::Result<Empty> {
+        self.backend.clone()?.driver.drain().await?;
+        Ok(Empty::new())
+    }
+
+    async fn stop(&self, _: &Ctx, _: Empty) -> ttrpc::Result<Empty> {
+        self.backend.clone()?.stop.notify_one();
+        std::future::pending().await
+    }
+
+    async fn join(&self, _: &Ctx, request: JoinRequest) -> ttrpc::Result<JoinResponse> {
+        if request.version != VERSION {
+            let theirs = request.version;
+            let cause = format!("this supervisor has version {VERSION}, not {theirs}");
+            return Err(Error::Refused(cause).into());
+        }
+        let (driver, shim) = (self.backend.clone()?.driver, self.client_pid);
+        self.on_lease(async move |mut slot: Slot| {
+            require_empty(&slot)?;
+            Ok(JoinResponse {
+                pod: (slot.insert(Pod::join(driver, shim, request.name).await?)).number,
+                ..Default::default()
+            })
+        })
+        .await
+    }
+
+    async fn resume(&self, _: &Ctx, request: ResumeRequest) -> ttrpc::Result<Empty> {
+        let orphans = self.backend.clone()?.orphans;
+        let resumed = self.on_lease(async move |mut slot: Slot| {
+            require_empty(&slot)?;
+            *slot = Some(orphans.claim(request.pod)?);
+            Ok(())
+        });
+        done(resumed.await)
+    }
+
+    async fn add_container(&self, _: &Ctx, request: AddRequest) -> ttrpc::Result<AddResponse> {
+        let add = async move |mut slot: Slot| pod_in(&mut slot)?.add(request.into()).await;
+        self.on_lease(add).await.map(Into::into)
+    }
+
+    async fn resize_container(&self, _: &Ctx, request: ResizeRequest) -> ttrpc::Result<Empty> {
+        let (container, limit) = (request.container, wire::to_limit(request.limit));
+        let resize = async move |mut slot: Slot| pod_in(&mut slot)?.resize(container, limit).await;
+        done(self.on_lease(resize).await)
+    }
+
+    async fn container_exited(&self, _: &Ctx, request: ContainerRef) -> ttrpc::Result<Empty> {
+        let exit = async move |mut slot: Slot| pod_in(&mut slot)?.exit(request.container).await;
+        done(self.on_lease(exit).await)
+    }
+
+    async fn remove_container(&self, _: &Ctx, request: ContainerRef) -> ttrpc::Result<Empty> {
+        let remove = async move |mut slot: Slot| pod_in(&mut slot)?.remove(request.container).await;
+        done(self.on_lease(remove).await)
+    }
+
+    async fn connect_network(&self, _: &Ctx, request: ConnectRequest) -> ttrpc::Result<Empty> {
+        let (path, container) = (wire::to_path(request.namespace_path), request.container);
+        let connect = async move |mut slot: Slot| pod_in(&mut slot)?.connect(path, container).await;
+        done(self.on_lease(connect).await)
+    }
+
+    async fn disconnect_network(&self, _: &Ctx, _: Empty) -> ttrpc::Result<Empty> {
+        let disconnect = async move |mut slot: Slot| pod_in(&mut slot)?.disconnect().await;
+        done(self.on_lease(disconnect).await)
+    }
+}

@@ -1,0 +1,101 @@
+//! Starts a process that serves the VM. It is in the VM's cgroup, and outlives the supervisor.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use nix::sched::{CloneFlags, setns};
+use nix::unistd::{Gid, Uid, fchown, setgid, setgroups, setuid};
+use rustix::io::{FdFlags, fcntl_setfd};
+use squeezy_host::process::ProcessId;
+
+/// A process's user is this plus its pid, so that no two VMs can ever trace each other. The range
+/// is one that neither distributions nor systemd give out.
+const FIRST_UID: u32 = 0x7000_0000;
+
+/// The files that each of a VM's processes starts with.
+pub struct Inherited {
+    /// The pipe that gets its standard output and error.
+    pub console: File,
+    /// The file by which it joins the VM's cgroup.
+    pub cgroup: File,
+}
+
+/// Makes a process run as a user of its own, with only these.
+pub struct Jail {
+    /// Its network namespace.
+    pub network: OwnedFd,
+    pub groups: Vec<Gid>,
+    /// The files that it becomes the owner of.
+    pub files: Vec<File>,
+}
+
+impl Jail {
+    fn enter(&self) -> nix::Result<()> {
+        let id = FIRST_UID + std::process::id();
+        let (uid, gid) = (Uid::from_raw(id), Gid::from_raw(id));
+        setns(&self.network, CloneFlags::CLONE_NEWNET)?;
+        (self.files.iter()).try_for_each(|file| fchown(file, Some(uid), Some(gid)))?;
+        setgroups(&self.groups)?;
+        setgid(gid)?;
+        setuid(uid)?;
+        nix::sys::prctl::set_no_new_privs()
+    }
+}
+
+/// A command, with the descriptors that it is to get.
+pub struct Launcher {
+    pub command: Command,
+    pub jail: Option<Jail>,
+    passed: Vec<OwnedFd>,
+}
+
+impl Launcher {
+    pub fn new(program: &Path) -> Self {
+        let mut command = Command::new(program);
+        command.stdin(Stdio::null()).current_dir("/");
+        // containerd's environment may hold a proxy's password.
+        command
+            .env_clear()
+            .envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+        Self {
+            command,
+            jail: None,
+            passed: Vec::new(),
+        }
+    }
+
+    /// Gives the child a descriptor, and returns its number. With descriptors in place of paths,
+    /// nothing that a user wrote ends up inside an option.
+    pub fn pass(&mut self, fd: impl Into<OwnedFd>) -> RawFd {
+        let fd = fd.into();
+        let number = fd.as_raw_fd();
+        self.passed.push(fd);
+        number
+    }
+
+    pub fn spawn(self, inherited: &Inherited) -> io::Result<ProcessId> {
+        let Self {
+            mut command,
+            jail,
+            passed,
+        } = self;
+        let mut cgroup = inherited.cgroup.try_clone()?;
+        let prepare = move || {
+            nix::unistd::setsid()?;
+            cgroup.write_all(b"0")?;
+            jail.iter().try_for_each(Jail::enter)?;
+            let inherit = |fd| fcntl_setfd(fd, FdFlags::empty());
+            Ok(passed.iter().try_for_each(inherit)?)
+        };
+        // SAFETY: the closure allocates nothing and only makes system calls, so it is safe after
+        // a fork.
+        unsafe { command.pre_exec(prepare) };
+        command.stdout(inherited.console.try_clone()?);
+        command.stderr(inherited.console.try_clone()?);
+        ProcessId::of(command.spawn()?.id())
+    }
+}

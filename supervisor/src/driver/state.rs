@@ -1,0 +1,43 @@
+//! All that the driver knows. This is plain data, with no I/O.
+
+use serde::{Deserialize, Serialize};
+use squeezy_protocol::Size;
+
+use crate::files::{Exports, Place};
+use crate::memory::Ledger;
+
+/// The part that the next supervisor needs. It is saved before any answer that depends on it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Saved {
+    pub ledger: Ledger,
+    pub exports: Exports,
+    /// How much of what the guest has unplugged is in the node's tally.
+    pub returned: Size,
+}
+
+impl Saved {
+    pub fn new(partition_memory: Size) -> Self {
+        Self {
+            ledger: Ledger::new(partition_memory),
+            exports: Exports::default(),
+            returned: Size::ZERO,
+        }
+    }
+}
+
+pub struct State {
+    pub saved: Saved,
+    /// Exports that no container uses, but in which the guest still has a file open for writing.
+    pub busy: Vec<Place>,
+    /// How many pods have joined under this supervisor.
+    pub joins: u64,
+    pub is_draining: bool,
+    /// Once this is true, no pod may join and nothing is saved.
+    pub is_stopping: bool,
+}
+
+impl State {
+    pub fn is_empty(&self) -> bool {
+        self.saved.ledger.pods().is_empty()
+    }
+}

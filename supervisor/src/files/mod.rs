@@ -1,0 +1,63 @@
+//! The host's files that the guest may see. Each is an *export* in one of two *shares*, and each
+//! share has a virtiofsd that serves it.
+
+mod exports;
+mod share;
+mod source;
+pub mod virtiofsd;
+
+use std::collections::HashMap;
+use std::io::ErrorKind;
+
+use squeezy_host::error::{Context, Result};
+use squeezy_host::process::ProcessId;
+use squeezy_host::state::VmDir;
+use squeezy_logging::{log_failure, root};
+use squeezy_protocol::guest::Share;
+
+pub use self::exports::{Exports, Place};
+use self::share::ServedDir;
+pub use self::source::Source;
+
+/// The directories that the VM's virtiofsds serve. Each method blocks.
+pub struct Shares(HashMap<Share, ServedDir>);
+
+impl Shares {
+    /// `servers` must have the virtiofsd of each share.
+    pub fn open(dir: &VmDir, servers: &HashMap<Share, ProcessId>) -> Result<Self> {
+        let served = servers.iter().map(|(share, server)| {
+            let served = ServedDir::open(&dir.file(share.tag()), server.pid);
+            Ok((*share, served.context("find virtiofsd's namespace")?))
+        });
+        served.collect::<Result<_>>().map(Self)
+    }
+
+    /// Lists all that is in the shares.
+    pub fn places(&self) -> Result<Vec<Place>> {
+        let mut places = Vec::new();
+        for (&share, dir) in &self.0 {
+            let names = dir.names().context("list the VM's exports")?;
+            let numbers = names.iter().filter_map(|name| name.parse().ok());
+            places.extend(numbers.map(|number| Place { share, number }));
+        }
+        Ok(places)
+    }
+
+    pub fn attach(&self, place: &Place, source: Source) -> Result<()> {
+        let name = place.number.to_string();
+        let attached = self.0[&place.share].attach(&name, &source.tree, source.pin);
+        attached.context(format_args!("share {:?}", source.key.export.path))
+    }
+
+    /// Removes an export. Returns false if it has to stay, because the guest is writing to it.
+    pub fn withdraw(&self, place: &Place) -> bool {
+        match self.0[&place.share].detach(&place.number.to_string()) {
+            Err(error) if error.kind() == ErrorKind::ResourceBusy => false,
+            detached => {
+                let doing = format!("withdraw {}", place.guest_path());
+                log_failure(&root(), detached.context(doing));
+                true
+            }
+        }
+    }
+}

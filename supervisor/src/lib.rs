@@ -1,0 +1,173 @@
+//! The supervisor: the process that owns one VM. The VM outlives it, and the next supervisor takes
+//! over from the VM's files.
+//!
+//! ```text
+//! shims ─▶ api ─▶ pod ─▶ driver ─▶ vm ─┬─▶ vmm       the hypervisor's process
+//!       (one for each)  (the state)    ├─▶ files     virtiofsd, and what the guest may see
+//!                                      ├─▶ network   the trunk, and each pod's part of it
+//!                                      ╰─▶ memory    who is granted what, and the cap on the host
+//! ```
+//!
+//! A module imports only from those to its right.
+
+mod api;
+mod child;
+mod driver;
+mod files;
+mod guest;
+mod memory;
+mod network;
+mod pod;
+mod vm;
+pub mod vmm;
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use slog::{Logger, error, info, o, warn};
+use squeezy_host::config::CgroupDriver;
+use squeezy_host::error::{Context, Error, Result};
+use squeezy_host::state::VmDir;
+use squeezy_host::state::tally::tally;
+use squeezy_host::{Identity, VERSION};
+use squeezy_logging::{log_failure, root, set_root};
+use tokio::net::UnixListener;
+use tokio::signal::unix::{SignalKind, signal};
+
+use self::driver::Driver;
+use self::memory::Cap;
+pub use self::memory::cgroup::Cgroup;
+use self::pod::Orphans;
+use self::vm::Vm;
+
+/// Why a supervisor's work is over.
+enum Ending {
+    /// The VM has no pod, and has been idle for long enough or was told to stop.
+    Unused,
+    /// The supervisor got SIGTERM. The VM runs on, and its pods' shims will start another.
+    HandOver,
+    /// The VM has pods, and was told to stop.
+    Stopped,
+    Failed(Error),
+}
+
+/// Supervises the VM whose directory this process runs in, until that VM has gone.
+pub async fn run() -> Result<()> {
+    // It would be `exe` otherwise.
+    nix::sys::prctl::set_name(c"squeezy-vm").context("name the process")?;
+    let dir = VmDir::at(std::env::current_dir().context("find the VM's directory")?);
+    let identity = match dir.identity() {
+        Ok(identity) => identity,
+        Err(cause) => return stop_unknown(&dir, &cause).await,
+    };
+    let log = dir.logger().new(o!("pool" => identity.pool.to_string()));
+    set_root(log.clone());
+    // The next supervisor can take over from a crash, but not from an unwinding.
+    std::panic::set_hook(Box::new(|panic| {
+        error!(root(), "{}", panic);
+        std::process::abort();
+    }));
+    let listener = inherited_listener().context("take the socket")?;
+    let is_new = !vm::has_launched(&dir);
+    let cap = Cap::new(&dir, &identity.plan);
+
+    // A VM of an earlier version is given to us only when it has no pod left.
+    let ending = match identity.version {
+        VERSION => supervise(&dir, identity, &cap, &listener, &log).await,
+        _ => Ok(Ending::Unused),
+    };
+    match &ending {
+        Ok(Ending::HandOver) => {
+            info!(log, "handing the VM over to another supervisor");
+            // Dropping anything would take the pods' networks down.
+            std::process::exit(0)
+        }
+        Ok(Ending::Unused) => info!(log, "stopping the VM, which has no pod"),
+        Ok(Ending::Stopped) => {
+            info!(log, "stopping the VM with its pods, on request");
+            let cause = Error::Failed("it was told to stop".into());
+            log_failure(&log, dir.record_failure(&cause).context("record the stop"));
+        }
+        // A mistake in the config is no failure of a VM. Its record would only push out a real one.
+        Err(Error::Invalid(_)) if !vm::has_launched(&dir) => {}
+        Ok(Ending::Failed(cause)) | Err(cause) => record_failure(&dir, cause, &log).await,
+    }
+    log_failure(&log, cap.remove());
+    log_failure(&log, dir.retire().await);
+    // Any other pod that has arrived finds the socket closed, and starts anew.
+    if let (true, Err(error)) = (is_new, &ending) {
+        api::refuse_waiting(&listener, error).await;
+    }
+    Ok(())
+}
+
+async fn record_failure(dir: &VmDir, cause: &Error, log: &Logger) {
+    error!(log, "VM failed"; "cause" => %cause);
+    let recorded = dir.record_failure(cause);
+    log_failure(log, recorded.context("record the failure"));
+    tally(|tally| tally.failures += 1).await;
+}
+
+/// Stops a VM whose identity is lost. Nobody can tell which driver made its cgroup.
+async fn stop_unknown(dir: &VmDir, cause: &Error) -> Result<()> {
+    record_failure(dir, cause, &root()).await;
+    for driver in [CgroupDriver::Cgroupfs, CgroupDriver::Systemd] {
+        let removed = Cgroup::of_vm(&dir.name(), driver).remove();
+        log_failure(&root(), removed.context("remove the VM's cgroup"));
+    }
+    dir.retire().await
+}
+
+fn inherited_listener() -> std::io::Result<UnixListener> {
+    let socket = std::io::stdin().as_fd().try_clone_to_owned()?;
+    let listener = std::os::unix::net::UnixListener::from(socket);
+    listener.set_nonblocking(true)?;
+    UnixListener::from_std(listener)
+}
+
+/// Raises the limit on open files as far as it goes, since each pod takes several.
+fn raise_open_files() -> Result<()> {
+    use rustix::process::{Resource, getrlimit, setrlimit};
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.maximum;
+    setrlimit(Resource::Nofile, files).context("raise the limit on open files")
+}
+
+/// An error means that the VM never came into service.
+async fn supervise(
+    dir: &VmDir,
+    identity: Identity,
+    cap: &Cap,
+    listener: &UnixListener,
+    log: &Logger,
+) -> Result<Ending> {
+    raise_open_files()?;
+    match dir.repair() {
+        Ok(files) => {
+            (files.iter()).for_each(|file| warn!(log, "damaged file restored"; "file" => file))
+        }
+        Err(error) => warn!(log, "{}", error),
+    }
+    let mut terminated = signal(SignalKind::terminate()).context("handle SIGTERM")?;
+    let mut vm = Vm::boot_or_take_over(dir, &identity, cap, log).await?;
+    let driver = Arc::new(Driver::new(dir, identity, vm.controls.clone(), log)?);
+    let orphans = Orphans::adopt_all(&driver)?;
+
+    let ending = tokio::select! {
+        biased;
+        symptom = vm.symptom() => {
+            driver.stop().await;
+            return Ok(Ending::Failed(vm.explain(symptom).await));
+        }
+        () = driver.run() => Ending::Unused,
+        () = api::serve(listener, &driver, &orphans) => Ending::Stopped,
+        _ = terminated.recv() => Ending::HandOver,
+    };
+    let ending = match ending {
+        _ if driver.pods().is_empty() => Ending::Unused,
+        Ending::HandOver => return Ok(Ending::HandOver),
+        ending => ending,
+    };
+    driver.stop().await;
+    Ok(ending)
+}

@@ -1,0 +1,89 @@
+//! The cap: the most that the VM may take of the host's memory, whatever its guest does.
+
+use std::fs::File;
+
+use procfs::{Current, Meminfo};
+use squeezy_host::config::VmPlan;
+use squeezy_host::error::{Context, Error, Result};
+use squeezy_host::state::VmDir;
+use squeezy_protocol::Size;
+
+use super::cgroup::Cgroup;
+
+/// What the cap allows for the VMM and virtiofsd themselves, and for the host's cache of their files.
+const OVERHEAD: Size = Size::mib(512);
+/// With less than this available, the host has no room for a container.
+pub const ROOM_FOR_A_CONTAINER: Size = Size::mib(32);
+pub const ROOM_FOR_A_VM: Size = Size::mib(256);
+
+#[derive(Clone)]
+pub struct Cap {
+    cgroup: Cgroup,
+    shared_memory: Size,
+}
+
+impl Cap {
+    pub fn new(dir: &VmDir, plan: &VmPlan) -> Self {
+        Self {
+            cgroup: Cgroup::of_vm(&dir.name(), plan.cgroup_driver),
+            shared_memory: plan.shared_memory,
+        }
+    }
+
+    /// The three processes that map the guest's memory each need page tables for it.
+    fn limit_for(&self, grant: Size) -> Size {
+        let guest = self.shared_memory + grant;
+        (guest + Size::new(guest.bytes() / 128) + OVERHEAD).round_up(Size::BLOCK)
+    }
+
+    /// Makes the cgroup, and returns the file by which a process joins it.
+    pub fn create(&self) -> Result<File> {
+        let created = self.cgroup.create(self.limit_for(Size::ZERO).bytes());
+        let entrance = created.and_then(|()| self.cgroup.entrance());
+        entrance.context("make the VM's cgroup")
+    }
+
+    /// Sets the cap to suit a grant. It never falls below what is held already, such as files that
+    /// containers have written to a tmpfs of the host's, since that would kill the VM.
+    pub fn follow(&self, grant: Size) -> Result<()> {
+        let doing = "set the limit of the VM's cgroup";
+        let now = Size::new(self.cgroup.limit().context(doing)?);
+        let mut limit = self.limit_for(grant);
+        if limit < now {
+            let held = Size::new(self.cgroup.pinned().context(doing)?);
+            limit = limit.max(held + OVERHEAD).min(now);
+        }
+        if limit == now {
+            return Ok(());
+        }
+        self.cgroup.set_limit(limit.bytes()).context(doing)
+    }
+
+    /// What the VMM and virtiofsd take besides the guest's memory.
+    pub fn overhead(&self) -> Result<Size> {
+        let bytes = self.cgroup.anonymous();
+        bytes.map(Size::new).context("measure the VM's processes")
+    }
+
+    pub fn has_had_an_oom_kill(&self) -> bool {
+        self.cgroup.oom_kills().is_ok_and(|kills| kills > 0)
+    }
+
+    /// Kills the VM's processes, and removes the cgroup.
+    pub fn remove(&self) -> Result<()> {
+        self.cgroup.remove().context("remove the VM's cgroup")
+    }
+}
+
+/// Refuses if the host has less memory available than this. Going on would have its OOM killer
+/// end a whole VM.
+pub fn require_room(needed: Size) -> Result<()> {
+    let doing = "read /proc/meminfo";
+    let available = Meminfo::current().context(doing)?.mem_available;
+    let available = Size::new(available.ok_or("no MemAvailable").context(doing)?);
+    if available < needed {
+        let cause = format!("the host's memory is full: {available} is available");
+        return Err(Error::Refused(cause));
+    }
+    Ok(())
+}

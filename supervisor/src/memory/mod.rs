@@ -1,0 +1,11 @@
+//! The VM's memory: the files behind it, how much each container is granted, and the cap that the
+//! host puts on all of it.
+
+mod backing;
+mod cap;
+pub mod cgroup;
+mod ledger;
+
+pub use backing::{Backing, GuestMemory, resident};
+pub use cap::{Cap, ROOM_FOR_A_CONTAINER, ROOM_FOR_A_VM, require_room};
+pub use ledger::{Entry, Ledger};

@@ -1,0 +1,98 @@
+//! The host's side of the pods' networks. [`squeezy_network`] has the picture.
+
+mod forward;
+mod trunk;
+mod wiring;
+
+use std::io;
+use std::net::TcpListener;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use slog::Logger;
+use squeezy_host::error::{Context, Error, Result, blocking};
+use squeezy_network::{Channel, Settings, Tag};
+use squeezy_protocol::agent::ConnectPodRequest;
+use tokio_util::task::AbortOnDropHandle;
+
+pub use self::trunk::{Network, create};
+use self::wiring::Wiring;
+pub use self::wiring::WiringRecord;
+use crate::guest::Guest;
+
+/// One pod's network on the host: its wiring, and the task that serves its port-forwards.
+pub struct PodNetwork {
+    pod: u64,
+    wiring: Wiring,
+    _forwarder: AbortOnDropHandle<()>,
+}
+
+impl PodNetwork {
+    fn new(
+        guest: &Guest,
+        pod: u64,
+        (wiring, listener): (Wiring, TcpListener),
+        log: &Logger,
+    ) -> io::Result<Self> {
+        let _forwarder = forward::start(listener, guest.port.clone(), pod, log.clone())?;
+        Ok(Self {
+            pod,
+            wiring,
+            _forwarder,
+        })
+    }
+
+    /// Wires up the host's namespace at `path`. Also returns its settings, for [`Self::request`].
+    pub async fn wire(
+        network: &Arc<Network>,
+        guest: &Guest,
+        pod: u64,
+        path: PathBuf,
+        log: &Logger,
+    ) -> Result<(Self, Settings)> {
+        let network = network.clone();
+        let wire = move || Wiring::new(network, path).map_err(|e| Error::Invalid(e.to_string()));
+        let (wiring, settings, listener) = blocking(wire).await?;
+        let wired = Self::new(guest, pod, (wiring, listener), log);
+        Ok((wired.context("listen for port-forwards")?, settings))
+    }
+
+    /// Takes over from an earlier supervisor, under which the pod's traffic has never stopped. It
+    /// takes the pod's channels out of `channels`.
+    pub fn adopt(
+        network: &Arc<Network>,
+        guest: &Guest,
+        pod: u64,
+        record: WiringRecord,
+        channels: &mut Vec<Channel>,
+        log: &Logger,
+    ) -> Result<Self> {
+        let adopted = Wiring::adopt(network.clone(), record, channels);
+        let adopted = adopted.and_then(|adopted| Self::new(guest, pod, adopted, log));
+        adopted.context("take over the pod's network")
+    }
+
+    /// The request that has the guest set up its side, in the namespace of this container.
+    pub fn request(&self, settings: Settings, container: u64) -> Result<ConnectPodRequest> {
+        Ok(ConnectPodRequest {
+            pod: self.pod,
+            container,
+            network: serde_json::to_vec(&(settings, self.tags())).context("describe it")?,
+            ..Default::default()
+        })
+    }
+
+    pub fn tags(&self) -> Vec<Tag> {
+        self.wiring.tags()
+    }
+
+    pub fn record(&self) -> &WiringRecord {
+        &self.wiring.record
+    }
+
+    /// Gives the interfaces back to the host. The guest must be done with them.
+    pub async fn disconnect(self) -> Result<()> {
+        let dropped = tokio::task::spawn_blocking(|| drop(self.wiring)).await;
+        dropped.context("disconnect the pod's network")
+    }
+}

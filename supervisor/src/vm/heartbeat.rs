@@ -1,0 +1,81 @@
+//! Asks the agent the time, to keep its clock with the host's and to notice if it hangs.
+
+use std::time::{Duration, Instant, SystemTime};
+
+use squeezy_host::agent::{self, context};
+use squeezy_host::error::{Context, Error, Result};
+use squeezy_protocol::agent::{AgentClient, ClockStep, Empty};
+
+const PERIOD: Duration = Duration::from_secs(10);
+/// The guest's clock is left alone if it is this near to the host's.
+const TOLERANCE: Duration = Duration::from_millis(20);
+
+/// The step that the guest's clock needs, unless the round trip could explain its reading.
+fn step(guest_nanos: u64, asked: Duration, round_trip: Duration) -> Option<i64> {
+    let guest = Duration::from_nanos(guest_nanos);
+    let host = asked + round_trip / 2;
+    if host.abs_diff(guest) <= round_trip / 2 + TOLERANCE {
+        return None;
+    }
+    let host = i128::try_from(host.as_nanos()).ok()?;
+    (host - i128::from(guest_nanos)).try_into().ok()
+}
+
+pub async fn set_clock(agent: &AgentClient) -> Result<()> {
+    let asked = SystemTime::UNIX_EPOCH.elapsed().context("read the clock")?;
+    let start = Instant::now();
+    let clock = agent::wait(agent.read_clock(context(), &Empty::new())).await?;
+    if let Some(nanos) = step(clock.unix_nanos, asked, start.elapsed()) {
+        let step = ClockStep {
+            nanos,
+            ..Default::default()
+        };
+        agent::wait(agent.step_clock(context(), &step)).await?;
+    }
+    Ok(())
+}
+
+/// Sleeps until this process has run for `time`. While it is stopped or the host is suspended, the
+/// guest has no chance to be heard, and that time must not count against it.
+pub async fn sleep_while_running(time: Duration) {
+    const TICK: Duration = Duration::from_millis(250);
+    for _ in 0..time.as_millis().div_ceil(TICK.as_millis()) {
+        tokio::time::sleep(TICK).await;
+    }
+}
+
+/// Returns when the agent has failed, or has not answered within `timeout`.
+pub async fn run(agent: &AgentClient, timeout: Duration) -> Error {
+    loop {
+        tokio::time::sleep(PERIOD.min(timeout / 2)).await;
+        tokio::select! {
+            set = set_clock(agent) => if let Err(error) = set {
+                return Error::Failed(format!("the agent failed: {error}"));
+            },
+            () = sleep_while_running(timeout) => {
+                return Error::Failed(format!("the agent did not answer in {timeout:?}"));
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_slow_answer_is_no_reason_to_step_and_a_drift_is() {
+        let (asked, second) = (Duration::from_secs(100), 1_000_000_000);
+        assert_eq!(step(100 * second, asked, Duration::from_secs(9)), None);
+        assert_eq!(step(109 * second, asked, Duration::from_secs(9)), None);
+        assert_eq!(
+            step(98 * second, asked, Duration::ZERO),
+            Some(2_000_000_000)
+        );
+        assert_eq!(
+            step(103 * second, asked, Duration::from_secs(2)),
+            Some(-2_000_000_000)
+        );
+        assert_eq!(step(u64::MAX, asked, Duration::ZERO), None);
+    }
+}

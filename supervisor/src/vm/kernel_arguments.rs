@@ -1,0 +1,26 @@
+//! The guest kernel's command line.
+
+use squeezy_host::config::VmPlan;
+use squeezy_protocol::Size;
+use squeezy_protocol::guest::{EMULATED_VARIABLE, POD_TASKS_VARIABLE};
+
+/// The log level lets warnings and their stacks reach the console. Expedited grace periods shorten
+/// each mount, cgroup change and new section of memory.
+const FIXED: &str = "console=ttyS0 loglevel=5 panic=-1 no_timer_check tsc=reliable \
+                     rcupdate.rcu_expedited=1 virtio_mem.partitions=1 netns.hide_init=1 \
+                     virtiofs.mount_once=1";
+
+/// Sizes the kernel's tables of TCP and UDP sockets as it would if it booted with all of `memory`.
+/// The limits on orphans, on half-open connections and on TIME_WAIT follow from the first.
+fn socket_tables(memory: Size) -> String {
+    let tcp = (memory.bytes() / (128 << 10)).min(512 << 10);
+    let udp = (memory.bytes() / (2 << 20)).min(64 << 10);
+    format!("thash_entries={tcp} uhash_entries={udp}")
+}
+
+/// The kernel passes the last two on, in the agent's environment.
+pub fn of(plan: &VmPlan) -> String {
+    let (tasks, emulated) = (plan.pod_tasks(), plan.emulated);
+    let tables = socket_tables(plan.max_memory());
+    format!("{FIXED} {tables} {POD_TASKS_VARIABLE}={tasks} {EMULATED_VARIABLE}={emulated}")
+}

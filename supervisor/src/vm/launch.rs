@@ -1,0 +1,97 @@
+//! Starts a VM's processes, and records them for whichever supervisor attaches.
+
+use std::collections::HashMap;
+use std::os::fd::AsFd;
+
+use serde::{Deserialize, Serialize};
+use squeezy_host::config::VmPlan;
+use squeezy_host::error::{Context, Error, Result};
+use squeezy_host::process::ProcessId;
+use squeezy_host::state::VmDir;
+use squeezy_protocol::guest::Share;
+
+use super::console::Console;
+use super::kernel_arguments;
+use crate::child::Inherited;
+use crate::files::virtiofsd;
+use crate::memory::{self, Cap, GuestMemory};
+use crate::network;
+use crate::vmm::{Machine, Started, VMM};
+
+const RECORD: &str = "processes.json";
+const MARKER: &str = "launched";
+
+/// The processes that serve a VM.
+#[derive(Serialize, Deserialize)]
+pub struct Launched {
+    pub vmm: Started,
+    /// The virtiofsd of each share.
+    pub servers: HashMap<Share, ProcessId>,
+}
+
+/// True once a supervisor has started to boot this VM. It may have died before it recorded the
+/// processes.
+pub fn has_launched(dir: &VmDir) -> bool {
+    dir.file(MARKER).exists() || dir.file(RECORD).exists()
+}
+
+/// The processes that an earlier supervisor has started.
+pub fn recorded(dir: &VmDir) -> Result<Launched> {
+    let record = dir.load(RECORD)?;
+    record.ok_or("its supervisor died").context("boot the VM")
+}
+
+/// Names the first program or file that a boot would find missing.
+pub fn check_files(plan: &VmPlan) -> Result<()> {
+    let invalid = |cause| Err(Error::Invalid(cause));
+    if plan.vmm.is_relative() && plan.vmm == VMM.default_program() {
+        let program = plan.vmm.display();
+        return invalid(format!("{program} is not on PATH: {}", VMM.advice()));
+    }
+    for (what, path) in [
+        (VMM.name(), &plan.vmm),
+        ("virtiofsd", &plan.virtiofsd),
+        ("the guest kernel", &plan.kernel),
+        ("the guest's initrd", &plan.initrd),
+    ] {
+        let shown = path.display();
+        if path.is_relative() {
+            return invalid(format!("the path of {what}, {shown}, is not absolute"));
+        }
+        if let Err(error) = path.metadata() {
+            return invalid(format!("find {what} at {shown}: {error}"));
+        }
+    }
+    Ok(())
+}
+
+pub fn launch(dir: &VmDir, plan: &VmPlan, cap: &Cap, console: &Console) -> Result<Launched> {
+    memory::require_room(memory::ROOM_FOR_A_VM)?;
+    std::fs::write(dir.file(MARKER), "").context("mark the VM as launched")?;
+    let inherited = Inherited {
+        console: console.end().context("open the console")?,
+        cgroup: cap.create()?,
+    };
+    let (mut servers, mut shares) = (HashMap::new(), Vec::new());
+    for share in Share::ALL {
+        let started = virtiofsd::start(&plan.virtiofsd, dir, share, &inherited);
+        let (server, socket) =
+            started.context(format_args!("start {}", plan.virtiofsd.display()))?;
+        servers.insert(share, server);
+        shares.push((share, socket));
+    }
+
+    let (namespace, tap) = network::create()?;
+    let machine = Machine {
+        kernel_arguments: kernel_arguments::of(plan),
+        memory: GuestMemory::new(plan).context("make a huge tmpfs for the guest's memory")?,
+        network: (namespace.as_fd().try_clone_to_owned()).context("hold the VM's network")?,
+        tap,
+        shares,
+        inherited,
+    };
+    let vmm = VMM.start(dir, plan, machine);
+    let vmm = vmm.context(format_args!("start {}", plan.vmm.display()))?;
+    let launched = Launched { vmm, servers };
+    dir.save(RECORD, &launched).map(|()| launched)
+}

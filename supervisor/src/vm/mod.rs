@@ -1,0 +1,162 @@
+//! A running VM: how it is booted or taken over, the ways to talk to it, and how it fails.
+
+mod console;
+mod diagnosis;
+mod heartbeat;
+mod kernel_arguments;
+mod launch;
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use slog::{Logger, info};
+use squeezy_host::error::{Context, Error, Result};
+use squeezy_host::state::VmDir;
+use squeezy_host::state::tally::tally;
+use squeezy_host::{Identity, agent};
+use squeezy_protocol::agent::{AgentClient, HelloRequest};
+use squeezy_protocol::guest::GREETING;
+use squeezy_protocol::{VERSION, mux};
+use tokio::io::AsyncReadExt;
+use tokio::task::JoinHandle;
+
+use self::console::Console;
+use self::diagnosis::Diagnostics;
+use self::launch::Launched;
+pub use self::launch::has_launched;
+use crate::files::Shares;
+use crate::guest::Guest;
+use crate::memory::Cap;
+use crate::network::Network;
+use crate::vmm::{Monitor, Started, VMM};
+
+const BOOT_TIMEOUT: Duration = Duration::from_secs(90);
+
+/// The ways to act on a VM, which the driver and the pods share.
+pub struct Controls {
+    pub vmm: Started,
+    pub monitor: Box<dyn Monitor>,
+    pub guest: Guest,
+    pub network: Arc<Network>,
+    pub shares: Shares,
+    pub cap: Cap,
+}
+
+pub struct Vm {
+    pub controls: Arc<Controls>,
+    diagnostics: Diagnostics,
+    /// The task that moves the bytes of the agent's port. It ends only with an error.
+    port: JoinHandle<io::Error>,
+    /// How long the agent may go without answering.
+    timeout: Duration,
+}
+
+impl Vm {
+    pub async fn boot_or_take_over(
+        dir: &VmDir,
+        identity: &Identity,
+        cap: &Cap,
+        log: &Logger,
+    ) -> Result<Self> {
+        let (plan, start) = (&identity.plan, Instant::now());
+        let console = Console::open(dir).context("open the console")?;
+        let (launched, doing, done) = if has_launched(dir) {
+            (launch::recorded(dir)?, "take over the VM", "VM taken over")
+        } else {
+            launch::check_files(plan)?;
+            info!(log, "VM booting"; "vm" => dir.name(), "max_memory" => %plan.max_memory(),
+                "cpus" => plan.cpus, "emulated" => plan.emulated);
+            tally(|tally| tally.boots += 1).await;
+            let launched = launch::launch(dir, plan, cap, &console)?;
+            (launched, "boot the VM", "VM booted")
+        };
+        let diagnostics = Diagnostics::new(&launched, console, cap.clone())?;
+
+        let cause = tokio::select! {
+            biased;
+            cause = diagnostics.any_ended() => cause,
+            () = heartbeat::sleep_while_running(BOOT_TIMEOUT) => {
+                format!("the guest did not come up in {BOOT_TIMEOUT:?}")
+            }
+            attached = attach(dir, identity, launched, cap) => match attached {
+                Ok((controls, port)) => {
+                    info!(log, "{}", done; "took" => format!("{:.1?}", start.elapsed()));
+                    let (controls, timeout) = (Arc::new(controls), plan.timeout);
+                    return Ok(Self { controls, diagnostics, port, timeout });
+                }
+                // The guest has refused one of the config's settings.
+                Err(error @ Error::Invalid(_)) => return Err(error.during(doing)),
+                Err(error) => error.to_string(),
+            },
+        };
+        Err(diagnostics.explain(cause).await).context(doing)
+    }
+
+    /// Waits until the VM is of no more use, and returns the first sign of that.
+    pub async fn symptom(&mut self) -> String {
+        tokio::select! {
+            biased;
+            cause = self.diagnostics.any_ended() => cause,
+            Ok(error) = &mut self.port => format!("the agent's port failed: {error}"),
+            error = heartbeat::run(&self.controls.guest.agent, self.timeout) => error.to_string(),
+        }
+    }
+
+    /// Finds out what lies behind a symptom. This takes a moment, in which no pod should join.
+    pub async fn explain(&self, symptom: String) -> Error {
+        self.diagnostics.explain(symptom).await
+    }
+}
+
+/// Connects to each part of a VM whose processes are running.
+async fn attach(
+    dir: &VmDir,
+    identity: &Identity,
+    launched: Launched,
+    cap: &Cap,
+) -> Result<(Controls, JoinHandle<io::Error>)> {
+    let monitor = VMM.connect(dir).await?;
+    let network = Network::open(&launched.vmm.network_namespace())?;
+    let (mut port, mut greeting) = (monitor.connect_to_agent().await?, [0; GREETING.len()]);
+    port.read_exact(&mut greeting)
+        .await
+        .context("wait for the agent")?;
+    if greeting != *GREETING {
+        return Err(Error::Failed(
+            "the guest did not greet as an agent does".into(),
+        ));
+    }
+    let (port, pump) = mux::Opener::new(port);
+    let mut pump = tokio::spawn(pump);
+    let agent = tokio::select! {
+        biased;
+        Ok(error) = &mut pump => return Err(error).context("the agent's port failed"),
+        agent = greet(&port, identity) => agent?,
+    };
+    let controls = Controls {
+        shares: Shares::open(dir, &launched.servers)?,
+        cap: cap.clone(),
+        vmm: launched.vmm,
+        monitor,
+        guest: Guest { agent, port },
+        network,
+    };
+    Ok((controls, pump))
+}
+
+async fn greet(port: &mux::Opener, identity: &Identity) -> Result<AgentClient> {
+    let client = agent::connect(port.open().await.context("reach the agent")?).await?;
+    let hello = HelloRequest {
+        version: VERSION,
+        sysctls: identity.plan.sysctls.iter().collect(),
+        pool: identity.pool.to_string(),
+        ..Default::default()
+    };
+    let theirs = agent::wait(client.hello(agent::context(), &hello)).await?;
+    if theirs.version != VERSION {
+        let cause = format!("the agent has version {}, not {VERSION}", theirs.version);
+        return Err(Error::Failed(cause));
+    }
+    heartbeat::set_clock(&client).await.map(|()| client)
+}

@@ -1,0 +1,156 @@
+//! QEMU's command line.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::RawFd;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::{UnixListener, UnixStream as StdStream};
+use std::path::Path;
+
+use nix::unistd::Gid;
+use squeezy_host::config::VmPlan;
+use squeezy_host::state::VmDir;
+use squeezy_protocol::guest::PORT_NAME;
+
+use super::{AGENT_SOCKET, MONITOR_SOCKET};
+use crate::child::{Jail, Launcher};
+use crate::memory::Backing;
+use crate::vmm::{Machine, Started};
+
+/// The group that lets a user other than root open `/dev/kvm`.
+fn kvm_group() -> io::Result<Gid> {
+    let kvm = Path::new("/dev/kvm").metadata()?;
+    if kvm.mode() & 0o060 != 0o060 {
+        let cause = "QEMU does not run as root, so /dev/kvm must be open to its group";
+        return Err(io::Error::other(cause));
+    }
+    Ok(Gid::from_raw(kvm.gid()))
+}
+
+pub fn start(dir: &VmDir, plan: &VmPlan, machine: Machine) -> io::Result<Started> {
+    let memory = machine.memory;
+    let mut groups = Vec::new();
+    let mut qemu = Arguments(Launcher::new(&plan.vmm));
+    qemu.0
+        .command
+        .args(["-nodefaults", "-no-user-config", "-no-reboot"]);
+    qemu.add("-display", "none");
+    qemu.add(
+        "-sandbox",
+        "on,obsolete=deny,elevateprivileges=deny,spawn=deny",
+    );
+    qemu.add(
+        "-machine",
+        "q35,memory-backend=shared,smm=off,sata=off,smbus=off,vmport=off",
+    );
+    if plan.emulated {
+        // With a thread for each vCPU, one can fetch half of an instruction that another is
+        // patching, which crashes a JVM.
+        qemu.add("-accel", "tcg,thread=single,tb-size=128");
+        // With ERMS the guest clears and copies by `rep movsb`, which is emulated a byte at a time.
+        qemu.add("-cpu", "max,la57=off,erms=off,phys-bits=46");
+    } else {
+        groups.push(kvm_group()?);
+        qemu.add("-accel", "kvm");
+        qemu.add("-cpu", "host,host-phys-bits=on");
+    }
+    qemu.add("-smp", &plan.cpus.to_string());
+    qemu.file("-kernel", &plan.kernel)?;
+    qemu.file("-initrd", &plan.initrd)?;
+    qemu.add("-append", &machine.kernel_arguments);
+
+    let (shared, partitions) = (memory.shared.size, memory.partitions.size);
+    let most = shared + partitions;
+    qemu.add(
+        "-m",
+        &format!("{}B,maxmem={}B", shared.bytes(), most.bytes()),
+    );
+    let (shared_memory, partition_memory) = (
+        qemu.memory("shared", &memory.shared)?,
+        qemu.memory("region", &memory.partitions)?,
+    );
+    qemu.device("virtio-mem-pci,id=partitions,memdev=region,block-size=2M");
+    qemu.device("virtio-balloon-pci,free-page-reporting=on");
+
+    let tap = qemu.0.pass(machine.tap);
+    qemu.add("-netdev", &format!("tap,id=trunk,fd={tap}"));
+    // With no filters, it takes frames for every pod's address and tag.
+    qemu.device("virtio-net-pci,netdev=trunk,romfile=,ctrl_rx=off,ctrl_rx_extra=off,ctrl_vlan=off");
+
+    qemu.listen("monitor", &dir.file(MONITOR_SOCKET))?;
+    qemu.add("-qmp", "chardev:monitor");
+    qemu.add("-chardev", "stdio,id=console,signal=off");
+    qemu.add("-serial", "chardev:console");
+    qemu.listen("agent", &dir.file(AGENT_SOCKET))?;
+    qemu.device("virtio-serial-pci,max_ports=2");
+    qemu.device(&format!("virtserialport,chardev=agent,name={PORT_NAME}"));
+    for (share, socket) in machine.shares {
+        let tag = share.tag();
+        qemu.socket(tag, socket);
+        qemu.device(&format!(
+            "vhost-user-fs-pci,chardev={tag},tag={tag},queue-size=1024"
+        ));
+    }
+
+    qemu.0.jail = Some(Jail {
+        network: machine.network,
+        groups,
+        files: vec![memory.shared.file, memory.partitions.file],
+    });
+    Ok(Started {
+        process: qemu.0.spawn(&machine.inherited)?,
+        shared_memory,
+        partition_memory,
+    })
+}
+
+struct Arguments(Launcher);
+
+impl Arguments {
+    fn add(&mut self, option: &str, value: &str) {
+        self.0.command.args([option, value]);
+    }
+
+    fn device(&mut self, device: &str) {
+        self.add("-device", device);
+    }
+
+    fn socket(&mut self, id: &str, socket: StdStream) {
+        let fd = self.0.pass(socket);
+        self.add("-chardev", &format!("socket,id={id},fd={fd}"));
+    }
+
+    /// Adds a socket on which QEMU accepts one supervisor after another.
+    fn listen(&mut self, id: &str, path: &Path) -> io::Result<()> {
+        let fd = self.0.pass(UnixListener::bind(path)?);
+        self.add(
+            "-chardev",
+            &format!("socket,id={id},fd={fd},server=on,wait=off"),
+        );
+        Ok(())
+    }
+
+    /// Passes a file by descriptor. QEMU then needs no way through its directories, but it opens
+    /// the file again as its own user.
+    fn file(&mut self, option: &str, path: &Path) -> io::Result<()> {
+        let file = File::open(path)?;
+        if file.metadata()?.mode() & 0o004 == 0 {
+            return Err(io::Error::other(format!(
+                "{path:?} must be readable by all"
+            )));
+        }
+        let fd = self.0.pass(file);
+        self.add(option, &format!("/proc/self/fd/{fd}"));
+        Ok(())
+    }
+
+    fn memory(&mut self, id: &str, backing: &Backing) -> io::Result<RawFd> {
+        let (fd, size) = (self.0.pass(backing.file.try_clone()?), backing.size.bytes());
+        let options = format!("id={id},mem-path=/proc/self/fd/{fd},size={size}");
+        self.add(
+            "-object",
+            &format!("memory-backend-file,share=on,align=2M,{options}"),
+        );
+        Ok(fd)
+    }
+}
