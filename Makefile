@@ -4,10 +4,10 @@ KERNEL_TREE ?= ../squeezy-linux
 export KERNEL_SOURCE
 
 SANDBOXED = hack/cargo.sh --sandbox
-INTEGRATION = --locked --package squeezy-integration
+SUITES = kernel runtime cri faults boundary operator packages
 
-.PHONY: build setup install uninstall package demo bench soak lint test test-compat test-conformance test-cluster \
-	test-kernel-debug test-kernel-off test-clone kernel-import kernel-export
+.PHONY: build setup install uninstall package demo bench soak lint check test test-upgrade test-compat \
+	test-conformance test-cluster test-kernel-debug test-kernel-off test-clone kernel-import kernel-export
 .NOTPARALLEL:
 
 build: setup
@@ -26,46 +26,56 @@ package: build
 	@hack/package.sh
 
 demo: build
-	@$(SANDBOXED) run $(INTEGRATION) --bin demo
+	@$(SANDBOXED) run --bin demo
 
 bench: build
-	@$(SANDBOXED) run $(INTEGRATION) --bin bench -- $(ARGS)
+	@$(SANDBOXED) run --bin bench -- $(ARGS)
 
 soak: build
-	@$(SANDBOXED) run $(INTEGRATION) --bin soak -- $(ARGS)
+	@hack/suites.sh $(SUITES) -- --long
+	@$(SANDBOXED) run --bin soak -- $(ARGS)
 
 lint: build
 	@hack/lint.sh
+	@hack/checkpatch.sh
 
-test: lint package
-	@hack/cargo.sh test --locked --workspace --exclude squeezy-integration
-	@$(SANDBOXED) test $(INTEGRATION) --test kernel --test runtime --test cri \
-		--test faults --test boundary --test operator --test packages --bin bench -- $(ARGS)
+check: setup
+	@hack/lint.sh
+	@hack/cargo.sh test --quiet --lib --bins
+
+test: package check
+	@hack/checkpatch.sh
+	@hack/suites.sh $(SUITES) -- $(ARGS)
+
+test-upgrade: setup
+	@hack/build-release.sh
+	@$(MAKE) package
+	@hack/suites.sh upgrade -- $(ARGS)
 
 test-compat: build
 	@hack/build-compat-image.sh
-	@$(SANDBOXED) test $(INTEGRATION) --test compat -- --nocapture --test-threads=1 $(ARGS)
+	@$(SANDBOXED) test --test compat -- --nocapture --test-threads=1 $(ARGS)
 
 test-conformance: build
 	@hack/build-go-tools.sh critest containerd-1.7 containerd-2
-	@$(SANDBOXED) test $(INTEGRATION) --test conformance -- --nocapture --test-threads=1 $(ARGS)
+	@$(SANDBOXED) test --test conformance -- --nocapture --test-threads=1 $(ARGS)
 
 test-cluster: package
 	@hack/build-go-tools.sh containerd-2 nerdctl kubernetes
-	@$(SANDBOXED) test $(INTEGRATION) --test cluster -- $(ARGS)
+	@$(SANDBOXED) test --test cluster -- $(ARGS)
 
 test-clone: setup
 	@hack/install-clone.sh
 	@$(MAKE) build
-	@$(SANDBOXED) test $(INTEGRATION) --test cloned
+	@$(SANDBOXED) test --test cloned
 
 test-kernel-debug: build
 	@kernel=$$(hack/build-kernel.sh debug) && \
-		SQUEEZY_KERNEL=$$kernel $(SANDBOXED) test $(INTEGRATION) --test kernel -- --nocapture
+		SQUEEZY_KERNEL=$$kernel $(SANDBOXED) test --test kernel -- --nocapture
 
 test-kernel-off: build
 	@kernel=$$(hack/build-kernel.sh stock) && \
-		SQUEEZY_KERNEL=$$kernel $(SANDBOXED) test $(INTEGRATION) --test kernel_off
+		SQUEEZY_KERNEL=$$kernel $(SANDBOXED) test --test kernel_off
 
 kernel-import: setup
 	@hack/kernel-series.sh import "$(KERNEL_TREE)"

@@ -52,8 +52,9 @@ configure() {
 }
 
 # Runs make in the tree $1. The paths and stamps are fixed so that ccache can serve any tree.
+# In its depend mode, a file that it lacks is preprocessed once and not twice.
 kernel_make() {
-    CCACHE_DIR=$CACHE/ccache CCACHE_BASEDIR=$1 CCACHE_NOHASHDIR=1 \
+    CCACHE_DIR=$CACHE/ccache CCACHE_BASEDIR=$1 CCACHE_NOHASHDIR=1 CCACHE_DEPEND=1 \
         KBUILD_BUILD_USER=squeezy KBUILD_BUILD_HOST=squeezy \
         make -C "$1" -j"$(nproc)" CC="ccache gcc" "${@:2}"
 }

@@ -8,6 +8,9 @@ unset MAKEFLAGS MAKELEVEL MFLAGS
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 CACHE=${SQUEEZY_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/squeezy}
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$CACHE/target}
+TRIPLE=x86_64-unknown-linux-gnu
+# shellcheck disable=SC2034
+PROGRAMS=$CARGO_TARGET_DIR/$TRIPLE/release
 # shellcheck source=hack/versions.sh
 . "$ROOT/hack/versions.sh"
 
@@ -52,4 +55,12 @@ need_cargo() {
         find "$CARGO_TARGET_DIR" -path '*/.fingerprint/squeezy-*' -prune -exec rm -rf {} +
         echo "$ROOT" >"$owner"
     fi
+}
+
+# Runs a cargo command for the whole workspace, with the settings of the release build. Builds, lints
+# and tests all use these, so that each dependency is compiled once. The agent must be static, so all is.
+release_cargo() {
+    RUSTFLAGS="-C target-feature=+crt-static" LIBSECCOMP_LINK_TYPE=static \
+        LIBSECCOMP_LIB_PATH=$(pkg-config --variable=libdir libseccomp) \
+        cargo "$1" --locked --release --target $TRIPLE "${@:2}"
 }

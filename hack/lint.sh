@@ -1,5 +1,5 @@
 #!/bin/bash
-# rustfmt, clippy, shellcheck, flake8, mypy and checkpatch, with warnings as errors.
+# rustfmt, clippy, shellcheck, flake8 and mypy, with warnings as errors. They need no kernel.
 # shellcheck source=hack/lib.sh
 . "$(dirname "$0")/lib.sh"
 
@@ -8,7 +8,7 @@ cd "$ROOT"
 say "rustfmt and clippy"
 { cargo fmt --version && cargo clippy --version; } >/dev/null 2>&1 || rustup component add rustfmt clippy
 cargo fmt --all --check
-cargo clippy --locked --quiet --workspace --all-targets -- -D warnings
+hack/cargo.sh clippy --quiet --all-targets -- -D warnings
 
 say "shellcheck"
 shellcheck --external-sources hack/*.sh packaging/{prerm,uninstall} .ci/run integration/tests/compat/services/*.sh
@@ -17,10 +17,3 @@ say "flake8 and mypy"
 python=(integration/src/bin/bench/*.py integration/tests/compat/{,services/}*.py)
 flake8 --max-line-length 100 "${python[@]}"
 mypy --strict --no-error-summary --cache-dir "$CACHE/mypy" "${python[@]}"
-
-# Whoever posts the series signs it off, and says who maintains the new files.
-say "checkpatch"
-# From the top of a checkout, it would take each patch for a source file.
-cd kernel-patches
-perl ../target/kernel/checkpatch.pl --no-tree --strict --quiet --no-signoff \
-    --ignore FILE_PATH_CHANGES ./*.patch

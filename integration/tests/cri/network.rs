@@ -166,7 +166,17 @@ fn port_forward_reaches_the_pods_own_loopback() -> Result<()> {
 }
 
 #[test]
+fn a_vm_holds_20_pods() -> Result<()> {
+    holds_pods(20)
+}
+
+#[test]
+#[ignore = "it is long, so `make soak` runs it"]
 fn a_vm_holds_110_pods() -> Result<()> {
+    holds_pods(110)
+}
+
+fn holds_pods(count: usize) -> Result<()> {
     let cri = Cri::start()?;
     let start = |index: usize| -> Result<(usize, IpAddr)> {
         let pod = cri.pod(&format!("pod{index}")).run()?;
@@ -175,12 +185,12 @@ fn a_vm_holds_110_pods() -> Result<()> {
     };
     // CNI spends most of its time waiting.
     let pods = std::thread::scope(|scope| {
-        let batch = |first| scope.spawn(move || (first..110).step_by(5).map(start).collect());
+        let batch = |first| scope.spawn(move || (first..count).step_by(5).map(start).collect());
         let batches: Vec<_> = (0..5).map(batch).collect();
         let batches = batches.into_iter().map(|batch| batch.join().unwrap());
         batches.collect::<Result<Vec<Vec<_>>>>()
     })?;
-    assert_eq!(cri.node.vm()?.pods, 110);
+    assert_eq!(cri.node.vm()?.pods, count);
     for (index, ip) in pods.concat() {
         assert_eq!(get(ip, 80, "/name")?, format!("pod{index}"));
     }
