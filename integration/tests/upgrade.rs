@@ -1,0 +1,201 @@
+//! `make test-upgrade`: this tree's package is installed over the last release's, under its pods.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
+use serde_json::Value;
+use squeezy_integration::host::{self, PodNetwork};
+use squeezy_integration::packages::{DPKG, Mounts};
+use squeezy_integration::{Containerd, Node, Output, Size, built, eventually, on_host};
+
+/// It has every key that the release has.
+const CONFIG: &str = "
+    [vm]
+    max_memory = '2Gi'
+    shared_memory = '320Mi'
+    cpus = 2
+    idle_seconds = 600
+    timeout_seconds = 90
+    cgroup_driver = 'cgroupfs'
+    accelerator = 'auto'
+    qemu = '/usr/bin/qemu-system-x86_64'
+    kernel = '/usr/share/squeezy/vmlinuz'
+    [security]
+    privileged_pools = ['k8s.io/*']
+    [pools.other.vm]
+    cpus = 1";
+
+/// A node that has the release installed.
+struct Host {
+    _mounts: Mounts,
+    node: Node,
+}
+
+fn install(dir: &str) -> Result<()> {
+    on_host(&format!("{DPKG} --install {:?}/*.deb", built(dir)?)).map(drop)
+}
+
+fn released() -> Result<Host> {
+    let containerd = Containerd {
+        prefix: Some("/usr".into()),
+        ..Containerd::default()
+    };
+    let node = Node::new(containerd, CONFIG)?;
+    let _mounts = Mounts::for_dpkg(&node)?;
+    install("released").map(|()| Host { _mounts, node })
+}
+
+fn upgrade() -> Result<()> {
+    install("package")
+}
+
+fn json(command: &str) -> Result<Value> {
+    Ok(serde_json::from_str(&on_host(&format!(
+        "squeezy {command} --json"
+    ))?)?)
+}
+
+/// The name of the only VM.
+fn only_vm() -> Result<String> {
+    on_host("ls /run/squeezy/vms")
+}
+
+/// The path of every field in a JSON value.
+fn fields(value: &Value, path: &str) -> BTreeSet<String> {
+    match value {
+        Value::Object(map) => (map.iter())
+            .flat_map(|(key, value)| fields(value, &format!("{path}.{key}")))
+            .collect(),
+        Value::Array(items) => items.iter().flat_map(|item| fields(item, path)).collect(),
+        _ => [path.into()].into(),
+    }
+}
+
+#[test]
+fn old_pods_run_on_and_new_pods_get_a_new_vm() -> Result<()> {
+    let (host, network) = (released()?, PodNetwork::new(1)?);
+    let node = &host.node;
+    let old = node.run("old").flags(&network.flags());
+    let mut workload = old.limit(Size::mib(64)).kept_workload()?;
+    workload.ask("touch 16")?;
+    let name = only_vm()?;
+    upgrade()?;
+
+    let mut new = node.run("new").workload_with_data()?;
+    let vms = node.vms()?;
+    assert_eq!(Vec::from_iter(vms.iter().map(|vm| vm.pods)), [1, 1]);
+    // The old shim replaces its supervisor from a program that has been removed.
+    let old = host::status(format!("/run/squeezy/vms/{name}"))?;
+    host::signal(old.supervisor_pid, Signal::SIGKILL)?;
+    assert!(on_host(&format!("squeezy logs {name}"))?.contains("supervising the VM"));
+    workload.ask("verify")?;
+    node.exec("old", "ping -c 1 10.79.1.1")?.success()?;
+    node.tasks()?.set_limit("old", Size::mib(128))?;
+    on_host("squeezy ls | grep -E '^    old +running +128 MiB'")?;
+
+    let refused = Output::of_script(&format!("squeezy stop {name}"))?;
+    assert!(refused.stderr.contains("still has pods (1)"), "{refused:?}");
+    assert!(on_host(&format!("squeezy drain {name}"))?.ends_with("is draining"));
+    on_host(&format!("squeezy ls | grep '^{name} .* draining'"))?;
+    node.remove("old")?;
+    eventually(|| node.vm())?;
+    assert_ne!(only_vm()?, name);
+    new.ask("verify").map(drop)
+}
+
+#[test]
+fn an_old_vm_can_be_stopped_by_force_and_keeps_its_logs() -> Result<()> {
+    let host = released()?;
+    let mut workload = host.node.run("old").workload()?;
+    let name = only_vm()?;
+    upgrade()?;
+    assert!(on_host("squeezy stop --force default")?.ends_with("has stopped"));
+    assert_eq!(workload.wait()?, 255);
+    assert_eq!(json("ls")?["failed_vms"][0]["cause"], "it was told to stop");
+    assert!(on_host(&format!("squeezy logs {name}"))?.contains("supervising the VM"));
+    host.node.wait_until_gone()
+}
+
+#[test]
+fn the_package_is_removed_once_the_old_vms_are_empty() -> Result<()> {
+    let host = released()?;
+    let node = &host.node;
+    let unattended = node.run("a").annotation("io.containerd.squeezy.pool", "a");
+    unattended.sh("true")?.success()?;
+    node.wait_until_empty()?;
+    let supervisor = node.vm()?.supervisor_pid;
+    let mut workload = node.run("old").workload_with_data()?;
+    // No program of its version will be left to supervise this VM.
+    host::signal(supervisor, Signal::SIGKILL)?;
+    upgrade()?;
+
+    let remove = format!("{DPKG} --remove squeezy");
+    let refused = Output::of_script(&remove)?;
+    assert!(refused.stderr.contains("still has pods"), "{refused:?}");
+    workload.ask("verify")?;
+    assert_eq!(workload.finish()?, 0);
+    node.wait_until_empty()?;
+    on_host(&remove)?;
+    assert!(!std::fs::exists("/run/squeezy")?);
+    node.wait_until_gone()
+}
+
+#[test]
+fn an_old_vm_goes_when_its_last_shim_and_its_supervisor_have_died() -> Result<()> {
+    let host = released()?;
+    let node = &host.node;
+    node.run("old").detach(&[])?;
+    upgrade()?;
+    let (shim, supervisor) = (node.tasks()?.get("old")?.pid, node.vm()?.supervisor_pid);
+    host::signal(shim, Signal::SIGSTOP)?;
+    host::signal(supervisor, Signal::SIGKILL)?;
+    // A shim that lives may yet come back, so its VM is left alone.
+    let refused = Output::of_script("squeezy stop --all")?;
+    assert!(refused.stderr.contains("has died"), "{refused:?}");
+    host::signal(shim, Signal::SIGKILL)?;
+    node.remove("old")?;
+    node.wait_until_gone()
+}
+
+#[test]
+fn the_config_the_json_fields_and_the_metrics_stay() -> Result<()> {
+    let host = released()?;
+    let node = &host.node;
+    node.run("stays").limit(Size::mib(64)).detach(&[])?;
+    let mut exits = node.run("exits").kept_workload()?;
+    exits.ask("touch 16")?;
+    node.kill("exits")?;
+    node.unplugged("exits")?;
+    let (file, address) = (node.path("squeezy.toml"), node.path("containerd.sock"));
+    let config = format!("config --config {file:?}");
+    let check = format!("check --config {file:?} --address {address:?}");
+    let outputs = || {
+        let all = ["ls", "top --count 1", &check].map(|c| Ok(fields(&json(c)?, "")));
+        all.into_iter().collect::<Result<Vec<_>>>()
+    };
+    let metrics = || {
+        let text = on_host("squeezy metrics | grep -v '^# HELP'")?;
+        let series = text.lines().filter_map(|line| line.rsplit_once(' '));
+        anyhow::Ok(Vec::from_iter(
+            series.map(|(a, b)| (a.to_owned(), b.to_owned())),
+        ))
+    };
+    let (old_config, old_fields, old_metrics) = (json(&config)?, outputs()?, metrics()?);
+    assert!(old_fields[0].contains(".latest_unplugs.container"));
+    upgrade()?;
+
+    assert_eq!(json(&config)?, old_config);
+    let new_metrics = metrics()?;
+    for (series, old) in &old_metrics {
+        let new = new_metrics.iter().find(|(name, _)| name == series);
+        let (_, new) = new.with_context(|| format!("no {series}"))?;
+        // A gauge has labels that name the VM, and may have moved.
+        ensure!(new == old || series.contains("vm="), "{series} {old} {new}");
+    }
+    for (new, old) in outputs()?.iter().zip(&old_fields) {
+        assert!(new.is_superset(old), "{:?}", old - new);
+    }
+    // The release has booted two VMs, and this tree has added one with its check.
+    on_host("squeezy metrics | grep -x 'squeezy_boots_total 3'").map(drop)
+}
