@@ -27,12 +27,13 @@ fn a_full_host_refuses_new_containers_and_vms_by_name() -> Result<()> {
     let full_disk = "d=$(echo /run/squeezy/vms/*); mount -t tmpfs -o size=4k full /mnt
                      ! cat /dev/zero >/mnt/filler; ln -s /mnt/more $d/ledger.json.new";
     for (fault, undo, cause) in [
+        // This fails one save. It goes first, when no refused pod is still being saved as gone.
+        (full_disk, "umount /mnt", "No space left on device"),
         (
             &*format!("mount --bind {meminfo:?} /proc/meminfo"),
             "umount /proc/meminfo",
             FULL,
         ),
-        (full_disk, "umount /mnt", "No space left on device"),
     ] {
         on_host(fault)?;
         let _undo = Undo(undo);
