@@ -1,6 +1,6 @@
 //! The shim's life as containerd sees it: how it starts, describes itself and is cleaned up after.
 
-use std::fs::File;
+use std::fs::{File, OpenOptions};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
@@ -18,6 +18,7 @@ use slog::warn;
 use squeezy_host::error::{Context, Result};
 use squeezy_host::state::VmDir;
 use squeezy_logging::{log_failure, logger, root, set_root};
+use tokio::sync::Mutex;
 
 use crate::events::Events;
 use crate::hooks::Hooks;
@@ -66,14 +67,14 @@ pub fn print_info() -> Result<()> {
         .context("describe the runtime")
 }
 
-/// From now on, the process's own log goes to the pipe in its bundle that containerd reads.
+/// Opens the pipe in the bundle from which containerd reads this shim's log.
+fn open_log(options: &mut OpenOptions) -> std::io::Result<File> {
+    options.custom_flags(libc::O_NONBLOCK).open("log")
+}
+
+/// Sends the process's own log to containerd from now on.
 fn log_to_containerd() {
-    let mut options = File::options();
-    match options
-        .write(true)
-        .custom_flags(libc::O_NONBLOCK)
-        .open("log")
-    {
+    match open_log(File::options().write(true)) {
         // While containerd is down or stuck, lines are dropped.
         Ok(pipe) => set_root(logger(move |line| _ = (&pipe).write_all(line.as_bytes()))),
         Err(error) => warn!(root(), "open containerd's log: {}", error),
@@ -86,6 +87,9 @@ struct Squeezy {
     bundle: PathBuf,
     socket: String,
     exit: Arc<ExitSignal>,
+    /// A reader of the log's pipe, until the writers are open. With none, the library would wait
+    /// for ever to open it if containerd died while this shim started.
+    log_reader: Mutex<Option<File>>,
 }
 
 fn shim_error(error: impl ToString) -> containerd_shim::Error {
@@ -107,6 +111,7 @@ impl Shim for Squeezy {
             bundle: flags.bundle.clone().into(),
             socket: flags.socket.clone(),
             exit: Arc::default(),
+            log_reader: Mutex::new(open_log(File::options().read(true)).ok()),
         }
     }
 
@@ -158,6 +163,7 @@ impl Shim for Squeezy {
     /// The library's publisher reorders events when it retries, so it goes unused.
     async fn create_task_service(&self, _: RemotePublisher) -> Service {
         log_to_containerd();
+        *self.log_reader.lock().await = None;
         let address = std::env::var("TTRPC_ADDRESS").unwrap_or_default();
         let events = Events::new(address, self.namespace.clone());
         Service::new(Pod::new(self.namespace.clone(), events), self.exit.clone())

@@ -140,3 +140,16 @@ fn a_pods_log_resumes_and_its_exit_code_arrives() -> Result<()> {
     cri.remove_all_pods()?;
     cri.node.wait_until_empty()
 }
+
+#[test]
+fn a_shim_that_starts_after_containerd_has_died_exits() -> Result<()> {
+    let node = Node::start()?;
+    let shim = squeezy_integration::built("dist/bin/containerd-shim-squeezy-v2")?;
+    // Nobody reads the log's pipe, and nobody listens at the address.
+    on_host(&format!(
+        "cd {:?}; mkfifo log
+         TTRPC_ADDRESS=$PWD/gone timeout 60 {shim:?} -namespace default -id a -address $PWD/gone start",
+        node.path("")
+    ))?;
+    node.wait_until_gone()
+}
