@@ -4,9 +4,9 @@ KERNEL_TREE ?= ../squeezy-linux
 export KERNEL_SOURCE
 
 SANDBOXED = hack/cargo.sh --sandbox
-SUITES = kernel runtime cri faults boundary operator packages
+SUITES = kernel runtime cri files faults boundary operator packages
 
-.PHONY: build setup install uninstall package demo bench soak lint check test test-upgrade test-compat \
+.PHONY: build build-release setup install uninstall package demo bench soak lint check test test-upgrade test-compat \
 	test-conformance test-cluster test-kernel-debug test-kernel-off test-clone kernel-import kernel-export
 .NOTPARALLEL:
 
@@ -47,13 +47,16 @@ test: package check
 	@hack/checkpatch.sh
 	@hack/suites.sh $(SUITES) -- $(ARGS)
 
-test-upgrade: setup
+build-release: setup
 	@hack/build-release.sh
+
+test-upgrade: build-release
 	@$(MAKE) package
 	@hack/suites.sh upgrade -- $(ARGS)
 
 test-compat: build
 	@hack/build-compat-image.sh
+	@hack/build-file-testers.sh
 	@$(SANDBOXED) test --test compat -- --nocapture --test-threads=1 $(ARGS)
 
 test-conformance: build

@@ -7,14 +7,9 @@ need_cargo
 cd "$ROOT"
 dist=$ROOT/target/dist
 
-virtiofsd=$CACHE/virtiofsd-$VIRTIOFSD_VERSION
 build_programs() {
-    if [ ! -x "$virtiofsd/bin/virtiofsd" ]; then
-        say "Building virtiofsd $VIRTIOFSD_VERSION"
-        cargo install --quiet --locked virtiofsd --version "$VIRTIOFSD_VERSION" --root "$virtiofsd"
-    fi
-    say "Building the shim, the command and the guest's agent"
-    release_cargo build --bin={containerd-shim-squeezy-v2,squeezy,squeezy-{agent,installer,workload},fake-agent}
+    say "Building the shim, the command, the file server and the guest's agent"
+    release_cargo build --bin={containerd-shim-squeezy-v2,squeezy,squeezy-{agent,fileserver,installer,workload},fake-agent}
 }
 
 # Side by side, since each has long steps that use one core.
@@ -24,7 +19,8 @@ read -r -u "$built" kernel || die "the kernel's build failed"
 
 rm -rf "$dist"
 install -D -t "$dist/bin" "$PROGRAMS"/{containerd-shim-squeezy-v2,squeezy}
-install -D -t "$dist/libexec/squeezy" "$virtiofsd/bin/virtiofsd" packaging/uninstall
+install -D -t "$dist/libexec/squeezy" packaging/uninstall
+install "$PROGRAMS/squeezy-fileserver" "$dist/libexec/squeezy/virtiofsd"
 install -D -m 644 -t "$dist/share/squeezy" "$kernel/vmlinuz"
 install -D "$PROGRAMS/squeezy-agent" target/initrd/init
 echo init | cpio --quiet -o -H newc -R 0:0 -D target/initrd >"$dist/share/squeezy/initrd.cpio"

@@ -62,5 +62,6 @@ need_cargo() {
 release_cargo() {
     RUSTFLAGS="-C target-feature=+crt-static" LIBSECCOMP_LINK_TYPE=static \
         LIBSECCOMP_LIB_PATH=$(pkg-config --variable=libdir libseccomp) \
+        LIBCAPNG_LINK_TYPE=static LIBCAPNG_LIB_PATH=$(pkg-config --variable=libdir libcap-ng) \
         cargo "$1" --locked --release --target $TRIPLE "${@:2}"
 }

@@ -11,13 +11,8 @@ install -D -m 644 LICENSE "$out/copyright"
 cp -r kernel-patches "$out"
 cp target/kernel/config "$out/kernel.config"
 
-crates() { cargo tree --locked --quiet --edges normal,no-proc-macro --prefix none --format '{p} {l}' "$@"; }
-cargo info --quiet "virtiofsd@$VIRTIOFSD_VERSION" >/dev/null
-virtiofsd=("$registry"/*/"virtiofsd-$VIRTIOFSD_VERSION")
-{
-    crates --package=squeezy-{shim,cli,agent,installer}
-    crates --manifest-path "${virtiofsd[0]}/Cargo.toml"
-} | sed -E '/^(squeezy-|$)/d; s/ \([*/][^)]*\)//g' | sort -u | while read -r name version licence; do
+cargo tree --locked --quiet --edges normal,no-proc-macro --prefix none --format '{p} {l}' \
+    --package=squeezy-{shim,cli,agent,fileserver,installer} | sed -E '/^(squeezy-|$)/d; s/ \([*/][^)]*\)//g' | sort -u | while read -r name version licence; do
     printf '\n======== %s %s: %s\n\n' "$name" "$version" "$licence"
     find "$registry"/*/"$name-${version#v}" -maxdepth 1 -type f \
         \( -iname 'licen[cs]e*' -o -iname 'copying*' -o -iname 'notice*' \) -exec cat {} +
@@ -32,11 +27,11 @@ Squeezy is under Apache-2.0: see the file "copyright". This package also has:
 vmlinuz     $(sed -n 's/^# \(Linux.*\) Kernel Configuration/\1/p' target/kernel/config), under GPL-2.0 (kernel-patches/COPYING). Its source is
             $kernel,
             with kernel-patches/*.patch applied in order, configured by kernel.config.
-virtiofsd   The crate virtiofsd $VIRTIOFSD_VERSION, unchanged.
 crates      crates.txt.gz names each one that is linked in, with its licence.
 libraries   Squeezy's own programs are linked statically with glibc $(package_version libc6),
-            and the agent, in initrd.cpio, with libseccomp $(package_version libseccomp2).
-            Both are under LGPL-2.1. Building Squeezy's source links them with your own copies.
+            virtiofsd and the agent, in initrd.cpio, with libseccomp $(package_version libseccomp2),
+            and virtiofsd with libcap-ng $(package_version libcap-ng0).
+            All are under LGPL-2.1. Building Squeezy's source links them with your own copies.
 
 https://snapshot.debian.org keeps the source of each version of a Debian package.
 END

@@ -4,6 +4,8 @@ use std::fs;
 
 use nix::mount::{MsFlags, mount};
 use nix::sys::resource::{Resource, setrlimit};
+use slog::warn;
+use squeezy_logging::root;
 use squeezy_protocol::guest::Share;
 
 use crate::error::{Context, Result};
@@ -41,11 +43,16 @@ pub fn set_up() -> Result<()> {
 
 fn mount_share(share: Share) -> Result<()> {
     let with = |options| mount_new("virtiofs", share.tag(), &share.mount_point(), options);
-    match share {
-        // `vm.kernel` may be from before the option, which only saves round trips.
-        Share::Images => with("exclusive_xattrs").or_else(|_| with("")),
-        Share::Volumes => with(""),
-    }
+    let options = match share {
+        Share::Images => "remote_locks",
+        Share::Volumes => "remote_locks,close_to_open",
+    };
+    with(options).or_else(|_| {
+        // `vm.kernel` may have an older series.
+        let cost = "file locks hold only among the users of one mount";
+        warn!(root(), "the kernel lacks virtio-fs options: {}", cost; "options" => options);
+        with("")
+    })
 }
 
 /// `pivot_root` refuses to leave the kernel's own root, so move to a bind mount of it.

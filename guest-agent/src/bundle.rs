@@ -2,66 +2,119 @@
 //!
 //! Everything here blocks, for as long as the host takes to serve the container's files.
 
+use std::collections::HashMap;
 use std::fs;
 use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use oci_spec::runtime::Spec;
-use squeezy_protocol::agent::CreateRequest;
-use squeezy_protocol::guest::Share;
+use squeezy_protocol::agent::{CreateRequest, Submount, Volume};
+use squeezy_protocol::guest;
 
+use crate::disk::Disk;
 use crate::error::{Context, Error, Result};
-use crate::sub_path::SubPath;
-use crate::{helper, rootfs, shares};
+use crate::volume::Staged;
+use crate::{helper, rootfs, shares, sub_path};
 
 pub struct Bundle {
     pub path: PathBuf,
+    mounts: Mutex<Mounts>,
+}
+
+/// What a bundle has mounted, besides the root.
+#[derive(Default)]
+struct Mounts {
+    /// By the index of the spec's mount that binds each.
+    staged: HashMap<u32, Staged>,
+    /// The indices of those that follow the host's mounts.
+    following: Vec<u32>,
+    disks: Vec<Arc<Disk>>,
 }
 
 impl Bundle {
     pub fn of(container: u64) -> Self {
-        let path = format!("/run/containers/{container}").into();
-        Self { path }
+        Self {
+            path: format!("/run/containers/{container}").into(),
+            mounts: Mutex::default(),
+        }
+    }
+
+    fn mounts(&self) -> MutexGuard<'_, Mounts> {
+        self.mounts.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn place_of(&self, mount: u32) -> String {
+        format!("{}/volume-{mount}", self.path.display())
     }
 
     fn root(&self) -> String {
         format!("{}/rootfs", self.path.display())
     }
 
-    /// Mounts the root and all that the spec will bind, and points the spec at them. The subPaths
-    /// must be held until the container has mounts of its own.
-    pub fn mount(&self, spec: &mut Spec, request: &CreateRequest) -> Result<Vec<SubPath>> {
-        let root = self.root();
-        rootfs::mount(&request.rootfs, &root)?;
-        let mut sub_paths = Vec::new();
+    /// Mounts the root and all that the spec will bind, and points the spec at them.
+    pub fn mount(&self, spec: &mut Spec, request: &CreateRequest) -> Result<()> {
+        let (root, mut mounts) = (self.root(), self.mounts());
+        mounts.disks.extend(rootfs::mount(&request.rootfs, &root)?);
         for tmpfs in request.tmpfs.iter().filter(|t| !t.sub_path.is_empty()) {
-            let sub_path = SubPath::mount(request.pod, tmpfs, &self.path)?;
-            let mut mounts = spec.mounts_mut().iter_mut().flatten();
-            if let Some(mount) = mounts.nth(tmpfs.mount as usize) {
-                mount.set_source(Some(sub_path.path.as_str().into()));
-            }
-            sub_paths.push(sub_path);
+            let part = sub_path::copy(
+                &guest::pod_tmpfs(request.pod, tmpfs.number),
+                &tmpfs.sub_path,
+            )?;
+            let staged = Staged::attach(&part, self.place_of(tmpfs.mount))?;
+            mounts.staged.insert(tmpfs.mount, staged);
         }
-        let sources = spec.mounts().iter().flatten();
-        for source in sources.filter_map(|mount| mount.source().as_ref()?.to_str()) {
-            if source.starts_with(&Share::Volumes.mount_point()) {
-                shares::automount(source)?;
-            }
+        for volume in &request.volumes {
+            self.stage(volume, &mut mounts)?;
         }
-        for path in &request.automounts {
-            // The host may have unmounted it since, or may have another mount over it.
-            let _ = shares::automount(path);
+        for (index, mount) in (0..).zip(spec.mounts_mut().iter_mut().flatten()) {
+            if let Some(staged) = mounts.staged.get(&index) {
+                mount.set_source(Some(staged.path.as_str().into()));
+            }
         }
         let spec_root = spec.root_mut().get_or_insert_default();
         spec_root.set_path(root.as_str().into());
 
         let process = spec.process().as_ref();
         let process = process.ok_or_else(|| Error::Invalid("the spec has no process".into()))?;
-        rootfs::make_working_dir(&root, process.cwd())?;
-        Ok(sub_paths)
+        rootfs::make_working_dir(&root, process.cwd())
     }
 
-    /// Unmounts the root here. A container keeps it in its own namespace until it exits.
-    pub fn release_root(&self) -> Result<()> {
+    /// Readies a volume. One that is a single export needs no mount in the bundle.
+    fn stage(&self, volume: &Volume, mounts: &mut Mounts) -> Result<()> {
+        let top = if let Some(disk) = volume.disk.as_ref() {
+            let disk = Disk::of_volume(disk)?;
+            let part = sub_path::copy(&disk.files(), &volume.sub_path);
+            mounts.disks.push(disk);
+            part?
+        } else if volume.follows_host || !volume.submounts.is_empty() {
+            shares::copy(&volume.source)?
+        } else {
+            return shares::automount(&volume.source);
+        };
+        let mut staged = Staged::attach(&top, self.place_of(volume.mount))?;
+        if volume.follows_host {
+            staged.share()?;
+            mounts.following.push(volume.mount);
+        }
+        staged.set_submounts(&volume.submounts)?;
+        mounts.staged.insert(volume.mount, staged);
+        Ok(())
+    }
+
+    /// Changes the mounts below a volume that follows the host's.
+    pub fn set_submounts(&self, mount: u32, wanted: &[Submount]) -> Result<()> {
+        match self.mounts().staged.get_mut(&mount) {
+            Some(staged) => staged.set_submounts(wanted),
+            None => Err(Error::NotFound(format!("no volume {mount}"))),
+        }
+    }
+
+    /// Unmounts here what will not change. A container keeps it in its own namespace until it exits.
+    pub fn release(&self) -> Result<()> {
+        let Mounts {
+            staged, following, ..
+        } = &mut *self.mounts();
+        staged.retain(|mount, _| following.contains(mount));
         shares::detach(&self.root())
     }
 
@@ -80,9 +133,19 @@ impl Bundle {
     }
 
     pub fn remove(&self) -> Result<()> {
+        shares::detach(&self.root())?;
+        drop(std::mem::take(&mut *self.mounts()));
         // Failing here keeps the removal below out of the container's files.
-        self.release_root()?;
-        fs::remove_dir(self.root()).context("remove the root's mount point")?;
+        for entry in fs::read_dir(&self.path)
+            .context("list the bundle")?
+            .flatten()
+        {
+            let (name, path) = (entry.file_name(), entry.path());
+            if name == "rootfs" || name.as_encoded_bytes().starts_with(b"volume-") {
+                let removed = fs::remove_dir(&path).or_else(|_| fs::remove_file(&path));
+                removed.context("remove a mount point")?;
+            }
+        }
         fs::remove_dir_all(&self.path).context("remove the bundle")
     }
 }

@@ -30,7 +30,7 @@ pub struct Container {
     pub is_pause: bool,
     is_fenced: bool,
     pub log: Logger,
-    bundle: Bundle,
+    pub bundle: Bundle,
     seccomp: Option<LinuxSeccomp>,
     devices: Option<Vec<LinuxDeviceCgroup>>,
     processes: Mutex<HashMap<u64, Arc<Process>>>,
@@ -96,21 +96,20 @@ impl Container {
     async fn spawn_first(self: &Arc<Self>, mut spec: Spec, request: CreateRequest) -> Result<()> {
         let stdin = request.stdin;
         let prepared = self.blocking(move |this| {
-            let sub_paths = this.bundle.mount(&mut spec, &request)?;
+            this.bundle.mount(&mut spec, &request)?;
             this.cgroup.make()?;
             let job = this.job(spec.process_mut().get_or_insert_default(), None)?;
             let saved = spec.save(this.bundle.path.join("config.json"));
-            saved.context("save the spec").map(|()| (job, sub_paths))
+            saved.context("save the spec").map(|()| job)
         });
-        let (job, sub_paths) = prepared.await?;
+        let job = prepared.await?;
         let first = Process::spawn(job, &self.partition, stdin).await;
         self.blocking(move |this| {
-            drop(sub_paths);
             this.processes().insert(0, Arc::new(first?));
             this.reweigh_pod()?;
             Cgroup::of_pod(this.pod).limit_tasks()?;
             // Only the container's namespace has the root now, so it goes at exit, with its cache.
-            this.bundle.release_root()
+            this.bundle.release()
         })
         .await
     }

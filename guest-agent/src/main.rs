@@ -11,6 +11,7 @@ mod bundle;
 mod cgroup;
 mod container;
 mod device;
+mod disk;
 mod error;
 mod helper;
 mod mirror;
@@ -29,6 +30,7 @@ mod shares;
 mod stdio;
 mod sub_path;
 mod sysctls;
+mod volume;
 
 use std::process::ExitCode;
 

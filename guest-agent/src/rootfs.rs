@@ -3,50 +3,78 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
+use std::sync::Arc;
 
 use rustix::fs::CWD;
 use rustix::mount::{
     FsMountFlags, FsOpenFlags, MountAttrFlags, MoveMountFlags, fsconfig_create,
-    fsconfig_set_string, fsmount, fsopen, mount_bind_recursive, move_mount,
+    fsconfig_set_string, fsmount, fsopen, mount_bind, move_mount,
 };
 use squeezy_protocol::agent::Rootfs;
 
+use crate::disk::Disk;
 use crate::error::{Context, Error, Result};
-use crate::shares;
+use crate::{shares, volume};
 
-/// The overlay features that would put in an upper directory what the host's overlay does not expect.
-const FEATURES_OFF: [&str; 4] = ["index", "metacopy", "redirect_dir", "xino"];
+const FEATURES: [(&str, &str); 4] = [
+    // These would put in an upper directory what the host's overlay does not expect.
+    ("index", "off"),
+    ("metacopy", "off"),
+    ("redirect_dir", "off"),
+    // Each layer is a file system of its own here. With this the root has one device all the same.
+    ("xino", "on"),
+];
 
-pub fn mount(rootfs: &Rootfs, target: &str) -> Result<()> {
+/// Mounts the root. Returns its scratch disk, if it has one.
+pub fn mount(rootfs: &Rootfs, target: &str) -> Result<Option<Arc<Disk>>> {
     fs::create_dir_all(target).context("make the root's mount point")?;
     for layer in &rootfs.lower {
         shares::automount(layer)?;
     }
+    let overlay = |upper, work| {
+        mount_overlay(&rootfs.lower, upper, work, target).context("mount the root overlay")
+    };
+    if let Some(disk) = rootfs.disk.as_ref() {
+        let disk = Disk::of_root(disk)?;
+        overlay(disk.files(), disk.work_dir()?)?;
+        return disk.hide().map(|()| Some(disk));
+    }
     match rootfs.lower.as_slice() {
         [only] if rootfs.scratch.is_empty() => {
-            mount_bind_recursive(only, target).context("bind the root filesystem")
+            mount_bind(only, target).context("bind the root filesystem")?;
+            for submount in &rootfs.submounts {
+                volume::mount_below(target, submount)?;
+            }
         }
-        _ if rootfs.scratch.is_empty() => Err(Error::Invalid("layers need an upper".into())),
+        _ if rootfs.scratch.is_empty() => {
+            return Err(Error::Invalid("layers need an upper".into()));
+        }
         _ => {
             shares::automount(&rootfs.scratch)?;
-            mount_overlay(rootfs, target).context("mount the root overlay")?;
+            let inside = |name| format!("{}/{name}", rootfs.scratch);
+            overlay(inside(&rootfs.upper), inside(&rootfs.work))?;
             // Now the cache of what the container writes lasts only as long as the overlay.
-            shares::detach(&rootfs.scratch)
+            shares::detach(&rootfs.scratch)?;
         }
     }
+    Ok(None)
 }
 
-fn mount_overlay(rootfs: &Rootfs, target: &str) -> rustix::io::Result<()> {
+fn mount_overlay(
+    lower: &[String],
+    upper: String,
+    work: String,
+    target: &str,
+) -> rustix::io::Result<()> {
     let overlay = fsopen("overlay", FsOpenFlags::FSOPEN_CLOEXEC)?;
     fsconfig_set_string(&overlay, "source", "overlay")?;
-    for layer in &rootfs.lower {
+    for layer in lower {
         fsconfig_set_string(&overlay, "lowerdir+", layer)?;
     }
-    for (option, name) in [("upperdir", &rootfs.upper), ("workdir", &rootfs.work)] {
-        fsconfig_set_string(&overlay, option, format!("{}/{name}", rootfs.scratch))?;
-    }
-    for feature in FEATURES_OFF {
-        fsconfig_set_string(&overlay, feature, "off")?;
+    fsconfig_set_string(&overlay, "upperdir", upper)?;
+    fsconfig_set_string(&overlay, "workdir", work)?;
+    for (feature, setting) in FEATURES {
+        fsconfig_set_string(&overlay, feature, setting)?;
     }
     fsconfig_create(&overlay)?;
     let attributes = MountAttrFlags::empty();

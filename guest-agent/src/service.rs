@@ -15,7 +15,7 @@ use ttrpc::asynchronous::TtrpcContext as Ctx;
 use crate::container::Container;
 use crate::error::{Context, Error, blocking};
 use crate::registry::Registry;
-use crate::{partition, process, shares, sysctls};
+use crate::{disk, partition, process, shares, sysctls};
 
 /// How long an unplug is waited for. What is still plugged then is held back by pages that outlive
 /// the container.
@@ -104,6 +104,13 @@ impl Agent for Service {
         done(blocking(move || shares::forget(&request.paths)).await)
     }
 
+    async fn list_features(&self, _: &Ctx, _: Empty) -> Result<Features> {
+        Ok(Features {
+            scratch_disks: disk::is_supported(),
+            ..Default::default()
+        })
+    }
+
     async fn create(&self, _: &Ctx, request: CreateRequest) -> Result<Spawned> {
         let registry = self.0.clone();
         Ok(to_the_end(async move { registry.create(request).await }).await?)
@@ -182,6 +189,12 @@ impl Agent for Service {
             .map_err(|error| Error::Invalid(format!("read the resources: {error}")))?;
         let container = self.0.container(request.container)?;
         done(container.blocking(|c| c.update(resources)).await)
+    }
+
+    async fn set_submounts(&self, _: &Ctx, request: SetSubmountsRequest) -> Result<Empty> {
+        let container = self.0.container(request.container)?;
+        let set = move |c: &Container| c.bundle.set_submounts(request.mount, &request.submounts);
+        done(container.blocking(set).await)
     }
 
     async fn pids(&self, _: &Ctx, request: ContainerRef) -> Result<PidsResponse> {

@@ -18,6 +18,7 @@ pub const CONTAINERS: Limit = limit(4000, "containers in one VM");
 /// Streams and port-forwards together must stay below what the [`squeezy_protocol::mux`] can carry.
 pub const STREAMS: Limit = limit(3000, "open streams in one VM");
 pub const MOUNTS: Limit = limit(1000, "mounts in one container");
+pub const SUBMOUNTS: Limit = limit(10_000, "mounts below one volume");
 /// overlayfs takes no more.
 pub const LAYERS: Limit = limit(500, "layers in one image");
 /// A spec must fit in one of ttrpc's messages, which have up to 4 MiB.

@@ -1,6 +1,7 @@
 //! `ctr run`, and what it prints.
 
 use std::io::Write;
+use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
@@ -57,7 +58,7 @@ pub struct Run<'a> {
     node: &'a Node,
     id: String,
     namespace: String,
-    runtime: &'static str,
+    runtime: String,
     image: &'static str,
     flags: Vec<String>,
 }
@@ -68,7 +69,7 @@ impl<'a> Run<'a> {
             node,
             id: id.into(),
             namespace: "default".into(),
-            runtime: RUNTIME,
+            runtime: RUNTIME.into(),
             image: IMAGE,
             flags: Vec::new(),
         }
@@ -78,6 +79,20 @@ impl<'a> Run<'a> {
         self.flags
             .extend(flags.iter().map(|flag| flag.as_ref().into()));
         self
+    }
+
+    /// Binds a path of the host's. `options` are as in `rbind:ro`.
+    pub fn mount(self, source: impl AsRef<Path>, target: &str, options: &str) -> Self {
+        let source = source.as_ref().display();
+        self.flags(&[
+            "--mount",
+            &format!("type=bind,src={source},dst={target},options={options}"),
+        ])
+    }
+
+    /// Runs it in another VM than the others.
+    pub fn in_pool(self, pool: &str) -> Self {
+        self.annotation("io.containerd.squeezy.pool", pool)
     }
 
     pub fn limit(self, limit: Size) -> Self {
@@ -105,14 +120,20 @@ impl<'a> Run<'a> {
     /// Runs it on runc instead, for comparison.
     pub fn on_runc(mut self, on_runc: bool) -> Self {
         if on_runc {
-            self.runtime = "io.containerd.runc.v2";
+            self.runtime = "io.containerd.runc.v2".into();
         }
         self
     }
 
+    /// Runs it with the shim at this path instead, and the default config.
+    pub fn with_shim(self, shim: &Path) -> Self {
+        let runtime = shim.display().to_string();
+        Self { runtime, ..self }
+    }
+
     fn ctr(&self, verb: &[&str], args: &[&str]) -> Command {
         let mut ctr = self.node.command(&["--namespace", &self.namespace]);
-        ctr.args(verb).args(["--runtime", self.runtime]);
+        ctr.args(verb).args(["--runtime", &self.runtime]);
         if self.runtime == RUNTIME {
             ctr.arg("--runtime-config-path");
             ctr.arg(self.node.path("squeezy.toml"));

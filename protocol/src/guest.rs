@@ -9,7 +9,7 @@ use crate::{Size, frame};
 
 /// Which guest these binaries boot. A pod never joins a VM of another revision, but that VM can
 /// still be supervised. Raise it when new pods rely on something that the last release's guest lacks.
-pub const REVISION: u32 = 1;
+pub const REVISION: u32 = 2;
 
 /// The name of the virtio-serial port that carries the [`crate::mux`].
 pub const PORT_NAME: &str = "squeezy.agent";
@@ -26,10 +26,14 @@ pub const EMULATED_VARIABLE: &str = "EMULATED";
 /// The most that a mirrored volume may hold. A ConfigMap or a Secret has up to 1 MiB.
 pub const MAX_MIRROR: Size = Size::mib(32);
 
+/// The guest's path for a mount below a volume that could not be exported. The guest covers its
+/// place, so that the container does not see what it hides.
+pub const LEFT_OUT: &str = "/dev/null";
+
 /// A virtio-fs filesystem. There are two because each has one cache policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Share {
-    /// Layers and upper directories. The host does not change them, so the guest keeps its cache.
+    /// Layers, upper directories and scratch disks. The host does not change them, so the guest keeps its cache.
     Images,
     /// Everything that the host may change under the guest.
     Volumes,

@@ -14,6 +14,7 @@ use squeezy_host::client::Lease;
 use squeezy_host::error::{Error, Result};
 use squeezy_logging::log_failure;
 use squeezy_protocol::{Size, agent as rpc, memory_limit};
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::events::Events;
 use crate::hooks::Hooks;
@@ -42,6 +43,8 @@ pub struct Container {
     /// which keeps events in order.
     pub change: tokio::sync::Mutex<Option<Size>>,
     pub live: LiveState,
+    /// The task that passes on the host's mounts below its volumes.
+    pub _follower: Option<AbortOnDropHandle<()>>,
     /// Writes to the VM's log, with the names of the pool, the pod and this container.
     pub log: Logger,
 }

@@ -2,7 +2,9 @@
 //! the same program is a VM's supervisor instead.
 
 mod container;
+mod disk;
 mod events;
+mod files;
 mod firewall;
 mod hooks;
 mod listing;
@@ -20,6 +22,7 @@ mod stand_in;
 mod start;
 mod stats;
 mod stdio;
+mod submounts;
 mod watch;
 
 use std::process::ExitCode;

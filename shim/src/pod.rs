@@ -23,14 +23,14 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::container::{Container, describe_limit};
 use crate::events::Events;
+use crate::files::Files;
 use crate::hooks::Hooks;
 use crate::log_uri::Owner;
 use crate::process::{Exit, Process, State};
-use crate::rootfs::{self, Rootfs};
 use crate::spec::{GuestPids, GuestSpec, Network, PodMounts};
 use crate::stand_in::StandIn;
 use crate::stdio::{Paths, Streams};
-use crate::{mirror, options, watch};
+use crate::{mirror, options, rootfs, watch};
 
 /// In a bundle, the name of a link to the directory of its container's VM.
 pub const VM_LINK: &str = "vm";
@@ -162,8 +162,8 @@ impl Pod {
         spec.set_terminal(request.terminal);
         let (network, is_of_cri) = (spec.network.clone(), spec.is_of_cri());
         let stand_in = StandIn::new(network.path()).context("linux.namespaces: network")?;
-        let volumes = spec.plan_mounts(bundle, &mut membership.mounts)?;
-        let rootfs = Rootfs::prepare(bundle, spec.root(), &request.rootfs)?;
+        let mut files =
+            Files::plan(&mut spec, bundle, &request.rootfs, &mut membership.mounts).await?;
         let paths = Paths {
             stdin: request.stdin.clone(),
             stdout: request.stdout.clone(),
@@ -187,50 +187,55 @@ impl Pod {
         if let Network::Host(namespace) = network.clone() {
             lease.connect(namespace, None).await?;
         }
-        for (source, number) in volumes.mirrors() {
+        for (source, number) in files.volumes.mirrors() {
             if let Entry::Vacant(entry) = membership.mirrors.entry(number) {
                 entry.insert(mirror::start(source, number, lease.clone()).await?);
             }
         }
 
-        let mut exports = volumes.exports();
-        let volume_count = exports.len();
-        exports.extend(rootfs.exports());
+        let disks = config.scratch_disk(&spec.pool.tenant());
+        files
+            .use_disks(disks, &spec, &lease, &mut membership.mounts)
+            .await?;
+
         let (limit, is_pause) = (spec.memory_to_grant(), spec.is_pause);
         let Added {
             container,
-            paths: mut guest_paths,
+            paths: guest_paths,
             granted_in,
         } = lease
             .add(NewContainer {
                 id: id.clone(),
                 names: names.clone(),
                 limit,
-                exports,
+                exports: files.exports(),
             })
             .await?;
 
         let spawned = async {
-            let create = CreateRequest {
+            let mut create = CreateRequest {
                 pod: lease.pod,
                 container,
-                rootfs: Some(rootfs.in_guest(guest_paths.split_off(volume_count))).into(),
-                tmpfs: volumes.tmpfs(),
-                automounts: volumes.writable_below(&guest_paths)?,
                 in_privileged_pool: spec.in_privileged_pool,
-                spec: spec.finish(&volumes, lease.pod, guest_paths)?,
                 pause: is_pause,
                 name,
                 pod_network: matches!(network, Network::Host(_)),
                 stdin: !paths.stdin.is_empty(),
                 ..Default::default()
             };
+            let files = files.describe(guest_paths, &mut spec, &mut create);
+            create.spec = spec.finish()?;
             let spawned = agent::call(lease.agent.create(context(), &create)).await?;
             let plugged_in = granted_in + Duration::from_nanos(spawned.plug_nanos);
             tally(|tally| tally.plugs.observe(plugged_in)).await;
-            Ok((spawned.pid, ends.attach(&lease, container, 0).await?))
+            let follower = files.follow_host(&lease, container, log)?;
+            Ok((
+                spawned.pid,
+                follower,
+                ends.attach(&lease, container, 0).await?,
+            ))
         };
-        let (guest_pid, attached) = match spawned.await {
+        let (guest_pid, follower, attached) = match spawned.await {
             Ok(spawned) => spawned,
             Err(error) => {
                 log_failure(log, lease.remove(container).await);
@@ -263,6 +268,7 @@ impl Pod {
             is_of_cri,
             change: limit.into(),
             live: Default::default(),
+            _follower: follower,
             log: log.clone(),
         })
     }

@@ -8,51 +8,35 @@ use std::path::{Path, PathBuf};
 use containerd_shim_protos::api::Mount;
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
-use squeezy_host::api::{Access, Export, ExportKind};
+use squeezy_host::api::{Export, ExportKind};
 use squeezy_host::error::{Context, Result};
 use squeezy_host::limits::LAYERS;
 use squeezy_protocol::agent;
+
+use crate::disk::{self, Disk};
+use crate::submounts::{Access, Binding, HostTree, MountTable};
 
 /// The overlay options that make no difference to the files in the layers.
 const HARMLESS_OPTIONS: [&str; 4] = ["index=off", "volatile", "rw", "metacopy=off"];
 
 #[derive(Debug, PartialEq)]
-pub enum Rootfs {
-    Overlay {
-        lower: Vec<PathBuf>,
-        /// The parent of the two below.
-        scratch: PathBuf,
-        upper: String,
-        work: String,
-    },
-    Directory(PathBuf),
+pub struct Overlay {
+    lower: Vec<PathBuf>,
+    /// The parent of the two below.
+    scratch: PathBuf,
+    upper: String,
+    work: String,
+    /// If it has one, the guest writes there, and sees neither of those two.
+    disk: Option<Disk>,
 }
 
-impl Rootfs {
-    /// Decides how the root reaches the guest, and mounts it on the host if it must. `root` is the
-    /// spec's, which counts only if containerd sent no mounts.
-    pub fn prepare(bundle: &Path, root: &Path, mounts: &[Mount]) -> Result<Self> {
-        if mounts.is_empty() {
-            return Ok(Self::Directory(bundle.join(root)));
-        }
-        let overlay = Self::overlay(mounts);
-        if let Some(Self::Overlay { lower, .. }) = &overlay {
-            LAYERS.check(lower.len())?;
-        }
-        if let Some(overlay) = overlay.filter(Self::scratch_holds_nothing_else) {
-            return Ok(overlay);
-        }
-        let target = bundle.join("rootfs");
-        for mount in mounts {
-            let (kind, source) = (Some(mount.type_.as_str()), Some(mount.source.as_str()));
-            let target = target.join(mount.target.trim_start_matches('/'));
-            containerd_shim::mount::mount_rootfs(kind, source, &mount.options, target)
-                .context("mount the root filesystem")?;
-        }
-        Ok(Self::Directory(target))
-    }
+pub enum Rootfs {
+    Overlay(Overlay),
+    Directory(HostTree),
+}
 
-    fn overlay(mounts: &[Mount]) -> Option<Self> {
+impl Overlay {
+    fn of(mounts: &[Mount]) -> Option<Self> {
         let [mount] = mounts else { return None };
         let (mut lower, mut upper, mut work) = (None, None, None);
         for option in &mount.options {
@@ -67,48 +51,109 @@ impl Rootfs {
         }
         let (upper, work) = (upper?, work?);
         let name = |dir: &Path| Some(dir.file_name()?.to_str()?.to_owned());
-        (mount.type_ == "overlay" && upper.parent() == work.parent()).then_some(Self::Overlay {
+        (mount.type_ == "overlay" && upper.parent() == work.parent()).then_some(Self {
             lower: lower?,
             scratch: upper.parent()?.into(),
             upper: name(upper)?,
             work: name(work)?,
+            disk: None,
         })
     }
 
     /// Whether the scratch directory has only those two, since the guest can write all of it.
     fn scratch_holds_nothing_else(&self) -> bool {
-        matches!(self, Self::Overlay { scratch, .. }
-            if scratch.read_dir().is_ok_and(|entries| entries.count() == 2))
+        self.scratch
+            .read_dir()
+            .is_ok_and(|entries| entries.count() == 2)
+    }
+}
+
+impl Rootfs {
+    /// Decides how the root reaches the guest, and mounts it on the host if it must. `root` is the
+    /// spec's, which counts only if containerd sent no mounts.
+    pub async fn prepare(bundle: &Path, root: &Path, mounts: &[Mount]) -> Result<Self> {
+        if mounts.is_empty() {
+            return Self::directory(&bundle.join(root)).await;
+        }
+        let overlay = Overlay::of(mounts);
+        if let Some(overlay) = &overlay {
+            LAYERS.check(overlay.lower.len())?;
+        }
+        if let Some(overlay) = overlay.filter(Overlay::scratch_holds_nothing_else) {
+            return Ok(Self::Overlay(overlay));
+        }
+        let target = bundle.join("rootfs");
+        for mount in mounts {
+            let (kind, source) = (Some(mount.type_.as_str()), Some(mount.source.as_str()));
+            let target = target.join(mount.target.trim_start_matches('/'));
+            containerd_shim::mount::mount_rootfs(kind, source, &mount.options, target)
+                .context("mount the root filesystem")?;
+        }
+        Self::directory(&target).await
+    }
+
+    async fn directory(path: &Path) -> Result<Self> {
+        let binding = Binding {
+            access: Access::ReadWrite,
+            is_recursive: true,
+            follows_host: false,
+        };
+        let tree = HostTree::find(path, binding, &MountTable::default()).await?;
+        Ok(Self::Directory(tree))
+    }
+
+    /// Puts an overlay's writable layer on the disk that it has. With `is_wanted`, one that is
+    /// still empty gets a disk.
+    pub fn use_disk(&mut self, is_wanted: bool) -> Result<()> {
+        if let Self::Overlay(overlay) = self {
+            let upper = overlay.scratch.join(&overlay.upper);
+            let is_empty = || upper.read_dir().is_ok_and(|mut all| all.next().is_none());
+            overlay.disk = Disk::find(&upper, disk::IN_ROOT, || is_wanted && is_empty())?;
+        }
+        Ok(())
     }
 
     pub fn exports(&self) -> Vec<Export> {
-        let export = |path: &PathBuf, kind| Export {
-            path: path.clone(),
-            kind,
-        };
         match self {
-            Self::Overlay { lower, scratch, .. } => {
-                let layers = lower.iter().map(|layer| export(layer, ExportKind::Layer));
+            Self::Overlay(Overlay {
+                lower,
+                scratch,
+                disk,
+                ..
+            }) => {
+                let layers = lower
+                    .iter()
+                    .map(|layer| Export::new(layer.clone(), ExportKind::Layer));
+                let scratch = || Export::new(scratch.clone(), ExportKind::Scratch);
                 layers
-                    .chain([export(scratch, ExportKind::Scratch)])
+                    .chain([disk.as_ref().map_or_else(scratch, Disk::export)])
                     .collect()
             }
-            Self::Directory(path) => {
-                let (access, recursive) = (Access::ReadWrite, true);
-                vec![export(path, ExportKind::Volume { access, recursive })]
-            }
+            Self::Directory(tree) => tree.exports(),
         }
     }
 
-    /// `paths` are the guest's for [`Self::exports`].
-    pub fn in_guest(&self, mut paths: Vec<String>) -> agent::Rootfs {
+    /// Takes the guest's paths for [`Self::exports`].
+    pub fn in_guest(self, paths: &mut impl Iterator<Item = String>) -> agent::Rootfs {
         let mut rootfs = agent::Rootfs::new();
-        if let Self::Overlay { upper, work, .. } = self {
-            rootfs.scratch = paths.pop().unwrap_or_default();
-            rootfs.upper.clone_from(upper);
-            rootfs.work.clone_from(work);
+        match self {
+            Self::Overlay(overlay) => {
+                rootfs.lower = paths.take(overlay.lower.len()).collect();
+                let written = paths.next().unwrap_or_default();
+                match overlay.disk {
+                    Some(disk) => rootfs.disk = Some(disk.in_guest(written)).into(),
+                    None => {
+                        (rootfs.scratch, rootfs.upper, rootfs.work) =
+                            (written, overlay.upper, overlay.work)
+                    }
+                }
+            }
+            Self::Directory(mut tree) => {
+                tree.exported(paths);
+                rootfs.submounts = tree.submounts();
+                rootfs.lower = vec![tree.source];
+            }
         }
-        rootfs.lower = paths;
         rootfs
     }
 }
@@ -130,8 +175,8 @@ pub fn unmount(bundle: &Path) -> Result<()> {
 mod tests {
     use super::*;
 
-    fn overlay(options: &str) -> Option<Rootfs> {
-        Rootfs::overlay(&[Mount {
+    fn overlay(options: &str) -> Option<Overlay> {
+        Overlay::of(&[Mount {
             type_: "overlay".into(),
             options: options.split(',').map(Into::into).collect(),
             ..Default::default()
@@ -140,11 +185,12 @@ mod tests {
 
     #[test]
     fn takes_containerds_overlay_apart() {
-        let expected = Rootfs::Overlay {
+        let expected = Overlay {
             lower: vec!["/s/2/fs".into(), "/s/1/fs".into()],
             scratch: "/s/3".into(),
             upper: "fs".into(),
             work: "work".into(),
+            disk: None,
         };
         let options = "index=off,workdir=/s/3/work,upperdir=/s/3/fs,lowerdir=/s/2/fs:/s/1/fs";
         assert_eq!(overlay(options), Some(expected));

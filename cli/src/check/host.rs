@@ -54,7 +54,7 @@ fn tun() -> Result<String> {
 pub async fn check(plan: &VmPlan) -> Vec<Finding> {
     let for_kvm = "turn on virtualization in the firmware, or nested virtualization in a cloud, \
                    load kvm_intel or kvm_amd, and leave [vm] accelerator at auto";
-    let for_files = "install Squeezy again, and the libraries libseccomp and libcap-ng";
+    let for_files = "install Squeezy again";
     let for_tmpfs = format!(
         "use a kernel with CONFIG_TRANSPARENT_HUGEPAGE, and write never to {SHMEM_SETTING}"
     );

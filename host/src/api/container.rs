@@ -8,6 +8,9 @@ use squeezy_protocol::Size;
 
 use super::wire::{self, export::Kind};
 
+/// How long opening an export may take. It may be on a network file system that has stopped answering.
+pub const EXPORT_TIMEOUT: Duration = Duration::from_secs(60);
+
 /// A container that needs memory and files in the VM.
 #[derive(Clone, Debug, PartialEq)]
 pub struct NewContainer {
@@ -42,29 +45,41 @@ impl Names {
     }
 }
 
-/// A file or directory of the host's that the guest is to see.
+/// A file or directory of the host's that the guest is to see, without the mounts below it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Export {
     pub path: PathBuf,
     pub kind: ExportKind,
+    pub read_only: bool,
+    /// The places below it where the host has a mount. The guest cannot change what those hide, or
+    /// remove them, which would unmount the host's.
+    pub mount_points: Vec<PathBuf>,
+}
+
+impl Export {
+    /// An export that is writable, unless it is a layer.
+    pub fn new(path: PathBuf, kind: ExportKind) -> Self {
+        Self {
+            path,
+            kind,
+            read_only: kind == ExportKind::Layer,
+            mount_points: Vec::new(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum ExportKind {
-    /// An image's layer. It is read-only, and exported once for the whole VM.
+    /// An image's layer.
     Layer,
     /// The directory that holds an overlay's upper and work directories.
     Scratch,
-    /// The source of a bind mount. It is exported once for the pod.
-    Volume { access: Access, recursive: bool },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Access {
-    ReadWrite,
-    /// Mounts below it stay as they are.
-    ReadOnly,
-    RecursivelyReadOnly,
+    /// The file of a scratch disk.
+    Disk,
+    /// The source of a bind mount, or a root that is no overlay.
+    Volume,
+    /// The mount with this id, below a volume. It counts as gone if its path leads to anything else.
+    Submount(u64),
 }
 
 /// The supervisor's answer to a [`NewContainer`].
@@ -72,7 +87,8 @@ pub enum Access {
 pub struct Added {
     /// The number that the container goes by in the VM.
     pub container: u64,
-    /// Where the guest sees each export, in the order that they were asked for.
+    /// Where the guest sees each export, in the order that they were asked for. The path of a
+    /// submount that has gone is empty.
     pub paths: Vec<String>,
     /// How long the VMM took to raise the grant.
     pub granted_in: Duration,
@@ -99,19 +115,23 @@ impl From<wire::Names> for Names {
 
 impl From<Export> for wire::Export {
     fn from(export: Export) -> Self {
-        let (kind, recursive) = match export.kind {
-            ExportKind::Layer => (Kind::LAYER, false),
-            ExportKind::Scratch => (Kind::SCRATCH, false),
-            ExportKind::Volume { access, recursive } => match access {
-                Access::ReadWrite => (Kind::VOLUME, recursive),
-                Access::ReadOnly => (Kind::READ_ONLY_VOLUME, recursive),
-                Access::RecursivelyReadOnly => (Kind::RECURSIVELY_READ_ONLY_VOLUME, recursive),
-            },
+        let (kind, mount_id) = match export.kind {
+            ExportKind::Layer => (Kind::LAYER, 0),
+            ExportKind::Scratch => (Kind::SCRATCH, 0),
+            ExportKind::Disk => (Kind::DISK, 0),
+            ExportKind::Volume => (Kind::VOLUME, 0),
+            ExportKind::Submount(id) => (Kind::SUBMOUNT, id),
         };
         Self {
             path: wire::from_path(export.path),
             kind: kind.into(),
-            recursive,
+            read_only: export.read_only,
+            mount_id,
+            mount_points: export
+                .mount_points
+                .into_iter()
+                .map(wire::from_path)
+                .collect(),
             ..Default::default()
         }
     }
@@ -119,17 +139,18 @@ impl From<Export> for wire::Export {
 
 impl From<wire::Export> for Export {
     fn from(export: wire::Export) -> Self {
-        let recursive = export.recursive;
-        let volume = |access| ExportKind::Volume { access, recursive };
-        let kind = match export.kind.enum_value_or_default() {
-            Kind::LAYER => ExportKind::Layer,
-            Kind::SCRATCH => ExportKind::Scratch,
-            Kind::VOLUME => volume(Access::ReadWrite),
-            Kind::READ_ONLY_VOLUME => volume(Access::ReadOnly),
-            Kind::RECURSIVELY_READ_ONLY_VOLUME => volume(Access::RecursivelyReadOnly),
-        };
-        let path = wire::to_path(export.path);
-        Self { path, kind }
+        Self {
+            path: wire::to_path(export.path),
+            kind: match export.kind.enum_value_or_default() {
+                Kind::LAYER => ExportKind::Layer,
+                Kind::SCRATCH => ExportKind::Scratch,
+                Kind::DISK => ExportKind::Disk,
+                Kind::VOLUME => ExportKind::Volume,
+                Kind::SUBMOUNT => ExportKind::Submount(export.mount_id),
+            },
+            read_only: export.read_only,
+            mount_points: export.mount_points.into_iter().map(wire::to_path).collect(),
+        }
     }
 }
 
@@ -183,20 +204,11 @@ mod tests {
 
     #[test]
     fn every_kind_of_export_crosses_the_wire() {
-        let volumes = [
-            Access::ReadWrite,
-            Access::ReadOnly,
-            Access::RecursivelyReadOnly,
-        ]
-        .map(|access| [true, false].map(|recursive| ExportKind::Volume { access, recursive }));
-        let kinds = [
-            &[ExportKind::Layer, ExportKind::Scratch],
-            volumes.as_flattened(),
-        ]
-        .concat();
+        use ExportKind::*;
+        let kinds = [Layer, Scratch, Disk, Volume, Submount(7)];
         let export = |kind| Export {
-            path: "/a b".into(),
-            kind,
+            mount_points: vec!["c/d".into()],
+            ..Export::new("/a b".into(), kind)
         };
         let new = NewContainer {
             id: "id".into(),

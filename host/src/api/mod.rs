@@ -7,7 +7,7 @@ mod socket;
 mod status;
 pub mod tunnel;
 
-pub use container::{Access, Added, Export, ExportKind, Names, NewContainer};
+pub use container::{Added, EXPORT_TIMEOUT, Export, ExportKind, Names, NewContainer};
 pub use socket::watched_socket;
 pub use status::{ContainerStatus, PodPartition, Status};
 

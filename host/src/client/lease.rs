@@ -23,7 +23,7 @@ use super::connection::{Connection, Retries, answer, lost};
 use super::tunnel::open_session;
 use crate::agent::{self, context};
 use crate::api::wire::{self, SupervisorClient};
-use crate::api::{Added, NewContainer};
+use crate::api::{Added, Export, NewContainer};
 use crate::error::{Context, Error, Result};
 use crate::state::VmDir;
 use crate::{Identity, Pool};
@@ -183,6 +183,26 @@ impl Lease {
             }
         });
         Err(error)
+    }
+
+    /// Leaves a container only the exports at the guest's paths `kept`, and gives it `added`.
+    /// Returns the paths of those, as in [`Added`].
+    pub async fn change_exports(
+        &self,
+        container: u64,
+        kept: Vec<String>,
+        added: Vec<Export>,
+    ) -> Result<Vec<String>> {
+        let request = wire::ChangeExportsRequest {
+            container,
+            kept,
+            added: added.into_iter().map(Into::into).collect(),
+            ..Default::default()
+        };
+        let changed = self.call(request, async |client, request| {
+            client.change_exports(context(), &request).await
+        });
+        Ok(agent::in_time(changed).await??.paths)
     }
 
     /// Sets the limit that the grant must cover. The call is made even if nobody waits for it.

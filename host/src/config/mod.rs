@@ -55,6 +55,7 @@ struct Vm {
     #[serde(rename = "qemu")]
     vmm: Option<PathBuf>,
     kernel: Option<PathBuf>,
+    scratch_disk: Option<ScratchDisk>,
     #[serde(default, skip_serializing_if = "Sysctls::is_empty")]
     sysctls: Sysctls,
 }
@@ -76,6 +77,7 @@ impl Vm {
             accelerator: self.accelerator.or(other.accelerator),
             vmm: self.vmm.or(other.vmm),
             kernel: self.kernel.or(other.kernel),
+            scratch_disk: self.scratch_disk.or(other.scratch_disk),
             sysctls: self.sysctls.or(other.sysctls),
         }
     }
@@ -87,6 +89,18 @@ enum Accelerator {
     Auto,
     Kvm,
     Emulation,
+}
+
+/// Which of a pod's files are on scratch disks, and not on virtio-fs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ScratchDisk {
+    None,
+    /// The writable layers of CRI's containers.
+    #[default]
+    Roots,
+    /// Those, and emptyDirs on disk.
+    All,
 }
 
 /// Who makes a VM's cgroup on the host.
@@ -143,6 +157,11 @@ impl Config {
     /// The settings for a VM of this tenant's. `vmm` is the program to use if none is set.
     pub fn plan(&self, tenant: &str, vmm: &Path) -> Result<VmPlan> {
         VmPlan::new(&self.vm_of(tenant), vmm)
+    }
+
+    /// Each container reads this anew, so a change needs no new VM.
+    pub fn scratch_disk(&self, tenant: &str) -> ScratchDisk {
+        self.vm_of(tenant).scratch_disk.unwrap_or_default()
     }
 
     /// The same config with every key set, as it works out on this host.

@@ -75,6 +75,11 @@ impl VmPlan {
         self.shared_memory.bytes() / (128 << 10)
     }
 
+    /// How long each end of virtio-fs polls for the other before it sleeps.
+    pub fn file_polling(&self) -> Duration {
+        Duration::from_micros(if self.emulated { 300 } else { 30 })
+    }
+
     pub fn max_memory(&self) -> Size {
         self.shared_memory + self.partition_memory
     }
@@ -93,6 +98,7 @@ pub(super) fn complete(vm: &Vm, vmm: &Path) -> Result<Vm> {
         accelerator: vm.accelerator.or(Some(Accelerator::Auto)),
         vmm: Some(plan.vmm),
         kernel: Some(plan.kernel),
+        scratch_disk: Some(vm.scratch_disk.unwrap_or_default()),
         sysctls: plan.sysctls,
     })
 }

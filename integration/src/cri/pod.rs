@@ -1,7 +1,7 @@
 //! A pod, before and after it is made.
 
 use std::net::IpAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
@@ -108,6 +108,16 @@ impl Pod<'_> {
         let path = self.path(&format!("volumes/kubernetes.io~{plugin}/{name}"));
         std::fs::create_dir_all(&path)?;
         Ok(path)
+    }
+
+    /// Mounts a directory of a volume where the kubelet would, for a container's subPath.
+    pub fn sub_path(&self, volume: &Path, inner: &str, container: &str) -> Result<PathBuf> {
+        let name = volume.file_name().context("no volume")?.display();
+        let target = self.path(&format!("volume-subpaths/{name}/{container}/0"));
+        std::fs::create_dir_all(&target)?;
+        std::fs::create_dir_all(volume.join(inner))?;
+        rustix::mount::mount_bind(volume.join(inner), &target)?;
+        Ok(target)
     }
 
     pub fn port_forward(&self, port: u16) -> Result<Stream> {

@@ -116,8 +116,14 @@ fn it_cannot_replace_an_upper_directory_that_the_host_mounts_by_path() -> Result
     })?;
     for script in ["mv fs old", "touch new"] {
         let said = attempt(&mut inside, script)?;
-        assert!(said.contains("Read-only"), "{script}: {said}");
+        let is_refused = said.contains("Read-only") || said.contains("Stale");
+        assert!(is_refused, "{script}: {said}");
     }
+    // It can no longer read there either.
+    eventually(|| {
+        ensure!(attempt(&mut inside, "cat fs/mark")?.contains("Stale"));
+        Ok(())
+    })?;
     node.ctr(&["task", "start", "--detach", "mate"])?;
     node.exec("mate", "test -e /held")?.success().map(drop)
 }

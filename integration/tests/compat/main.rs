@@ -2,6 +2,7 @@
 //! `docs/limits.md`.
 
 mod cpython;
+mod files;
 mod listed;
 mod services;
 mod sweep;

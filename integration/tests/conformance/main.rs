@@ -14,13 +14,12 @@ use squeezy_integration::{Containerd, built, eventually};
 const NOT_RUN: &str = "Image Manager|Image Consistency|Image Identifier|Image Volume|NRI";
 
 /// Parts of the names of cases that runc passes and a VM cannot. `docs/limits.md` says why.
-const EXPECTED_FAILURES: [&str; 6] = [
+const EXPECTED_FAILURES: [&str; 5] = [
     "HostPID",
     "HostIpc is true",
     "HostNetwork is true",
     "portforward in host network",
     "mount with 'rshared'",
-    "mount with 'rslave'",
 ];
 
 /// critest gives each pod a namespace of its own, and so a VM.

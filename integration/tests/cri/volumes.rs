@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use rustix::mount::{MountFlags, mount, mount_bind};
+use rustix::mount::{MountFlags, mount};
 use squeezy_integration::cri::{Cri, Pod};
 use squeezy_integration::host;
 
@@ -16,15 +16,6 @@ fn in_memory(pod: &Pod, plugin: &str, name: &str) -> Result<PathBuf> {
     let dir = pod.volume(plugin, name)?;
     mount("tmpfs", &dir, "tmpfs", MountFlags::empty(), c"size=8m")?;
     Ok(dir)
-}
-
-fn sub_path(pod: &Pod, volume: &Path, inner: &str, container: &str) -> Result<PathBuf> {
-    let name = volume.file_name().unwrap().display();
-    let target = pod.path(&format!("volume-subpaths/{name}/{container}/0"));
-    fs::create_dir_all(&target)?;
-    fs::create_dir_all(volume.join(inner))?;
-    mount_bind(volume.join(inner), &target)?;
-    Ok(target)
 }
 
 #[test]
@@ -67,7 +58,11 @@ fn the_host_can_remove_a_directory_that_a_pod_has_a_mount_on() -> Result<()> {
     let below = in_memory(&pod, "csi", "below")?;
     let container = pod.container("app", IDLE);
     container.mount(&pod.path("volumes"), "/v").start()?;
-    assert!(host::exports().iter().any(|line| line.contains("/below ")));
+    assert!(
+        host::exports()
+            .iter()
+            .any(|line| line.contains("size=8192k"))
+    );
     rustix::mount::unmount(&below, rustix::mount::UnmountFlags::DETACH)?;
     Ok(fs::remove_dir(below)?)
 }
@@ -103,7 +98,7 @@ fn a_sub_path_is_part_of_its_volume() -> Result<()> {
     let disk = pod.volume("empty-dir", "disk")?;
     let memory = in_memory(&pod, "empty-dir", "memory")?;
     for (name, dir) in [("disk", &disk), ("memory", &memory)] {
-        let part = sub_path(&pod, dir, "a b/c", "part")?;
+        let part = pod.sub_path(dir, "a b/c", "part")?;
         let writer = pod.container(&format!("{name}-part"), "echo text >/v/file");
         writer.mount(&part, "/v").output()?;
         let whole = pod.container(name, "cat '/v/a b/c/file'").mount(dir, "/v");
@@ -115,7 +110,7 @@ fn a_sub_path_is_part_of_its_volume() -> Result<()> {
         .container("link", "ln -s / /v/link")
         .mount(&memory, "/v");
     link.output()?;
-    let part = sub_path(&pod, &memory, "link", "list")?;
+    let part = pod.sub_path(&memory, "link", "list")?;
     let list = pod.container("list", "ls /v").mount(&part, "/v");
     assert_eq!(list.output()?, "a b\nlink");
     Ok(())

@@ -145,11 +145,10 @@ fn a_dead_file_system_on_the_host_holds_up_only_the_container_that_asks_for_it()
     let (target, flags) = (node.path("dead"), MountFlags::empty());
     mount("dead", target, "fuse", flags, &*options)?;
 
-    let supervisor = node.vm()?.supervisor_pid;
     let asks = node.run("asks").flags(&volume).flags(&["--rm"]);
     let mut asks = Session::start(asks.command(&["true"]))?;
-    eventually(|| on_host(&format!("ps -L -o state= -p {supervisor} | grep D")))
-        .context("the supervisor never touched it")?;
+    eventually(|| on_host("ps -eL -o state=,args= | grep '^D.*shim-squeezy.* asks'"))
+        .context("its shim never touched it")?;
     others_go_on(&node, &mut neighbour)?;
     assert!(asks.is_running()?);
 

@@ -137,21 +137,13 @@ fn volumes_are_live_and_read_only_ones_stay_so() -> Result<()> {
     let (dir, file) = (node.path("a dir: here"), node.path("file"));
     fs::create_dir(&dir)?;
     fs::write(&file, "before")?;
-    let mount = |source: &std::path::Path, to, mode| {
-        format!(
-            "type=bind,src={},dst={to},options=rbind:{mode}",
-            source.display()
-        )
-    };
-    let mounts = [
-        mount(&dir, "/rw", "rw"),
-        mount(&dir, "/ro", "ro"),
-        mount(&file, "/file", "ro"),
-    ];
-    let run = mounts.iter().fold(node.run("a").auditable(), |run, m| {
-        run.flags(&["--mount", m])
-    });
-    run.detach(&[])?;
+    let read_only = node.volume("ro", "ro")?;
+    let run = node
+        .run("a")
+        .auditable()
+        .flags(&read_only)
+        .mount(&dir, "/rw", "rbind:rw");
+    run.mount(&file, "/file", "rbind:ro").detach(&[])?;
 
     node.exec("a", "echo guest >/rw/note")?.success()?;
     assert_eq!(fs::read_to_string(dir.join("note"))?, "guest\n");

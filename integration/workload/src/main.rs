@@ -2,7 +2,9 @@
 //! is a command. Each gets one line in answer.
 
 mod calls;
+mod files;
 mod functions;
+mod locks;
 mod memory;
 mod patching;
 mod peers;
@@ -10,7 +12,7 @@ mod physical;
 mod relay;
 mod sweep;
 
-use std::io::{self, Read, Write};
+use std::io;
 use std::time::Instant;
 
 use memory::Region;
@@ -50,28 +52,18 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
         ["verify"] if regions.is_empty() => return Err("no memory has been touched".into()),
         ["verify"] if regions.iter().all(Region::is_intact) => {}
         ["verify"] => return Err("the data has changed".into()),
-        ["write", path, size] => {
-            let mut file = std::fs::File::create(path)?;
-            for _ in 0..mib(size)? / 65536 {
-                file.write_all(&[1; 65536])?;
-                std::thread::yield_now();
-            }
-        }
-        ["read", path] => {
-            let (mut file, mut chunk) = (std::fs::File::open(path)?, vec![0; 65536]);
-            while file.read(&mut chunk)? > 0 {}
-        }
-        ["set-xattr", path, name, value] => {
-            let flags = rustix::fs::XattrFlags::empty();
-            rustix::fs::setxattr(*path, *name, value.as_bytes(), flags)?;
-        }
-        ["get-xattr", path, name] => {
-            let mut value = [0; 64];
-            return match rustix::fs::getxattr(*path, *name, &mut value[..]) {
-                Err(rustix::io::Errno::NODATA) => Ok("none".into()),
-                length => Ok(String::from_utf8_lossy(&value[..length?]).into()),
-            };
-        }
+        ["write", path, size] => files::write(path, mib(size)?)?,
+        ["read", path] => files::read(path)?,
+        ["set-xattr", path, name, value] => files::set_xattr(path, name, value)?,
+        ["get-xattr", path, name] => return files::get_xattr(path, name),
+        ["cached", path] => return files::cached(path),
+        ["tmpfile", dir, name] => files::through_tmpfile(dir, name)?,
+        ["wrong-inodes", dir] => return files::wrong_inodes(dir),
+        ["open-until-refused", path] => return Ok(files::open_until_refused(path)),
+        ["many", verb, dir, count] => return files::many(verb, dir, count.parse()?),
+        ["writers", dir, count] => files::ready_writers(dir, count.parse()?)?,
+        ["let-write"] => files::let_write(),
+        ["file", words @ ..] => return locks::run(words),
         ["serve", kind, size, port] => functions::serve(kind, mib(size)?, port.parse()?)?,
         ["work", seconds] => return Ok(functions::work(seconds.parse()?)),
         ["blocks"] => return physical::blocks(),

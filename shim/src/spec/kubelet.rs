@@ -18,8 +18,16 @@ fn is_in(source: &Path, plugin: &str) -> bool {
     source.parent().is_some_and(|dir| dir.ends_with(plugin))
 }
 
-pub fn is_empty_dir(source: &Path) -> bool {
-    is_in(source, EMPTY_DIR)
+/// The emptyDir that a source is, or is a subPath of.
+pub fn empty_dir_of(source: &Path) -> Option<PathBuf> {
+    if is_in(source, EMPTY_DIR) {
+        return Some(source.into());
+    }
+    // POD/volume-subpaths/VOLUME/CONTAINER/INDEX
+    let named = source.ancestors().nth(2)?;
+    let pod = named.parent().filter(|d| d.ends_with("volume-subpaths"))?;
+    let volumes = pod.with_file_name("volumes").join(EMPTY_DIR);
+    Some(volumes.join(named.file_name()?)).filter(|dir| dir.is_dir())
 }
 
 pub fn is_updated(source: &Path) -> bool {
@@ -37,8 +45,12 @@ fn is_own_tmpfs(dir: &Path) -> bool {
         && device(dir) != dir.parent().and_then(device)
 }
 
-/// Finds the directory with this identity below `dir`. The search is short: the host's tmpfs holds
-/// only the directories that the kubelet made for subPaths.
+/// Where a source is in an emptyDir whose files are in the guest. The search is short: the host's
+/// holds only the directories that the kubelet made for subPaths.
+pub fn sub_path(volume: &Path, source: &Path) -> Option<PathBuf> {
+    find(volume, identity(source)?)
+}
+
 fn find(dir: &Path, wanted: (u64, u64)) -> Option<PathBuf> {
     if identity(dir)? == wanted {
         return Some(PathBuf::new());
@@ -52,14 +64,11 @@ fn find(dir: &Path, wanted: (u64, u64)) -> Option<PathBuf> {
 /// path within it.
 pub fn pod_memory(source: &Path, sandbox: Option<&str>) -> Option<(PathBuf, PathBuf)> {
     let is_shm = sandbox.is_some_and(|id| source.ends_with(format!("sandboxes/{id}/shm")));
-    if is_shm || is_empty_dir(source) {
-        return is_own_tmpfs(source).then(|| (source.into(), PathBuf::new()));
-    }
-    // POD/volume-subpaths/VOLUME/CONTAINER/INDEX
-    let named = source.ancestors().nth(2)?;
-    let pod = named.parent().filter(|d| d.ends_with("volume-subpaths"))?;
-    let volumes = pod.with_file_name("volumes").join(EMPTY_DIR);
-    let volume = Some(volumes.join(named.file_name()?)).filter(|dir| is_own_tmpfs(dir))?;
-    let sub_path = find(&volume, identity(source)?)?;
+    let volume = if is_shm {
+        source.into()
+    } else {
+        empty_dir_of(source)?
+    };
+    let sub_path = is_own_tmpfs(&volume).then(|| sub_path(&volume, source))??;
     Some((volume, sub_path))
 }

@@ -8,11 +8,10 @@ mod namespaces;
 mod resources;
 mod rlimits;
 mod security;
-mod submounts;
 
 use std::path::{Path, PathBuf};
 
-use oci_spec::runtime::{Linux, LinuxResources, Process, Spec};
+use oci_spec::runtime::{Linux, LinuxResources, Mount, Process, Spec};
 use squeezy_host::Pool;
 use squeezy_host::api::Names;
 use squeezy_host::config::Config;
@@ -20,8 +19,7 @@ use squeezy_host::error::{Context, Error, Result};
 use squeezy_host::limits::{MOUNTS, SPEC_BYTES};
 use squeezy_protocol::{Size, memory_limit};
 
-pub use self::mounts::PodMounts;
-use self::mounts::Volumes;
+pub use self::mounts::{PodMounts, Volumes};
 pub use self::namespaces::{GuestPids, Network};
 
 const POOL: &str = "io.containerd.squeezy.pool";
@@ -94,6 +92,11 @@ impl GuestSpec {
         }
         let linux = spec.linux_mut().as_mut().ok_or_else(|| missing("linux"))?;
         refuse_host_features(linux)?;
+        // libcontainer lacks these names. Its default is `rslave`, and only a volume that follows
+        // the host has a master in the guest.
+        if let Some("rslave" | "rprivate") = linux.rootfs_propagation().as_deref() {
+            linux.set_rootfs_propagation(None);
+        }
         security::adapt_linux(linux, is_privileged)?;
         let network = namespaces::adapt(linux, pids)?;
         let resources = linux.resources_mut().get_or_insert_default();
@@ -133,6 +136,11 @@ impl GuestSpec {
         &self.root
     }
 
+    pub fn has_writable_root(&self) -> bool {
+        let root = self.spec.root().as_ref();
+        !self.is_pause && root.is_some_and(|root| root.readonly() != Some(true))
+    }
+
     pub fn memory_to_grant(&self) -> Option<Size> {
         self.limit.or(self.is_pause.then_some(PAUSE_MEMORY))
     }
@@ -144,16 +152,18 @@ impl GuestSpec {
         }
     }
 
-    pub fn plan_mounts(&mut self, bundle: &Path, pod: &mut PodMounts) -> Result<Volumes> {
+    pub async fn plan_mounts(&mut self, bundle: &Path, pod: &mut PodMounts) -> Result<Volumes> {
         let sandbox = annotation(&self.spec, SANDBOX_ID).map(String::from);
         let mounts = self.spec.mounts_mut().get_or_insert_default();
         MOUNTS.check(mounts.len())?;
-        Volumes::plan(mounts, bundle, sandbox.as_deref(), pod)
+        Volumes::plan(mounts, bundle, sandbox.as_deref(), pod).await
     }
 
-    /// `paths` are the guest's for the volumes' exports.
-    pub fn finish(mut self, volumes: &Volumes, pod: u64, paths: Vec<String>) -> Result<Vec<u8>> {
-        volumes.point_at_guest(self.spec.mounts_mut().get_or_insert_default(), pod, paths);
+    pub fn mounts_mut(&mut self) -> &mut [Mount] {
+        self.spec.mounts_mut().get_or_insert_default()
+    }
+
+    pub fn finish(mut self) -> Result<Vec<u8>> {
         // Some hold the host's paths, and nothing in the guest reads them.
         self.spec.set_annotations(None);
         serde_json::to_vec(&self.spec).context("encode the OCI spec")

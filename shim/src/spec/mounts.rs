@@ -1,33 +1,44 @@
-//! Bind mounts. Their sources are the host's, so each becomes an export or a tmpfs of the pod's.
+//! Bind mounts. Their sources are the host's, so each becomes exports, or a tmpfs or a disk of the
+//! pod's.
 
 use std::collections::HashMap;
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use nix::sys::statfs::statfs;
 use oci_spec::runtime::Mount;
-use squeezy_host::api::{Access, Export, ExportKind};
-use squeezy_host::error::{Context, Result};
-use squeezy_protocol::agent::PodTmpfs;
+use squeezy_host::api::Export;
+use squeezy_host::error::{Context, Error, Result};
+use squeezy_protocol::agent::{PodTmpfs, Volume};
 use squeezy_protocol::guest;
 
-use super::submounts::MountPoints;
 use super::{kubelet, unsupported};
+use crate::disk::{self, Disk};
+use crate::submounts::{Access, Binding, HostTree, MountTable};
 
-/// The numbers of the pod's tmpfs mounts, by the host's path that each stands for.
+/// What the containers of a pod must agree on.
 #[derive(Default)]
-pub struct PodMounts(HashMap<PathBuf, u64>);
+pub struct PodMounts {
+    /// The number of each tmpfs, by the host's path that it stands for.
+    tmpfs: HashMap<PathBuf, u64>,
+    /// The disk of each emptyDir, or `None` for one that stays on virtio-fs.
+    disks: HashMap<PathBuf, Option<Disk>>,
+    /// Whether its VM can mount disks, once that has been asked.
+    pub can_have_disks: Option<bool>,
+}
 
 enum Source {
-    Host(Export),
+    Host(HostTree),
     Memory(PodTmpfs),
     /// A copy of this directory, in the tmpfs with this number.
     Mirror(PathBuf, u64),
+    /// An emptyDir's disk, and the subPath within it.
+    Disk(Disk, PathBuf),
 }
 
 /// The source of each bind mount, with that mount's index in the spec.
-pub struct Volumes(Vec<(usize, Source)>);
+pub struct Volumes(Vec<(u32, Source)>);
 
 pub fn has_option(mount: &Mount, names: &[&str]) -> bool {
     (mount.options().iter().flatten()).any(|option| names.contains(&option.as_str()))
@@ -35,23 +46,34 @@ pub fn has_option(mount: &Mount, names: &[&str]) -> bool {
 
 impl PodMounts {
     fn number(&mut self, source: PathBuf) -> u64 {
-        let next = self.0.len() as u64;
-        *self.0.entry(source).or_insert(next)
+        let next = self.tmpfs.len() as u64;
+        *self.tmpfs.entry(source).or_insert(next)
     }
 
-    fn tmpfs(&mut self, source: PathBuf, sub_path: PathBuf, mount: usize) -> Result<PodTmpfs> {
+    fn tmpfs(&mut self, source: PathBuf, sub_path: PathBuf, mount: u32) -> Result<PodTmpfs> {
         let doing = format!("inspect {source:?}");
         let fs = statfs(&source).context(&doing)?;
         let metadata = source.metadata().context(&doing)?;
         Ok(PodTmpfs {
             number: self.number(source),
             sub_path: sub_path.into_os_string().into_vec(),
-            mount: u32::try_from(mount).context(&doing)?,
+            mount,
             size: fs.blocks() * fs.block_size().unsigned_abs(),
             mode: metadata.mode() & 0o7777,
             gid: metadata.gid(),
             ..Default::default()
         })
+    }
+
+    /// An emptyDir keeps the disk that it has. It gets one only while it holds no file.
+    fn disk(&mut self, dir: PathBuf, is_wanted: bool) -> Result<Option<Disk>> {
+        if let Some(decided) = self.disks.get(&dir) {
+            return Ok(decided.clone());
+        }
+        let disk = Disk::find(&dir, disk::IN_EMPTY_DIR, || {
+            is_wanted && disk::has_no_files(&dir)
+        })?;
+        Ok(self.disks.entry(dir).or_insert(disk).clone())
     }
 }
 
@@ -65,36 +87,30 @@ fn access(mount: &Mount) -> Access {
     })
 }
 
-fn export(mount: &Mount, path: PathBuf) -> Export {
-    // A pod's containers must all get one export of an emptyDir, or a socket in it would not
-    // connect them. It is the pod's to write, so the guest's read-only mount is enough.
-    let access = match kubelet::is_empty_dir(&path) {
-        true => Access::ReadWrite,
-        false => access(mount),
-    };
-    let recursive = has_option(mount, &["rbind"]);
-    Export {
-        path,
-        kind: ExportKind::Volume { access, recursive },
+fn binding(mount: &Mount) -> Binding {
+    Binding {
+        access: access(mount),
+        is_recursive: has_option(mount, &["rbind"]),
+        follows_host: has_option(mount, &["slave", "rslave"]),
     }
 }
 
 impl Volumes {
-    pub fn plan(
+    pub async fn plan(
         mounts: &mut [Mount],
         bundle: &Path,
         sandbox: Option<&str>,
         pod: &mut PodMounts,
     ) -> Result<Self> {
-        let mut sources = Vec::new();
-        for (index, mount) in mounts.iter_mut().enumerate() {
+        let (mut sources, table) = (Vec::new(), MountTable::default());
+        for (index, mount) in (0..).zip(mounts) {
             if mount.typ().as_deref() != Some("bind") && !has_option(mount, &["bind", "rbind"]) {
                 continue;
             }
             let field = format!("the mount at {:?}", mount.destination());
-            if has_option(mount, &["shared", "rshared", "slave", "rslave"]) {
-                let field = format!("propagation for {field}");
-                return unsupported(&field, "mounts do not propagate between host and VM");
+            if has_option(mount, &["shared", "rshared"]) {
+                let field = format!("shared propagation for {field}");
+                return unsupported(&field, "mounts do not propagate from the VM to the host");
             }
             if has_option(mount, &["idmap", "ridmap"]) || mount.uid_mappings().is_some() {
                 return unsupported(&format!("id mapping for {field}"), "virtio-fs lacks it");
@@ -106,17 +122,34 @@ impl Volumes {
             } else if kubelet::is_updated(&source) && access(mount) != Access::ReadWrite {
                 Source::Mirror(source.clone(), pod.number(source))
             } else {
-                Source::Host(export(mount, source))
+                Source::Host(HostTree::find(&source, binding(mount), &table).await?)
             };
             sources.push((index, source));
         }
         Ok(Self(sources))
     }
 
+    /// Puts emptyDirs on their disks. With `are_wanted`, those that have none get one.
+    pub fn use_disks(&mut self, pod: &mut PodMounts, are_wanted: bool) -> Result<()> {
+        for (_, source) in &mut self.0 {
+            // Mounts that the host makes in an emptyDir could not reach a disk.
+            if let Source::Host(tree) = source
+                && let Some(dir) = kubelet::empty_dir_of(&tree.top)
+                && let Some(disk) =
+                    pod.disk(dir.clone(), are_wanted && !tree.binding.follows_host)?
+            {
+                let lost = || Error::Failed(format!("{:?} is no part of {dir:?}", tree.top));
+                *source = Source::Disk(disk, kubelet::sub_path(&dir, &tree.top).ok_or_else(lost)?);
+            }
+        }
+        Ok(())
+    }
+
     pub fn exports(&self) -> Vec<Export> {
-        let exports = self.0.iter().filter_map(|(_, source)| match source {
-            Source::Host(export) => Some(export.clone()),
-            _ => None,
+        let exports = self.0.iter().flat_map(|(_, source)| match source {
+            Source::Host(tree) => tree.exports(),
+            Source::Disk(disk, _) => vec![disk.export()],
+            _ => Vec::new(),
         });
         exports.collect()
     }
@@ -136,39 +169,51 @@ impl Volumes {
         })
     }
 
-    /// The guest's paths of the mounts below read-only volumes, which stay writable. The guest
-    /// mounts each on first use, and in the container that would make it read-only too.
-    pub fn writable_below(&self, paths: &[String]) -> Result<Vec<String>> {
-        let read_only = ExportKind::Volume {
-            access: Access::ReadOnly,
-            recursive: true,
-        };
-        let volumes = self.exports().into_iter().zip(paths);
-        let volumes =
-            volumes.filter(|(export, _)| export.kind == read_only && export.path.is_dir());
-        let volumes: Vec<_> = volumes.collect();
-        let mut found = Vec::new();
-        if !volumes.is_empty() {
-            let table = MountPoints::read().context("list the host's mounts")?;
-            for (export, path) in volumes {
-                let below = table.below(&export.path);
-                let below = below.context(format_args!("inspect {:?}", export.path))?;
-                found.extend(below.iter().map(|inner| format!("{path}/{inner}")));
-            }
+    /// Takes the guest's paths for [`Self::exports`], and points the spec's mounts at the guest.
+    /// Returns what the agent has to mount first.
+    pub fn in_guest(
+        &mut self,
+        mounts: &mut [Mount],
+        pod: u64,
+        paths: &mut impl Iterator<Item = String>,
+    ) -> Vec<Volume> {
+        let mut volumes = Vec::new();
+        for (index, source) in &mut self.0 {
+            let mut volume = Volume::new();
+            volume.mount = *index;
+            let path = match source {
+                Source::Memory(tmpfs) => guest::pod_tmpfs(pod, tmpfs.number),
+                Source::Mirror(_, number) => guest::pod_tmpfs(pod, *number),
+                Source::Host(tree) => {
+                    tree.exported(paths);
+                    volume.source.clone_from(&tree.source);
+                    volume.submounts = tree.submounts();
+                    volume.follows_host = tree.binding.follows_host;
+                    volumes.push(volume);
+                    tree.source.clone()
+                }
+                Source::Disk(disk, sub_path) => {
+                    volume.disk = Some(disk.in_guest(paths.next().unwrap_or_default())).into();
+                    volume.sub_path = sub_path.as_os_str().as_bytes().into();
+                    volumes.push(volume);
+                    // The agent chooses the path.
+                    String::new()
+                }
+            };
+            mounts[*index as usize].set_source(Some(path.into()));
         }
-        Ok(found)
+        volumes
     }
 
-    /// `paths` are the guest's for [`Self::exports`].
-    pub fn point_at_guest(&self, mounts: &mut [Mount], pod: u64, paths: Vec<String>) {
-        let mut paths = paths.into_iter();
-        for (index, source) in &self.0 {
-            let path = match source {
-                Source::Host(_) => paths.next(),
-                Source::Memory(tmpfs) => Some(guest::pod_tmpfs(pod, tmpfs.number)),
-                Source::Mirror(_, number) => Some(guest::pod_tmpfs(pod, *number)),
-            };
-            mounts[*index].set_source(path.map(Into::into));
-        }
+    /// The volumes that follow the host's mounts.
+    pub fn into_following(self) -> Vec<(u32, HostTree)> {
+        let following = self
+            .0
+            .into_iter()
+            .filter_map(|(index, source)| match source {
+                Source::Host(tree) if tree.binding.follows_host => Some((index, tree)),
+                _ => None,
+            });
+        following.collect()
     }
 }

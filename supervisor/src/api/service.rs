@@ -5,8 +5,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use squeezy_host::VERSION;
 use squeezy_host::api::wire::{
-    self, AddRequest, AddResponse, ConnectRequest, ContainerRef, Empty, JoinRequest, JoinResponse,
-    ResizeRequest, ResumeRequest, Supervisor, VmStatus,
+    self, AddRequest, AddResponse, ChangeExportsRequest, ConnectRequest, ContainerRef, Empty,
+    ExportPaths, JoinRequest, JoinResponse, ResizeRequest, ResumeRequest, Supervisor, VmStatus,
 };
 use squeezy_host::error::{Context, Error, Result};
 use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
@@ -129,6 +129,27 @@ impl Supervisor for Service {
     async fn add_container(&self, _: &Ctx, request: AddRequest) -> ttrpc::Result<AddResponse> {
         let add = async move |mut slot: Slot| pod_in(&mut slot)?.add(request.into()).await;
         self.on_lease(add).await.map(Into::into)
+    }
+
+    async fn change_exports(
+        &self,
+        _: &Ctx,
+        request: ChangeExportsRequest,
+    ) -> ttrpc::Result<ExportPaths> {
+        let driver = self.backend.clone()?.driver;
+        self.on_lease(async move |mut slot: Slot| {
+            let (pod, added) = (
+                pod_in(&mut slot)?.number,
+                request.added.into_iter().map(Into::into),
+            );
+            let changed =
+                driver.change_exports(pod, request.container, request.kept, added.collect());
+            Ok(ExportPaths {
+                paths: changed.await?,
+                ..Default::default()
+            })
+        })
+        .await
     }
 
     async fn resize_container(&self, _: &Ctx, request: ResizeRequest) -> ttrpc::Result<Empty> {

@@ -3,15 +3,12 @@
 use std::time::Instant;
 
 use slog::warn;
-use squeezy_host::agent::{self, context};
-use squeezy_host::api::{Added, Export, NewContainer};
-use squeezy_host::error::{Context, Error, Result, blocking};
+use squeezy_host::api::{Added, NewContainer};
+use squeezy_host::error::{Error, Result, blocking};
 use squeezy_logging::log_failure;
 use squeezy_protocol::Size;
-use squeezy_protocol::agent::ForgetRequest;
 
 use super::Driver;
-use crate::files::{Place, Source};
 use crate::memory::{self, Entry, Ledger};
 
 impl Driver {
@@ -33,10 +30,8 @@ impl Driver {
         let added = async {
             let start = Instant::now();
             self.pass_grant_on().await?;
-            let (granted_in, mut paths) = (start.elapsed(), Vec::new());
-            for export in new.exports {
-                paths.push(self.export(pod, container, export).await?);
-            }
+            let granted_in = start.elapsed();
+            let paths = self.export_all(container, new.exports).await?;
             self.save().await.map(|()| Added {
                 container,
                 paths,
@@ -49,25 +44,6 @@ impl Driver {
             log_failure(&self.log, self.remove(pod, container).await);
         }
         added
-    }
-
-    /// Makes a file or directory visible to the guest, unless it is already. Returns its path there.
-    async fn export(&self, pod: u64, container: u64, export: Export) -> Result<String> {
-        let source = Source::open(pod, export).await?;
-        let (place, attaching) =
-            self.change(|state| state.saved.exports.claim(container, &source.key));
-        // Two pods may ask for one layer at the same moment.
-        let _attaching = attaching.lock().await;
-        let is_attached = self.state().saved.exports.is_attached(&place);
-        let (vm, target) = (self.vm.clone(), place.clone());
-        // Closing a source that is not needed blocks too.
-        blocking(move || match is_attached {
-            true => Ok(()),
-            false => vm.shares.attach(&target, source),
-        })
-        .await?;
-        self.change(|state| state.saved.exports.set_attached(&place));
-        Ok(place.guest_path())
     }
 
     /// Sets the limit that the grant must cover for a container.
@@ -102,29 +78,5 @@ impl Driver {
         });
         let withdrawn = self.withdraw(unused).await;
         withdrawn.and(self.settle().await).and(self.save().await)
-    }
-
-    /// Takes exports away from the guest. One that it is still writing to is left for later.
-    pub(super) async fn withdraw(&self, mut places: Vec<Place>) -> Result<()> {
-        if places.is_empty() {
-            return Ok(());
-        }
-        // They go first, so that the guest cannot look them up again once it has forgotten them.
-        let vm = self.vm.clone();
-        let (gone, busy) = blocking(move || {
-            let gone = Vec::from_iter(places.extract_if(.., |place| vm.shares.withdraw(place)));
-            Ok((gone, places))
-        })
-        .await?;
-        self.change(|state| state.busy.extend(busy));
-        if !gone.is_empty() {
-            let request = ForgetRequest {
-                paths: gone.iter().map(Place::guest_path).collect(),
-                ..Default::default()
-            };
-            let forgotten = agent::call(self.vm.guest.agent.forget(context(), &request)).await;
-            log_failure(&self.log, forgotten.context("have the guest drop exports"));
-        }
-        Ok(())
     }
 }

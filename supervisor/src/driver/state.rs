@@ -27,7 +27,8 @@ impl Saved {
 
 pub struct State {
     pub saved: Saved,
-    /// Exports that no container uses, but in which the guest still has a file open for writing.
+    /// Exports that are still to be withdrawn: upper directories in which the guest has a file open
+    /// for writing, and what an earlier supervisor left half done.
     pub busy: Vec<Place>,
     /// How many pods have joined under this supervisor.
     pub joins: u64,

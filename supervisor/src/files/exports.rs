@@ -77,10 +77,24 @@ impl Exports {
 
     /// Drops these containers. Returns the exports that only they used, to be withdrawn.
     pub fn release(&mut self, containers: &[u64]) -> Vec<Place> {
-        let unused = self.live.extract_if(.., |exported| {
+        for exported in &mut self.live {
             exported.users.retain(|user| !containers.contains(user));
-            exported.users.is_empty()
-        });
+        }
+        self.take_unused()
+    }
+
+    /// The same for one container, which keeps the exports at these paths of the guest's.
+    pub fn release_except(&mut self, container: u64, kept: &[String]) -> Vec<Place> {
+        for exported in &mut self.live {
+            if exported.users.contains(&container) && !kept.contains(&exported.place.guest_path()) {
+                exported.users.remove(&container);
+            }
+        }
+        self.take_unused()
+    }
+
+    fn take_unused(&mut self) -> Vec<Place> {
+        let unused = (self.live).extract_if(.., |exported| exported.users.is_empty());
         unused.map(|exported| exported.place).collect()
     }
 
@@ -106,11 +120,7 @@ mod tests {
     fn layer(inode: u64) -> Key {
         Key {
             identity: (1, inode),
-            pod: None,
-            export: Export {
-                path: "/layer".into(),
-                kind: ExportKind::Layer,
-            },
+            export: Export::new("/layer".into(), ExportKind::Layer),
         }
     }
 
@@ -122,6 +132,16 @@ mod tests {
         assert_eq!(exports.release(&[1]), []);
         assert_eq!(exports.release(&[2]), std::slice::from_ref(&place));
         assert_ne!(exports.claim(3, &layer(1)).0, place);
+    }
+
+    #[test]
+    fn a_container_can_give_up_some_of_its_exports() {
+        let mut exports = Exports::default();
+        let [kept, shared, own] = [1, 2, 3].map(|n| exports.claim(1, &layer(n)).0);
+        exports.claim(2, &layer(2));
+        assert_eq!(exports.release_except(1, &[kept.guest_path()]), [own]);
+        assert_eq!(exports.release(&[2]), [shared]);
+        assert_eq!(exports.release(&[1]), [kept]);
     }
 
     #[test]

@@ -4,6 +4,7 @@
 mod exports;
 mod share;
 mod source;
+mod tree;
 pub mod virtiofsd;
 
 use std::collections::HashMap;
@@ -36,28 +37,28 @@ impl Shares {
     pub fn places(&self) -> Result<Vec<Place>> {
         let mut places = Vec::new();
         for (&share, dir) in &self.0 {
-            let names = dir.names().context("list the VM's exports")?;
-            let numbers = names.iter().filter_map(|name| name.parse().ok());
-            places.extend(numbers.map(|number| Place { share, number }));
+            let numbers = dir.numbers().context("list the VM's exports")?;
+            places.extend(numbers.into_iter().map(|number| Place { share, number }));
         }
         Ok(places)
     }
 
     pub fn attach(&self, place: &Place, source: Source) -> Result<()> {
-        let name = place.number.to_string();
-        let attached = self.0[&place.share].attach(&name, &source.tree, source.pin);
+        let attached = self.0[&place.share].attach(place.number, &source);
         attached.context(format_args!("share {:?}", source.key.export.path))
     }
 
     /// Removes an export. Returns false if it has to stay, because the guest is writing to it.
     pub fn withdraw(&self, place: &Place) -> bool {
-        match self.0[&place.share].detach(&place.number.to_string()) {
-            Err(error) if error.kind() == ErrorKind::ResourceBusy => false,
-            detached => {
-                let doing = format!("withdraw {}", place.guest_path());
-                log_failure(&root(), detached.context(doing));
-                true
-            }
+        let dir = &self.0[&place.share];
+        // An upper directory's pins go with its mount, so the guest must not be able to write by
+        // then. Any other error means that a supervisor died before it had mounted anything.
+        let is_busy = |error: std::io::Error| error.kind() == ErrorKind::ResourceBusy;
+        if place.share == Share::Images && dir.seal(place.number).is_err_and(is_busy) {
+            return false;
         }
+        let doing = format!("withdraw {}", place.guest_path());
+        log_failure(&root(), dir.detach(place.number).context(doing));
+        true
     }
 }

@@ -1,32 +1,31 @@
 //! Opens a path of the host's that is to be exported.
 
-use std::time::Duration;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::path::Path;
 
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxFlags, openat2, statx};
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
-use squeezy_host::api::{Access, Export, ExportKind};
+use squeezy_host::api::{EXPORT_TIMEOUT, Export, ExportKind};
 use squeezy_host::error::{Context, Result, blocking, within};
 use squeezy_protocol::guest::Share;
 
-use super::share::Tree;
+use super::tree::Tree;
 
-/// The path may be on a network file system that has stopped answering.
-const TIMEOUT: Duration = Duration::from_secs(60);
-
-/// Containers that ask for equal keys get the same export, and so one cache and one set of locks.
+/// Containers that ask for equal keys get the same export.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Key {
     /// The device and the inode, since the path may come to name another file.
     pub identity: (u64, u64),
-    /// The pod that it is for, unless the whole VM shares it.
-    pub pod: Option<u64>,
     pub export: Export,
 }
 
 impl Key {
     pub fn share(&self) -> Share {
         match self.export.kind {
-            ExportKind::Layer | ExportKind::Scratch => Share::Images,
-            ExportKind::Volume { .. } => Share::Volumes,
+            ExportKind::Layer | ExportKind::Scratch | ExportKind::Disk => Share::Images,
+            ExportKind::Volume | ExportKind::Submount(_) => Share::Volumes,
         }
     }
 }
@@ -40,31 +39,55 @@ pub struct Source {
     pub(super) pin: Option<Tree>,
 }
 
+fn open_path(path: &Path, resolve: ResolveFlags) -> rustix::io::Result<OwnedFd> {
+    openat2(
+        CWD,
+        path,
+        OFlags::PATH | OFlags::CLOEXEC,
+        Mode::empty(),
+        resolve,
+    )
+}
+
+/// Opens the root of the mount with this id, if that is what the path leads to. A pod can rename
+/// the directories on the way, and put symlinks there.
+fn open_submount(path: &Path, id: u64) -> io::Result<Option<OwnedFd>> {
+    let found = match open_path(path, ResolveFlags::NO_SYMLINKS) {
+        Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => return Ok(None),
+        found => found?,
+    };
+    let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+    let mount = statx(&found, "", flags, StatxFlags::MNT_ID)?.stx_mnt_id;
+    Ok((mount == id).then_some(found))
+}
+
 impl Source {
-    pub async fn open(pod: u64, export: Export) -> Result<Self> {
+    /// Returns `None` for a submount that has gone, or that another hides.
+    pub async fn open(export: Export) -> Result<Option<Self>> {
         let doing = format!("share {:?}", export.path);
-        let opened = blocking(move || Ok(Self::open_now(pod, export)));
-        let opened = within(TIMEOUT, "its file system", opened).await;
+        let opened = blocking(move || Ok(Self::open_now(export)));
+        let opened = within(EXPORT_TIMEOUT, "its file system", opened).await;
         (opened.map_err(|error| error.during(&doing))??).context(&doing)
     }
 
-    fn open_now(pod: u64, export: Export) -> std::io::Result<Self> {
-        let (access, recursive, pod) = match export.kind {
-            ExportKind::Layer => (Access::ReadOnly, false, None),
-            ExportKind::Scratch => (Access::ReadWrite, false, Some(pod)),
-            ExportKind::Volume { access, recursive } => (access, recursive, Some(pod)),
+    fn open_now(export: Export) -> io::Result<Option<Self>> {
+        let found = match export.kind {
+            ExportKind::Submount(id) => open_submount(&export.path, id)?,
+            ExportKind::Disk => Some(open_path(&export.path, ResolveFlags::NO_SYMLINKS)?),
+            _ => Some(open_path(&export.path, ResolveFlags::empty())?),
         };
-        let tree = Tree::open(&export.path, access, recursive)?;
-        let is_scratch = export.kind == ExportKind::Scratch;
-        let pin = is_scratch.then(|| Tree::open(&export.path, Access::ReadOnly, false));
-        Ok(Self {
+        let Some(found) = found else {
+            return Ok(None);
+        };
+        let tree = Tree::copy(&found, export.read_only)?;
+        let pin = (export.kind == ExportKind::Scratch).then(|| Tree::copy(&found, true));
+        Ok(Some(Self {
             pin: pin.transpose()?,
             key: Key {
                 identity: tree.identity,
-                pod,
                 export,
             },
             tree,
-        })
+        }))
     }
 }

@@ -77,11 +77,11 @@ impl Diagnostics {
 /// Whether a line that is no part of a kernel's crash may still tell why the VM failed.
 fn is_a_complaint(line: &str) -> bool {
     if line.starts_with("time=") {
-        // The agent's. It logs an error only when it cannot go on.
+        // The agent's or virtiofsd's. They log an error only when they cannot go on.
         line.contains(" level=error ")
     } else if line.starts_with('[') && line[1..].trim_start().starts_with(char::is_numeric) {
-        // The kernel's, or else virtiofsd's, which start with a date.
-        line.contains(" ERROR ") || KERNEL_TROUBLE.iter().any(|sign| line.contains(sign))
+        // The kernel's.
+        KERNEL_TROUBLE.iter().any(|sign| line.contains(sign))
     } else {
         // The VMM's, or a panic of the agent's.
         !line.is_empty() && !line.contains("warning: ")
@@ -122,7 +122,6 @@ mod tests {
         assert_eq!(quote(CHATTER), "");
         for complaint in [
             "vmm: could not load the kernel",
-            "[2026-01-01T00:00:00Z ERROR virtiofsd] no sandbox",
             "time=2026-01-01T00:00:00Z level=error msg=\"mount failed\"",
             "[    9.0] rcu: INFO: rcu_sched self-detected stall on CPU",
         ] {

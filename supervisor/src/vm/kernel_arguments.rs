@@ -5,10 +5,11 @@ use squeezy_protocol::Size;
 use squeezy_protocol::guest::{EMULATED_VARIABLE, POD_TASKS_VARIABLE};
 
 /// The log level lets warnings and their stacks reach the console. Expedited grace periods shorten
-/// each mount, cgroup change and new section of memory.
+/// each mount, cgroup change and new section of memory. With polling, many of virtio-fs's
+/// interrupts find nothing to do, and the kernel would take those for a fault.
 const FIXED: &str = "console=ttyS0 loglevel=5 panic=-1 no_timer_check tsc=reliable \
                      rcupdate.rcu_expedited=1 virtio_mem.partitions=1 netns.hide_init=1 \
-                     virtiofs.mount_once=1";
+                     virtiofs.mount_once=1 noirqdebug";
 
 /// Sizes the kernel's tables of TCP and UDP sockets as it would if it booted with all of `memory`.
 /// The limits on orphans, on half-open connections and on TIME_WAIT follow from the first.
@@ -22,5 +23,6 @@ fn socket_tables(memory: Size) -> String {
 pub fn of(plan: &VmPlan) -> String {
     let (tasks, emulated) = (plan.pod_tasks(), plan.emulated);
     let tables = socket_tables(plan.max_memory());
-    format!("{FIXED} {tables} {POD_TASKS_VARIABLE}={tasks} {EMULATED_VARIABLE}={emulated}")
+    let poll = format!("virtiofs.poll_usecs={}", plan.file_polling().as_micros());
+    format!("{FIXED} {tables} {poll} {POD_TASKS_VARIABLE}={tasks} {EMULATED_VARIABLE}={emulated}")
 }

@@ -74,7 +74,7 @@ pub fn launch(dir: &VmDir, plan: &VmPlan, cap: &Cap, console: &Console) -> Resul
     };
     let (mut servers, mut shares) = (HashMap::new(), Vec::new());
     for share in Share::ALL {
-        let started = virtiofsd::start(&plan.virtiofsd, dir, share, &inherited);
+        let started = virtiofsd::start(plan, dir, share, &inherited);
         let (server, socket) =
             started.context(format_args!("start {}", plan.virtiofsd.display()))?;
         servers.insert(share, server);

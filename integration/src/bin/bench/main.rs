@@ -14,6 +14,7 @@ mod pods;
 mod reclaim;
 mod replay;
 mod report;
+mod small_files;
 
 use std::num::NonZeroUsize;
 use std::time::Instant;
@@ -56,6 +57,8 @@ enum Row {
     Replay,
     /// The network, files and exec, beside runc
     Io,
+    /// Untar, git clone, rm -r and log appends, beside the guest's tmpfs and the last release
+    SmallFiles,
 }
 
 fn is_emulated() -> Result<bool> {
@@ -88,6 +91,7 @@ fn main() -> Result<()> {
             Row::Pods => pods::run(report),
             Row::Replay => replay::run(report, &trace, repeat),
             Row::Io => io::run(report),
+            Row::SmallFiles => small_files::run(report),
         }?;
     }
     let seconds = start.elapsed().as_secs();

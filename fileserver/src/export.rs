@@ -1,0 +1,211 @@
+//! An export, and its part of the server's file descriptors.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Condvar, Mutex};
+
+use rustix::fs::{CWD, Mode, OFlags};
+use rustix::io::Errno;
+
+use crate::attributes::Status;
+use crate::{lock, sandbox};
+
+/// An export may have this many descriptors for open files, whatever the others have taken.
+const LEAST_OPEN: usize = 32;
+/// With this many of an export's descriptors waiting to be closed, it gets no more.
+const MOST_CLOSING: usize = 256;
+/// For how many milliseconds the thread that closes them lets more gather.
+const CLOSING_PERIOD: u8 = 5;
+
+/// How the server's limit on open files is divided. An eighth is left for the exports' roots and for
+/// requests under way.
+pub struct Budget {
+    /// For nodes that the guest only knows of.
+    pub cached: usize,
+    /// For files that the guest has open.
+    open: usize,
+    in_use: AtomicUsize,
+}
+
+impl Budget {
+    pub fn new(limit: usize) -> Arc<Self> {
+        Arc::new(Self {
+            // Each keeps a dentry and an inode in the host's memory.
+            cached: (limit / 8).min(16 << 10),
+            open: limit / 4 * 3,
+            in_use: AtomicUsize::new(0),
+        })
+    }
+}
+
+/// One mount in the share's root.
+pub struct Export {
+    pub number: u64,
+    is_writable: bool,
+    /// The mount's id. The mounts on it are all read-only.
+    mount: u64,
+    /// True once the supervisor has unmounted it.
+    pub is_withdrawn: AtomicBool,
+    /// True if its file system may report an error only when a file is closed, as NFS does.
+    pub needs_flush: bool,
+    budget: Arc<Budget>,
+    in_use: AtomicUsize,
+    closing: Mutex<Closing>,
+    has_room: Condvar,
+}
+
+#[derive(Default)]
+struct Closing {
+    waiting: Vec<OwnedFd>,
+    has_thread: bool,
+}
+
+impl Export {
+    pub fn new(number: u64, root: &OwnedFd, budget: Arc<Budget>) -> io::Result<Arc<Self>> {
+        let local = [
+            libc::EXT4_SUPER_MAGIC,
+            libc::XFS_SUPER_MAGIC,
+            libc::BTRFS_SUPER_MAGIC,
+            libc::TMPFS_MAGIC,
+        ];
+        let fs = rustix::fs::fstatfs(root)?;
+        Ok(Arc::new(Self {
+            number,
+            is_writable: fs.f_flags.cast_unsigned() & libc::ST_RDONLY == 0,
+            mount: Status::of(root)?.mount(),
+            is_withdrawn: AtomicBool::new(false),
+            needs_flush: !local.contains(&fs.f_type),
+            budget,
+            in_use: AtomicUsize::new(0),
+            closing: Mutex::default(),
+            has_room: Condvar::new(),
+        }))
+    }
+
+    /// Reserves descriptors for an open file. An export gets four fifths of those that the others
+    /// have left, so it is the one with the most that is refused first.
+    pub fn reserve(self: &Arc<Self>, count: usize) -> io::Result<Reserved> {
+        let own = self.in_use.fetch_add(count, Relaxed) + count;
+        let all = self.budget.in_use.fetch_add(count, Relaxed) + count;
+        let reserved = Reserved {
+            export: self.clone(),
+            count,
+        };
+        match own <= LEAST_OPEN || all + own / 4 <= self.budget.open {
+            true => Ok(reserved),
+            false => Err(Errno::NFILE.into()),
+        }
+    }
+
+    pub fn has_open_files(&self) -> bool {
+        self.in_use.load(Relaxed) > 0
+    }
+
+    /// Takes charge of a descriptor that was opened through this export.
+    pub fn adopt(self: &Arc<Self>, fd: OwnedFd, status: &Status) -> Arc<Route> {
+        let is_behind = |closing: &mut Closing| closing.waiting.len() >= MOST_CLOSING;
+        drop(self.has_room.wait_while(lock(&self.closing), is_behind));
+        Arc::new(Route {
+            fd: Some(fd),
+            is_writable: self.is_writable && status.mount() == self.mount,
+            export: self.clone(),
+        })
+    }
+
+    /// Closes a descriptor on another thread. Closing the last one of a removed file waits for the
+    /// file system, which may be frozen.
+    fn close_later(self: &Arc<Self>, fd: OwnedFd) {
+        let mut closing = lock(&self.closing);
+        closing.waiting.push(fd);
+        if !closing.has_thread {
+            let export = self.clone();
+            let spawned = std::thread::Builder::new().spawn(move || export.keep_closing());
+            closing.has_thread = spawned.is_ok();
+            if !closing.has_thread {
+                closing.waiting.clear();
+            }
+        }
+    }
+
+    fn keep_closing(&self) {
+        loop {
+            sandbox::nap(CLOSING_PERIOD);
+            let mut closing = lock(&self.closing);
+            let batch = std::mem::take(&mut closing.waiting);
+            closing.has_thread = !batch.is_empty();
+            drop(closing);
+            self.has_room.notify_all();
+            if batch.is_empty() {
+                return;
+            }
+        }
+    }
+}
+
+/// Descriptors that count against an export until this is dropped.
+pub struct Reserved {
+    export: Arc<Export>,
+    count: usize,
+}
+
+impl Drop for Reserved {
+    fn drop(&mut self) {
+        self.export.in_use.fetch_sub(self.count, Relaxed);
+        self.export.budget.in_use.fetch_sub(self.count, Relaxed);
+    }
+}
+
+/// An `O_PATH` descriptor of a file, with the export that it goes through. Dropping it never blocks.
+pub struct Route {
+    /// Only `drop` takes it.
+    fd: Option<OwnedFd>,
+    pub is_writable: bool,
+    pub export: Arc<Export>,
+}
+
+impl AsFd for Route {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_ref().expect("the route is open").as_fd()
+    }
+}
+
+impl Drop for Route {
+    fn drop(&mut self) {
+        if let Some(fd) = self.fd.take() {
+            self.export.close_later(fd);
+        }
+    }
+}
+
+/// A path to a descriptor's file, for calls that take no `O_PATH` descriptor.
+pub fn path_of(fd: impl AsFd) -> String {
+    // The server's working directory is that one, and a test's is not.
+    let dir = if cfg!(test) { "/proc/self/fd/" } else { "" };
+    format!("{dir}{}", fd.as_fd().as_raw_fd())
+}
+
+/// Opens a descriptor's file anew. It must be a regular file or a directory.
+pub fn reopen(fd: impl AsFd, flags: OFlags) -> io::Result<OwnedFd> {
+    Ok(rustix::fs::openat(CWD, path_of(fd), flags, Mode::empty())?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_export_that_takes_all_it_can_leaves_some_for_the_next() {
+        let (budget, root) = (Budget::new(4000), std::fs::File::open("/").unwrap().into());
+        let take_all = |number| {
+            let export = Export::new(number, &root, budget.clone()).unwrap();
+            Vec::from_iter(std::iter::from_fn(|| export.reserve(1).ok()))
+        };
+        let (first, second, third) = (take_all(1), take_all(2), take_all(3));
+        assert_eq!([first.len(), second.len(), third.len()], [2400, 480, 96]);
+        let small = [5, 6, 7].map(take_all);
+        assert_eq!(small.each_ref().map(Vec::len), [LEAST_OPEN; 3]);
+        drop((first, second, third, small));
+        assert_eq!(take_all(4).len(), 2400);
+    }
+}

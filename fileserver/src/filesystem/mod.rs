@@ -1,0 +1,127 @@
+//! What each of the guest's requests does on the host.
+
+mod library;
+
+use std::ffi::CStr;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use rustix::fs::{FileType, Mode, OFlags};
+use rustix::io::Errno;
+use squeezy_protocol::guest::Share;
+use virtiofsd::filesystem::{Entry, OpenOptions};
+
+use crate::attributes::Status;
+use crate::caller::Caller;
+use crate::export::{Reserved, Route, reopen};
+use crate::handles::Handles;
+use crate::tree::{Tree, check_name};
+
+/// The flags of an open that reach the host. The guest's kernel sees to the others.
+const OPEN_FLAGS: OFlags = OFlags::ACCMODE.union(OFlags::TRUNC);
+
+#[derive(Clone)]
+pub struct Files {
+    tree: Arc<Tree>,
+    pub handles: Arc<Handles>,
+}
+
+impl Files {
+    pub fn new(tree: Arc<Tree>) -> Self {
+        Self {
+            tree,
+            handles: Arc::default(),
+        }
+    }
+
+    /// Opens a node, if it is of this kind.
+    fn open_node(&self, node: u64, kind: FileType, flags: u32) -> io::Result<(u64, OpenOptions)> {
+        let flags = OFlags::from_bits_retain(flags) & OPEN_FLAGS;
+        let route = match flags {
+            OFlags::RDONLY => self.tree.readable(node)?,
+            _ => self.tree.writable(node)?,
+        };
+        if self.tree.nodes().get(node).map(|node| node.kind) != Some(kind) {
+            return Err(Errno::BADF.into());
+        }
+        let reserved = Handles::reserve(&route.export)?;
+        let file = reopen(&route, flags)?;
+        let mut options = OpenOptions::empty();
+        match (self.tree.share, kind) {
+            (Share::Images, FileType::Directory) => {
+                options = OpenOptions::KEEP_CACHE | OpenOptions::CACHE_DIR;
+            }
+            (Share::Images, _) => options = OpenOptions::KEEP_CACHE,
+            (Share::Volumes, FileType::Directory) => {}
+            (Share::Volumes, _) => {
+                options.set(OpenOptions::KEEP_CACHE, self.is_unchanged(node, &file)?);
+            }
+        }
+        let needs_flush = route.export.needs_flush && flags != OFlags::RDONLY;
+        options.set(OpenOptions::NOFLUSH, !needs_flush);
+        Ok((self.add_handle(node, &route, file, reserved), options))
+    }
+
+    fn add_handle(&self, node: u64, route: &Arc<Route>, file: OwnedFd, reserved: Reserved) -> u64 {
+        self.tree.nodes().opened(node, route);
+        self.handles.add(node, file, route.export.clone(), reserved)
+    }
+
+    fn close(&self, node: u64, handle: u64) -> io::Result<()> {
+        let _handle = self.handles.remove(node, handle)?;
+        self.tree.nodes().closed(node);
+        Ok(())
+    }
+
+    /// Whether a file is as it was when the guest last opened it.
+    fn is_unchanged(&self, node: u64, file: &OwnedFd) -> io::Result<bool> {
+        let now = SystemTime::now();
+        let version = Status::of(file)?.version(now);
+        let mut nodes = self.tree.nodes();
+        let node = nodes.get_mut(node).ok_or(Errno::STALE)?;
+        Ok(std::mem::replace(&mut node.version, version) == version && version.is_some())
+    }
+
+    /// Makes a regular file and opens it. With no name, that is `O_TMPFILE`.
+    pub fn make_file(
+        &self,
+        caller: Caller,
+        dir: u64,
+        name: Option<&CStr>,
+        mode: u32,
+        flags: u32,
+    ) -> io::Result<(Entry, u64, OpenOptions)> {
+        let (parent, flags) = (self.tree.writable(dir)?, OFlags::from_bits_retain(flags));
+        let reserved = Handles::reserve(&parent.export)?;
+        let (path, how) = match name {
+            Some(name) => (check_name(name)?, OFlags::CREATE | OFlags::EXCL),
+            None => (c".", OFlags::TMPFILE | (flags & OFlags::EXCL)),
+        };
+        let (how, mode) = (how | (flags & OFlags::ACCMODE), Mode::from_raw_mode(mode));
+        // If somebody else has just made it, the guest looks it up and checks its permissions.
+        let file = caller.act(|| rustix::fs::openat(&parent, path, how, mode))?;
+        let status = Status::of(&file)?;
+        let route = parent.export.adopt(reopen(&file, OFlags::PATH)?, &status);
+        let name = name.map(|name| (dir, name));
+        let entry = self.tree.enter(route.clone(), &status, name);
+        let handle = self.add_handle(entry.inode, &route, file, reserved);
+        let mut options = OpenOptions::KEEP_CACHE;
+        options.set(OpenOptions::NOFLUSH, !route.export.needs_flush);
+        Ok((entry, handle, options))
+    }
+
+    /// Makes an entry of another kind, as the caller.
+    fn make(
+        &self,
+        caller: Caller,
+        dir: u64,
+        name: &CStr,
+        make: impl FnOnce(&Route) -> rustix::io::Result<()>,
+    ) -> io::Result<Entry> {
+        let (parent, name) = (self.tree.writable(dir)?, check_name(name)?);
+        caller.act(|| make(&parent))?;
+        self.tree.lookup_in(dir, &parent, name)
+    }
+}

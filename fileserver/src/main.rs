@@ -1,0 +1,116 @@
+//! The file server of one share. It is built on the virtiofsd crate, which gives it its sandbox
+//! and the FUSE protocol.
+//!
+//! ```text
+//! device ─▶ queue ─▶ requests ─▶ filesystem ─▶ tree ─▶ nodes
+//! (vhost)   (threads) (decoding)  (operations)  (finds   (what the guest knows,
+//!                                    │           files)   as plain data)
+//!                                    ╰─▶ handles, locks
+//! ```
+//!
+//! The share's root has a mount for each export. A file has one node, whichever exports lead to it.
+//! Every change goes through a writable mount, so it is the host's kernel that enforces read-only.
+
+mod attributes;
+mod caller;
+mod device;
+mod export;
+mod filesystem;
+mod handles;
+mod locks;
+mod nodes;
+mod queue;
+mod requests;
+mod sandbox;
+mod tree;
+
+use std::os::fd::{FromRawFd, RawFd};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use slog::error;
+use squeezy_logging::root;
+use squeezy_protocol::guest::Share;
+use vhost::vhost_user::Listener;
+
+use crate::export::Budget;
+use crate::requests::Requests;
+use crate::tree::Tree;
+
+#[derive(Parser)]
+#[command(name = "virtiofsd", version, about)]
+struct Arguments {
+    /// The listening socket, to which the VMM connects
+    #[arg(long)]
+    fd: RawFd,
+    /// The share's root
+    #[arg(long)]
+    shared_dir: String,
+    /// Which share it is
+    #[arg(long, value_parser = share_by_tag)]
+    share: Share,
+    /// How long a thread looks for another request before it sleeps, in microseconds
+    #[arg(long)]
+    poll: u64,
+}
+
+fn share_by_tag(tag: &str) -> Result<Share, &'static str> {
+    let found = Share::ALL.into_iter().find(|share| share.tag() == tag);
+    found.ok_or("there is no such share")
+}
+
+/// Takes a lock. It is never poisoned, since a panic ends the process.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Ends the server, and with it the VM.
+fn fail(cause: impl std::fmt::Display) -> ! {
+    error!(root(), "virtiofsd: {:#}", cause);
+    std::process::exit(1)
+}
+
+/// Passes on the errors that the libraries log.
+struct LibraryLog;
+
+impl log::Log for LibraryLog {
+    fn enabled(&self, _: &log::Metadata) -> bool {
+        true
+    }
+
+    fn log(&self, record: &log::Record) {
+        error!(root(), "virtiofsd: {}", record.args());
+    }
+
+    fn flush(&self) {}
+}
+
+fn serve(arguments: Arguments) -> Result<()> {
+    // SAFETY: the supervisor passes this descriptor for the server alone.
+    let listener = unsafe { Listener::from_raw_fd(arguments.fd) };
+    let limit = virtiofsd::limits::setup_rlimit_nofile(None).map_err(anyhow::Error::msg)?;
+    let (listener, mount_table) = sandbox::enter(arguments.shared_dir, arguments.share, listener)?;
+    let tree = Tree::new("/", arguments.share, Budget::new(limit.try_into()?));
+    let tree = Arc::new(tree.context("open the share")?);
+    let follower = tree.clone();
+    std::thread::spawn(move || {
+        let Err(error) = follower.follow_withdrawals(&mount_table);
+        fail(format_args!("watch the exports: {error}"));
+    });
+    let poll = Duration::from_micros(arguments.poll);
+    device::serve(listener, Requests::new(tree), poll)
+}
+
+fn main() {
+    let arguments = Arguments::parse();
+    std::panic::set_hook(Box::new(|panic| fail(panic)));
+    if log::set_logger(&LibraryLog).is_ok() {
+        log::set_max_level(log::LevelFilter::Error);
+    }
+    match serve(arguments) {
+        Ok(()) => std::process::exit(0),
+        Err(error) => fail(error),
+    }
+}

@@ -1,0 +1,113 @@
+//! What the agent knows of ext4's format. The offsets are those in the kernel's
+//! `Documentation/filesystems/ext4`.
+//!
+//! Each group of a disk starts with its two bitmaps and its inode table, and stays marked as unused
+//! until the kernel first needs it.
+
+mod format;
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+
+pub use self::format::format;
+
+pub const BLOCK: u32 = 4096;
+const GROUP_BLOCKS: u32 = 8 * BLOCK;
+pub const GROUP_BYTES: u64 = GROUP_BLOCKS as u64 * BLOCK as u64;
+const GROUP_INODES: u32 = 8192;
+pub const INODE_BYTES: u32 = 256;
+const DESCRIPTOR_BYTES: u32 = 32;
+/// A group's bitmaps and inode table.
+const TABLE_BLOCKS: u32 = 2 + GROUP_INODES * INODE_BYTES / BLOCK;
+/// A flag in a group's descriptor.
+const NO_BLOCK_BITMAP: u32 = 2;
+
+const SUPERBLOCK_AT: u64 = 1024;
+const MAGIC: (usize, u32) = (0x38, 0xef53);
+const UNMOUNTED_CLEANLY: (usize, u32) = (0x3a, 1);
+const HAS_JOURNAL: (usize, u32) = (0x5c, 4);
+
+pub enum State {
+    Blank,
+    Usable,
+    /// It has no journal, and was not unmounted.
+    Damaged,
+}
+
+pub fn inspect(file: &File) -> io::Result<State> {
+    let mut superblock = [0; 128];
+    match file.read_exact_at(&mut superblock, SUPERBLOCK_AT) {
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {}
+        read => read?,
+    }
+    let field = |at: usize| u32::from(u16::from_le_bytes([superblock[at], superblock[at + 1]]));
+    let has = |(at, flag)| field(at) & flag != 0;
+    Ok(if field(MAGIC.0) != MAGIC.1 {
+        State::Blank
+    } else if has(UNMOUNTED_CLEANLY) || has(HAS_JOURNAL) {
+        State::Usable
+    } else {
+        State::Damaged
+    })
+}
+
+/// A group in which blocks have been allocated.
+pub struct Group {
+    number: u32,
+    /// The block that has its bitmap of blocks.
+    bitmap: u32,
+}
+
+fn read(device: &File, block: u32, len: u32) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; len as usize];
+    device
+        .read_exact_at(&mut bytes, offset_of(block))
+        .map(|()| bytes)
+}
+
+fn offset_of(block: u32) -> u64 {
+    u64::from(block) * u64::from(BLOCK)
+}
+
+fn u32_at(bytes: &[u8], at: usize) -> u32 {
+    u32::from_le_bytes(std::array::from_fn(|index| bytes[at + index]))
+}
+
+pub fn groups_in_use(device: &File) -> io::Result<Vec<Group>> {
+    let groups = u32_at(&read(device, 0, BLOCK)?, 1024 + 4) / GROUP_BLOCKS;
+    let descriptors = read(device, 1, groups * DESCRIPTOR_BYTES)?;
+    let descriptors = (0..).zip(descriptors.chunks(DESCRIPTOR_BYTES as usize));
+    let in_use =
+        descriptors.filter(|(_, descriptor)| u32_at(descriptor, 0x12) & NO_BLOCK_BITMAP == 0);
+    let groups = in_use.map(|(number, descriptor)| Group {
+        number,
+        bitmap: u32_at(descriptor, 0),
+    });
+    Ok(groups.collect())
+}
+
+impl Group {
+    /// Where it starts on the disk, in bytes.
+    pub fn start(&self) -> u64 {
+        offset_of(self.number * GROUP_BLOCKS)
+    }
+
+    /// The ranges of the disk's bytes that it has given to files.
+    pub fn data(&self, device: &File) -> io::Result<Vec<Range<u64>>> {
+        let (bitmap, first) = (
+            read(device, self.bitmap, BLOCK)?,
+            self.number * GROUP_BLOCKS,
+        );
+        let is_used = |block: &u32| bitmap[(block - first) as usize / 8] & (1 << (block % 8)) != 0;
+        let mut ranges: Vec<Range<u64>> = Vec::new();
+        for block in (self.bitmap + TABLE_BLOCKS..first + GROUP_BLOCKS).filter(is_used) {
+            match ranges.last_mut() {
+                Some(last) if last.end == offset_of(block) => last.end = offset_of(block + 1),
+                _ => ranges.push(offset_of(block)..offset_of(block + 1)),
+            }
+        }
+        Ok(ranges)
+    }
+}

@@ -1,0 +1,56 @@
+//! Makes the host's file take the space that a disk's files do, which is what the kubelet counts.
+
+use std::io;
+use std::os::fd::AsRawFd;
+
+use nix::errno::Errno;
+use rustix::fs::{FallocateFlags, fallocate, syncfs};
+
+use super::Disk;
+use super::ext4::{self, GROUP_BYTES};
+
+/// A difference that is not worth a look at the bitmaps.
+const SLACK: u64 = 1 << 20;
+
+#[repr(C)]
+struct TrimRange {
+    start: u64,
+    len: u64,
+    least_len: u64,
+}
+
+nix::ioctl_readwrite!(fitrim, b'X', 121, TrimRange);
+
+/// Writes a disk out, punches its free blocks out of the host's file, and has the host allocate
+/// those that `fallocate` has only promised.
+pub fn settle(disk: &Disk) -> io::Result<()> {
+    syncfs(&disk.dir)?;
+    // To trim the others, ext4 would have to make a bitmap for each.
+    let groups = ext4::groups_in_use(disk.device.file())?;
+    for group in &groups {
+        let mut range = TrimRange {
+            start: group.start(),
+            len: GROUP_BYTES,
+            least_len: 0,
+        };
+        // SAFETY: the call reads and writes only the structure.
+        match unsafe { fitrim(disk.dir.as_raw_fd(), &raw mut range) } {
+            // The host's file system has no holes.
+            Err(Errno::EOPNOTSUPP) => return Ok(()),
+            trimmed => trimmed?,
+        };
+    }
+    if disk.unstored(disk.usage()?)? > SLACK {
+        for group in &groups {
+            for range in group.data(disk.device.file())? {
+                fallocate(
+                    &disk.file,
+                    FallocateFlags::KEEP_SIZE,
+                    range.start,
+                    range.end - range.start,
+                )?;
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,116 @@
+//! A volume that is stuck or huge hurts only its users.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use rustix::process::{Resource, Rlimit, setrlimit};
+use squeezy_integration::{Node, Session, eventually, on_host};
+
+use crate::dir;
+
+/// A file system that takes no write until this is dropped.
+struct Frozen(PathBuf);
+
+impl Frozen {
+    fn new(dir: PathBuf) -> Result<Self> {
+        on_host(&format!("fsfreeze --freeze {dir:?}")).map(|_| Self(dir))
+    }
+}
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        on_host(&format!("fsfreeze --unfreeze {:?}", self.0)).unwrap();
+    }
+}
+
+#[test]
+fn more_writers_on_a_frozen_volume_than_the_queue_holds_stall_no_other_pod() -> Result<()> {
+    let node = Node::with_config("vm.timeout_seconds = 20")?;
+    let (cold, warm, image) = (dir(&node, "cold")?, dir(&node, "warm")?, node.path("image"));
+    on_host(&format!(
+        "mkfs.ext4 -q {image:?} 64M; mount -o loop {image:?} {cold:?}"
+    ))?;
+    let mut neighbour = node
+        .run("neighbour")
+        .mount(&warm, "/v", "rbind:rw")
+        .workload()?;
+    let mut writers = node
+        .run("writers")
+        .flags(&["--cap-add", "CAP_SYS_RESOURCE"])
+        .mount(&cold, "/v", "rbind:rw")
+        .workload()?;
+    writers.ask("many create /v 1100")?;
+    // Its lock will have a dirty page written.
+    let mut mapper = node
+        .run("mapper")
+        .mount(&cold, "/v", "rbind:rw")
+        .workload()?;
+    mapper.ask("write /v/mapped 1")?;
+    mapper.ask("file open /v/mapped rw")?;
+    mapper.ask("file poke 1")?;
+    writers.ask("writers /v 1100")?;
+
+    let frozen = Frozen::new(cold.clone())?;
+    writers.ask("let-write")?;
+    mapper.send("file try flock shared")?;
+    let mut late = Session::start(node.exec_command("writers", &["touch", "/v/late"]))?;
+    std::thread::sleep(Duration::from_secs(2));
+    neighbour.ask("many create /v 50")?;
+    let new = node.run("new").mount(&warm, "/v", "rbind:rw");
+    assert_eq!(
+        new.sh("echo here >/v/f; sync -f /v/f; cat /v/f")?
+            .success()?,
+        "here"
+    );
+    assert!(late.is_running()?);
+
+    drop(frozen);
+    assert_eq!((late.wait()?, mapper.answer()?.as_str()), (0, "done"));
+    eventually(|| {
+        ensure!(on_host(&format!("cat {cold:?}/[0-9]* | tr -cd x | wc -c"))? == "1100");
+        Ok(())
+    })
+}
+
+#[test]
+fn more_files_than_the_server_may_have_open_cost_a_neighbour_nothing() -> Result<()> {
+    // containerd passes this limit on to the file servers.
+    let limit = Some(1024);
+    setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: limit,
+            maximum: limit,
+        },
+    )?;
+    let node = Node::start()?;
+    let (huge, small) = (dir(&node, "huge")?, dir(&node, "small")?);
+    on_host(&format!(
+        "cd {huge:?}; for d in $(seq 30); do mkdir $d; (cd $d; touch $(seq 100)); done"
+    ))?;
+    let mut neighbour = node
+        .run("neighbour")
+        .mount(&small, "/v", "rbind:rw")
+        .workload()?;
+    let mut walker = node
+        .run("walker")
+        .mount(&huge, "/v", "rbind:rw")
+        .workload()?;
+
+    // Its working directory and its open file outlast the walk, though they have lost their names.
+    let script =
+        "cd /v/1; exec 3<>1; rm 1; mv /v/1 /v/moved; du -a /v | wc -l; echo >&3; ls | wc -l";
+    assert_eq!(node.exec("walker", script)?.success()?, "3030\n99");
+    neighbour.ask("many create /v 300")?;
+    assert_eq!(walker.ask("open-until-refused /v/2/1")?, "ENFILE");
+    neighbour.ask("many read /v 300")?;
+    assert_eq!(
+        node.run("new")
+            .mount(&small, "/v", "rbind:ro")
+            .sh("ls /v | wc -l")?
+            .success()?,
+        "300"
+    );
+    Ok(())
+}

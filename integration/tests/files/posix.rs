@@ -1,0 +1,47 @@
+//! What programs expect of any file system.
+
+use anyhow::Result;
+use squeezy_integration::cri::Cri;
+use squeezy_integration::{Node, on_host};
+
+use crate::dir;
+
+#[test]
+fn links_unnamed_files_and_inode_numbers_are_as_on_runc() -> Result<()> {
+    let cri = Cri::start()?;
+    let script = "set -e; for dir in /etc /v; do
+            cd $dir
+            echo x >p; ln p q; stat q >/dev/null; rm p; cat q
+            ln q r; echo y >s; mv s q; cat r q; rm r q
+            workload \"tmpfile $dir named\" </dev/null; cat named; echo; stat -c %h named
+            mkdir d; touch d/f; cp /bin/busybox d/run; chmod 4777 d/run
+            su user -c ': >d/run'; stat -c %a d/run
+        done
+        echo >>/etc/group; ln /etc/passwd /opaque/linked; rm /etc/passwd; wc -l </opaque/linked
+        workload 'wrong-inodes /opaque' 'wrong-inodes /etc/d' 'wrong-inodes /bin' 'wrong-inodes /v' </dev/null";
+    let expected = "x\nx\ny\nok \nnamed\n1\n777\n".repeat(2) + "2" + &"\nok ".repeat(4);
+    for (handler, disks) in [("runc", "none"), ("squeezy", "none"), ("squeezy", "all")] {
+        cri.node
+            .set_config(&format!("vm.scratch_disk = '{disks}'"))?;
+        let pod = cri.pod(&format!("{handler}-{disks}")).on(handler).run()?;
+        let container = pod
+            .container("app", script)
+            .mount(&pod.volume("empty-dir", "v")?, "/v");
+        assert_eq!(container.output()?, expected, "{handler} with {disks}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_user_can_work_on_a_file_system_that_has_no_acls() -> Result<()> {
+    let node = Node::start()?;
+    let dir = dir(&node, "v")?;
+    on_host(&format!(
+        "mount -t ramfs -o mode=777 none {dir:?}; echo roots >{dir:?}/f"
+    ))?;
+    let script = "su user -c 'cd /v && cat f && mkdir d && echo own >d/f && cat d/f && ! echo >>f'";
+    let output = node.run("a").mount(&dir, "/v", "rbind:rw").sh(script)?;
+    assert!(output.stderr.contains("Permission denied"), "{output:?}");
+    assert_eq!(output.success()?, "roots\nown");
+    Ok(())
+}

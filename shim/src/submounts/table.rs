@@ -1,0 +1,96 @@
+//! The host's table of mounts.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use procfs::process::MountInfo;
+
+pub const PATH: &str = "/proc/self/mountinfo";
+
+/// mountinfo writes a space, a tab, a newline and a backslash in octal, and procfs leaves them so.
+fn unescape(path: &Path) -> PathBuf {
+    let escapes = [
+        ("\\040", " "),
+        ("\\011", "\t"),
+        ("\\012", "\n"),
+        ("\\134", "\\"),
+    ];
+    let path = path.to_string_lossy().into_owned();
+    let path = (escapes.iter()).fold(path, |path, (code, plain)| path.replace(code, plain));
+    path.into()
+}
+
+#[derive(Clone, Debug)]
+pub struct HostMount {
+    pub id: u64,
+    pub path: PathBuf,
+    pub read_only: bool,
+    /// Its device, and its root there. A later mount may get the same id.
+    origin: (String, String),
+}
+
+impl HostMount {
+    pub fn is(&self, other: &Self) -> bool {
+        (self.id, &self.origin) == (other.id, &other.origin)
+    }
+}
+
+/// The table is read when it is first needed.
+#[derive(Default)]
+pub struct MountTable(OnceLock<Vec<HostMount>>);
+
+/// Goes a line at a time, so that one odd mount of the host's cannot fail every pod.
+fn parse(table: &[u8]) -> Vec<HostMount> {
+    let table = String::from_utf8_lossy(table);
+    let mounts = table.lines().flat_map(MountInfo::from_line);
+    // What autofs has mounted is listed too.
+    let mounts = mounts.filter(|mount| mount.fs_type != "autofs");
+    let mut mounts = Vec::from_iter(mounts.map(|mount| HostMount {
+        id: mount.mnt_id.unsigned_abs().into(),
+        path: unescape(&mount.mount_point),
+        read_only: mount.mount_options.contains_key("ro"),
+        origin: (mount.majmin, mount.root),
+    }));
+    mounts.sort_by(|one, other| one.path.cmp(&other.path));
+    mounts
+}
+
+impl MountTable {
+    /// The mounts at and below a canonical path. Each comes after those that it is below.
+    pub fn within(&self, dir: &Path) -> io::Result<Vec<HostMount>> {
+        if self.0.get().is_none() {
+            let _ = self.0.set(parse(&std::fs::read(PATH)?));
+        }
+        let all = self.0.get().into_iter().flatten();
+        Ok(all
+            .filter(|mount| mount.path.starts_with(dir))
+            .cloned()
+            .collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn undoes_each_escape_once() {
+        let line = r"36 35 98:0 / /a\040b\134040c rw - tmpfs tmpfs rw";
+        assert_eq!(parse(line.as_bytes())[0].path, Path::new(r"/a b\040c"));
+    }
+
+    #[test]
+    fn lists_what_is_below_a_directory_from_the_top_down() {
+        let lines = ["/v/a/b", "/v", "/very", "/v/a"]
+            .map(|path| format!("1 1 0:1 / {path} ro - tmpfs t rw\n"));
+        let table = MountTable(parse(lines.concat().as_bytes()).into());
+        let below = table.within(Path::new("/v")).unwrap();
+        assert!(
+            below
+                .iter()
+                .map(|mount| &mount.path)
+                .eq(["/v", "/v/a", "/v/a/b"].map(Path::new))
+        );
+    }
+}

@@ -1,0 +1,79 @@
+//! Copies of the host's mounts.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+
+use rustix::fs::FileType;
+use rustix::mount::{OpenTreeFlags, open_tree};
+
+pub const CLONE: OpenTreeFlags =
+    OpenTreeFlags::OPEN_TREE_CLONE.union(OpenTreeFlags::OPEN_TREE_CLOEXEC);
+
+/// A copy of a host's mount that is not attached anywhere yet.
+pub struct Tree {
+    pub mount: OwnedFd,
+    pub is_dir: bool,
+    /// The device and inode of its root.
+    pub identity: (u64, u64),
+}
+
+impl Tree {
+    /// Makes a mount whose root is this file or directory.
+    pub fn copy(root: impl AsFd, read_only: bool) -> io::Result<Self> {
+        let stat = rustix::fs::fstat(&root)?;
+        let kind = FileType::from_raw_mode(stat.st_mode);
+        if !matches!(kind, FileType::Directory | FileType::RegularFile) {
+            let cause = "only files and directories can be shared with a VM, not sockets, \
+                         pipes or devices";
+            return Err(io::Error::other(cause));
+        }
+
+        let mount = open_tree(root, "", CLONE | OpenTreeFlags::AT_EMPTY_PATH)?;
+        let access = if read_only {
+            libc::MOUNT_ATTR_RDONLY
+        } else {
+            0
+        };
+        let confined = libc::MOUNT_ATTR_NODEV | libc::MOUNT_ATTR_NOSUID;
+        set_attributes(&mount, Change::Set(confined | access))?;
+        Ok(Self {
+            mount,
+            is_dir: kind == FileType::Directory,
+            identity: (stat.st_dev, stat.st_ino),
+        })
+    }
+}
+
+pub enum Change {
+    Set(u64),
+    Clear(u64),
+}
+
+/// Changes the attributes of a mount and those on it. They also become private, so that unmounting
+/// a copy never unmounts anything of the user's.
+pub fn set_attributes(mount: &OwnedFd, change: Change) -> io::Result<()> {
+    let (attr_set, attr_clr) = match change {
+        Change::Set(attributes) => (attributes, 0),
+        Change::Clear(attributes) => (0, attributes),
+    };
+    let attr = libc::mount_attr {
+        attr_set,
+        attr_clr,
+        propagation: libc::MS_PRIVATE,
+        userns_fd: 0,
+    };
+    let flags = libc::AT_EMPTY_PATH | libc::AT_RECURSIVE;
+    let (fd, path, size) = (mount.as_raw_fd(), c"".as_ptr(), size_of_val(&attr));
+    // SAFETY: the call only reads `path` and `size` bytes of `attr`, which both outlive it.
+    let result = unsafe {
+        libc::syscall(
+            libc::SYS_mount_setattr,
+            fd,
+            path,
+            flags,
+            &raw const attr,
+            size,
+        )
+    };
+    Ok(nix::errno::Errno::result(result).map(drop)?)
+}
