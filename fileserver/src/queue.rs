@@ -5,8 +5,8 @@
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst, fence};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst, fence};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
@@ -32,6 +32,10 @@ type Chain = DescriptorChain<GuestMemoryLoadGuard<GuestMemoryMmap<BitmapMmapRegi
 pub const QUEUE_SIZE: usize = 1024;
 /// For how many milliseconds requests that need no answer gather, to share one interrupt.
 const BATCH_PERIOD: u8 = 10;
+/// A poll that has taken this much too long has lost its CPU to another thread.
+const LOST_CPU: Duration = Duration::from_micros(100);
+/// How many polls are then left out.
+const POLL_PAUSE: u32 = 64;
 /// A thread that has had no request for this many milliseconds ends, unless it is the last.
 const IDLE_TIMEOUT: u16 = 10_000;
 
@@ -112,7 +116,8 @@ pub struct Workers {
     idle: AtomicUsize,
     threads: AtomicUsize,
     poll: Duration,
-    is_polled: AtomicBool,
+    /// The thread that polls holds this lock.
+    polls_to_skip: Mutex<u32>,
 }
 
 impl Workers {
@@ -133,7 +138,7 @@ impl Workers {
             idle: AtomicUsize::new(1),
             threads: AtomicUsize::new(1),
             poll,
-            is_polled: AtomicBool::new(false),
+            polls_to_skip: Mutex::new(0),
         });
         workers.wake_one()?;
         workers.work()?;
@@ -198,14 +203,23 @@ impl Workers {
     /// request soon makes another.
     fn next(&self) -> io::Result<Option<Chain>> {
         let mut chain = self.queue.pop();
-        if chain.is_none() && !self.is_polled.swap(true, SeqCst) {
-            let start = Instant::now();
-            while chain.is_none() && start.elapsed() < self.poll {
-                // The guest may be waiting for this CPU.
-                std::thread::yield_now();
-                chain = self.queue.pop();
+        if chain.is_none()
+            && let Ok(mut skipped) = self.polls_to_skip.try_lock()
+        {
+            if *skipped > 0 {
+                *skipped -= 1;
+            } else {
+                let start = Instant::now();
+                while chain.is_none() && start.elapsed() < self.poll {
+                    // The guest may be waiting for this CPU.
+                    std::thread::yield_now();
+                    chain = self.queue.pop();
+                }
+                // On a busy host, a thread that sleeps gets its CPU back sooner than one that yields.
+                if start.elapsed() > self.poll + LOST_CPU {
+                    *skipped = POLL_PAUSE;
+                }
             }
-            self.is_polled.store(false, SeqCst);
         }
         if self.queue.want_kicks()? {
             self.wake_one()?;

@@ -8,6 +8,7 @@ use linux_raw_sys::loop_device::{
     LO_FLAGS_AUTOCLEAR, LO_FLAGS_DIRECT_IO, LOOP_CONFIGURE, LOOP_CTL_GET_FREE, LOOP_CTL_REMOVE,
     loop_config,
 };
+use rustix::fs::{Advice, fadvise};
 use squeezy_protocol::Size;
 
 use super::ext4::BLOCK;
@@ -75,6 +76,8 @@ impl LoopDevice {
         config.info.lo_flags = LO_FLAGS_AUTOCLEAR as u32 | LO_FLAGS_DIRECT_IO as u32;
         // SAFETY: the call only reads the structure.
         unsafe { configure(open.as_raw_fd(), &raw const config) }?;
+        // The agent reads a few blocks, and the cache would keep all that it read ahead.
+        fadvise(&open, 0, None, Advice::Random)?;
         let open = Some(open);
         Ok(Self { number, open })
     }

@@ -23,12 +23,31 @@ use self::loop_device::LoopDevice;
 use crate::error::{Context, Error, Result};
 use crate::{boot, shares};
 
-/// A disk is as large as the host's file system, up to this. Each GiB costs kernel memory.
-const MAX_SIZE: Size = Size::mib(256 << 10);
 /// How long a disk's last user gets to let go of it.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
 /// These leave out work that a new, sparse disk does not need.
 const OPTIONS: &str = "noblock_validity,noinit_itable,no_prefetch_block_bitmaps";
+
+/// How the disks for one purpose are made and mounted.
+struct Kind {
+    /// A disk is as large as the host's file system, up to this. Each GiB costs 2 KiB of memory.
+    max_size: Size,
+    has_journal: bool,
+    options: &'static str,
+}
+
+/// Nothing reads a writable layer after a crash, so an fsync there ends in the host's cache.
+const ROOT: Kind = Kind {
+    max_size: Size::mib(64 << 10),
+    has_journal: false,
+    options: "nobarrier,noauto_da_alloc",
+};
+
+const EMPTY_DIR: Kind = Kind {
+    max_size: Size::mib(1 << 20),
+    has_journal: true,
+    options: "barrier",
+};
 
 /// Whether the kernel has what a disk needs.
 pub fn is_supported() -> bool {
@@ -94,10 +113,9 @@ fn open_locked(path: &str) -> Result<File> {
 }
 
 impl Disk {
-    /// The disk for a container's writable layer. Nothing reads that after a crash, so it has no
-    /// journal, and an fsync ends in the host's cache.
+    /// The disk for a container's writable layer.
     pub fn of_root(disk: &ScratchDisk) -> Result<Arc<Self>> {
-        Self::mount(disk, false, "nobarrier,noauto_da_alloc")
+        Self::mount(disk, &ROOT)
     }
 
     /// The disk of an emptyDir, which all of a pod's containers share.
@@ -108,20 +126,20 @@ impl Disk {
         if let Some(shared) = mounted().get(&disk.path).and_then(Weak::upgrade) {
             return Ok(shared);
         }
-        let new = Self::mount(disk, true, "barrier")?;
+        let new = Self::mount(disk, &EMPTY_DIR)?;
         let mut mounted = mounted();
         mounted.retain(|_, disk| disk.strong_count() > 0);
         mounted.insert(disk.path.clone(), Arc::downgrade(&new));
         Ok(new)
     }
 
-    fn mount(like: &ScratchDisk, has_journal: bool, options: &str) -> Result<Arc<Self>> {
+    fn mount(like: &ScratchDisk, kind: &Kind) -> Result<Arc<Self>> {
         let file = open_locked(&like.path)?;
         match ext4::inspect(&file).context("read the scratch disk")? {
             State::Usable => {}
             State::Blank => {
                 let host = space::of_host(&file).context("size the scratch disk")?;
-                let made = ext4::format(&file, host.size.min(MAX_SIZE), has_journal);
+                let made = ext4::format(&file, host.size.min(kind.max_size), kind.has_journal);
                 made.context("format the scratch disk")?;
             }
             State::Damaged => {
@@ -132,16 +150,31 @@ impl Disk {
         let device = LoopDevice::attach(&file).context("attach the scratch disk")?;
         let mount = MountPoint(format!("/run/disks/{}", device.name()));
         let source = format!("/dev/{}", device.name());
-        boot::mount_new("ext4", &source, &mount.0, &format!("{OPTIONS},{options}"))?;
+        boot::mount_new(
+            "ext4",
+            &source,
+            &mount.0,
+            &format!("{OPTIONS},{}", kind.options),
+        )?;
         let disk = Arc::new(Self {
             dir: File::open(&mount.0).context("open the scratch disk's root")?,
             mount,
             file,
             device,
         });
+        // ext4 would make the bitmaps of 32 groups at once, and keep them in memory.
+        disk.tune("mb_prefetch", 1)
+            .context("tune the scratch disk")?;
         disk.make_files(like).context("set the scratch disk up")?;
         space::watch(&disk).context("limit the scratch disk to the host's free space")?;
         Ok(disk)
+    }
+
+    fn tune(&self, setting: &str, value: u64) -> std::io::Result<()> {
+        fs::write(
+            format!("/sys/fs/ext4/{}/{setting}", self.device.name()),
+            value.to_string(),
+        )
     }
 
     fn usage(&self) -> std::io::Result<Usage> {

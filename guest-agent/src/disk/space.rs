@@ -5,7 +5,7 @@
 //! free blocks but those that the host could store.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
@@ -82,8 +82,7 @@ impl Watched {
         // ext4 itself needs a few blocks in reserve, to split extents.
         let reserved = self.usage.free_blocks.saturating_sub(room).max(1024);
         if reserved.abs_diff(self.reserved) > room / 256 {
-            let path = format!("/sys/fs/ext4/{}/reserved_clusters", disk.device.name());
-            fs::write(path, reserved.to_string())?;
+            disk.tune("reserved_clusters", reserved)?;
             self.reserved = reserved;
         }
         // Blocks that are freed can be used again at once, so the host must get them back first.

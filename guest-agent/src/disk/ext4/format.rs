@@ -242,7 +242,7 @@ mod tests {
 
     #[test]
     fn e2fsck_finds_nothing_wrong_and_the_file_is_small() {
-        for mib in [1, 129, 16 << 10, (16 << 10) + 1, 256 << 10] {
+        for mib in [1, 129, 16 << 10, (16 << 10) + 1, 1 << 20] {
             for has_journal in [false, true] {
                 let disk = tempfile::NamedTempFile::new().unwrap();
                 assert!(matches!(inspect(disk.as_file()).unwrap(), State::Blank));
@@ -264,7 +264,7 @@ mod tests {
                     .flat_map(|group| group.data(disk.as_file()).unwrap());
                 let blocks = data.map(|range| range.end - range.start).sum::<u64>() / 4096;
                 assert_eq!(blocks, if has_journal { 1026 } else { 2 });
-                assert!(disk.as_file().metadata().unwrap().blocks() * 512 < 128 << 10);
+                assert!(disk.as_file().metadata().unwrap().blocks() * 512 < 320 << 10);
             }
         }
     }
