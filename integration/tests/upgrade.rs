@@ -159,6 +159,25 @@ fn an_old_vm_goes_when_its_last_shim_and_its_supervisor_have_died() -> Result<()
 }
 
 #[test]
+fn a_config_that_names_the_releases_kernel_still_runs_pods() -> Result<()> {
+    let host = released()?;
+    let node = &host.node;
+    on_host("cp /usr/share/squeezy/vmlinuz /run/vmlinuz")?;
+    upgrade()?;
+    node.set_config("vm.kernel = '/run/vmlinuz'")?;
+    let run = node
+        .run("a")
+        .annotation("io.kubernetes.cri.sandbox-id", "a");
+    let run = run
+        .flags(&node.volume("v", "rw")?)
+        .mount(node.path("squeezy.toml"), "/f", "bind:ro");
+    let script = "echo root >/new; cp /new /v; cat /v/new; grep -c kernel /f";
+    assert_eq!(run.sh(script)?.success()?, "root\n1");
+    node.logged(&["no scratch disk"])?;
+    on_host("grep 'file locks hold only' /run/squeezy/vms/*/console.log").map(drop)
+}
+
+#[test]
 fn the_config_the_json_fields_and_the_metrics_stay() -> Result<()> {
     let host = released()?;
     let node = &host.node;
@@ -185,7 +204,15 @@ fn the_config_the_json_fields_and_the_metrics_stay() -> Result<()> {
     assert!(old_fields[0].contains(".latest_unplugs.container"));
     upgrade()?;
 
-    assert_eq!(json(&config)?, old_config);
+    let mut new_config = json(&config)?;
+    for table in ["/vm", "/pools/other/vm"] {
+        let table = new_config.pointer_mut(table).and_then(Value::as_object_mut);
+        assert_eq!(
+            table.and_then(|vm| vm.remove("scratch_disk")),
+            Some("roots".into())
+        );
+    }
+    assert_eq!(new_config, old_config);
     let new_metrics = metrics()?;
     for (series, old) in &old_metrics {
         let new = new_metrics.iter().find(|(name, _)| name == series);

@@ -5,6 +5,7 @@ use std::os::fd::AsRawFd;
 
 use nix::errno::Errno;
 use rustix::fs::{FallocateFlags, fallocate, syncfs};
+use rustix::mount::{FsPickFlags, fsconfig_reconfigure, fsconfig_set_flag, fspick};
 
 use super::Disk;
 use super::ext4::{self, GROUP_BYTES};
@@ -53,4 +54,13 @@ pub fn settle(disk: &Disk) -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+/// Sets whether a block is punched out as soon as it is freed. That is slower, but ext4 may use
+/// other blocks next, for which a host that is nearly full needs the room.
+pub fn discard_at_once(disk: &Disk, is_on: bool) -> io::Result<()> {
+    let flags = FsPickFlags::FSPICK_EMPTY_PATH | FsPickFlags::FSPICK_CLOEXEC;
+    let fs = fspick(&disk.dir, "", flags)?;
+    fsconfig_set_flag(&fs, if is_on { "discard" } else { "nodiscard" })?;
+    Ok(fsconfig_reconfigure(&fs)?)
 }

@@ -64,13 +64,14 @@ pub struct Disk {
     /// The host's file. Its lock keeps any other VM, and this one, from mounting it twice.
     file: File,
     device: LoopDevice,
+    has_journal: bool,
 }
 
 /// How full a disk is.
 #[derive(Clone, Copy, Default, PartialEq)]
 struct Usage {
     free_blocks: u64,
-    /// The bytes of its files and their inodes.
+    /// The bytes of its files, their inodes and its journal.
     used: u64,
     /// The sectors written to it so far, by which a file shows that came and went.
     written: u64,
@@ -161,6 +162,7 @@ impl Disk {
             mount,
             file,
             device,
+            has_journal: kind.has_journal,
         });
         // ext4 would make the bitmaps of 32 groups at once, and keep them in memory.
         disk.tune("mb_prefetch", 1)
@@ -183,7 +185,13 @@ impl Disk {
         let inodes = (fs.f_files - fs.f_ffree) * u64::from(ext4::INODE_BYTES);
         Ok(Usage {
             free_blocks: fs.f_bfree,
-            used: data + inodes,
+            used: data
+                + inodes
+                + if self.has_journal {
+                    ext4::JOURNAL_BYTES
+                } else {
+                    0
+                },
             written: self.device.sectors_written()?,
         })
     }

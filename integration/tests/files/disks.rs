@@ -29,7 +29,8 @@ fn usage(cri: &Cri, container: &Container) -> Result<u64> {
 fn wait_for_usage(cri: &Cri, container: &Container, mib: u64) -> Result<()> {
     eventually(|| {
         let usage = usage(cri, container)?;
-        ensure!(usage == mib, "{usage} MiB");
+        // ext4 does not trim what it has set aside for a file to grow into.
+        ensure!((mib..=mib + mib.min(8)).contains(&usage), "{usage} MiB");
         Ok(())
     })
 }
@@ -115,6 +116,37 @@ fn a_full_host_gives_enospc_and_loses_nothing() -> Result<()> {
 }
 
 #[test]
+fn two_disks_that_fill_the_host_together_lose_nothing() -> Result<()> {
+    let cri = Cri::start()?;
+    cri.node.set_config("vm.scratch_disk = 'all'")?;
+    let pod = cri.pod("pod").run()?;
+    on_host(&format!(
+        "mount --mkdir -t tmpfs -o size=96m none {:?}",
+        pod.path("volumes")
+    ))?;
+    let script = "head -c 1048576 /large >/piece; cd /v; until [ -e /dev/shm/go ]; do sleep 0.01; done
+                  n=0; while cp /piece $n 2>/dev/null; do n=$((n + 1)); done; rm -f $n
+                  for file in *; do
+                      sync $file && dd if=$file iflag=direct bs=1M 2>/dev/null | cmp - /piece || exit 1
+                  done
+                  echo $n";
+    let start = |name| {
+        pod.container(name, script)
+            .mount(&pod.volume("empty-dir", name)?, "/v")
+            .start()
+    };
+    let writers = [start("one")?, start("two")?];
+    pod.container("go", "touch /dev/shm/go").output()?;
+    let mut files = 0;
+    for writer in writers {
+        assert_eq!(writer.wait()?.exit_code, 0, "{}", writer.log()?);
+        files += writer.log()?.parse::<u32>()?;
+    }
+    assert!((40..96).contains(&files), "{files}");
+    Ok(())
+}
+
+#[test]
 fn an_empty_dir_on_a_disk_is_shared_and_outlasts_its_containers_and_its_vm() -> Result<()> {
     let cri = Cri::start()?;
     cri.node.set_config("vm.scratch_disk = 'all'")?;
@@ -142,7 +174,7 @@ fn an_empty_dir_on_a_disk_is_shared_and_outlasts_its_containers_and_its_vm() -> 
     );
     assert!(!volume.join("a/b/f").exists());
     let used: u64 = on_host(&format!("du -sm {volume:?} | cut -f1"))?.parse()?;
-    assert!((16..=18).contains(&used), "{used}");
+    assert!((16..=22).contains(&used), "{used}");
 
     // The kubelet makes a new sandbox for the same volumes, whatever the config says by then.
     host::signal(cri.node.vm()?.vmm_pid, Signal::SIGKILL)?;

@@ -45,3 +45,18 @@ fn a_user_can_work_on_a_file_system_that_has_no_acls() -> Result<()> {
     assert_eq!(output.success()?, "roots\nown");
     Ok(())
 }
+
+#[test]
+fn an_acl_and_a_time_that_is_set_after_a_mapped_write_count() -> Result<()> {
+    let node = Node::start()?;
+    let script = "cd /tmp; echo secret >f; su user -c 'cat f'
+        workload 'set-mode-by-acl f 600' </dev/null; su user -c 'cat f' 2>&1 | grep -o denied
+        (echo file open f rw; echo file poke 1; until [ -e set ]; do sleep 0.1; done) | workload |
+            (read -r opened; read -r poked; touch -d @5 f; touch set; cat)
+        stat -c %Y f";
+    assert_eq!(
+        node.run("a").sh(script)?.success()?,
+        "secret\nok \ndenied\n5"
+    );
+    Ok(())
+}

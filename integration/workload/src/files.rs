@@ -53,6 +53,21 @@ pub fn get_xattr(path: &str, name: &str) -> Result<String> {
     }
 }
 
+/// Sets an ACL that has entries only for the owner, the group and others.
+pub fn set_mode_by_acl(path: &str, mode: u32) -> Result<()> {
+    let entries = [(1, mode >> 6), (4, mode >> 3), (32, mode)];
+    let words = entries
+        .into_iter()
+        .flat_map(|(tag, rights)| [tag | (rights & 7) << 16, u32::MAX]);
+    let acl = Vec::from_iter([2].into_iter().chain(words).flat_map(u32::to_le_bytes));
+    Ok(rustix::fs::setxattr(
+        path,
+        "system.posix_acl_access",
+        &acl,
+        XattrFlags::empty(),
+    )?)
+}
+
 /// Opens a file, and says how many of its pages are then in the cache.
 pub fn cached(path: &str) -> Result<String> {
     const SYS_CACHESTAT: libc::c_long = 451;

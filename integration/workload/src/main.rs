@@ -56,6 +56,9 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
         ["read", path] => files::read(path)?,
         ["set-xattr", path, name, value] => files::set_xattr(path, name, value)?,
         ["get-xattr", path, name] => return files::get_xattr(path, name),
+        ["set-mode-by-acl", path, mode] => {
+            files::set_mode_by_acl(path, u32::from_str_radix(mode, 8)?)?
+        }
         ["cached", path] => return files::cached(path),
         ["tmpfile", dir, name] => files::through_tmpfile(dir, name)?,
         ["wrong-inodes", dir] => return files::wrong_inodes(dir),

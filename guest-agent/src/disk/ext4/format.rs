@@ -10,9 +10,6 @@ use squeezy_protocol::Size;
 
 use super::*;
 
-/// The least that a journal can have.
-const JOURNAL_BLOCKS: u32 = 1024;
-
 const ROOT_INODE: u32 = 2;
 const JOURNAL_INODE: u32 = 8;
 const LOST_AND_FOUND_INODE: u32 = 11;

@@ -21,6 +21,9 @@ pub const INODE_BYTES: u32 = 256;
 const DESCRIPTOR_BYTES: u32 = 32;
 /// A group's bitmaps and inode table.
 const TABLE_BLOCKS: u32 = 2 + GROUP_INODES * INODE_BYTES / BLOCK;
+/// The least that a journal can have.
+const JOURNAL_BLOCKS: u32 = 1024;
+pub const JOURNAL_BYTES: u64 = JOURNAL_BLOCKS as u64 * BLOCK as u64;
 /// A flag in a group's descriptor.
 const NO_BLOCK_BITMAP: u32 = 2;
 
