@@ -24,11 +24,17 @@ nix::ioctl_readwrite!(fitrim, b'X', 121, TrimRange);
 
 /// Writes a disk out, punches its free blocks out of the host's file, and has the host allocate
 /// those that `fallocate` has only promised.
-pub fn settle(disk: &Disk) -> io::Result<()> {
+///
+/// ext4 skips a group if it has trimmed it and has since left all discards to the background. An
+/// unmount drops those, so the settling that `is_last` trims every group.
+pub fn settle(disk: &Disk, is_last: bool) -> io::Result<()> {
     syncfs(&disk.dir)?;
     // To trim the others, ext4 would have to make a bitmap for each.
     let groups = ext4::groups_in_use(disk.device.file())?;
     for group in &groups {
+        if is_last {
+            disk.tune("last_trim_minblks", u32::MAX.into())?;
+        }
         let mut range = TrimRange {
             start: group.start(),
             len: GROUP_BYTES,

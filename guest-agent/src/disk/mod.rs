@@ -67,6 +67,15 @@ pub struct Disk {
     has_journal: bool,
 }
 
+impl Drop for Disk {
+    fn drop(&mut self) {
+        log_failure(
+            &root(),
+            holes::settle(self, true).context("settle a scratch disk"),
+        );
+    }
+}
+
 /// How full a disk is.
 #[derive(Clone, Copy, Default, PartialEq)]
 struct Usage {

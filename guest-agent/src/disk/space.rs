@@ -76,7 +76,7 @@ impl Watched {
                 if must_switch {
                     holes::discard_at_once(&disk, is_tight)?;
                 }
-                holes::settle(&disk)
+                holes::settle(&disk, false)
             })?);
             (self.unsettled_since, self.discards_at_once) = (None, is_tight);
         }

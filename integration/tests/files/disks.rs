@@ -136,6 +136,14 @@ fn two_disks_that_fill_the_host_together_lose_nothing() -> Result<()> {
             .start()
     };
     let writers = [start("one")?, start("two")?];
+    // Between them, they are offered no more than there is.
+    eventually(|| {
+        let offered = |writer: &Container| writer.sh("df -m /v | awk 'END { print $(NF - 2) }'");
+        let offered =
+            offered(&writers[0])?.parse::<u32>()? + offered(&writers[1])?.parse::<u32>()?;
+        ensure!((48..96).contains(&offered), "{offered} MiB");
+        Ok(())
+    })?;
     pod.container("go", "touch /dev/shm/go").output()?;
     let mut files = 0;
     for writer in writers {
@@ -143,7 +151,13 @@ fn two_disks_that_fill_the_host_together_lose_nothing() -> Result<()> {
         files += writer.log()?.parse::<u32>()?;
     }
     assert!((40..96).contains(&files), "{files}");
-    Ok(())
+
+    // The space comes back even if the container exits at once.
+    let volume = pod.volume("empty-dir", "one")?;
+    pod.container("clean", "rm /v/*")
+        .mount(&volume, "/v")
+        .output()?;
+    eventually(|| on_host(&format!("test $(du -sm {volume:?} | cut -f1) -le 6"))).map(drop)
 }
 
 #[test]
