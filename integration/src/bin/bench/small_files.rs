@@ -32,7 +32,7 @@ const TASKS: [(&str, &str, &str); 4] = [
     ),
 ];
 
-/// Makes 50 directories of 20 files, each of a few KiB, as an archive and as a repository.
+/// Makes 50 directories of 20 files, each of 2 to 3 KiB, as an archive and as a repository.
 const SOURCES: &str = "cd /dev/shm; mkdir tree; cd tree
     for dir in $(seq 50); do mkdir $dir; done
     awk 'BEGIN { for (n = 0; n < 1000; n++) {
