@@ -7,9 +7,10 @@ use squeezy_integration::{BareVm, BareVmSpec, Reclaim, Size, eventually};
 const COMPLAINTS: &str = "WARNING:|BUG[: ]|KASAN:|INFO:|list_.*corruption|Bad page|Oops|\
                           locking correctness validator|DEBUG_LOCKS_WARN_ON";
 
-fn selftest(command: &str) -> Result<()> {
+/// Runs selftests, which must all pass with no complaint from the kernel.
+fn selftest_with(boot_memory: Size, command: &str) -> Result<BareVm> {
     let mut vm = BareVm::boot(&BareVmSpec {
-        boot_memory: Size::mib(1536),
+        boot_memory,
         region: Size::mib(2048),
         cpus: 4,
         reclaim: Reclaim::Partitions,
@@ -27,7 +28,12 @@ fn selftest(command: &str) -> Result<()> {
         output.contains("fail:0 xfail:0 xpass:0 skip:0"),
         "some did not run"
     );
+    Ok(vm)
+}
 
+/// The same with so much boot memory that the kernel needs no more. Nothing may stay plugged.
+fn selftest(command: &str) -> Result<()> {
+    let mut vm = selftest_with(Size::mib(1536), command)?;
     eventually(|| {
         let (plugged, resident) = (vm.plugged()?, vm.resident()?);
         ensure!(
@@ -56,6 +62,22 @@ fn an_exit_unplugs_dead_blocks_first() -> Result<()> {
 #[test]
 fn shared_memory_is_the_pods() -> Result<()> {
     selftest("shared_test")
+}
+
+#[test]
+fn cache_grows_gives_way_and_ages() -> Result<()> {
+    selftest("cache_test")
+}
+
+#[test]
+fn kernel_memory_grows_and_goes_back() -> Result<()> {
+    // KASAN's shadow takes an eighth of whatever is plugged.
+    selftest_with(Size::mib(384), "kernel_test").map(drop)
+}
+
+#[test]
+fn a_full_vm_kills_by_score_and_size() -> Result<()> {
+    selftest("oom_test")
 }
 
 #[test]
