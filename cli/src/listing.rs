@@ -3,12 +3,12 @@
 use squeezy_protocol::Size;
 
 use crate::output::{plain, table};
-use crate::report::{Pod, Report, Vm};
+use crate::report::{Kinds, Pod, Report, Vm};
 
 const NAME_CHARS: usize = 44;
 const CAUSE_CHARS: usize = 70;
 
-type Row = [String; 6];
+type Row = [String; 7];
 
 fn cut(text: &str, most: usize) -> String {
     match text.char_indices().nth(most) {
@@ -17,13 +17,14 @@ fn cut(text: &str, most: usize) -> String {
     }
 }
 
-fn row(name: String, state: &str, sizes: [Option<Size>; 4]) -> Row {
+fn row(name: String, state: &str, sizes: [Option<Size>; 5]) -> Row {
     let cell = |size: Option<Size>| size.map_or("-".into(), |size| size.to_string());
-    let [limit, used, plugged, host] = sizes.map(cell);
+    let [limit, charged, used, plugged, host] = sizes.map(cell);
     [
         cut(&name, NAME_CHARS),
         state.into(),
         limit,
+        charged,
         used,
         plugged,
         host,
@@ -31,10 +32,17 @@ fn row(name: String, state: &str, sizes: [Option<Size>; 4]) -> Row {
 }
 
 fn pod_rows(pod: &Pod) -> impl Iterator<Item = Row> {
-    let sizes = [None, Some(pod.used_bytes), Some(pod.plugged_bytes), None];
+    let sizes = [
+        None,
+        pod.charged_bytes,
+        Some(pod.used_bytes),
+        Some(pod.plugged_bytes),
+        None,
+    ];
     let containers = pod.containers.iter().map(|c| {
         let sizes = [
             c.limit_bytes,
+            c.charged_bytes,
             Some(c.used_bytes),
             Some(c.plugged_bytes),
             None,
@@ -47,18 +55,33 @@ fn pod_rows(pod: &Pod) -> impl Iterator<Item = Row> {
 }
 
 fn vm_rows(vm: &Vm) -> impl Iterator<Item = Row> {
-    let sizes = vm.figures.as_ref().map_or([None; 4], |vm| {
+    let sizes = vm.figures.as_ref().map_or([None; 5], |vm| {
         [
-            vm.limit_bytes,
-            vm.used_bytes,
-            vm.plugged_bytes,
-            vm.host_bytes,
+            Some(vm.limit_bytes),
+            vm.charged_bytes,
+            Some(vm.used_bytes),
+            Some(vm.plugged_bytes),
+            Some(vm.host_bytes),
         ]
-        .map(Some)
     });
     let pods = vm.figures.iter().flat_map(|figures| &figures.pods);
     let own = row(format!("{} ({})", vm.name, vm.pool), vm.state, sizes);
     [own].into_iter().chain(pods.flat_map(pod_rows))
+}
+
+/// What each VM's host memory holds. It is empty if no VM can say.
+fn kinds(report: &Report) -> String {
+    let line = |first: &str, [a, b, c, d, e]: [String; 5]| [first.into(), a, b, c, d, e];
+    let rows = report.vms.iter().filter_map(|vm| {
+        let kinds = vm.figures.as_ref()?.host_bytes_by_kind.as_ref()?;
+        Some(line(&vm.name, kinds.sizes().map(|size| size.to_string())))
+    });
+    let mut rows = rows.peekable();
+    if rows.peek().is_none() {
+        return String::new();
+    }
+    let heading = line("HOST MEMORY OF", Kinds::NAMES.map(str::to_uppercase));
+    format!("\n{}", table([heading].into_iter().chain(rows)))
 }
 
 fn age(report: &Report, unix_seconds: f64) -> String {
@@ -74,12 +97,14 @@ pub fn render(report: &Report) -> String {
         "VM / POD / CONTAINER",
         "STATE",
         "LIMIT",
+        "CHARGED",
         "USED",
         "PLUGGED",
         "HOST",
     ];
     let rows = report.vms.iter().flat_map(vm_rows);
     let mut text = table([heading.map(String::from)].into_iter().chain(rows));
+    text += &kinds(report);
     for vm in &report.vms {
         text.extend((vm.error.iter()).map(|error| format!("\n{}: {}\n", vm.name, plain(error))));
     }

@@ -43,14 +43,36 @@ pub struct Figures {
     pub plugged_bytes: Size,
     pub held_back_bytes: Size,
     pub host_bytes: Size,
+    /// `None`, like every charge, for a VM that an earlier release booted.
+    pub host_bytes_by_kind: Option<Kinds>,
+    pub charged_bytes: Option<Size>,
     pub partitions: usize,
     pub pods: Vec<Pod>,
+}
+
+/// The parts of a VM's `host_bytes`.
+#[derive(Serialize)]
+pub struct Kinds {
+    anonymous: Size,
+    cache: Size,
+    kernel: Size,
+    free: Size,
+    vmm: Size,
+}
+
+impl Kinds {
+    pub const NAMES: [&str; 5] = ["anonymous", "cache", "kernel", "free", "vmm"];
+
+    pub fn sizes(&self) -> [Size; 5] {
+        [self.anonymous, self.cache, self.kernel, self.free, self.vmm]
+    }
 }
 
 /// A pod. Its figures include those of its containers.
 #[derive(Serialize)]
 pub struct Pod {
     pub name: String,
+    pub charged_bytes: Option<Size>,
     pub used_bytes: Size,
     pub plugged_bytes: Size,
     pub containers: Vec<Container>,
@@ -62,6 +84,7 @@ pub struct Container {
     pub name: String,
     pub state: &'static str,
     pub limit_bytes: Option<Size>,
+    pub charged_bytes: Option<Size>,
     pub used_bytes: Size,
     pub plugged_bytes: Size,
 }
@@ -135,7 +158,7 @@ impl Vm {
 impl Figures {
     fn new(status: Status) -> Self {
         let pods = status.pod_partitions.iter();
-        let pods: Vec<_> = pods.map(|pod| Pod::new(pod, &status.containers)).collect();
+        let pods: Vec<_> = pods.map(|pod| Pod::new(pod, &status)).collect();
         Self {
             emulated: status.emulated,
             limit_bytes: status.max_memory,
@@ -143,6 +166,16 @@ impl Figures {
             plugged_bytes: status.plugged,
             held_back_bytes: status.held_back,
             host_bytes: status.partitions_resident + status.shared_resident + status.vmm_resident,
+            host_bytes_by_kind: status.kinds.map(|guest| Kinds {
+                anonymous: guest.anonymous,
+                cache: guest.cache,
+                kernel: guest.kernel,
+                free: guest.free,
+                vmm: status.vmm_resident,
+            }),
+            charged_bytes: status
+                .kinds
+                .and(pods.iter().map(|pod| pod.charged_bytes).sum()),
             partitions: status.partitions,
             pods,
         }
@@ -150,14 +183,19 @@ impl Figures {
 }
 
 impl Pod {
-    fn new(own: &PodPartition, all: &[ContainerStatus]) -> Self {
-        let members = || all.iter().filter(|container| container.pod == own.pod);
-        let containers: Vec<_> = members().map(Container::new).collect();
+    fn new(own: &PodPartition, vm: &Status) -> Self {
+        let members = || {
+            vm.containers
+                .iter()
+                .filter(|container| container.pod == own.pod)
+        };
+        let containers: Vec<_> = members().map(|member| Container::new(member, vm)).collect();
         // Outside Kubernetes, a pod is one container.
         let name = members().find_map(|container| container.names.pod.clone());
         let name = name.or(containers.first().map(|first| first.name.clone()));
         Self {
             name: name.unwrap_or_default(),
+            charged_bytes: vm.kinds.and(Some(own.charged)),
             used_bytes: own.used + members().map(|c| c.used).sum(),
             plugged_bytes: own.plugged + members().map(|c| c.plugged).sum(),
             containers,
@@ -166,12 +204,13 @@ impl Pod {
 }
 
 impl Container {
-    fn new(status: &ContainerStatus) -> Self {
+    fn new(status: &ContainerStatus, vm: &Status) -> Self {
         Self {
             id: status.id.clone(),
             name: status.names.of_container(&status.id).into(),
             state: if status.running { "running" } else { "exited" },
             limit_bytes: status.limit,
+            charged_bytes: vm.kinds.and(Some(status.charged)),
             used_bytes: status.used,
             plugged_bytes: status.plugged,
         }

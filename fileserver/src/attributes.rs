@@ -19,6 +19,8 @@ use crate::export::{Route, path_of, reopen};
 /// `FUSE_ATTR_PLAIN` of the kernel series: the guest need not ask for the extended attributes that
 /// its kernel reads.
 const ATTR_PLAIN: u32 = 1 << 16;
+/// `FUSE_ATTR_IN_MEMORY` of the series: the guest charges the file's writers for its pages.
+const ATTR_IN_MEMORY: u32 = 1 << 18;
 
 /// What tells one of the host's files from another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -113,6 +115,7 @@ impl Status {
     /// What the guest is told of the file, to which `route` leads.
     pub fn for_guest(&self, route: &Route) -> Attr {
         let stat = &self.0;
+        let flag = |is_set, flag| if is_set { flag } else { 0 };
         Attr {
             ino: stat.stx_ino,
             size: stat.stx_size,
@@ -129,7 +132,8 @@ impl Status {
             gid: stat.stx_gid.into(),
             rdev: device(stat.stx_rdev_major, stat.stx_rdev_minor),
             blksize: stat.stx_blksize,
-            flags: if is_plain(route) { ATTR_PLAIN } else { 0 },
+            flags: flag(is_plain(route), ATTR_PLAIN)
+                | flag(route.export.is_in_memory, ATTR_IN_MEMORY),
         }
     }
 }

@@ -49,6 +49,8 @@ pub struct Export {
     pub is_withdrawn: AtomicBool,
     /// True if its file system may report an error only when a file is closed, as NFS does.
     pub needs_flush: bool,
+    /// True if it is on a tmpfs, whose files take the host's memory.
+    pub is_in_memory: bool,
     budget: Arc<Budget>,
     in_use: AtomicUsize,
     closing: Mutex<Closing>,
@@ -76,6 +78,7 @@ impl Export {
             mount: Status::of(root)?.mount(),
             is_withdrawn: AtomicBool::new(false),
             needs_flush: !local.contains(&fs.f_type),
+            is_in_memory: fs.f_type == libc::TMPFS_MAGIC,
             budget,
             in_use: AtomicUsize::new(0),
             closing: Mutex::default(),

@@ -17,6 +17,7 @@ use crate::error::{Context, Result, blocking};
 
 pub const ROOT: &str = "/sys/fs/cgroup";
 const PODS: &str = "/pods";
+const COPIES: &str = "copies";
 
 const STAT_FILES: [&str; 7] = [
     "cpu.stat",
@@ -58,6 +59,11 @@ impl Cgroup {
         Self(Self::of_pod(pod).0.join(container.to_string()))
     }
 
+    /// The one beside a pod's containers that pays for the copies of its volumes.
+    pub fn of_copies(pod: u64) -> Self {
+        Self(Self::of_pod(pod).0.join(COPIES))
+    }
+
     /// Its path, as an OCI spec gives it.
     pub fn name(&self) -> &Path {
         &self.0
@@ -73,6 +79,18 @@ impl Cgroup {
 
     pub fn make(&self) -> Result<()> {
         fs::create_dir(self.file("")).context("make a cgroup")
+    }
+
+    pub fn make_if_missing(&self) -> Result<()> {
+        match self.file("").exists() {
+            true => Ok(()),
+            false => self.make(),
+        }
+    }
+
+    /// Moves this process into it.
+    pub fn join(&self) -> Result<()> {
+        fs::write(self.file("cgroup.procs"), "0").context("join a cgroup")
     }
 
     /// The kernel's number for it.
@@ -144,6 +162,29 @@ impl Cgroup {
             - size("memory.stat/slab_reclaimable"))
     }
 
+    fn size(&self, name: &str) -> Result<Size> {
+        Ok(Size::new(self.values(name)?.remove(name).unwrap_or(0)))
+    }
+
+    /// All that counts towards its memory limit.
+    pub fn charge(&self) -> Result<Size> {
+        self.size("memory.current")
+    }
+
+    pub fn memory_limit(&self) -> Result<Option<Size>> {
+        Ok(Some(self.size("memory.max")?).filter(|limit| *limit != Size::MAX))
+    }
+
+    pub fn limit_memory(&self, limit: Option<Size>) -> Result<()> {
+        let text = limit.map_or("max".into(), |limit| limit.bytes().to_string());
+        fs::write(self.file("memory.max"), text).context("set the memory limit")
+    }
+
+    /// Whether it has run out of memory at its own limit.
+    pub fn has_met_its_limit(&self) -> Result<bool> {
+        Ok(self.value("memory.events.local", "oom")? > 0)
+    }
+
     pub fn oom_kills(&self) -> Result<u64> {
         self.value("memory.events", "oom_kill")
     }
@@ -183,6 +224,7 @@ impl Cgroup {
     pub fn weigh_as_its_children(&self) -> Result<()> {
         let doing = "set the pod's CPU weight";
         let children = fs::read_dir(self.file("")).context(doing)?.flatten();
+        let children = children.filter(|child| child.file_name() != COPIES);
         let weights = children.filter_map(|child| {
             let text = fs::read_to_string(child.path().join("cpu.weight")).ok()?;
             text.trim().parse::<u64>().ok()
@@ -191,8 +233,7 @@ impl Cgroup {
         fs::write(self.file("cpu.weight"), weight.to_string()).context(doing)
     }
 
-    /// Caps a pod's tasks. Each takes kernel memory from what the VM shares, whatever its
-    /// container's limit.
+    /// Caps a pod's tasks. All pods share the kernel's supply of pids, and its run queues.
     pub fn limit_tasks(&self) -> Result<()> {
         let doing = "limit the pod's tasks";
         let most = std::env::var(POD_TASKS_VARIABLE).context(doing)?;

@@ -208,8 +208,12 @@ impl Container {
 
     pub fn ooms(&self) -> Result<Ooms> {
         let stat = self.partition.stat().context("read the partition")?;
+        let (kills, pod) = (self.cgroup.oom_kills()?, Cgroup::of_pod(self.pod));
+        let is_pods = kills > 0 && !self.cgroup.has_met_its_limit()? && pod.has_met_its_limit()?;
+        let pod_limit = is_pods.then(|| pod.memory_limit()).transpose()?.flatten();
         Ok(Ooms {
-            kills: self.cgroup.oom_kills()?,
+            kills,
+            pod_limit: pod_limit.map_or(0, Size::bytes),
             vm_full: stat.host_ooms,
             ..Default::default()
         })

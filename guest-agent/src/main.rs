@@ -10,10 +10,12 @@ mod boot;
 mod bundle;
 mod cgroup;
 mod container;
+mod copier;
 mod device;
 mod disk;
 mod error;
 mod helper;
+mod memory;
 mod mirror;
 mod namespaces;
 mod network;
@@ -37,8 +39,11 @@ use std::process::ExitCode;
 use error::{Context, Result};
 
 fn main() -> ExitCode {
-    if std::env::args().nth(1).as_deref() == Some(helper::ARGUMENT) {
-        return helper::main();
+    let status = |served: Option<()>| served.map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
+    match std::env::args().nth(1).as_deref() {
+        Some(helper::ARGUMENT) => return status(helper::serve()),
+        Some(copier::ARGUMENT) => return status(copier::serve()),
+        _ => {}
     }
     if std::process::id() != 1 {
         eprintln!("squeezy-agent runs only as PID 1 of a Squeezy VM");

@@ -12,6 +12,9 @@ const CREATE: u32 = 0;
 const BIND: u32 = 1;
 const RESIZE: u32 = 2;
 const STAT: u32 = 3;
+const RECLAIM: u32 = 4;
+/// In place of a descriptor: the common cache, and the blocks that are lent to the kernel.
+const BUILT_IN: [RawFd; 2] = [-2, -3];
 const LAZY: u64 = 1;
 const EMPTY: u64 = 0;
 const NO_LIMIT: u64 = u64::MAX;
@@ -33,6 +36,12 @@ impl Attr {
 struct Bind {
     flags: u64,
     timeout_ms: u64,
+}
+
+#[repr(C)]
+struct Reclaim {
+    flags: u64,
+    bytes: u64,
 }
 
 #[repr(C)]
@@ -88,6 +97,23 @@ fn call<T>(op: u32, fd: RawFd, arg: &mut T) -> io::Result<RawFd> {
         .ok_or_else(io::Error::last_os_error)
 }
 
+fn stat(fd: RawFd) -> io::Result<Stat> {
+    let mut stat = Stat::default();
+    call(STAT, fd, &mut stat).map(|_| stat)
+}
+
+/// How many bytes are plugged for each built-in partition. An older kernel has none.
+pub fn built_in() -> [u64; 2] {
+    BUILT_IN.map(|fd| stat(fd).map_or(0, |stat| stat.plugged))
+}
+
+/// Drops that much clean cache, and returns how much the host has back.
+pub fn reclaim(wanted: Size) -> io::Result<Size> {
+    let (flags, bytes) = (0, wanted.bytes());
+    let mut reclaim = Reclaim { flags, bytes };
+    call(RECLAIM, -1, &mut reclaim).map(|_| Size::new(reclaim.bytes))
+}
+
 pub struct Partition(OwnedFd);
 
 impl Partition {
@@ -131,8 +157,7 @@ impl Partition {
     }
 
     pub fn stat(&self) -> io::Result<Stat> {
-        let mut stat = Stat::default();
-        call(STAT, self.0.as_raw_fd(), &mut stat).map(|_| stat)
+        stat(self.0.as_raw_fd())
     }
 
     /// Waits until it has no users and the host has every block back.

@@ -6,16 +6,17 @@ use std::sync::{Arc, PoisonError};
 use slog::{Logger, o};
 use squeezy_logging::root;
 use squeezy_network::Namespace;
-use squeezy_protocol::agent::{PodTmpfs, Tree};
+use squeezy_protocol::agent::PodTmpfs;
 use squeezy_protocol::session::Sessions;
 use squeezy_protocol::{guest, mux};
+use tokio::io::AsyncRead;
 use tokio::sync::{Mutex, MutexGuard};
 
 use crate::cgroup::Cgroup;
 use crate::error::{Context, Error, Result, blocking};
 use crate::network::PodNetwork;
 use crate::partition::Partition;
-use crate::{boot, mirror, shares};
+use crate::{boot, copier, shares};
 
 pub struct Pod {
     pub number: u64,
@@ -74,7 +75,13 @@ impl Pod {
         Ok(())
     }
 
-    pub async fn mirror(&self, number: u64, tree: Tree) -> Result<()> {
+    /// Makes its tmpfs `number` match a tree of `len` bytes.
+    pub async fn mirror(
+        &self,
+        number: u64,
+        tree: &mut (impl AsyncRead + Unpin),
+        len: usize,
+    ) -> Result<()> {
         let mut state = self.lock().await?;
         let tmpfs = PodTmpfs {
             number,
@@ -84,7 +91,7 @@ impl Pod {
         };
         self.mount_tmpfs(&mut state, &tmpfs).await?;
         let root = guest::pod_tmpfs(self.number, number);
-        blocking(move || mirror::apply(root.as_ref(), &tree).context("update the copy")).await
+        copier::copy(self.number, &self.partition, root.into(), tree, len).await
     }
 
     fn network(&self) -> std::sync::MutexGuard<'_, Option<PodNetwork>> {

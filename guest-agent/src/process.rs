@@ -35,7 +35,7 @@ impl Process {
     pub async fn spawn(job: Job, partition: &Partition, stdin: bool) -> Result<Self> {
         let console = job.console.as_deref().map(listen).transpose()?;
         let mut command = Command::new("/proc/self/exe");
-        command.env_clear();
+        command.env_clear().arg(helper::ARGUMENT);
         command.stdin(Stdio::null());
         command.stdout(Stdio::null()).stderr(Stdio::null());
         let pipes = match console {
@@ -139,7 +139,8 @@ fn listen(path: &Path) -> Result<UnixListener> {
     UnixListener::bind(path).context("listen for the terminal")
 }
 
-fn start_helper(
+/// Runs `command` with a socket and the partition as its last two arguments.
+pub fn start_helper(
     mut command: Command,
     partition: &Partition,
 ) -> std::io::Result<(UnixStream, reaper::Status)> {
@@ -148,7 +149,6 @@ fn start_helper(
     theirs.set_nonblocking(false)?;
     let passed = [theirs.into(), partition.as_fd().try_clone_to_owned()?];
     helper::layout::fix_if_emulated(&mut command);
-    command.arg(helper::ARGUMENT);
     command.args(passed.iter().map(|fd| fd.as_raw_fd().to_string()));
     let inherit = move || {
         Ok(passed

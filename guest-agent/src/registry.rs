@@ -6,9 +6,10 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use squeezy_logging::log_failure;
 use squeezy_protocol::agent::{self, AddPodRequest, CreateRequest};
 
+use crate::cgroup::Cgroup;
 use crate::container::Container;
 use crate::error::{Context, Error, Result, blocking};
-use crate::partition::Partition;
+use crate::partition::{self, Partition};
 use crate::pod::Pod;
 use crate::sysctls;
 
@@ -137,6 +138,14 @@ impl Registry {
         result
     }
 
+    /// The cgroup of every pod and container, with its number.
+    pub fn cgroups(&self) -> Vec<(u64, Cgroup)> {
+        let maps = self.maps();
+        let pods = maps.pods.keys().map(|pod| (*pod, Cgroup::of_pod(*pod)));
+        let containers = maps.containers.iter().map(|(n, c)| (*n, c.cgroup.clone()));
+        pods.chain(containers).collect()
+    }
+
     /// Reads every partition.
     pub fn usage(&self) -> Result<agent::UsageResponse> {
         let mut maps = self.maps();
@@ -151,9 +160,12 @@ impl Registry {
                 Ok(stat.report(pod, container))
             })
             .collect::<Result<_>>()?;
+        let [common_cache, lent] = partition::built_in();
         Ok(agent::UsageResponse {
             unplugged: maps.unplugged + partitions.iter().map(|p| p.unplugged).sum::<u64>(),
             partitions,
+            common_cache,
+            lent,
             ..Default::default()
         })
     }

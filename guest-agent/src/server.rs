@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 use futures::channel::mpsc::{UnboundedSender, unbounded};
-use protobuf::Message;
 use slog::info;
 use squeezy_logging::{log_stream_failure, root};
 use squeezy_protocol::guest::{Accepted, Stdio, StreamKind};
@@ -96,11 +95,12 @@ async fn dispatch(
         },
         StreamKind::Mirror { pod, number, len } => {
             answer(&mut stream, Ok(())).await?;
-            let mut bytes = vec![0; len];
-            stream.read_exact(&mut bytes).await?;
-            let tree = agent::Tree::parse_from_bytes(&bytes)?;
-            let applied = async { registry.pod(pod)?.mirror(number, tree).await };
-            answer(&mut stream, applied.await).await
+            let mut tree = (&mut stream).take(len as u64);
+            let applied = async { registry.pod(pod)?.mirror(number, &mut tree, len).await };
+            let applied = applied.await;
+            // The shim sends all of it before it reads the answer.
+            tokio::io::copy(&mut tree, &mut tokio::io::sink()).await?;
+            answer(&mut stream, applied).await
         }
     }
 }

@@ -7,15 +7,16 @@ use async_trait::async_trait;
 use nix::time::{ClockId, clock_settime};
 use slog::o;
 use squeezy_logging::{root, set_root};
-use squeezy_protocol::VERSION;
 use squeezy_protocol::agent::*;
+use squeezy_protocol::{Size, VERSION};
 use ttrpc::Result;
 use ttrpc::asynchronous::TtrpcContext as Ctx;
 
+use crate::cgroup::Cgroup;
 use crate::container::Container;
 use crate::error::{Context, Error, blocking};
 use crate::registry::Registry;
-use crate::{disk, partition, process, shares, sysctls};
+use crate::{disk, memory, partition, process, shares, sysctls};
 
 /// How long an unplug is waited for. What is still plugged then is held back by pages that outlive
 /// the container.
@@ -69,6 +70,25 @@ impl Agent for Service {
 
     async fn usage(&self, _: &Ctx, _: Empty) -> Result<UsageResponse> {
         Ok(self.0.usage()?)
+    }
+
+    async fn memory(&self, _: &Ctx, _: Empty) -> Result<MemoryResponse> {
+        let cgroups = self.0.cgroups();
+        Ok(blocking(|| memory::measure(cgroups)).await?)
+    }
+
+    async fn reclaim(&self, _: &Ctx, wanted: Bytes) -> Result<Bytes> {
+        let reclaim = move || partition::reclaim(Size::new(wanted.bytes)).context("drop cache");
+        Ok(Bytes {
+            bytes: blocking(reclaim).await?.bytes(),
+            ..Default::default()
+        })
+    }
+
+    async fn limit_pod(&self, _: &Ctx, request: LimitPodRequest) -> Result<Empty> {
+        let cgroup = Cgroup::of_pod(self.0.pod(request.pod)?.number);
+        let limit = Some(Size::new(request.limit)).filter(|limit| *limit > Size::ZERO);
+        done(blocking(move || cgroup.limit_memory(limit)).await)
     }
 
     async fn add_pod(&self, _: &Ctx, request: AddPodRequest) -> Result<Empty> {

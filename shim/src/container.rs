@@ -20,6 +20,7 @@ use crate::events::Events;
 use crate::hooks::Hooks;
 use crate::log_uri::Owner;
 use crate::placeholder::Placeholders;
+use crate::pod_limit::PodLimit;
 use crate::process::{Exit, Process, State};
 use crate::spec;
 use crate::stand_in::StandIn;
@@ -42,6 +43,8 @@ pub struct Container {
     /// The memory limit. Its lock is held while the state changes and that event is published,
     /// which keeps events in order.
     pub change: tokio::sync::Mutex<Option<Size>>,
+    /// The limit of its pod as a whole, if it counts towards one.
+    pub pod_limit: Option<Arc<PodLimit>>,
     pub live: LiveState,
     /// The task that passes on the host's mounts below its volumes.
     pub _follower: Option<AbortOnDropHandle<()>>,
@@ -285,6 +288,7 @@ impl Container {
             tokio::spawn(async move { log_failure(&log, undone.await) });
             return Err(error);
         }
+        self.cover_in_pod(larger).await?;
         let request = rpc::UpdateRequest {
             container,
             resources,
@@ -305,6 +309,14 @@ impl Container {
             }
             Err(_) => {}
         }
-        updated.and(self.lease.resize(container, *limit).await)
+        let covered = self.cover_in_pod(*limit).await;
+        (updated.and(self.lease.resize(container, *limit).await)).and(covered)
+    }
+
+    async fn cover_in_pod(&self, limit: Option<Size>) -> Result<()> {
+        match &self.pod_limit {
+            Some(pod) => pod.cover(&self.lease, self.number(), limit).await,
+            None => Ok(()),
+        }
     }
 }

@@ -13,6 +13,7 @@ mod mirror;
 mod options;
 mod placeholder;
 mod pod;
+mod pod_limit;
 mod process;
 mod rootfs;
 mod runtime;

@@ -26,6 +26,7 @@ use crate::events::Events;
 use crate::files::Files;
 use crate::hooks::Hooks;
 use crate::log_uri::Owner;
+use crate::pod_limit::PodLimit;
 use crate::process::{Exit, Process, State};
 use crate::spec::{GuestPids, GuestSpec, Network, PodMounts};
 use crate::stand_in::StandIn;
@@ -56,6 +57,8 @@ struct Membership {
     /// It is held from the first container's creation to the last one's removal.
     lease: Option<Arc<Lease>>,
     mounts: PodMounts,
+    /// Only a pod with a pause container has one. Any other is one container.
+    limit: Option<Arc<PodLimit>>,
     /// The tasks that keep mirrored volumes up to date, by the number of the tmpfs that each fills.
     mirrors: HashMap<u64, AbortOnDropHandle<()>>,
 }
@@ -187,12 +190,6 @@ impl Pod {
         if let Network::Host(namespace) = network.clone() {
             lease.connect(namespace, None).await?;
         }
-        for (source, number) in files.volumes.mirrors() {
-            if let Entry::Vacant(entry) = membership.mirrors.entry(number) {
-                entry.insert(mirror::start(source, number, lease.clone()).await?);
-            }
-        }
-
         let disks = config.scratch_disk(&spec.pool.tenant());
         files
             .use_disks(disks, &spec, &lease, &mut membership.mounts)
@@ -212,7 +209,19 @@ impl Pod {
             })
             .await?;
 
+        if is_pause {
+            membership.limit = Some(Arc::new(PodLimit::new(spec.pod_memory())));
+        }
+        let pod_limit = membership.limit.clone().filter(|_| !is_pause);
         let spawned = async {
+            if let Some(pod_limit) = &pod_limit {
+                pod_limit.cover(&lease, container, limit).await?;
+            }
+            for (source, number) in files.volumes.mirrors() {
+                if let Entry::Vacant(entry) = membership.mirrors.entry(number) {
+                    entry.insert(mirror::start(source, number, lease.clone()).await?);
+                }
+            }
             let mut create = CreateRequest {
                 pod: lease.pod,
                 container,
@@ -238,6 +247,9 @@ impl Pod {
         let (guest_pid, follower, attached) = match spawned.await {
             Ok(spawned) => spawned,
             Err(error) => {
+                if let Some(pod_limit) = &pod_limit {
+                    pod_limit.exit(container).await;
+                }
                 log_failure(log, lease.remove(container).await);
                 return Err(lease.dir.explain(error));
             }
@@ -267,6 +279,7 @@ impl Pod {
             is_pause,
             is_of_cri,
             change: limit.into(),
+            pod_limit,
             live: Default::default(),
             _follower: follower,
             log: log.clone(),

@@ -29,10 +29,14 @@ const KILLED: u32 = 128 + libc::SIGKILL.unsigned_abs();
 pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
     let waited = agent::wait(container.lease.agent.wait(context(), &process.reference)).await;
     let exit = match &waited {
-        Ok(exit) if exit.status == KILLED && exit.ooms.vm_full > 0 && exit.ooms.kills > 0 => {
-            Exit::now(exit.status, Some(vm_full(&container)))
+        Ok(exit) => {
+            let is_oom = exit.status == KILLED && exit.ooms.kills > 0;
+            let oom = oom_cause(&container, &exit.ooms, 0).filter(|_| is_oom);
+            Exit::now(
+                exit.status,
+                oom.or(container.live.killed_because.get().cloned()),
+            )
         }
-        Ok(exit) => Exit::now(exit.status, container.live.killed_because.get().cloned()),
         Err(error) => Exit::now(
             UNKNOWN_STATUS,
             Some(container.lease.dir.explain(error.clone()).to_string()),
@@ -59,6 +63,9 @@ pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
     let id = if process.is_first() {
         info!(container.log, "container exited"; "status" => exit.status);
         container.leave_host().await;
+        if let Some(pod_limit) = &container.pod_limit {
+            pod_limit.exit(container.number()).await;
+        }
         &container.id
     } else {
         &process.exec_id
@@ -79,11 +86,22 @@ pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
     }
 }
 
-fn vm_full(container: &Container) -> String {
-    format!(
-        "out of memory: the VM is full, its containers use all of [vm] max_memory ({})",
-        container.lease.max_memory
-    )
+/// Why processes were killed, if it was not the container's own limit. The first `seen_vm_full`
+/// kills by a full VM have been told already.
+fn oom_cause(container: &Container, ooms: &Ooms, seen_vm_full: u64) -> Option<String> {
+    if ooms.vm_full > seen_vm_full {
+        return Some(format!(
+            "out of memory: the VM is full, its containers use all of [vm] max_memory ({})",
+            container.lease.max_memory
+        ));
+    }
+    let limit = Size::new(ooms.pod_limit);
+    (limit > Size::ZERO).then(|| {
+        format!(
+            "out of memory: the pod is at its limit of {limit}, which covers its files in memory \
+             and what its earlier containers have left"
+        )
+    })
 }
 
 /// Lowers the grant, once the guest has unplugged the partition of a container that has exited.
@@ -151,8 +169,10 @@ pub async fn ooms(container: Arc<Container>) {
         if ooms.kills <= request.seen_kills || container.first.exit().is_some() {
             return;
         }
-        if report_ooms(&container, &ooms).await && ooms.vm_full > seen_vm_full {
-            warn!(container.log, "{}", vm_full(&container));
+        if report_ooms(&container, &ooms).await
+            && let Some(cause) = oom_cause(&container, &ooms, seen_vm_full)
+        {
+            warn!(container.log, "{}", cause);
         }
         (request.seen_kills, seen_vm_full) = (ooms.kills, ooms.vm_full);
         tokio::time::sleep(OOM_INTERVAL).await;

@@ -8,9 +8,10 @@ use prometheus::proto::{
     self, Bucket, Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType,
 };
 use squeezy_host::state::tally::{BOUNDS, Histogram};
+use squeezy_protocol::Size;
 
 pub use self::server::serve;
-use crate::report::{Figures, Report, Vm};
+use crate::report::{Container, Figures, Kinds, Report, Vm};
 
 fn family(name: &str, help: &str, kind: MetricType, metrics: Vec<Metric>) -> MetricFamily {
     let mut family = MetricFamily::default();
@@ -43,22 +44,62 @@ fn histogram(name: &str, help: &str, counts: &Histogram) -> MetricFamily {
     family(name, help, MetricType::HISTOGRAM, vec![metric])
 }
 
+/// A gauge with the labels of its VM, and `more`.
+fn gauge_of(vm: &Vm, more: &[(&str, &str)], value: u64) -> Metric {
+    let own = [("pool", vm.pool.as_str()), ("vm", &vm.name)];
+    let labels = own.iter().chain(more).map(|&(name, value)| {
+        let mut label = LabelPair::default();
+        label.set_name(name.into());
+        label.set_value(value.into());
+        label
+    });
+    let (mut metric, mut gauge) = (Metric::default(), Gauge::default());
+    gauge.set_value(value as f64);
+    metric.set_gauge(gauge);
+    metric.set_label(labels.collect());
+    metric
+}
+
 /// A family with a gauge for each VM that has a value.
 fn gauges(vms: &[Vm], name: &str, help: &str, value: impl Fn(&Vm) -> Option<u64>) -> MetricFamily {
-    let metrics = vms.iter().filter_map(|vm| {
-        let labels = [("pool", &vm.pool), ("vm", &vm.name)].map(|(name, value)| {
-            let mut label = LabelPair::default();
-            label.set_name(name.into());
-            label.set_value(value.clone());
-            label
-        });
-        let (mut metric, mut gauge) = (Metric::default(), Gauge::default());
-        gauge.set_value(value(vm)? as f64);
-        metric.set_gauge(gauge);
-        metric.set_label(labels.into());
-        Some(metric)
-    });
+    let metrics = vms
+        .iter()
+        .filter_map(|vm| Some(gauge_of(vm, &[], value(vm)?)));
     family(name, help, MetricType::GAUGE, metrics.collect())
+}
+
+fn kinds(vms: &[Vm]) -> MetricFamily {
+    let metrics = vms.iter().filter_map(|vm| {
+        let sizes = vm.figures.as_ref()?.host_bytes_by_kind.as_ref()?.sizes();
+        let kinds = Kinds::NAMES.into_iter().zip(sizes);
+        Some(kinds.map(|(kind, size)| gauge_of(vm, &[("kind", kind)], size.bytes())))
+    });
+    let help = "The host's memory that the VM takes, by what it holds.";
+    family(
+        "host_kind_bytes",
+        help,
+        MetricType::GAUGE,
+        metrics.flatten().collect(),
+    )
+}
+
+/// A family with a gauge for each container that has a value.
+fn containers(
+    vms: &[Vm],
+    name: &str,
+    help: &str,
+    value: fn(&Container) -> Option<Size>,
+) -> MetricFamily {
+    let mut metrics = Vec::new();
+    for vm in vms {
+        for pod in vm.figures.iter().flat_map(|figures| &figures.pods) {
+            metrics.extend(pod.containers.iter().filter_map(|c| {
+                let labels = [("pod", &*pod.name), ("container", &c.name), ("id", &c.id)];
+                Some(gauge_of(vm, &labels, value(c)?.bytes()))
+            }));
+        }
+    }
+    family(name, help, MetricType::GAUGE, metrics)
 }
 
 pub async fn text() -> Result<String> {
@@ -121,6 +162,19 @@ pub async fn text() -> Result<String> {
             |vm| vm.partitions as u64,
         ),
         gauge("pods", "Pods in the VM.", |vm| vm.pods.len() as u64),
+        kinds(&vms),
+        containers(
+            &vms,
+            "container_charged_bytes",
+            "All that counts towards the container's memory limit.",
+            |container| container.charged_bytes,
+        ),
+        containers(
+            &vms,
+            "container_limit_bytes",
+            "The container's memory limit.",
+            |container| container.limit_bytes,
+        ),
     ];
     families.retain(|family| !family.get_metric().is_empty());
     Ok(TextEncoder::new().encode_to_string(&families)?)

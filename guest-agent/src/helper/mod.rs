@@ -12,7 +12,6 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::os::fd::{FromRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use libcontainer::container::builder::ContainerBuilder;
@@ -61,21 +60,17 @@ pub fn state_dir(bundle: &Path) -> PathBuf {
     bundle.join(NAME)
 }
 
-pub fn main() -> ExitCode {
-    match serve() {
-        Some(()) => ExitCode::SUCCESS,
-        None => ExitCode::FAILURE,
-    }
-}
-
-fn serve() -> Option<()> {
+/// The two descriptors that follow the argument. Call it once.
+pub fn inherited() -> Option<(UnixStream, Partition)> {
     let mut fds = std::env::args().skip(2).map(|fd| {
         // SAFETY: the agent left this descriptor open for us, and names it once.
         fd.parse().map(|fd| unsafe { OwnedFd::from_raw_fd(fd) })
     });
-    let control = UnixStream::from(fds.next()?.ok()?);
-    let partition = Partition::from(fds.next()?.ok()?);
+    Some((fds.next()?.ok()?.into(), fds.next()?.ok()?.into()))
+}
 
+pub fn serve() -> Option<()> {
+    let (control, partition) = inherited()?;
     let mut line = String::new();
     BufReader::new(&control).read_line(&mut line).ok()?;
     let job = serde_json::from_str(&line).ok()?;
@@ -96,7 +91,8 @@ fn unwrap_cause(error: Error) -> Error {
     }
 }
 
-fn bind(partition: Partition) -> Result<Duration> {
+/// Returns how long the partition took to have memory.
+pub fn bind(partition: Partition) -> Result<Duration> {
     let start = Instant::now();
     match partition.bind(PLUG_TIMEOUT) {
         Err(error) if error.kind() == std::io::ErrorKind::TimedOut => {

@@ -47,7 +47,11 @@ fn sized(memory: u64) -> [(&'static str, u64); 4] {
     ]
 }
 
-/// The same for a protocol's buffers: in pages, where pressure ends and starts, and the most.
+/// Each protocol's limits on its buffers: in pages, where pressure ends and starts, and the most.
+/// Pressure slows every pod's sockets, so it starts only with all of the VM's memory. A pod's own
+/// are bounded by its memory limit.
+const BUFFERS: [&str; 3] = ["net.ipv4.tcp_mem", "net.ipv4.udp_mem", "net.sctp.sctp_mem"];
+
 fn buffers(pressure: u64) -> String {
     let low = pressure / 4 * 3;
     format!("{low} {pressure} {}", low * 2)
@@ -61,10 +65,6 @@ pub fn all(memory: Size) -> Vec<(String, String)> {
         let most = memory / PER_NAMESPACE;
         (format!("user.max_{kind}_namespaces"), most.to_string())
     });
-    let buffers = [
-        ("net.ipv4.tcp_mem".into(), buffers(pages / 16)),
-        ("net.ipv4.udp_mem".into(), buffers(pages / 8)),
-        ("net.sctp.sctp_mem".into(), buffers(pages / 8)),
-    ];
+    let buffers = BUFFERS.map(|name| (name.into(), buffers(pages)));
     numbers.chain(namespaces).chain(buffers).collect()
 }

@@ -9,7 +9,7 @@ pub mod tunnel;
 
 pub use container::{Added, EXPORT_TIMEOUT, Export, ExportKind, Names, NewContainer};
 pub use socket::watched_socket;
-pub use status::{ContainerStatus, PodPartition, Status};
+pub use status::{ContainerStatus, MemoryKinds, PodPartition, Status};
 
 #[allow(warnings, clippy::all, clippy::pedantic, clippy::restriction)]
 mod generated {

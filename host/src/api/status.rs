@@ -38,6 +38,23 @@ pub struct Status {
     pub partitions: usize,
     /// What is plugged for pages that have outlived their container or pod.
     pub held_back: Size,
+    /// What is plugged for the kernel's own memory.
+    #[serde(default)]
+    pub lent: Size,
+    /// `None` from a VM of version 1, which knows no charges either.
+    #[serde(default)]
+    pub kinds: Option<MemoryKinds>,
+}
+
+/// What the host's memory behind the guest's holds. These add up to both resident figures.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+pub struct MemoryKinds {
+    /// With tmpfs and shared memory.
+    pub anonymous: Size,
+    pub cache: Size,
+    pub kernel: Size,
+    /// The guest has freed it, and the host has yet to get it back.
+    pub free: Size,
 }
 
 /// The partition that holds what a pod's containers share.
@@ -46,6 +63,9 @@ pub struct PodPartition {
     pub pod: u64,
     pub plugged: Size,
     pub used: Size,
+    /// All that counts towards the pod's limit.
+    #[serde(default)]
+    pub charged: Size,
 }
 
 /// A container and its partition.
@@ -59,6 +79,9 @@ pub struct ContainerStatus {
     /// This field and those below come from the guest, which may lie.
     pub plugged: Size,
     pub used: Size,
+    /// All that counts towards its limit: its cache and kernel memory too.
+    #[serde(default)]
+    pub charged: Size,
     pub unplug_requests: u64,
     /// How long the unplug at its exit took, without the freeing of its pages.
     pub unplug_nanos: Option<u64>,
@@ -70,6 +93,7 @@ impl From<Status> for wire::VmStatus {
             pod: pod.pod,
             plugged: pod.plugged.bytes(),
             used: pod.used.bytes(),
+            charged: pod.charged.bytes(),
             ..Default::default()
         };
         let container = |container: ContainerStatus| wire::ContainerStatus {
@@ -80,6 +104,7 @@ impl From<Status> for wire::VmStatus {
             limit: wire::from_limit(container.limit),
             plugged: container.plugged.bytes(),
             used: container.used.bytes(),
+            charged: container.charged.bytes(),
             unplug_requests: container.unplug_requests,
             unplug_nanos: container.unplug_nanos.unwrap_or(0),
             ..Default::default()
@@ -101,6 +126,17 @@ impl From<Status> for wire::VmStatus {
             containers: status.containers.into_iter().map(container).collect(),
             partitions: status.partitions as u64,
             held_back: status.held_back.bytes(),
+            lent: status.lent.bytes(),
+            kinds: status
+                .kinds
+                .map(|kinds| wire::MemoryKinds {
+                    anonymous: kinds.anonymous.bytes(),
+                    cache: kinds.cache.bytes(),
+                    kernel: kinds.kernel.bytes(),
+                    free: kinds.free.bytes(),
+                    ..Default::default()
+                })
+                .into(),
             ..Default::default()
         }
     }
@@ -112,6 +148,7 @@ impl From<wire::VmStatus> for Status {
             pod: pod.pod,
             plugged: Size::new(pod.plugged),
             used: Size::new(pod.used),
+            charged: Size::new(pod.charged),
         };
         let container = |container: wire::ContainerStatus| ContainerStatus {
             id: container.id,
@@ -121,6 +158,7 @@ impl From<wire::VmStatus> for Status {
             limit: wire::to_limit(container.limit),
             plugged: Size::new(container.plugged),
             used: Size::new(container.used),
+            charged: Size::new(container.charged),
             unplug_requests: container.unplug_requests,
             unplug_nanos: Some(container.unplug_nanos).filter(|nanos| *nanos > 0),
         };
@@ -142,6 +180,13 @@ impl From<wire::VmStatus> for Status {
             pod_partitions: status.pods.into_iter().map(pod).collect(),
             partitions: status.partitions.try_into().unwrap_or(usize::MAX),
             held_back: Size::new(status.held_back),
+            lent: Size::new(status.lent),
+            kinds: status.kinds.into_option().map(|kinds| MemoryKinds {
+                anonymous: Size::new(kinds.anonymous),
+                cache: Size::new(kinds.cache),
+                kernel: Size::new(kinds.kernel),
+                free: Size::new(kinds.free),
+            }),
         }
     }
 }

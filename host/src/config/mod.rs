@@ -46,6 +46,7 @@ struct Vm {
     max_memory: Option<Size>,
     #[serde(default, serialize_with = "exactly")]
     shared_memory: Option<Size>,
+    cache_seconds: Option<u32>,
     cpus: Option<usize>,
     idle_seconds: Option<u32>,
     timeout_seconds: Option<NonZeroU32>,
@@ -70,6 +71,7 @@ impl Vm {
         Self {
             max_memory: self.max_memory.or(other.max_memory),
             shared_memory: self.shared_memory.or(other.shared_memory),
+            cache_seconds: self.cache_seconds.or(other.cache_seconds),
             cpus: self.cpus.or(other.cpus),
             idle_seconds: self.idle_seconds.or(other.idle_seconds),
             timeout_seconds: self.timeout_seconds.or(other.timeout_seconds),
@@ -210,7 +212,7 @@ mod tests {
     fn the_effective_config_reads_back_and_means_the_same() {
         let config = parse(POOLS).unwrap();
         let text = toml::to_string(&config.effective(Path::new("/vmm")).unwrap()).unwrap();
-        assert!(text.contains("shared_memory = \"320Mi\""), "{text}");
+        assert!(text.contains("cache_seconds = 60"), "{text}");
         let again = parse(text.as_bytes()).unwrap();
         for tenant in ["k8s.io/batch", "k8s.io/web", "default"] {
             assert_eq!(

@@ -14,18 +14,23 @@ use super::{Accelerator, CgroupDriver, Error, Result, Sysctls, Vm};
 
 /// The guest kernel's `NR_CPUS`.
 const MAX_CPUS: usize = 64;
+const DEFAULT_CACHE_SECONDS: u32 = 60;
 const DEFAULT_IDLE_SECONDS: u32 = 120;
 const DEFAULT_TIMEOUT_SECONDS: u32 = 60;
 const MIN_SHARED: Size = Size::mib(128);
+const MIN_POD_TASKS: u64 = 2560;
 const MIN_PARTITIONS: Size = Size::mib(32);
 
 /// A VM's settings. The aliases are the names that version 1 stored.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct VmPlan {
-    /// Boot memory: the guest's kernel and agent, and the cache of files that are only read.
+    /// Boot memory, for the guest's kernel and agent. The kernel plugs more when it needs it.
     pub shared_memory: Size,
     /// The most that all partitions together can have.
     pub partition_memory: Size,
+    /// How long file cache stays untouched before it goes back. 0 is for good, as in version 1.
+    #[serde(default)]
+    pub cache_seconds: u32,
     pub cpus: usize,
     /// How long the VM stays when it is empty.
     pub idle: Duration,
@@ -46,14 +51,16 @@ pub struct VmPlan {
 
 impl VmPlan {
     pub(super) fn new(vm: &Vm, vmm: &Path) -> Result<Self> {
-        let (shared_memory, partition_memory) = split_memory(vm, host_memory()?)?;
+        let cpus = cpus(vm)?;
+        let (shared_memory, partition_memory) = split_memory(vm, host_memory()?, cpus)?;
         let exe = std::env::current_exe().map_err(failed("find this program"))?;
         let prefix = exe.ancestors().nth(2).unwrap_or(Path::new("/"));
         let (kernel, seconds) = (vm.kernel.clone(), |n: u32| Duration::from_secs(n.into()));
         Ok(Self {
             shared_memory,
             partition_memory,
-            cpus: cpus(vm)?,
+            cache_seconds: vm.cache_seconds.unwrap_or(DEFAULT_CACHE_SECONDS),
+            cpus,
             idle: seconds(vm.idle_seconds.unwrap_or(DEFAULT_IDLE_SECONDS)),
             timeout: seconds(
                 vm.timeout_seconds
@@ -69,10 +76,13 @@ impl VmPlan {
         })
     }
 
-    /// How many processes and threads a pod may have. Each takes up to about 50 KiB of the shared
-    /// memory, so that no pod can use half of it up.
+    /// How many processes and threads a pod may have. Each takes up to about 50 KiB of kernel
+    /// memory, so a pod with no limit forks until it has a fifth of the VM.
     pub fn pod_tasks(&self) -> u64 {
-        self.shared_memory.bytes() / (128 << 10)
+        let (shared, all) = (self.shared_memory.bytes(), self.max_memory().bytes());
+        (all / (256 << 10))
+            .max(shared / (128 << 10))
+            .max(MIN_POD_TASKS)
     }
 
     /// How long each end of virtio-fs polls for the other before it sleeps.
@@ -91,6 +101,7 @@ pub(super) fn complete(vm: &Vm, vmm: &Path) -> Result<Vm> {
     Ok(Vm {
         max_memory: Some(plan.max_memory()),
         shared_memory: Some(plan.shared_memory),
+        cache_seconds: Some(plan.cache_seconds),
         cpus: Some(plan.cpus),
         idle_seconds: vm.idle_seconds.or(Some(DEFAULT_IDLE_SECONDS)),
         timeout_seconds: (vm.timeout_seconds).or(NonZeroU32::new(DEFAULT_TIMEOUT_SECONDS)),
@@ -112,14 +123,16 @@ fn host_memory() -> Result<Size> {
     Ok(Size::new(info.ram_total()))
 }
 
-fn split_memory(vm: &Vm, host: Size) -> Result<(Size, Size)> {
+fn split_memory(vm: &Vm, host: Size, cpus: usize) -> Result<(Size, Size)> {
     let max = vm.max_memory.unwrap_or(host).round_down(Size::BLOCK);
-    // Page structures take 1/64 of what is plugged. The same again is for the kernel's other needs.
-    let default = Size::mib(256) + Size::new(max.bytes() / 32);
+    let default = match vm.kernel {
+        None => MIN_SHARED + Size::mib(cpus as u64).round_down(Size::mib(4)),
+        // It may have an older series, whose kernel memory, page structures and cache cannot grow.
+        Some(_) => Size::mib(256) + Size::new(max.bytes() / 32),
+    };
     let shared = vm.shared_memory.unwrap_or(default).round_up(Size::BLOCK);
-    let least_shared = MIN_SHARED + Size::new(max.bytes() / 64);
-    if shared < least_shared {
-        let cause = format!("[vm] shared_memory is {shared}, and must be {least_shared} or more");
+    if shared < MIN_SHARED {
+        let cause = format!("[vm] shared_memory is {shared}, and must be {MIN_SHARED} or more");
         return Err(Error(cause));
     }
     if max < shared + MIN_PARTITIONS {
@@ -172,22 +185,26 @@ mod tests {
             shared_memory: shared.map(Size::mib),
             ..Vm::default()
         };
-        split_memory(&vm, Size::mib(16384))
+        split_memory(&vm, Size::mib(16384), 2)
     }
 
     #[test]
     fn the_two_parts_add_up_to_max_memory() {
-        assert_eq!(split(None, None), Ok((Size::mib(768), Size::mib(15616))));
+        assert_eq!(split(None, None), Ok((Size::mib(128), Size::mib(16256))));
         assert_eq!(
             split(Some(1025), None),
-            Ok((Size::mib(288), Size::mib(736)))
+            Ok((Size::mib(128), Size::mib(896)))
+        );
+        assert_eq!(
+            split(Some(1024), Some(300)),
+            Ok((Size::mib(300), Size::mib(724)))
         );
     }
 
     #[test]
     fn too_little_memory_names_the_key() {
         let error = |max, shared| split(max, shared).unwrap_err().to_string();
-        assert!(error(Some(256), None).starts_with("[vm] max_memory is 256 MiB"));
-        assert!(error(None, Some(200)).starts_with("[vm] shared_memory is 200 MiB"));
+        assert!(error(Some(150), None).starts_with("[vm] max_memory is 150 MiB"));
+        assert!(error(None, Some(100)).starts_with("[vm] shared_memory is 100 MiB"));
     }
 }

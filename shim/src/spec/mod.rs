@@ -27,6 +27,7 @@ const CONTAINER_TYPE: &str = "io.kubernetes.cri.container-type";
 const SANDBOX_ID: &str = "io.kubernetes.cri.sandbox-id";
 const SANDBOX_NAMESPACE: &str = "io.kubernetes.cri.sandbox-namespace";
 const SANDBOX_NAME: &str = "io.kubernetes.cri.sandbox-name";
+const SANDBOX_MEMORY: &str = "io.kubernetes.cri.sandbox-memory";
 const CONTAINER_NAMES: [&str; 2] = ["io.kubernetes.cri.container-name", "nerdctl/name"];
 const MAX_NAME_CHARS: usize = 253;
 /// A pause container has no limit, but needs next to nothing.
@@ -143,6 +144,12 @@ impl GuestSpec {
 
     pub fn memory_to_grant(&self) -> Option<Size> {
         self.limit.or(self.is_pause.then_some(PAUSE_MEMORY))
+    }
+
+    /// For a pause container, the sum of the limits that its pod declares.
+    pub fn pod_memory(&self) -> Size {
+        let bytes = annotation(&self.spec, SANDBOX_MEMORY).and_then(|text| text.parse().ok());
+        Size::new(bytes.unwrap_or(0))
     }
 
     /// Sets whether there is a terminal. The request decides that, since it names the streams.

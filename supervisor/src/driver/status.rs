@@ -1,20 +1,30 @@
 //! Puts together what the ledger, the host and the guest each say of the VM.
 
+use squeezy_host::agent::{self, context};
 use squeezy_host::api::{ContainerStatus, PodPartition, Status};
 use squeezy_host::error::{Result, blocking};
 use squeezy_protocol::Size;
-use squeezy_protocol::agent::Partition;
+use squeezy_protocol::agent::{Empty, MemoryResponse, Partition};
 
 use super::Driver;
-use crate::memory::{Ledger, resident};
+use crate::memory::{self, Ledger, region_size, resident};
 
 fn find(partitions: &[Partition], pod: u64, container: u64) -> &Partition {
     let is_it = |partition: &&Partition| (partition.pod, partition.container) == (pod, container);
     partitions.iter().find(is_it).unwrap_or_default()
 }
 
+fn charge(memory: Option<&MemoryResponse>, number: u64) -> Size {
+    let bytes = memory.and_then(|memory| memory.charges.get(&number));
+    Size::new(bytes.copied().unwrap_or(0))
+}
+
 /// Describes the ledger's containers, and no others that the guest claims to have.
-fn containers(ledger: &Ledger, partitions: &[Partition]) -> Vec<ContainerStatus> {
+fn containers(
+    ledger: &Ledger,
+    partitions: &[Partition],
+    memory: Option<&MemoryResponse>,
+) -> Vec<ContainerStatus> {
     let containers = ledger.containers().map(|(number, entry)| {
         let partition = find(partitions, entry.pod, number);
         ContainerStatus {
@@ -25,6 +35,7 @@ fn containers(ledger: &Ledger, partitions: &[Partition]) -> Vec<ContainerStatus>
             limit: entry.limit,
             plugged: Size::new(partition.plugged),
             used: Size::new(partition.used),
+            charged: charge(memory, number),
             unplug_requests: partition.unplug_requests,
             unplug_nanos: Some(partition.drain_nanos).filter(|nanos| *nanos > 0),
         }
@@ -33,17 +44,34 @@ fn containers(ledger: &Ledger, partitions: &[Partition]) -> Vec<ContainerStatus>
 }
 
 impl Driver {
+    /// Asks the guest what its memory holds. Those of version 1 cannot say.
+    async fn memory(&self) -> Result<Option<MemoryResponse>> {
+        if self.identity.version == 1 {
+            return Ok(None);
+        }
+        agent::call(self.vm.guest.agent.memory(context(), &Empty::new()))
+            .await
+            .map(Some)
+    }
+
     pub async fn status(&self) -> Result<Status> {
         // Read first: a container that is marked as exited here has its unplug in the guest's answer.
         let ledger = self.state().saved.ledger.clone();
         let usage = self.usage().await?;
         self.count_returned(&usage).await;
         let partitions = usage.partitions;
-        let containers = containers(&ledger, &partitions);
+        let memory = self.memory().await?;
+        let containers = containers(&ledger, &partitions, memory.as_ref());
         let pod_partitions = ledger.pods().iter().map(|&pod| {
             let partition = find(&partitions, pod, 0);
             let (plugged, used) = (Size::new(partition.plugged), Size::new(partition.used));
-            PodPartition { pod, plugged, used }
+            let charged = charge(memory.as_ref(), pod);
+            PodPartition {
+                pod,
+                plugged,
+                used,
+                charged,
+            }
         });
         let removed = partitions.iter().filter(|partition| partition.pod == 0);
         let exited = containers.iter().filter(|container| !container.running);
@@ -60,7 +88,12 @@ impl Driver {
         })
         .await?;
         let partitions_address = self.vm.monitor.partitions_address().await?;
+        let ram = self.identity.plan.shared_memory + region_size(&self.identity.plan);
+        let resident = shared_resident + partitions_resident;
         Ok(Status {
+            kinds: memory
+                .as_ref()
+                .map(|guest| memory::split(guest, ram, resident)),
             supervisor_pid: std::process::id(),
             vmm_pid: self.vm.vmm.process.pid,
             emulated: self.identity.plan.emulated,
@@ -79,6 +112,7 @@ impl Driver {
                 .filter(|p| p.users > 0 || p.plugged > 0)
                 .count(),
             held_back: held_back.sum(),
+            lent: Size::new(usage.lent),
             containers,
         })
     }

@@ -1,19 +1,24 @@
-//! What the driver does unasked: it lowers the grant, retries busy exports and times an idle VM.
+//! What the driver does unasked: it lowers the grant, has the guest drop cache for a host that is
+//! short of memory, retries busy exports and times an idle VM.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use slog::info;
 use squeezy_host::agent::{self, context};
 use squeezy_host::error::{Result, blocking};
 use squeezy_host::state::tally::tally;
 use squeezy_logging::log_failure;
 use squeezy_protocol::Size;
-use squeezy_protocol::agent::{Empty, UsageResponse};
+use squeezy_protocol::agent::{Bytes, Empty, UsageResponse};
 
 use super::Driver;
 use super::state::State;
+use crate::memory::{HostMemory, Shortage, resident};
 
 /// How often held-back memory and busy exports are looked at again.
 const RETRY_PERIOD: Duration = Duration::from_secs(1);
+/// How often the host's available memory is read.
+const SHORTAGE_PERIOD: Duration = Duration::from_millis(500);
 /// However short the idle time, the pod that booted the VM must get to join it.
 const FIRST_POD_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -24,6 +29,7 @@ impl Driver {
             () = self.until_unused() => {}
             () = self.keep_settling() => {}
             () = self.keep_withdrawing() => {}
+            () = self.keep_giving_way() => {}
         }
     }
 
@@ -71,13 +77,44 @@ impl Driver {
         }
     }
 
+    async fn keep_giving_way(&self) {
+        let mut shortage = Shortage::default();
+        loop {
+            tokio::time::sleep(SHORTAGE_PERIOD).await;
+            // A failure to read it is reported to each new container.
+            if let Ok(host) = HostMemory::read()
+                && let Some(wanted) = shortage.wanted(host, Instant::now())
+            {
+                log_failure(&self.log, self.give_way(host, wanted).await);
+            }
+        }
+    }
+
+    async fn give_way(&self, host: HostMemory, wanted: Size) -> Result<()> {
+        // The guests of version 1 cannot be asked.
+        if self.identity.version == 1 {
+            return Ok(());
+        }
+        let request = Bytes {
+            bytes: wanted.bytes(),
+            ..Default::default()
+        };
+        let returned = agent::call(self.vm.guest.agent.reclaim(context(), &request)).await?;
+        if returned.bytes > 0 {
+            info!(self.log, "dropped cache, since the host is short of memory";
+                "available" => %host.available, "returned" => %Size::new(returned.bytes));
+        }
+        Ok(())
+    }
+
     /// Lowers the grant to what running containers may need and the guest still holds.
     pub(super) async fn settle(&self) -> Result<()> {
         // A guest that does not answer is given no credit for what it holds. The heartbeat reports it.
         let usage = self.usage().await.unwrap_or_default();
+        let common = Size::new(usage.common_cache) + Size::new(usage.lent);
         let plugged = usage.partitions.iter();
         let plugged = plugged.map(|partition| (partition.container, Size::new(partition.plugged)));
-        self.change(|state| state.saved.ledger.settle(plugged));
+        self.change(|state| state.saved.ledger.settle(plugged, common));
         let passed = self.pass_grant_on().await;
         self.count_returned(&usage).await;
         passed
@@ -86,8 +123,12 @@ impl Driver {
     /// Gives the ledger's grant to the VMM, and sets the cap on the host to match.
     pub(super) async fn pass_grant_on(&self) -> Result<()> {
         let _granting = self.granting.lock().await;
-        let (cap, grant) = (self.vm.cap.clone(), self.state().saved.ledger.grant());
-        blocking(move || cap.follow(grant)).await?;
+        let (vm, grant) = (self.vm.clone(), self.state().saved.ledger.grant());
+        blocking(move || {
+            let guest = resident(&vm.vmm.shared_file())? + resident(&vm.vmm.partitions_file())?;
+            vm.cap.follow(grant, guest)
+        })
+        .await?;
         self.vm.monitor.grant(grant).await
     }
 

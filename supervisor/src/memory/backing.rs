@@ -33,6 +33,11 @@ pub fn resident(file: &Path) -> Result<Size> {
     Ok(Size::new(metadata.blocks().saturating_mul(512)))
 }
 
+/// The size of the virtio-mem device, which the guest counts as RAM.
+pub fn region_size(plan: &VmPlan) -> Size {
+    plan.partition_memory.round_up(SECTION)
+}
+
 pub struct GuestMemory {
     pub shared: Backing,
     pub partitions: Backing,
@@ -56,10 +61,7 @@ impl GuestMemory {
         };
         Ok(Self {
             shared: backing("squeezy-shared", plan.shared_memory)?,
-            partitions: backing(
-                "squeezy-partitions",
-                plan.partition_memory.round_up(SECTION),
-            )?,
+            partitions: backing("squeezy-partitions", region_size(plan))?,
         })
     }
 }

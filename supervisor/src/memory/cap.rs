@@ -2,16 +2,18 @@
 
 use std::fs::File;
 
-use procfs::{Current, Meminfo};
 use squeezy_host::config::VmPlan;
 use squeezy_host::error::{Context, Error, Result};
 use squeezy_host::state::VmDir;
 use squeezy_protocol::Size;
 
+use super::HostMemory;
 use super::cgroup::Cgroup;
 
 /// What the cap allows for the VMM and virtiofsd themselves, and for the host's cache of their files.
 const OVERHEAD: Size = Size::mib(512);
+/// Less than this in files fits in the overhead, and may be an error of measurement.
+const FILES_STEP: Size = Size::mib(32);
 /// With less than this available, the host has no room for a container.
 pub const ROOM_FOR_A_CONTAINER: Size = Size::mib(32);
 pub const ROOM_FOR_A_VM: Size = Size::mib(256);
@@ -20,6 +22,7 @@ pub const ROOM_FOR_A_VM: Size = Size::mib(256);
 pub struct Cap {
     cgroup: Cgroup,
     shared_memory: Size,
+    max_memory: Size,
 }
 
 impl Cap {
@@ -27,6 +30,7 @@ impl Cap {
         Self {
             cgroup: Cgroup::of_vm(&dir.name(), plan.cgroup_driver),
             shared_memory: plan.shared_memory,
+            max_memory: plan.max_memory(),
         }
     }
 
@@ -43,12 +47,14 @@ impl Cap {
         entrance.context("make the VM's cgroup")
     }
 
-    /// Sets the cap to suit a grant. It never falls below what is held already, such as files that
-    /// containers have written to a tmpfs of the host's, since that would kill the VM.
-    pub fn follow(&self, grant: Size) -> Result<()> {
+    /// Sets the cap to suit a grant, with `resident` of the guest's memory on the host. It never falls
+    /// below what is held already, since that would kill the VM.
+    pub fn follow(&self, grant: Size, resident: Size) -> Result<()> {
         let doing = "set the limit of the VM's cgroup";
         let now = Size::new(self.cgroup.limit().context(doing)?);
-        let mut limit = self.limit_for(grant);
+        // Files that pods have written to a tmpfs of the host's stay charged here when they are gone.
+        let files = Size::new(self.cgroup.in_tmpfs().context(doing)?) - resident;
+        let mut limit = self.limit_for(grant) + files.min(self.max_memory).round_down(FILES_STEP);
         if limit < now {
             let held = Size::new(self.cgroup.pinned().context(doing)?);
             limit = limit.max(held + OVERHEAD).min(now);
@@ -78,9 +84,7 @@ impl Cap {
 /// Refuses if the host has less memory available than this. Going on would have its OOM killer
 /// end a whole VM.
 pub fn require_room(needed: Size) -> Result<()> {
-    let doing = "read /proc/meminfo";
-    let available = Meminfo::current().context(doing)?.mem_available;
-    let available = Size::new(available.ok_or("no MemAvailable").context(doing)?);
+    let available = HostMemory::read()?.available;
     if available < needed {
         let cause = format!("the host's memory is full: {available} is available");
         return Err(Error::Refused(cause));

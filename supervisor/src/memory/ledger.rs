@@ -43,12 +43,13 @@ impl Entry {
         }
     }
 
-    /// What the container adds to the grant. Its limit covers both its own partition and its part
-    /// of the pod's. Each may come to that many blocks, since one page in use keeps a block plugged.
+    /// What the container adds to the grant. Its limit covers its own partition, its part of the
+    /// pod's, and its kernel memory. Each may come to that many blocks, since one page in use keeps
+    /// a block plugged. Its cache gives way to all three.
     fn allowance(&self) -> Size {
         match self.limit.map(|limit| limit.round_up(Size::BLOCK)) {
             _ if !self.running => Size::ZERO,
-            Some(limit) => limit + limit + SLACK,
+            Some(limit) => limit + limit + limit + SLACK,
             None => Size::MAX,
         }
     }
@@ -166,8 +167,10 @@ impl Ledger {
 
     /// Lowers the grant to what running containers may need, plus what the guest says that
     /// others hold back. `plugged` is by container, or by any other number for other partitions.
-    /// Whatever the guest says, this never raises the grant.
-    pub fn settle(&mut self, plugged: impl IntoIterator<Item = (u64, Size)>) {
+    /// `common` is plugged for no one pod. Whatever the guest says, this never raises the grant.
+    pub fn settle(&mut self, plugged: impl IntoIterator<Item = (u64, Size)>, common: Size) {
+        let running = self.containers.values().filter(|entry| entry.running);
+        let unowned = common - running.map(|entry| entry.limit.unwrap_or(Size::MAX)).sum();
         let held =
             plugged.into_iter().map(
                 |(container, plugged)| match self.containers.get(&container) {
@@ -175,7 +178,7 @@ impl Ledger {
                     _ => plugged,
                 },
             );
-        let held = held.sum::<Size>().round_up(Size::BLOCK);
+        let held = (held.sum::<Size>() + unowned).round_up(Size::BLOCK);
         self.grant = self.grant.min(self.allowed() + held);
     }
 }
@@ -196,13 +199,26 @@ mod tests {
         let container = ledger
             .add(Entry::new(pod, "a".into(), Some(Size::mib(129))))
             .unwrap();
-        assert_eq!(ledger.grant(), Size::mib(2 * 130) + SLACK);
+        assert_eq!(ledger.grant(), Size::mib(3 * 130) + SLACK);
         ledger.exit(pod, container).unwrap();
-        ledger.settle([(container, Size::mib(4))]);
+        ledger.settle([(container, Size::mib(4))], Size::ZERO);
         assert_eq!(ledger.grant(), Size::mib(4));
         assert!(ledger.is_unsettled());
-        ledger.settle([]);
+        ledger.settle([], Size::ZERO);
         assert_eq!(ledger.grant(), Size::ZERO);
+        assert!(!ledger.is_unsettled());
+    }
+
+    #[test]
+    fn the_cache_of_one_that_has_gone_keeps_its_room_until_it_goes() {
+        let mut ledger = Ledger::new(CAPACITY);
+        let pod = ledger.join().unwrap();
+        let mut add = |limit| ledger.add(Entry::new(pod, "a".into(), Some(Size::mib(limit))));
+        let (reader, _idle) = (add(1000).unwrap(), add(10).unwrap());
+        ledger.exit(pod, reader).unwrap();
+        ledger.settle([], Size::mib(610));
+        assert_eq!(ledger.grant(), Size::mib(630) + SLACK);
+        ledger.settle([], Size::mib(10));
         assert!(!ledger.is_unsettled());
     }
 
@@ -278,7 +294,7 @@ mod tests {
                     Step::Exit => prop_assert_eq!(ledger.exit(pod, container).is_ok(), known),
                     Step::Remove => prop_assert_eq!(ledger.remove(pod, container).is_some(), known),
                     Step::Settle(claim) => {
-                        ledger.settle([(container, Size::new(claim))]);
+                        ledger.settle([(container, Size::new(claim))], Size::new(claim));
                         prop_assert!(ledger.grant() <= before);
                     }
                 }
@@ -287,7 +303,7 @@ mod tests {
                 prop_assert_eq!(ledger.grant().round_down(Size::BLOCK), ledger.grant());
             }
             ledger.leave(pod);
-            ledger.settle([]);
+            ledger.settle([], Size::ZERO);
             prop_assert_eq!(ledger.grant(), Size::ZERO);
         }
     }

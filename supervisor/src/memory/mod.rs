@@ -4,8 +4,12 @@
 mod backing;
 mod cap;
 pub mod cgroup;
+mod kinds;
 mod ledger;
+mod shortage;
 
-pub use backing::{Backing, GuestMemory, resident};
+pub use backing::{Backing, GuestMemory, region_size, resident};
 pub use cap::{Cap, ROOM_FOR_A_CONTAINER, ROOM_FOR_A_VM, require_room};
+pub use kinds::split;
 pub use ledger::{Entry, Ledger};
+pub use shortage::{HostMemory, Shortage};

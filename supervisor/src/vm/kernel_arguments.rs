@@ -6,10 +6,11 @@ use squeezy_protocol::guest::{EMULATED_VARIABLE, POD_TASKS_VARIABLE};
 
 /// The log level lets warnings and their stacks reach the console. Expedited grace periods shorten
 /// each mount, cgroup change and new section of memory. With polling, many of virtio-fs's
-/// interrupts find nothing to do, and the kernel would take those for a fault.
+/// interrupts find nothing to do, and the kernel would take those for a fault. Free kernel memory is
+/// reported to the host in pieces of 32 KiB, since few larger ones stay free.
 const FIXED: &str = "console=ttyS0 loglevel=5 panic=-1 no_timer_check tsc=reliable \
                      rcupdate.rcu_expedited=1 virtio_mem.partitions=1 netns.hide_init=1 \
-                     virtiofs.mount_once=1 noirqdebug";
+                     virtiofs.mount_once=1 noirqdebug page_reporting.page_reporting_order=3";
 
 /// Sizes the kernel's tables of TCP and UDP sockets as it would if it booted with all of `memory`.
 /// The limits on orphans, on half-open connections and on TIME_WAIT follow from the first.
@@ -19,10 +20,21 @@ fn socket_tables(memory: Size) -> String {
     format!("thash_entries={tcp} uhash_entries={udp}")
 }
 
+/// Sizes the tables of dentries and inodes, which would suit the boot memory alone.
+fn file_tables(memory: Size) -> String {
+    let dentries = (memory.bytes() / (32 << 10)).clamp(32 << 10, 128 << 10);
+    format!("dhash_entries={dentries} ihash_entries={}", dentries / 2)
+}
+
 /// The kernel passes the last two on, in the agent's environment.
 pub fn of(plan: &VmPlan) -> String {
     let (tasks, emulated) = (plan.pod_tasks(), plan.emulated);
-    let tables = socket_tables(plan.max_memory());
+    let tables = [socket_tables, file_tables]
+        .map(|of| of(plan.max_memory()))
+        .join(" ");
+    let cache = format!("mem_partition.cache_seconds={}", plan.cache_seconds);
     let poll = format!("virtiofs.poll_usecs={}", plan.file_polling().as_micros());
-    format!("{FIXED} {tables} {poll} {POD_TASKS_VARIABLE}={tasks} {EMULATED_VARIABLE}={emulated}")
+    format!(
+        "{FIXED} {tables} {cache} {poll} {POD_TASKS_VARIABLE}={tasks} {EMULATED_VARIABLE}={emulated}"
+    )
 }

@@ -130,6 +130,10 @@ impl Cgroup {
         self.sum("memory.stat", &[self.pick("rss", "anon"), "shmem"])
     }
 
+    pub fn in_tmpfs(&self) -> io::Result<u64> {
+        self.sum("memory.stat", &["shmem"])
+    }
+
     pub fn anonymous(&self) -> io::Result<u64> {
         self.sum("memory.stat", &[self.pick("rss", "anon")])
     }
