@@ -4,7 +4,7 @@ KERNEL_TREE ?= ../squeezy-linux
 export KERNEL_SOURCE
 
 SANDBOXED = hack/cargo.sh --sandbox
-SUITES = kernel runtime cri files faults boundary operator packages
+SUITES = kernel runtime memory cri files faults boundary operator packages
 
 .PHONY: build build-release setup install uninstall package demo bench soak lint check test test-upgrade test-compat \
 	test-conformance test-cluster test-kernel-debug test-kernel-off test-clone kernel-import kernel-export
@@ -29,6 +29,7 @@ demo: build
 	@$(SANDBOXED) run --bin demo
 
 bench: build
+	@hack/build-compat-image.sh
 	@$(SANDBOXED) run --bin bench -- $(ARGS)
 
 soak: build

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Builds what `make test-compat` needs from Debian's packages, and links it as target/compat:
+# Builds what `make test-compat` and `make bench` need from Debian's packages, and links it as target/compat:
 # root.tar, a root filesystem with real services, and kernel/, the kernel that the guest's must match.
 # shellcheck source=hack/lib.sh
 . "$(dirname "$0")/lib.sh"

@@ -11,6 +11,7 @@ use sha2::{Digest, Sha256};
 use tar::{EntryType, Header};
 
 pub const IMAGE: &str = "example.test/squeezy:latest";
+pub const DEBIAN: &str = "example.test/debian:latest";
 pub const BUSYBOX: &str = "/bin/busybox";
 
 struct Archive(tar::Builder<Vec<u8>>);
@@ -117,6 +118,14 @@ impl Image {
     pub fn based_on(mut self, root: PathBuf) -> Self {
         self.base = Some(root);
         self.set("Env", json!(["PATH=/usr/bin:/usr/sbin", "LANG=C.UTF-8"]))
+    }
+
+    /// Real services: what `hack/build-compat-image.sh` has made.
+    pub fn debian() -> Result<Self> {
+        let image = Self::named(DEBIAN).based_on(crate::built("compat/root.tar")?);
+        let hosts = "127.0.0.1 localhost box\n::1 localhost\n";
+        let image = image.file("etc/hosts", 0o644, hosts);
+        Ok(image.file("etc/resolv.conf", 0o644, "nameserver 127.0.0.1\n"))
     }
 
     /// Sets a key of its config, such as `Cmd`.

@@ -292,8 +292,9 @@ impl Node {
     pub fn wait_until_empty(&self) -> Result<()> {
         eventually(|| {
             let vm = self.vm()?;
-            let memory = vm.granted + vm.plugged + vm.partitions_resident;
-            ensure!(vm.pods == 0 && memory == Size::ZERO, "{vm:?}");
+            // A kernel object that lives on keeps its block.
+            let memory = vm.granted.max(vm.plugged).max(vm.partitions_resident);
+            ensure!(vm.pods == 0 && memory <= vm.lent, "{vm:?}");
             let mounts = host::mounts_under(STATE_DIR)?;
             ensure!(mounts.len() == 2, "more than the two shares: {mounts:?}");
             let exports = host::exports();

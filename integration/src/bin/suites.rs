@@ -35,7 +35,7 @@ struct Arguments {
 /// Each job has a VM, which may take a few GiB.
 const MOST_JOBS: usize = 8;
 /// The suites with the longest tests. They start first, so that none runs alone at the end.
-const LONGEST: [&str; 2] = ["faults", "kernel"];
+const LONGEST: [&str; 3] = ["faults", "kernel", "memory"];
 
 struct Test {
     suite: String,

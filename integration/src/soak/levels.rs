@@ -37,16 +37,15 @@ impl Levels {
         let snapshots = on_host(&format!("du -sk {snapshots:?} | cut -f 1"))?;
         let vm_links = format!("nsenter -n/proc/{}/ns/net ip -o link", vm.vmm_pid);
         Ok(Self(vec![
-            ("KiB plugged", vm.plugged.bytes() >> 10, 0),
             (
-                "KiB of the host's in partitions",
-                vm.partitions_resident.bytes() >> 10,
+                "KiB plugged for pods",
+                (vm.plugged - vm.lent).bytes() >> 10,
                 0,
             ),
-            // The guest reports free memory only in whole blocks, and keeps caches.
+            // The guest reports free memory only in runs of pages, and keeps caches.
             (
-                "KiB of the host's in shared memory",
-                vm.shared_resident.bytes() >> 10,
+                "KiB of the host's in guest RAM",
+                (vm.shared_resident + vm.partitions_resident).bytes() >> 10,
                 32 << 10,
             ),
             (

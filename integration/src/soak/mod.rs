@@ -1,7 +1,9 @@
-//! Many container lives at once, among faults. Afterwards, nothing may be left of them.
+//! Many container lives at once, among faults. Some are hostile, and a witness must outlive
+//! those. Afterwards, nothing may be left of any.
 //!
 //! The seed fixes each life and each fault, and not how they interleave.
 
+mod hostile;
 mod levels;
 mod life;
 
@@ -13,11 +15,14 @@ use fastrand::Rng;
 use nix::sys::signal::Signal;
 
 use self::levels::Levels;
-use crate::{Node, eventually, host, within};
+use crate::{Node, Size, eventually, host, within};
 
 const WORKERS: u8 = 3;
 /// How many lives there are for each fault.
 const FAULT_PERIOD: usize = 8;
+/// One life in so many is hostile.
+const HOSTILE_PERIOD: u8 = 8;
+const WITNESS: &str = "witness";
 
 struct Soak {
     node: Node,
@@ -37,10 +42,33 @@ impl Soak {
         Ok(())
     }
 
+    fn start_witness(&self) -> Result<()> {
+        let run = self.node.run(WITNESS).limit(Size::mib(64));
+        run.detach(&["workload", "touch 32", "pause"])?;
+        eventually(|| self.check_witness())
+    }
+
+    fn check_witness(&self) -> Result<()> {
+        let witness = eventually(|| self.node.container(WITNESS))?;
+        ensure!(
+            witness.running && witness.used >= Size::mib(16),
+            "{witness:?}"
+        );
+        Ok(())
+    }
+
+    fn live(&self, id: &str, worker: u8, rng: &mut Rng) -> Result<()> {
+        match rng.u8(..HOSTILE_PERIOD) {
+            0 => hostile::live(&self.node, id, rng.usize(..hostile::KINDS)),
+            _ => life::live(&self.node, id, worker, rng.usize(..life::KINDS), rng),
+        }
+    }
+
     fn fault(&self, number: usize, rng: &mut Rng) -> Result<()> {
         std::thread::sleep(Duration::from_millis(rng.u64(..500)));
         // The VM may be between two supervisors, or booting.
         let vm = eventually(|| self.node.vm())?;
+        self.check_witness()?;
         match number / FAULT_PERIOD % 4 {
             // A new VM would hide the leaks of the old, so the last one serves most of the lives.
             1 if number < self.lives / 4 => self.upset(|| {
@@ -57,7 +85,8 @@ impl Soak {
                 )?;
                 let is_gone = || !std::fs::exists(format!("/proc/{}", vm.vmm_pid)).unwrap_or(true);
                 eventually(|| is_gone().then_some(()).context("QEMU runs on"))?;
-                self.node.run("after").sh("true")?.success().map(drop)
+                self.node.remove(WITNESS)?;
+                self.start_witness()
             }),
             2 => self.upset(|| self.node.restart(|| Ok(()))),
             _ => host::signal(vm.supervisor_pid, Signal::SIGKILL),
@@ -72,15 +101,18 @@ impl Soak {
             }
             let mut rng = Rng::with_seed(self.seed << 32 | number as u64);
             let (id, over) = (format!("life{number}"), self.upsets.1.load(SeqCst));
-            if let Err(error) =
-                life::live(&self.node, &id, worker, rng.usize(..life::KINDS), &mut rng)
-            {
+            if let Err(error) = self.live(&id, worker, &mut rng) {
                 ensure!(self.upsets.0.load(SeqCst) > over, "{id}: {error:#}");
                 self.excused.fetch_add(1, SeqCst);
             }
             self.node.remove(&id)?;
             if number % 100 == 99 {
-                println!("{} lives in {:.0?}", number + 1, started.elapsed());
+                let kinds = eventually(|| self.node.vm()?.kinds.context("no kinds"))?;
+                let (lives, kernel) = (number + 1, kinds.kernel);
+                println!(
+                    "{lives} lives in {:.0?}, and the guest's kernel has {kernel}",
+                    started.elapsed()
+                );
             }
         }
     }
@@ -111,13 +143,16 @@ impl Soak {
             life::live(&self.node, "warm", 0, kind, &mut Rng::with_seed(0))?;
             self.node.remove("warm")?;
         }
+        for kind in 0..hostile::KINDS {
+            hostile::live(&self.node, "warm", kind)?;
+        }
         self.node.wait_until_empty()
     }
 }
 
 pub fn run(lives: usize, seed: u64) -> Result<()> {
     let soak = &Soak {
-        node: Node::with_config("vm.idle_seconds = 600")?,
+        node: Node::with_config("vm.idle_seconds = 600\nvm.max_memory = '768Mi'")?,
         lives,
         seed,
         next: 0.into(),
@@ -126,6 +161,7 @@ pub fn run(lives: usize, seed: u64) -> Result<()> {
     };
     soak.warm_up()?;
     let (before, started) = (Levels::read(&soak.node)?, Instant::now());
+    soak.start_witness()?;
     let faults = std::thread::scope(|scope| {
         let work = |worker| scope.spawn(move || soak.or_stop(soak.work(worker, started)));
         let workers: Vec<_> = (0..WORKERS).map(work).collect();
@@ -135,6 +171,8 @@ pub fn run(lives: usize, seed: u64) -> Result<()> {
         }
         faults
     })?;
+    soak.check_witness()?;
+    soak.node.remove(WITNESS)?;
     let excused = soak.excused.load(SeqCst);
     println!(
         "{lives} lives and {faults} faults. {excused} lives failed, each while containerd or the VM was down."

@@ -24,8 +24,8 @@ fn it_holds_the_vm_and_follows_the_grant() -> Result<()> {
     let empty = Size::mib(1024 + 8 + 512);
     assert_eq!(Size::new(cgroup.limit()?), empty);
 
-    let mut workload = node.run("a").limit(Size::mib(248)).workload()?;
-    assert_eq!(Size::new(cgroup.limit()?), empty + Size::mib(512 + 4));
+    let mut workload = node.run("a").limit(Size::mib(336)).workload()?;
+    assert_eq!(Size::new(cgroup.limit()?), empty + Size::mib(1024 + 8));
     let before = cgroup.pinned()?;
     workload.ask("touch 128")?;
     assert!(cgroup.pinned()? - before >= 120 << 20);

@@ -11,7 +11,8 @@ fn node_with_an_intruder(share: &str) -> Result<Node> {
     // Whoever has the guest's kernel is past that guard.
     let node = Node::with_kernel_arguments(
         "virtiofs.mount_once=0",
-        "security.privileged_pools = ['default']",
+        // The listing of a share's root stays cached when the intruder has gone.
+        "security.privileged_pools = ['default']\nvm.cache_seconds = 12",
     )?;
     let snapshotter = if share == "images" {
         "native"

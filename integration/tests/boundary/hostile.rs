@@ -54,7 +54,9 @@ fn lies_and_floods_are_bounded() -> Result<()> {
     with_agent(&installed, &node, "lies")?.detach(&[])?;
 
     node.tasks()?.set_limit("lies", Size::mib(32)).unwrap_err();
-    assert_eq!(node.vm()?.granted, Size::mib(2 * 64 + 16));
+    assert_eq!(node.vm()?.granted, Size::mib(3 * 64 + 16));
+    let kinds = node.vm()?.kinds.unwrap();
+    assert!(kinds.anonymous < Size::mib(256) && kinds.cache == Size::ZERO);
     assert!(
         node.ctr(&["task", "metrics", "--format", "json", "lies"])?
             .len()

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
+use squeezy_integration::image::Image;
 use squeezy_integration::{Node, Session, Size, together};
 
-use crate::{TIMEOUT, debian, listed, offline};
+use crate::{TIMEOUT, listed, offline};
 
 /// For each case, nothing if it passed, or else what became of it.
 type Outcomes = BTreeMap<String, Option<String>>;
@@ -34,7 +35,7 @@ fn run(node: &Node, on_runc: bool, module: &str) -> Result<Outcomes> {
 /// Each case that passes on runc must pass on Squeezy.
 fn compare(module: &str) -> Result<()> {
     let node = Node::start()?;
-    node.import(&debian()?, "default")?;
+    node.import(&Image::debian()?, "default")?;
     let both = together(&[true, false], |on_runc| run(&node, *on_runc, module))?;
     let passed = both[0].iter().filter(|(_, outcome)| outcome.is_none());
     let passed: Vec<_> = passed.map(|(name, _)| name).collect();

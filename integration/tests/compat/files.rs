@@ -6,9 +6,10 @@ use std::os::unix::fs::PermissionsExt;
 
 use anyhow::{Result, ensure};
 use squeezy_integration::cri::{Cri, Pod, api};
+use squeezy_integration::image::Image;
 use squeezy_integration::{built, eventually};
 
-use crate::{DEBIAN, TIMEOUT, debian, listed};
+use crate::{DEBIAN, TIMEOUT, listed};
 
 const PLACES: [(&str, &str); 3] = [
     ("root", "/srv"),
@@ -92,7 +93,7 @@ fn outcomes(pod: &Pod) -> Result<BTreeMap<String, bool>> {
 fn what_passes_on_runc_passes_wherever_the_files_are() -> Result<()> {
     let cri = Cri::start()?;
     let tester = |name| Ok::<_, anyhow::Error>(fs::read(built(&format!("file-testers/{name}"))?)?);
-    let image = (debian()?.file("usr/bin/pjdfstest", 0o755, tester("pjdfstest")?))
+    let image = (Image::debian()?.file("usr/bin/pjdfstest", 0o755, tester("pjdfstest")?))
         .file("usr/bin/fsx", 0o755, tester("fsx")?)
         .file("etc/pjdfstest.toml", 0o644, PJDFSTEST)
         .file("etc/fsx.toml", 0o644, FSX);

@@ -11,23 +11,14 @@ use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::json;
-use squeezy_integration::image::Image;
-use squeezy_integration::{Node, Run, built, source};
+use squeezy_integration::image::DEBIAN;
+use squeezy_integration::{Node, Run, source};
 
-const DEBIAN: &str = "example.test/debian:latest";
 /// For one service's work, or one module of a suite, under emulation.
 const TIMEOUT: Duration = Duration::from_secs(1800);
 const AF_VSOCK: u32 = 40;
 
-/// What `hack/build-compat-image.sh` has made.
-fn debian() -> Result<Image> {
-    let image = Image::named(DEBIAN).based_on(built("compat/root.tar")?);
-    let hosts = "127.0.0.1 localhost box\n::1 localhost\n";
-    let image = image.file("etc/hosts", 0o644, hosts);
-    Ok(image.file("etc/resolv.conf", 0o644, "nameserver 127.0.0.1\n"))
-}
-
-/// A container of that image with no network, and this directory at `/tests`.
+/// A container of the Debian image with no network, and this directory at `/tests`.
 fn offline<'a>(node: &'a Node, id: &str, on_runc: bool) -> Result<Run<'a>> {
     // On runc, such a socket would reach whatever the host itself runs on.
     let no_vsock = json!({"defaultAction": "SCMP_ACT_ALLOW", "syscalls": [{

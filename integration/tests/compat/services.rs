@@ -2,14 +2,15 @@
 
 use anyhow::{Result, ensure};
 use squeezy_integration::cri::{Cri, api};
+use squeezy_integration::image::Image;
 use squeezy_integration::{Size, eventually, source};
 
-use crate::{DEBIAN, TIMEOUT, debian};
+use crate::{DEBIAN, TIMEOUT};
 
 /// `expected` is the script's last line, which shows that it did its work.
 fn compare(script: &str, capabilities: &[&str], expected: &str) -> Result<()> {
     let cri = Cri::start()?;
-    cri.node.import(&debian()?, "k8s.io")?;
+    cri.node.import(&Image::debian()?, "k8s.io")?;
     let scripts = source("integration/tests/compat/services")?.canonicalize()?;
     let run = |handler| -> Result<String> {
         let pod = cri.pod(handler).on(handler).edit(|config| {

@@ -7,9 +7,10 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use squeezy_integration::image::Image;
 use squeezy_integration::{BareVm, BareVmSpec, Node, Reclaim, Size, built};
 
-use crate::{debian, listed, offline};
+use crate::{listed, offline};
 
 /// Files go first, because the sockets have modules loaded that bring files of their own.
 const SWEEP: &str = "for kind in files sockets calls; do workload \"sweep $kind\" </dev/null; done";
@@ -55,7 +56,7 @@ fn missing(ours: &BTreeSet<String>, theirs: &BTreeSet<String>) -> Vec<String> {
 fn the_guest_offers_what_debians_kernel_does() -> Result<()> {
     let reference = on_debians_kernel()?;
     let node = Node::with_config("vm.cpus = 2")?;
-    node.import(&debian()?, "default")?;
+    node.import(&Image::debian()?, "default")?;
     let sweep = |on_runc| names(&offline(&node, "sweep", on_runc)?.sh(SWEEP)?.success()?);
     let (ours, on_runc) = (sweep(false)?, sweep(true)?);
 

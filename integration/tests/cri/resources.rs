@@ -105,7 +105,9 @@ fn an_idle_pod_has_one_block() -> Result<()> {
     let _idle = pod.container("idle", IDLE).start()?;
     eventually(|| {
         let vm = cri.node.vm()?;
-        ensure!(vm.plugged == Size::BLOCK, "{vm:?}");
+        let pods = vm.pod_partitions.iter().map(|pod| pod.plugged);
+        let all = pods.chain(vm.containers.iter().map(|container| container.plugged));
+        ensure!(all.sum::<Size>() == Size::BLOCK, "{vm:?}");
         Ok(())
     })
 }

@@ -74,12 +74,12 @@ fn a_full_disk_is_the_writers_error() -> Result<()> {
 
 #[test]
 fn a_fork_bomb_a_log_flood_and_a_full_tmpfs_leave_the_others_answering() -> Result<()> {
-    let node = Node::with_config("vm.max_memory = '2Gi'\nvm.shared_memory = '160Mi'")?;
+    let node = Node::with_config("vm.max_memory = '640Mi'")?;
     let mut neighbour = node.run("neighbour").workload()?;
     let vm = node.vm()?.vmm_pid;
     let mut bomb = Session::start(node.run("bomb").command(&["workload", "bomb"]))?;
-    // The pod's 1,280 tasks, less the first.
-    assert_eq!(bomb.answer()?, "1279");
+    // The pod's 2,560 tasks, less the first.
+    assert_eq!(bomb.answer()?, "2559");
     node.run("flood")
         .flags(&["--log-uri", "file:///dev/null"])
         .detach(&["yes"])?;

@@ -52,7 +52,34 @@ fn ls_and_top_show_a_pods_memory_come_and_go() -> Result<()> {
         "{listed}"
     );
     assert!(mib(&vm["host_bytes"]) > cri.node.host_memory()?.bytes() >> 20);
-    squeezy("ls | grep -E '^    app +running +128 MiB +6[4-7]'")?.success()?;
+    squeezy("ls | grep -E '^    app +running +128 MiB +6[4-9][.0-9]* MiB +6[4-7]'")?.success()?;
+
+    app.sh("cat /large >/dev/null")?;
+    let vm = &json("ls")?["vms"][0];
+    let (charged, kinds) = (
+        &vm["pods"][0]["containers"][1]["charged_bytes"],
+        &vm["host_bytes_by_kind"],
+    );
+    assert!((80..90).contains(&mib(charged)), "{charged}");
+    assert!(
+        mib(&kinds["anonymous"]) >= 64 && (16..32).contains(&mib(&kinds["cache"])),
+        "{kinds}"
+    );
+    let parts = kinds.as_object().context("no kinds")?.values();
+    assert_eq!(
+        parts.map(Value::as_u64).sum::<Option<u64>>(),
+        vm["host_bytes"].as_u64()
+    );
+    squeezy("ls | grep -E '^HOST MEMORY OF +ANONYMOUS +CACHE +KERNEL +FREE +VMM$'")?.success()?;
+    let metrics =
+        squeezy("metrics | grep -e 'container=\"app\"' -e 'kind=\"cache\"'")?.success()?;
+    assert_eq!(
+        value(&metrics, "container_limit_bytes")?,
+        f64::from(128 << 20)
+    );
+    assert!(value(&metrics, "container_charged_bytes")? > f64::from(80 << 20));
+    assert!(value(&metrics, "host_kind_bytes")? > f64::from(16 << 20));
+
     let as_nobody = format!("setpriv --reuid 65534 /proc/self/fd/3 ls 3<{}", typed("")?);
     assert!(
         Output::of_script(&as_nobody)?

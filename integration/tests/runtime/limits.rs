@@ -68,18 +68,18 @@ fn the_guest_shows_max_memory_as_its_ram() -> Result<()> {
 #[test]
 fn with_no_limit_it_grows_until_the_vm_is_full_and_is_told_why() -> Result<()> {
     let node = Node::with_config("vm.max_memory = '1Gi'")?;
-    let mut larger = node.run("larger").workload()?;
-    larger.ask("touch-huge 600")?;
+    let mut smaller = node.run("smaller").workload()?;
+    smaller.ask("touch-huge 300")?;
 
-    let output = node.run("asker").sh("exec workload 'touch-huge 300'")?;
+    let output = node.run("asker").sh("exec workload 'touch-huge 700'")?;
     assert_eq!(output.code, 137);
     assert!(
         output.stderr.contains("the VM is full") && output.stderr.contains("max_memory (1 GiB)")
     );
-    larger.ask("verify")?;
-    assert_eq!(larger.finish()?, 0);
+    smaller.ask("verify")?;
+    assert_eq!(smaller.finish()?, 0);
     node.run("asker")
-        .sh("exec workload 'touch-huge 600'")?
+        .sh("exec workload 'touch-huge 700'")?
         .success()
         .map(drop)
 }

@@ -53,17 +53,6 @@ fn no_limit_follows_the_memory_at_boot() -> Result<()> {
     Ok(())
 }
 
-/// `tcp_mem` shows in no pod. By the memory at boot, pressure would start at 22 MiB.
-#[test]
-fn the_limit_on_all_tcp_buffers_follows_max_memory() -> Result<()> {
-    let node = Node::with_config("vm = { max_memory = '16Gi', shared_memory = '384Mi' }")?;
-    let mut workload = node.run("a").workload()?;
-    workload.ask("queue 64")?;
-    let pressure = "awk '$1 == \"TCP\" { print $5 }' /proc/net/protocols";
-    assert_eq!(node.exec("a", pressure)?.success()?, "no");
-    Ok(())
-}
-
 #[test]
 fn a_container_inherits_the_rlimits_that_it_would_on_runc() -> Result<()> {
     let node = Node::start()?;

@@ -1,10 +1,11 @@
 //! Work on files that no tool in the image does.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirEntryExt, MetadataExt, OpenOptionsExt};
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock};
 use std::time::Instant;
 
 use rustix::fs::{AtFlags, CWD, XattrFlags};
@@ -12,6 +13,7 @@ use rustix::process::{Resource, Rlimit, setrlimit};
 use syscalls::Errno;
 
 use crate::Result;
+use crate::memory::PAGE;
 
 /// The name of an error, such as `EAGAIN`.
 pub fn name_of(error: &std::io::Error) -> String {
@@ -34,6 +36,44 @@ pub fn read(path: &str) -> Result<()> {
     let (mut file, mut chunk) = (File::open(path)?, vec![0; 65536]);
     while file.read(&mut chunk)? > 0 {}
     Ok(())
+}
+
+/// Maps a whole file for reading.
+fn map(path: &str) -> Result<&'static [u8]> {
+    let file = File::open(path)?;
+    let (len, fd) = (file.metadata()?.len().try_into()?, file.as_raw_fd());
+    // SAFETY: the mapping is new, and no test changes a file that it scans.
+    unsafe {
+        match libc::mmap(
+            std::ptr::null_mut(),
+            len,
+            libc::PROT_READ,
+            libc::MAP_SHARED,
+            fd,
+            0,
+        ) {
+            libc::MAP_FAILED => Err(std::io::Error::last_os_error().into()),
+            at => Ok(std::slice::from_raw_parts(at.cast::<u8>(), len)),
+        }
+    }
+}
+
+/// Reads a byte of each page of a file, through a mapping that stays for the next call. Answers
+/// with the nanoseconds that it took.
+pub fn scan(path: &str) -> Result<String> {
+    static MAPPED: Mutex<BTreeMap<String, &[u8]>> = Mutex::new(BTreeMap::new());
+    let mut mapped = MAPPED.lock()?;
+    if !mapped.contains_key(path) {
+        mapped.insert(path.into(), map(path)?);
+    }
+    let start = Instant::now();
+    std::hint::black_box(
+        mapped[path]
+            .iter()
+            .step_by(PAGE)
+            .fold(0, |all, byte| all | byte),
+    );
+    Ok(start.elapsed().as_nanos().to_string())
 }
 
 pub fn set_xattr(path: &str, name: &str, value: &str) -> Result<()> {
@@ -70,22 +110,23 @@ pub fn set_mode_by_acl(path: &str, mode: u32) -> Result<()> {
 
 /// Opens a file, and says how many of its pages are then in the cache.
 pub fn cached(path: &str) -> Result<String> {
-    const SYS_CACHESTAT: libc::c_long = 451;
-    let (file, whole, mut counts) = (File::open(path)?, [0_u64; 2], [0_u64; 5]);
-    // SAFETY: the call reads a `struct cachestat_range`, and writes a `struct cachestat`.
-    let result = unsafe {
-        libc::syscall(
-            SYS_CACHESTAT,
-            file.as_raw_fd(),
-            whole.as_ptr(),
-            counts.as_mut_ptr(),
-            0,
-        )
-    };
-    match result {
-        0 => Ok(counts[0].to_string()),
-        _ => Err(std::io::Error::last_os_error().into()),
+    // `cachestat` would see nothing of a file in an overlay.
+    let bytes = map(path)?;
+    let (at, mut pages) = (
+        bytes.as_ptr().cast_mut().cast(),
+        vec![0; bytes.len().div_ceil(PAGE)],
+    );
+    // SAFETY: the call writes a byte for each page, and nothing uses the mapping afterwards.
+    if unsafe { libc::mincore(at, bytes.len(), pages.as_mut_ptr()) | libc::munmap(at, bytes.len()) }
+        != 0
+    {
+        return Err(std::io::Error::last_os_error().into());
     }
+    Ok(pages
+        .iter()
+        .filter(|page| *page & 1 == 1)
+        .count()
+        .to_string())
 }
 
 /// Writes `name` into a file that has no name, and then gives it that one.

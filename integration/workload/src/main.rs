@@ -4,6 +4,7 @@
 mod calls;
 mod files;
 mod functions;
+mod hoards;
 mod locks;
 mod memory;
 mod patching;
@@ -54,6 +55,10 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
         ["verify"] => return Err("the data has changed".into()),
         ["write", path, size] => files::write(path, mib(size)?)?,
         ["read", path] => files::read(path)?,
+        ["scan", path] => return files::scan(path),
+        ["empty-files", dir, count] => hoards::empty_files(dir, count.parse()?)?,
+        ["socket-pairs", count] => hoards::socket_pairs(count.parse()?)?,
+        ["segment", size] => hoards::segment(mib(size)?)?,
         ["set-xattr", path, name, value] => files::set_xattr(path, name, value)?,
         ["get-xattr", path, name] => return files::get_xattr(path, name),
         ["set-mode-by-acl", path, mode] => {

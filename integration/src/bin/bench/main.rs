@@ -12,9 +12,12 @@ mod neighbour;
 mod plot;
 mod pods;
 mod reclaim;
+mod release;
 mod replay;
 mod report;
+mod rescan;
 mod small_files;
+mod waves;
 
 use std::num::NonZeroUsize;
 use std::time::Instant;
@@ -59,6 +62,12 @@ enum Row {
     Io,
     /// Untar, git clone, rm -r and log appends, beside the guest's tmpfs and the last release
     SmallFiles,
+    /// From SIGKILL to the host, beside the last release
+    Release,
+    /// A second scan of a large mapped file, beside a small one's
+    Rescan,
+    /// What stays after each of ten waves of real services
+    Waves,
 }
 
 fn is_emulated() -> Result<bool> {
@@ -92,6 +101,9 @@ fn main() -> Result<()> {
             Row::Replay => replay::run(report, &trace, repeat),
             Row::Io => io::run(report),
             Row::SmallFiles => small_files::run(report),
+            Row::Release => release::run(report),
+            Row::Rescan => rescan::run(report),
+            Row::Waves => waves::run(report),
         }?;
     }
     let seconds = start.elapsed().as_secs();

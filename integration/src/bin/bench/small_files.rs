@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use squeezy_integration::image::Image;
-use squeezy_integration::{Node, Run, Session, built, on_host};
+use squeezy_integration::{Node, Run, Session, on_host};
 
 use crate::meter::time;
 use crate::report::{Report, Table, Target, paired_ratio};
@@ -97,19 +97,6 @@ impl Place {
     }
 }
 
-/// Unpacks the last release, if it has been built. Returns its shim.
-fn released(node: &Node) -> Result<Option<PathBuf>> {
-    let (packages, prefix) = (built("released")?, node.path("released"));
-    if !packages.exists() {
-        println!("The last release is left out. `make build-release` adds it.");
-        return Ok(None);
-    }
-    on_host(&format!(
-        "mkdir {prefix:?}; tar -C {prefix:?} -xf {packages:?}/*.tar.gz"
-    ))?;
-    Ok(Some(prefix.join("bin/containerd-shim-squeezy-v2")))
-}
-
 pub fn run(report: &mut Report) -> Result<()> {
     let node = Node::start()?;
     node.import(&image()?, "default")?;
@@ -126,7 +113,7 @@ pub fn run(report: &mut Report) -> Result<()> {
         ("the snapshot", 1, "/tmp"),
         ("a volume", 1, "/v"),
     ];
-    if let Some(shim) = released(&node)? {
+    if let Some(shim) = crate::release::shim(&node)? {
         shells.push(Shell::start(&node, "old", |run| run.with_shim(&shim))?);
         places.extend([
             ("the snapshot, last release", 2, "/tmp"),

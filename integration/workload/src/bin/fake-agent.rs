@@ -50,6 +50,17 @@ impl Agent for Liar {
         };
         Ok(UsageResponse {
             partitions: (0..999).map(claim).collect(),
+            common_cache: u64::MAX,
+            lent: u64::MAX,
+            ..Default::default()
+        })
+    }
+
+    async fn memory(&self, _: &Ctx, _: Empty) -> Result<MemoryResponse> {
+        Ok(MemoryResponse {
+            anonymous: u64::MAX,
+            cache: u64::MAX,
+            charges: (0..999).map(|number| (number, u64::MAX)).collect(),
             ..Default::default()
         })
     }

@@ -1,0 +1,128 @@
+//! The page cache.
+
+use std::fs::File;
+
+use anyhow::{Context, Result, ensure};
+use squeezy_integration::image::Image;
+use squeezy_integration::{Node, Session, Size, eventually, on_host};
+
+use crate::wait_until_back;
+
+/// Makes `/data/file`, which takes nothing on the host. Returns the flags that mount it.
+fn large_file(node: &Node, size: Size) -> Result<[String; 2]> {
+    let flags = node.volume("data", "ro")?;
+    File::create(node.path("data/file"))?.set_len(size.bytes())?;
+    Ok(flags)
+}
+
+fn cached(workload: &mut Session, path: &str) -> Result<Size> {
+    let pages: u64 = workload.ask(&format!("cached {path}"))?.parse()?;
+    Ok(Size::new(pages * 4096))
+}
+
+#[test]
+fn what_a_replica_read_goes_back_while_another_idles() -> Result<()> {
+    const IMAGE: &str = "example.test/model:latest";
+    let node = Node::with_config("vm.cache_seconds = 12")?;
+    let image = Image::named(IMAGE).file("model", 0o644, vec![1; 160 << 20]);
+    node.import(&image, "default")?;
+    let replica = |id| node.run(id).image(IMAGE).limit(Size::mib(512));
+    let mut idle = replica("idle").workload_with_data()?;
+    let before = node.host_memory()?;
+
+    let mut reader = replica("reader").workload()?;
+    reader.ask("read /model")?;
+    // The image is cached once.
+    let held = node.host_memory()? - before;
+    idle.ask("read /model")?;
+    assert!(held > Size::mib(120) && node.host_memory()? - before < held + Size::mib(40));
+    assert_eq!(reader.finish()?, 0);
+
+    // What is in use stays, and keeps few blocks.
+    eventually(|| {
+        idle.ask("read /etc/passwd")?;
+        ensure!(cached(&mut idle, "/model")? == Size::ZERO);
+        Ok(())
+    })?;
+    assert_eq!(cached(&mut idle, "/etc/passwd")?, Size::new(4096));
+    wait_until_back(&node, before, Size::mib(12))?;
+    idle.ask("verify").map(drop)
+}
+
+#[test]
+fn a_large_mapped_file_stays_cached_and_goes_with_its_volume() -> Result<()> {
+    let node = Node::with_config("[vm]\nmax_memory = '4Gi'\ncache_seconds = 0")?;
+    let mut neighbour = node.run("neighbour").limit(Size::mib(64)).workload()?;
+    neighbour.ask("read /large")?;
+    let (before, size) = (node.host_memory()?, Size::mib(1536));
+
+    let run = node.run("scanner").limit(Size::mib(3072));
+    let mut scanner = run.flags(&large_file(&node, size)?).workload()?;
+    scanner.ask("scan /data/file")?;
+    assert_eq!(cached(&mut scanner, "/data/file")?, size);
+    assert_eq!(cached(&mut neighbour, "/large")?, Size::mib(16));
+    assert!(node.container("scanner")?.charged > size);
+    assert!(node.vm()?.kinds.context("no kinds")?.cache > size);
+
+    assert_eq!(scanner.finish()?, 0);
+    wait_until_back(&node, before, Size::mib(16))
+}
+
+#[test]
+fn a_limit_bounds_a_containers_cache_and_with_none_the_vm_does() -> Result<()> {
+    let node = Node::with_config("[vm]\nmax_memory = '512Mi'\ncache_seconds = 0")?;
+    let volume = large_file(&node, Size::mib(512))?;
+    let mut neighbour = node.run("neighbour").workload_with_data()?;
+    for (limit, least, most) in [(64, 40, 64), (0, 280, 384)] {
+        let run = node.run("reader").limit(Size::mib(limit));
+        let mut reader = run.flags(&volume).workload()?;
+        reader.ask("read /data/file")?;
+        let cached = cached(&mut reader, "/data/file")?;
+        assert!(
+            (Size::mib(least)..Size::mib(most)).contains(&cached),
+            "{cached}"
+        );
+        // Cache gives way.
+        neighbour.ask("touch-huge 320")?;
+        neighbour.ask("free")?;
+        assert_eq!(reader.finish()?, 0);
+    }
+    neighbour.ask("verify").map(drop)
+}
+
+#[test]
+fn a_writer_with_no_limit_keeps_its_cache() -> Result<()> {
+    let node = Node::with_config("vm.cache_seconds = 0")?;
+    let (image, dir) = (node.path("disk.img"), node.path("disk"));
+    on_host(&format!(
+        "mkfs.ext4 -q {image:?} 400M; mount --mkdir -o loop {image:?} {dir:?}"
+    ))?;
+    let volume = node.volume("disk", "rw")?;
+    let mut writer = node.run("writer").flags(&volume).workload()?;
+    let before = node.host_memory()?;
+    writer.ask("write /disk/file 288")?;
+    assert!(node.vm()?.kinds.context("no kinds")?.cache >= Size::mib(288));
+    assert_eq!(writer.finish()?, 0);
+    wait_until_back(&node, before, Size::mib(8))
+}
+
+#[test]
+fn a_host_that_is_short_of_memory_gets_the_cache_at_once() -> Result<()> {
+    let node = Node::with_config("vm.cache_seconds = 0")?;
+    let volume = large_file(&node, Size::mib(128))?;
+    let mut reader = node.run("reader").flags(&volume).workload_with_data()?;
+    let before = node.host_memory()?;
+    reader.ask("read /data/file")?;
+    assert!(node.host_memory()? - before > Size::mib(100));
+
+    let meminfo = node.path("meminfo");
+    on_host(&format!(
+        "sed 's/^MemAvailable:.*/MemAvailable: 65536 kB/' /proc/meminfo >{meminfo:?}
+         mount --bind {meminfo:?} /proc/meminfo"
+    ))?;
+    let returned = wait_until_back(&node, before, Size::mib(8));
+    on_host("umount /proc/meminfo")?;
+    returned?;
+    eventually(|| node.logged(&["the host is short of memory", "available=\"64 MiB\""]))?;
+    reader.ask("verify").map(drop)
+}

@@ -1,0 +1,114 @@
+//! The limit of a pod as a whole.
+
+use anyhow::Result;
+use squeezy_integration::cri::{ContainerSpec, Cri, Pod};
+use squeezy_integration::{Size, on_host};
+
+use crate::KILLED;
+
+/// As the kubelet makes one whose containers' limits come to `limit`.
+fn limited<'a>(cri: &'a Cri, name: &str, limit: Size) -> Result<Pod<'a>> {
+    let pod = cri.pod(name).edit(|config| {
+        let resources = config
+            .linux
+            .get_or_insert_default()
+            .resources
+            .get_or_insert_default();
+        resources.memory_limit_in_bytes = limit.bytes().cast_signed();
+    });
+    pod.run()
+}
+
+fn burstable(container: ContainerSpec, limit: Size) -> ContainerSpec {
+    container
+        .limit(limit)
+        .resources(|resources| resources.oom_score_adj = 990)
+}
+
+#[test]
+fn what_each_restart_leaves_is_stopped_by_it() -> Result<()> {
+    let (cri, limit) = (Cri::start()?, Size::mib(48));
+    let other = limited(&cri, "neighbour", limit)?;
+    let witness = other.container("witness", "exec workload 'touch 32' pause");
+    let witness = burstable(witness, limit).start()?;
+    for (name, command) in [
+        ("files", "write /dev/shm/$RANDOM 20"),
+        ("segments", "segment 20"),
+        ("inodes", "empty-files $dir 20000"),
+    ] {
+        let pod = limited(&cri, name, limit)?;
+        let script = format!("dir=$(mktemp -d -p /dev/shm); exec workload \"{command}\"");
+        let mut attempts = 0..;
+        let last = loop {
+            let attempt = attempts.next().filter(|attempt| *attempt < 6);
+            let app = pod.container("app", &script).edit(|config| {
+                config.metadata.get_or_insert_default().attempt = attempt.expect("no limit");
+            });
+            let app = burstable(app, limit).start()?;
+            if app.wait()?.exit_code != 0 {
+                break app;
+            }
+        };
+        let status = last.status()?;
+        assert_eq!((status.exit_code, &*status.reason), (KILLED, "OOMKilled"));
+        assert!(attempts.next() > Some(2), "{name} was stopped too soon");
+        last.wait_for_log("the pod is at its limit of 56 MiB")?;
+        assert_eq!(witness.sh("echo here")?, "here");
+    }
+    Ok(())
+}
+
+#[test]
+fn it_follows_its_containers_limits() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = limited(&cri, "pod", Size::mib(32))?;
+    let app = pod.container("app", "exec workload pause");
+    let app = burstable(app, Size::mib(32)).start()?;
+    app.set_limit(Size::mib(160))?;
+    app.sh("workload 'touch 128' </dev/null")?;
+    pod.container("unlimited", "exec workload 'touch 256'")
+        .output()?;
+    assert_eq!(app.sh("echo here")?, "here");
+    Ok(())
+}
+
+#[test]
+fn the_copies_of_its_config_maps_count_towards_it() -> Result<()> {
+    let cri = Cri::start()?;
+    cri.node.set_config("vm.max_memory = '2Gi'")?;
+    let other = cri.pod("neighbour").run()?;
+    let witness = other
+        .container("witness", "exec workload pause")
+        .limit(Size::mib(16))
+        .start()?;
+    let total = |pod: &Pod, limit| {
+        let mut app = burstable(pod.container("app", "cat /maps/*/file | wc -c"), limit);
+        for number in 0..12 {
+            let volume = pod.volume("configmap", &number.to_string())?;
+            on_host(&format!("truncate -s 30M {volume:?}/file"))?;
+            app = app.mount_read_only(&volume, &format!("/maps/{number}"));
+        }
+        app.output()
+    };
+
+    let large = limited(&cri, "large", Size::mib(512))?;
+    assert_eq!(total(&large, Size::mib(512))?, (360 << 20).to_string());
+    let charges = cri
+        .node
+        .vm()?
+        .pod_partitions
+        .into_iter()
+        .map(|pod| pod.charged);
+    assert!(charges.max() > Some(Size::mib(360)));
+    large.remove()?;
+
+    let error = total(&limited(&cri, "small", Size::mib(100))?, Size::mib(100)).unwrap_err();
+    assert!(
+        error
+            .to_string()
+            .contains("of the pod's memory limit of 108 MiB"),
+        "{error}"
+    );
+    assert_eq!(witness.sh("echo here")?, "here");
+    Ok(())
+}
