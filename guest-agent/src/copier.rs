@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use squeezy_protocol::Size;
 use squeezy_protocol::agent::Tree;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::net::UnixStream;
 
 use crate::cgroup::Cgroup;
 use crate::error::{Context, Error, Result, blocking};
@@ -44,61 +45,62 @@ fn require_room(pod: &Cgroup, tree: Size) -> Result<()> {
     Ok(())
 }
 
-/// Makes `root` match the [`Tree`] that `tree` holds, which is `len` bytes long.
-pub async fn copy(
-    pod: u64,
-    partition: &Partition,
-    root: PathBuf,
-    tree: &mut (impl AsyncRead + Unpin),
-    len: usize,
-) -> Result<()> {
-    blocking(move || {
-        require_room(&Cgroup::of_pod(pod), Size::new(len as u64))?;
-        Cgroup::of_copies(pod).make_if_missing()
-    })
-    .await?;
-    let mut command = Command::new("/proc/self/exe");
-    command.env_clear().arg(ARGUMENT);
-    let (mut control, copier) =
-        process::start_helper(command, partition).context("start the copier")?;
+/// A copier that has joined its pod's cgroup, and so ends with the pod.
+pub struct Copier {
+    control: UnixStream,
+    status: reaper::Status,
+}
 
-    let asked = async {
-        let job = serde_json::to_string(&Job { pod, root, len })? + "\n";
-        control.write_all(job.as_bytes()).await?;
-        tokio::io::copy(tree, &mut control).await
-    };
-    // If the copier has stopped reading, its answer says why.
-    let _ = asked.await;
-    let _ = control.shutdown().await;
-    let mut cause = String::new();
-    let _ = control.read_to_string(&mut cause).await;
-    match reaper::wait(&copier).await {
-        0 => Ok(()),
-        _ if cause.is_empty() => Err(Error::Refused(
-            "out of memory: the pod is at its limit, or the VM is full".into(),
-        )),
-        _ => Err(Error::Failed(cause)),
+impl Copier {
+    /// Starts one that will make `root` match a [`Tree`] of `len` bytes.
+    pub async fn start(pod: u64, partition: &Partition, root: PathBuf, len: usize) -> Result<Self> {
+        blocking(move || {
+            require_room(&Cgroup::of_pod(pod), Size::new(len as u64))?;
+            Cgroup::of_copies(pod).make_if_missing()
+        })
+        .await?;
+        let doing = "start the copier";
+        let mut command = Command::new("/proc/self/exe");
+        command.env_clear().arg(ARGUMENT);
+        let (mut control, status) = process::start_helper(command, partition).context(doing)?;
+        let job = serde_json::to_string(&Job { pod, root, len }).context(doing)? + "\n";
+        control.write_all(job.as_bytes()).await.context(doing)?;
+        control.read_u8().await.context(doing)?;
+        Ok(Self { control, status })
+    }
+
+    pub async fn feed(mut self, tree: &mut (impl AsyncRead + Unpin)) -> Result<()> {
+        // If the copier has stopped reading, its answer says why.
+        let _ = tokio::io::copy(tree, &mut self.control).await;
+        let _ = self.control.shutdown().await;
+        let mut cause = String::new();
+        let _ = self.control.read_to_string(&mut cause).await;
+        match reaper::wait(&self.status).await {
+            0 => Ok(()),
+            _ if cause.is_empty() => Err(Error::Refused(
+                "out of memory: the pod is at its limit, or the VM is full".into(),
+            )),
+            _ => Err(Error::Failed(cause)),
+        }
     }
 }
 
-/// The copier's own side.
+/// The copier's own side. It answers with one byte when it has joined, and then with any error.
 pub fn serve() -> Option<()> {
     let (control, partition) = helper::inherited()?;
-    let Err(error) = run(BufReader::new(&control), partition) else {
-        return Some(());
-    };
-    let _ = write!(&control, "{error}");
-    None
+    let (mut input, mut line) = (BufReader::new(&control), String::new());
+    input.read_line(&mut line).ok()?;
+    let job: Job = serde_json::from_str(&line).ok()?;
+    std::fs::write("/proc/self/oom_score_adj", "1000").ok()?;
+    let joined = Cgroup::of_copies(job.pod).join();
+    writeln!(&control).ok()?;
+
+    let copied = joined.and_then(|()| copy(&job, input, partition));
+    copied.map_err(|error| write!(&control, "{error}")).ok()
 }
 
-fn run(mut input: BufReader<impl Read>, partition: Partition) -> Result<()> {
-    let mut line = String::new();
-    input.read_line(&mut line).context("read the job")?;
-    let job: Job = serde_json::from_str(&line).context("read the job")?;
-    std::fs::write("/proc/self/oom_score_adj", "1000").context("offer itself to the OOM killer")?;
-    Cgroup::of_copies(job.pod).join()?;
+fn copy(job: &Job, mut input: impl Read, partition: Partition) -> Result<()> {
     helper::bind(partition)?;
-
     let mut bytes = vec![0; job.len];
     input.read_exact(&mut bytes).context("receive the copy")?;
     let tree = Tree::parse_from_bytes(&bytes).context("read the copy")?;

@@ -13,10 +13,11 @@ use tokio::io::AsyncRead;
 use tokio::sync::{Mutex, MutexGuard};
 
 use crate::cgroup::Cgroup;
+use crate::copier::Copier;
 use crate::error::{Context, Error, Result, blocking};
 use crate::network::PodNetwork;
 use crate::partition::Partition;
-use crate::{boot, copier, shares};
+use crate::{boot, shares};
 
 pub struct Pod {
     pub number: u64,
@@ -91,7 +92,10 @@ impl Pod {
         };
         self.mount_tmpfs(&mut state, &tmpfs).await?;
         let root = guest::pod_tmpfs(self.number, number);
-        copier::copy(self.number, &self.partition, root.into(), tree, len).await
+        let copier = Copier::start(self.number, &self.partition, root.into(), len).await?;
+        // The shim may die before it has sent all, and the pod must then be removed.
+        drop(state);
+        copier.feed(tree).await
     }
 
     fn network(&self) -> std::sync::MutexGuard<'_, Option<PodNetwork>> {

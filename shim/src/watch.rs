@@ -91,7 +91,7 @@ pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
 fn oom_cause(container: &Container, ooms: &Ooms, seen_vm_full: u64) -> Option<String> {
     if ooms.vm_full > seen_vm_full {
         return Some(format!(
-            "out of memory: the VM is full, its containers use all of [vm] max_memory ({})",
+            "out of memory: the VM is full, it has reached [vm] max_memory ({})",
             container.lease.max_memory
         ));
     }

@@ -145,9 +145,11 @@ pub async fn text() -> Result<String> {
         gauge("host_bytes", "The host's memory that the VM takes.", |vm| {
             vm.host_bytes.bytes()
         }),
-        gauge("plugged_bytes", "Memory plugged for partitions.", |vm| {
-            vm.plugged_bytes.bytes()
-        }),
+        gauge(
+            "plugged_bytes",
+            "Memory plugged for pods, cache and the kernel.",
+            |vm| vm.plugged_bytes.bytes(),
+        ),
         gauge("used_bytes", "Memory in use in partitions.", |vm| {
             vm.used_bytes.bytes()
         }),

@@ -25,7 +25,7 @@ fn a_best_effort_pod_dies_for_one_within_its_limit_and_is_told_why() -> Result<(
 
     let status = hog.wait()?;
     assert_eq!((status.exit_code, &*status.reason), (KILLED, "OOMKilled"));
-    hog.wait_for_log("the VM is full, its containers use all of [vm] max_memory (1 GiB)")?;
+    hog.wait_for_log("the VM is full, it has reached [vm] max_memory (1 GiB)")?;
     assert_eq!(innocent.sh("echo here")?, "here");
     Ok(())
 }

@@ -91,3 +91,35 @@ fn what_pods_have_left_there_does_not_kill_the_vm() -> Result<()> {
     large.ask("touch-huge 240")?;
     neighbour.ask("verify").map(drop)
 }
+
+#[test]
+fn many_small_files_count_until_the_host_removes_them() -> Result<()> {
+    let node = Node::start()?;
+    let volume = node.volume("memory", "rw")?;
+    let run = |id, mib| node.run(id).limit(Size::mib(mib)).flags(&volume);
+    let mut writer = run("a", 16).workload()?;
+    writer.ask("many create /memory 1500")?;
+    on_host(&format!("rm {:?}/*", node.path("memory")))?;
+    writer.ask("touch 10")?;
+    let script = "exec workload 'many create /memory 10000'";
+    assert_eq!(run("b", 8).sh(script)?.code, KILLED);
+    writer.ask("verify").map(drop)
+}
+
+#[test]
+fn a_writer_that_filled_the_vm_leaves_room_for_the_next_pod() -> Result<()> {
+    let node = Node::with_config("vm.max_memory = '256Mi'")?;
+    let volume = node.volume("memory", "rw")?;
+    let mut idle = node
+        .run("idle")
+        .limit(LIMIT)
+        .flags(&volume)
+        .workload_with_data()?;
+    let writer = node.run("writer").flags(&volume);
+    assert_eq!(writer.sh("exec cat /dev/zero >/memory/file")?.code, KILLED);
+    node.run("next")
+        .limit(LIMIT)
+        .sh("exec workload 'touch 30'")?
+        .success()?;
+    idle.ask("verify").map(drop)
+}
