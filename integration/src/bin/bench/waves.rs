@@ -40,7 +40,7 @@ fn serve(node: &Node, (name, script): &(&str, &str)) -> Result<()> {
     let run = node.run(name).image(DEBIAN).limit(Size::mib(2048));
     let run = run.flags(&node.volume("data", "ro")?).flags(&["--rm"]);
     let script =
-        format!("(set -e; {script}) >/tmp/out 2>&1; s=$?; tail -c 300 /tmp/out | xargs echo $s");
+        format!("(set -e; {script}) >/tmp/out 2>&1; s=$?; set -f; echo $s $(tail -c 300 /tmp/out)");
     let mut service = Session::start(run.command(&["bash", "-c", &script]))?;
     let end = service.line_within(SERVICE_TIMEOUT)?;
     anyhow::ensure!(
