@@ -4,7 +4,7 @@ use std::fs::File;
 
 use anyhow::{Context, Result, ensure};
 use squeezy_integration::image::Image;
-use squeezy_integration::{Node, Session, Size, eventually, on_host};
+use squeezy_integration::{Node, Session, Size, TIMEOUT, eventually, on_host, within};
 
 use crate::wait_until_back;
 
@@ -47,6 +47,28 @@ fn what_a_replica_read_goes_back_while_another_idles() -> Result<()> {
     assert_eq!(cached(&mut idle, "/etc/passwd")?, Size::new(4096));
     wait_until_back(&node, before, Size::mib(12))?;
     idle.ask("verify").map(drop)
+}
+
+#[test]
+fn unused_names_go_before_the_cache_and_leave_it_alone() -> Result<()> {
+    let node = Node::start()?;
+    let volume = large_file(&node, Size::mib(4))?;
+    let dir = node.path("data");
+    on_host(&format!("cd {dir:?}; seq 1000 | xargs touch"))?;
+    let mut workload = node.run("a").flags(&volume).kept_workload()?;
+    workload.ask("read /data/file")?;
+    let unused = |first: &str| -> Result<u64> {
+        let script = format!("{first}; cut -f 2 /proc/sys/fs/dentry-state");
+        Ok(node.exec("a", &script)?.success()?.parse()?)
+    };
+    let most = unused("cd /data; stat $(seq 1000) >/dev/null")?;
+    within(TIMEOUT, || {
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        ensure!(unused(":")? + 800 < most);
+        Ok(())
+    })?;
+    assert_eq!(cached(&mut workload, "/data/file")?, Size::mib(4));
+    Ok(())
 }
 
 #[test]
