@@ -16,6 +16,7 @@ const RECLAIM: u32 = 4;
 /// In place of a descriptor: the common cache, and the blocks that are lent to the kernel.
 const BUILT_IN: [RawFd; 2] = [-2, -3];
 const LAZY: u64 = 1;
+const MAY_KILL: u64 = 1;
 const EMPTY: u64 = 0;
 const NO_LIMIT: u64 = u64::MAX;
 
@@ -145,10 +146,11 @@ impl Partition {
         Self::create(pod.0.as_raw_fd(), Attr::new(limit))
     }
 
-    /// Puts this process and all that it will start in the partition, for good.
-    pub fn bind(&self, timeout: Duration) -> io::Result<()> {
+    /// Puts this process and all that it will start in the partition, for good. With `may_kill`, a
+    /// full VM makes room for it. An older kernel refuses that as invalid.
+    pub fn bind(&self, timeout: Duration, may_kill: bool) -> io::Result<()> {
         let timeout_ms = timeout.as_millis().try_into().unwrap_or(u64::MAX);
-        let flags = 0;
+        let flags = if may_kill { MAY_KILL } else { 0 };
         call(BIND, self.0.as_raw_fd(), &mut Bind { flags, timeout_ms }).map(drop)
     }
 

@@ -8,6 +8,7 @@ mod executor;
 mod fence;
 pub mod layout;
 
+use std::io::ErrorKind::{InvalidInput, TimedOut};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::fd::{FromRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
@@ -27,8 +28,11 @@ use crate::partition::Partition;
 /// and the partition.
 pub const ARGUMENT: &str = "helper";
 
-/// The host grants memory before it asks for a container, so a longer wait will not end well.
-const PLUG_TIMEOUT: Duration = Duration::from_secs(5);
+/// The host grants memory before it asks for a container. The guest has heard of that by this time,
+/// so a VM that still has no block is full.
+const GRANT_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a full VM then has to kill a process and get its memory.
+const PLUG_TIMEOUT: Duration = Duration::from_secs(20);
 const NAME: &str = "state";
 
 /// The process that a helper is to make.
@@ -94,8 +98,15 @@ fn unwrap_cause(error: Error) -> Error {
 /// Returns how long the partition took to have memory.
 pub fn bind(partition: Partition) -> Result<Duration> {
     let start = Instant::now();
-    match partition.bind(PLUG_TIMEOUT) {
-        Err(error) if error.kind() == std::io::ErrorKind::TimedOut => {
+    let bound = match partition.bind(GRANT_TIMEOUT, false) {
+        Err(error) if error.kind() == TimedOut => match partition.bind(PLUG_TIMEOUT, true) {
+            Err(error) if error.kind() == InvalidInput => partition.bind(PLUG_TIMEOUT, false),
+            bound => bound,
+        },
+        bound => bound,
+    };
+    match bound {
+        Err(error) if error.kind() == TimedOut => {
             let cause = format!(
                 "no memory was plugged in {PLUG_TIMEOUT:?}: the VM is full ([vm] max_memory), \
                  or its virtio-mem device has stalled"

@@ -1,8 +1,8 @@
 //! A VM that has all of its `max_memory`.
 
 use anyhow::Result;
-use squeezy_integration::Size;
 use squeezy_integration::cri::Cri;
+use squeezy_integration::{Node, Session, Size};
 
 use crate::KILLED;
 
@@ -27,5 +27,23 @@ fn a_best_effort_pod_dies_for_one_within_its_limit_and_is_told_why() -> Result<(
     assert_eq!((status.exit_code, &*status.reason), (KILLED, "OOMKilled"));
     hog.wait_for_log("the VM is full, it has reached [vm] max_memory (1 GiB)")?;
     assert_eq!(innocent.sh("echo here")?, "here");
+    Ok(())
+}
+
+#[test]
+fn it_dies_for_a_container_that_is_starting_too() -> Result<()> {
+    let node = Node::with_config("vm.max_memory = '256Mi'")?;
+    let script = "echo 1000 >/proc/self/oom_score_adj; exec workload";
+    let mut hog = Session::start(node.run("hog").command(&["sh", "-c", script]))?;
+    hog.ask("touch-huge 112")?;
+    // Each takes one block, and the VM has 64.
+    for n in 0..10 {
+        node.run(&format!("new{n}"))
+            .limit(Size::mib(32))
+            .detach(&[])?;
+    }
+    assert_eq!(hog.wait()?, KILLED);
+    let containers = node.vm()?.containers;
+    assert_eq!(containers.iter().filter(|c| c.running).count(), 10);
     Ok(())
 }
