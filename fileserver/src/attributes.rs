@@ -1,7 +1,6 @@
 //! Reads and changes a file's attributes.
 
 use std::ffi::CStr;
-use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::time::{Duration, SystemTime};
@@ -14,6 +13,7 @@ use rustix::io::Errno;
 use virtiofsd::fuse::{Attr, SetattrIn, SetattrValid};
 use virtiofsd::soft_idmap::Id;
 
+use crate::caller::{or_as_member, or_as_requester};
 use crate::export::{Route, path_of, reopen};
 
 /// `FUSE_ATTR_PLAIN` of the kernel series: the guest need not ask for the extended attributes that
@@ -72,7 +72,8 @@ impl Status {
     pub fn at(dir: impl AsFd, name: &CStr) -> io::Result<Self> {
         let flags = AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
         let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME | StatxFlags::MNT_ID;
-        Ok(Self(rustix::fs::statx(dir, name, flags, wanted)?))
+        let stat = || rustix::fs::statx(&dir, name, flags, wanted);
+        Ok(Self(or_as_requester(&dir, stat)?))
     }
 
     pub fn identity(&self) -> Identity {
@@ -139,17 +140,19 @@ impl Status {
 }
 
 pub fn set_mode(route: &Route, mode: Mode) -> io::Result<()> {
-    Ok(rustix::fs::chmodat(
-        CWD,
-        path_of(route),
-        mode,
-        AtFlags::empty(),
-    )?)
+    let set = || rustix::fs::chmodat(CWD, path_of(route), mode, AtFlags::empty());
+    Ok(or_as_requester(route, set)?)
+}
+
+pub fn truncate(file: impl AsFd, size: u64) -> io::Result<()> {
+    Ok(or_as_requester(&file, || {
+        rustix::fs::ftruncate(&file, size)
+    })?)
 }
 
 pub fn set_size(route: &Route, size: u64) -> io::Result<()> {
     match Status::of(route)?.kind() {
-        FileType::RegularFile => File::from(reopen(route, OFlags::WRONLY)?).set_len(size),
+        FileType::RegularFile => truncate(reopen(route, OFlags::WRONLY)?, size),
         _ => Err(Errno::INVAL.into()),
     }
 }
@@ -160,7 +163,11 @@ pub fn set_metadata(route: &Route, new: &SetattrIn, valid: SetattrValid) -> io::
         let id = |flag, id: u32| (valid.contains(flag) && id != u32::MAX).then_some(id);
         let uid = id(SetattrValid::UID, new.uid.into_inner()).map(Uid::from_raw);
         let gid = id(SetattrValid::GID, new.gid.into_inner()).map(Gid::from_raw);
-        rustix::fs::chownat(route, c"", uid, gid, AtFlags::EMPTY_PATH)?;
+        let set = || rustix::fs::chownat(route, c"", uid, gid, AtFlags::EMPTY_PATH);
+        match gid {
+            Some(gid) => or_as_member(|| Ok(gid.as_raw()), set),
+            None => or_as_requester(route, set),
+        }?;
     }
     if valid.contains(SetattrValid::MODE) {
         set_mode(route, Mode::from_raw_mode(new.mode))?;
@@ -188,7 +195,8 @@ pub fn set_metadata(route: &Route, new: &SetattrIn, valid: SetattrValid) -> io::
                 new.mtimensec,
             ),
         };
-        rustix::fs::utimensat(CWD, path_of(route), &times, AtFlags::empty())?;
+        let set = || rustix::fs::utimensat(CWD, path_of(route), &times, AtFlags::empty());
+        or_as_requester(route, set)?;
     }
     Ok(())
 }

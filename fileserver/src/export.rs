@@ -9,6 +9,7 @@ use rustix::fs::{CWD, Mode, OFlags};
 use rustix::io::Errno;
 
 use crate::attributes::Status;
+use crate::caller::or_as_requester;
 use crate::{lock, sandbox};
 
 /// An export may have this many descriptors for open files, whatever the others have taken.
@@ -51,8 +52,12 @@ pub struct Export {
     pub needs_flush: bool,
     /// True if it is on a tmpfs, whose files take the host's memory.
     pub is_in_memory: bool,
+    /// True if it is on NFS, which only renames a file that is removed while it has a descriptor.
+    pub keeps_held_files: bool,
     budget: Arc<Budget>,
     in_use: AtomicUsize,
+    /// Held while a batch of descriptors is closed.
+    batch: Mutex<()>,
     closing: Mutex<Closing>,
     has_room: Condvar,
 }
@@ -79,8 +84,10 @@ impl Export {
             is_withdrawn: AtomicBool::new(false),
             needs_flush: !local.contains(&fs.f_type),
             is_in_memory: fs.f_type == libc::TMPFS_MAGIC,
+            keeps_held_files: fs.f_type == libc::NFS_SUPER_MAGIC,
             budget,
             in_use: AtomicUsize::new(0),
+            batch: Mutex::default(),
             closing: Mutex::default(),
             has_room: Condvar::new(),
         }))
@@ -134,6 +141,7 @@ impl Export {
     fn keep_closing(&self) {
         loop {
             sandbox::nap(CLOSING_PERIOD);
+            let _batch = lock(&self.batch);
             let mut closing = lock(&self.closing);
             let batch = std::mem::take(&mut closing.waiting);
             closing.has_thread = !batch.is_empty();
@@ -143,6 +151,13 @@ impl Export {
                 return;
             }
         }
+    }
+
+    /// Returns once every descriptor that was waiting to be closed has been.
+    pub fn close_now(&self) {
+        let _batch = lock(&self.batch);
+        let _closed = std::mem::take(&mut lock(&self.closing).waiting);
+        self.has_room.notify_all();
     }
 }
 
@@ -190,7 +205,8 @@ pub fn path_of(fd: impl AsFd) -> String {
 
 /// Opens a descriptor's file anew. It must be a regular file or a directory.
 pub fn reopen(fd: impl AsFd, flags: OFlags) -> io::Result<OwnedFd> {
-    Ok(rustix::fs::openat(CWD, path_of(fd), flags, Mode::empty())?)
+    let open = || rustix::fs::openat(CWD, path_of(&fd), flags, Mode::empty());
+    Ok(or_as_requester(&fd, open)?)
 }
 
 #[cfg(test)]

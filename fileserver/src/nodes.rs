@@ -197,6 +197,14 @@ impl Nodes {
         self.change(id, |node| node.cached = Some(route));
     }
 
+    /// Drops a file's descriptor, unless the guest has it open. Returns the export that it was of.
+    pub fn uncache(&mut self, status: &Status) -> Option<Arc<Export>> {
+        let id = self.id_of(status).filter(|id| self.nodes[id].opens == 0)?;
+        let export = self.nodes[&id].cached.as_ref()?.export.clone();
+        self.change(id, |node| node.cached = None);
+        Some(export)
+    }
+
     /// Notes that the guest has opened a node by this route.
     pub fn opened(&mut self, id: u64, route: &Arc<Route>) {
         self.change(id, |node| {

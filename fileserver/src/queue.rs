@@ -56,7 +56,13 @@ impl Queue {
 
     fn pop(&self) -> Option<Chain> {
         let mut vring = self.vring.get_mut();
-        (vring.get_queue_mut()).pop_descriptor_chain(self.memory.memory())
+        let queue = vring.get_queue_mut();
+        // A request may lie in memory that the VMM has only just added. So the map that reads it
+        // must be newer than the request.
+        if queue.avail_idx(&*self.memory.memory(), SeqCst).ok()?.0 == queue.next_avail() {
+            return None;
+        }
+        queue.pop_descriptor_chain(self.memory.memory())
     }
 
     fn stop_kicks(&self) -> io::Result<()> {

@@ -8,7 +8,7 @@ use virtiofsd::fuse::{CreateIn, EntryOut, InHeader, LkIn, LkOut, Opcode, OpenOut
 use virtiofsd::server::Server;
 use vm_memory::ByteValued;
 
-use crate::caller::Caller;
+use crate::caller::{self, Caller};
 use crate::filesystem::Files;
 use crate::tree::Tree;
 
@@ -31,6 +31,7 @@ impl Requests {
     pub fn answer(&self, request: Reader, reply: Writer) -> io::Result<usize> {
         let mut body = request.clone();
         let header: InHeader = body.read_obj()?;
+        caller::set_requester(header.into());
         let outcome = match Opcode::try_from(header.opcode) {
             Ok(Opcode::Getlk) => self.test_lock(&header, &body.read_obj()?),
             Ok(Opcode::Setlk) => self.set_lock(&header, &body.read_obj()?),

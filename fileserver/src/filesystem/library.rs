@@ -21,7 +21,7 @@ use virtiofsd::read_dir::ReadDir;
 
 use super::Files;
 use crate::attributes::{self, Status, is_acl};
-use crate::caller::{self, Caller};
+use crate::caller::{self, Caller, or_as_requester};
 use crate::export::{path_of, reopen};
 use crate::tree::check_name;
 
@@ -77,7 +77,9 @@ impl FileSystem for Files {
         valid: SetattrValid,
     ) -> io::Result<(Attr, Duration)> {
         match (valid.contains(SetattrValid::SIZE), handle) {
-            (true, Some(handle)) => self.handles.get(node, handle)?.file.set_len(new.size)?,
+            (true, Some(handle)) => {
+                attributes::truncate(&self.handles.get(node, handle)?.file, new.size)?
+            }
             (true, None) => attributes::set_size(&*self.tree.writable(node)?, new.size)?,
             (false, _) => {}
         }
@@ -148,13 +150,11 @@ impl FileSystem for Files {
     }
 
     fn unlink(&self, _: Context, dir: u64, name: &CStr) -> io::Result<()> {
-        let dir = self.tree.writable(dir)?;
-        Ok(fs::unlinkat(dir, check_name(name)?, AtFlags::empty())?)
+        self.remove(dir, name, AtFlags::empty())
     }
 
     fn rmdir(&self, _: Context, dir: u64, name: &CStr) -> io::Result<()> {
-        let dir = self.tree.writable(dir)?;
-        Ok(fs::unlinkat(dir, check_name(name)?, AtFlags::REMOVEDIR)?)
+        self.remove(dir, name, AtFlags::REMOVEDIR)
     }
 
     fn rename(
@@ -168,7 +168,9 @@ impl FileSystem for Files {
     ) -> io::Result<()> {
         let (from, to) = self.tree.writable_pair(old_dir, new_dir)?;
         let flags = RenameFlags::from_bits_retain(flags);
-        fs::renameat_with(&from, check_name(old)?, &to, check_name(new)?, flags)?;
+        let (old, new) = (check_name(old)?, check_name(new)?);
+        self.tree.let_go(&to, new);
+        or_as_requester(&to, || fs::renameat_with(&from, old, &to, new, flags))?;
         self.tree.renamed(new_dir, &to, new);
         if flags.contains(RenameFlags::EXCHANGE) {
             self.tree.renamed(old_dir, &from, old);
@@ -178,8 +180,9 @@ impl FileSystem for Files {
 
     fn link(&self, _: Context, node: u64, dir: u64, name: &CStr) -> io::Result<Entry> {
         let (file, parent) = self.tree.writable_pair(node, dir)?;
-        let follow = AtFlags::SYMLINK_FOLLOW;
-        fs::linkat(CWD, path_of(&file), &parent, check_name(name)?, follow)?;
+        let (name, follow) = (check_name(name)?, AtFlags::SYMLINK_FOLLOW);
+        let link = || fs::linkat(CWD, path_of(&file), &parent, name, follow);
+        or_as_requester(&parent, link)?;
         Ok((self.tree).enter(file.clone(), &Status::of(&file)?, Some((dir, name))))
     }
 
@@ -389,12 +392,8 @@ impl FileSystem for Files {
         more: SetxattrFlags,
     ) -> io::Result<()> {
         let route = self.tree.writable(node)?;
-        fs::setxattr(
-            path_of(&route),
-            name,
-            value,
-            XattrFlags::from_bits_retain(flags),
-        )?;
+        let flags = XattrFlags::from_bits_retain(flags);
+        or_as_requester(&route, || fs::setxattr(path_of(&route), name, value, flags))?;
         if more.contains(SetxattrFlags::SETXATTR_ACL_KILL_SGID)
             && name == c"system.posix_acl_access"
         {
@@ -405,7 +404,8 @@ impl FileSystem for Files {
 
     fn getxattr(&self, _: Context, node: u64, name: &CStr, size: u32) -> io::Result<GetxattrReply> {
         let (route, mut value) = (self.tree.readable(node)?, vec![0; size as usize]);
-        let len = match fs::getxattr(path_of(&route), name, &mut value[..]) {
+        let get = || fs::getxattr(path_of(&route), name, &mut value[..]);
+        let len = match or_as_requester(&route, get) {
             // The guest's check of permissions would fail with this error.
             Err(Errno::NOTSUP) if is_acl(name.to_bytes()) => Err(Errno::NODATA),
             len => len,
@@ -419,7 +419,7 @@ impl FileSystem for Files {
 
     fn listxattr(&self, _: Context, node: u64, size: u32) -> io::Result<ListxattrReply> {
         let (route, mut names) = (self.tree.readable(node)?, vec![0; size as usize]);
-        let len = fs::listxattr(path_of(&route), &mut names[..])?;
+        let len = or_as_requester(&route, || fs::listxattr(path_of(&route), &mut names[..]))?;
         names.truncate(len);
         Ok(match size {
             0 => ListxattrReply::Count(count(len)?),
@@ -429,6 +429,8 @@ impl FileSystem for Files {
 
     fn removexattr(&self, _: Context, node: u64, name: &CStr) -> io::Result<()> {
         let route = self.tree.writable(node)?;
-        Ok(fs::removexattr(path_of(&route), name)?)
+        Ok(or_as_requester(&route, || {
+            fs::removexattr(path_of(&route), name)
+        })?)
     }
 }

@@ -8,13 +8,13 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use rustix::fs::{FileType, Mode, OFlags};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 use squeezy_protocol::guest::Share;
 use virtiofsd::filesystem::{Entry, OpenOptions};
 
 use crate::attributes::Status;
-use crate::caller::Caller;
+use crate::caller::{Caller, or_as_requester};
 use crate::export::{Reserved, Route, reopen};
 use crate::handles::Handles;
 use crate::tree::{Tree, check_name};
@@ -110,6 +110,14 @@ impl Files {
         let mut options = OpenOptions::KEEP_CACHE;
         options.set(OpenOptions::NOFLUSH, !route.export.needs_flush);
         Ok((entry, handle, options))
+    }
+
+    fn remove(&self, dir: u64, name: &CStr, flags: AtFlags) -> io::Result<()> {
+        let (dir, name) = (self.tree.writable(dir)?, check_name(name)?);
+        self.tree.let_go(&dir, name);
+        Ok(or_as_requester(&dir, || {
+            rustix::fs::unlinkat(&dir, name, flags)
+        })?)
     }
 
     /// Makes an entry of another kind, as the caller.

@@ -21,6 +21,7 @@ use virtiofsd::filesystem::Entry;
 use virtiofsd::fuse::{ATTR_SUBMOUNT, ROOT_ID};
 
 use crate::attributes::Status;
+use crate::caller::or_as_requester;
 use crate::export::{Budget, Export, Route};
 use crate::lock;
 use crate::nodes::{Nodes, Plan};
@@ -41,7 +42,9 @@ pub fn check_name(name: &CStr) -> io::Result<&CStr> {
 }
 
 fn open_entry(dir: &Route, name: &CStr) -> io::Result<(OwnedFd, Status)> {
-    let fd = rustix::fs::openat(dir, check_name(name)?, PATH_ONLY, Mode::empty())?;
+    let name = check_name(name)?;
+    let open = || rustix::fs::openat(dir, name, PATH_ONLY, Mode::empty());
+    let fd = or_as_requester(dir, open)?;
     let status = Status::of(&fd)?;
     Ok((fd, status))
 }
@@ -221,6 +224,17 @@ impl Tree {
         if self.share == Share::Volumes || status.kind() != FileType::Directory {
             entry.attr.flags |= ATTR_SHARED_SB;
             entry.attr.rdev = status.identity().device;
+        }
+    }
+
+    /// Closes the descriptors that would keep an entry from being removed or replaced.
+    pub fn let_go(&self, dir: &Route, name: &CStr) {
+        if dir.export.keeps_held_files
+            && let Ok(status) = Status::at(dir, name)
+            && status.kind() != FileType::Directory
+        {
+            let other = self.nodes().uncache(&status);
+            (other.iter().chain([&dir.export])).for_each(|export| export.close_now());
         }
     }
 
