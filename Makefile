@@ -7,7 +7,7 @@ SANDBOXED = hack/cargo.sh --sandbox
 SUITES = kernel runtime memory cri files faults boundary operator packages
 
 .PHONY: build build-release setup install uninstall package demo bench soak lint check test test-upgrade test-compat \
-	test-conformance test-cluster test-kernel-debug test-kernel-off test-clone kernel-import kernel-export
+	test-conformance test-cluster test-host test-kernel-debug test-kernel-off test-clone kernel-import kernel-export
 .NOTPARALLEL:
 
 build: setup
@@ -67,6 +67,10 @@ test-conformance: build
 test-cluster: package
 	@hack/build-go-tools.sh containerd-2 nerdctl kubernetes
 	@$(SANDBOXED) test --test cluster -- $(ARGS)
+
+test-host: package
+	@hack/build-host-image.sh
+	@hack/test-host.sh $(ARGS)
 
 test-clone: setup
 	@hack/install-clone.sh

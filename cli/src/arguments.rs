@@ -117,6 +117,9 @@ pub struct Check {
         default_value = "/run/containerd/containerd.sock"
     )]
     pub address: PathBuf,
+    /// Fail on a host without KVM, unless the config asks for emulation
+    #[arg(long)]
+    pub no_fallback: bool,
     #[command(flatten)]
     pub format: Format,
 }

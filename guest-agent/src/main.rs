@@ -9,6 +9,7 @@
 mod boot;
 mod bundle;
 mod cgroup;
+mod clock;
 mod container;
 mod copier;
 mod device;
@@ -25,6 +26,7 @@ mod port;
 mod process;
 mod reaper;
 mod registry;
+mod resolver;
 mod rootfs;
 mod server;
 mod service;

@@ -10,6 +10,7 @@ use std::time::Duration;
 use squeezy_network::{Channel, Namespace, Settings, Tag, Trunk};
 
 use crate::error::{Context, Result, blocking};
+use crate::resolver::Resolver;
 use crate::sysctls;
 
 const TRUNK: &str = "eth0";
@@ -18,6 +19,8 @@ const DIAL_TIMEOUT: Duration = Duration::from_secs(30);
 /// A pod's namespace and its channels. Dropping it blocks while the kernel deletes links.
 pub struct PodNetwork {
     namespace: Arc<Namespace>,
+    /// It has one if Docker's is on the host's side.
+    pub resolver: Option<Arc<Resolver>>,
     _channels: Vec<Channel>,
 }
 
@@ -50,7 +53,10 @@ impl PodNetwork {
         blocking(move || {
             let namespace = namespace.map_or_else(new_namespace, Ok)?;
             let channels = settings.apply(trunk()?, &tags, &namespace);
+            let resolver = settings.has_resolver.then(|| Resolver::new(&namespace));
+            let resolver = resolver.transpose().context("listen for DNS queries")?;
             Ok(Self {
+                resolver: resolver.map(Arc::new),
                 _channels: channels.context("set up the pod's network")?,
                 namespace: Arc::new(namespace),
             })

@@ -55,6 +55,10 @@ impl Registry {
         pod.ok_or_else(|| Error::NotFound(format!("no pod {number}")))
     }
 
+    pub fn has_pods(&self) -> bool {
+        !self.maps().pods.is_empty()
+    }
+
     pub fn container(&self, number: u64) -> Result<Arc<Container>> {
         let container = self.maps().containers.get(&number).cloned();
         container.ok_or_else(|| Error::NotFound(format!("no container {number}")))

@@ -17,6 +17,7 @@ use ttrpc::asynchronous::transport::{Listener, Socket};
 
 use crate::error::{Context, Error, Result};
 use crate::registry::Registry;
+use crate::resolver::Resolver;
 use crate::service::Service;
 use crate::{port, reaper, stdio};
 
@@ -93,6 +94,13 @@ async fn dispatch(
             }
             Err(error) => answer(&mut stream, Err(error)).await,
         },
+        StreamKind::Resolver { pod } => match resolver(registry, pod) {
+            Ok(resolver) => {
+                answer(&mut stream, Ok(())).await?;
+                resolver.relay(stream).await
+            }
+            Err(error) => answer(&mut stream, Err(error)).await,
+        },
         StreamKind::Mirror { pod, number, len } => {
             answer(&mut stream, Ok(())).await?;
             let mut tree = (&mut stream).take(len as u64);
@@ -113,6 +121,11 @@ async fn answer(stream: &mut (impl AsyncWrite + Unpin), result: Result<()>) -> i
 async fn dial(registry: &Registry, pod: u64, port: u16) -> Result<tokio::net::TcpStream> {
     let pod = registry.pod(pod)?;
     pod.with_network(|network| network.dial(port))?.await
+}
+
+fn resolver(registry: &Registry, pod: u64) -> Result<Arc<Resolver>> {
+    let found = (registry.pod(pod)?).with_network(|network| network.resolver.clone())?;
+    found.ok_or_else(|| Error::NotFound(format!("pod {pod} has no resolver")))
 }
 
 fn take_end(registry: &Registry, container: u64, exec: u64, which: Stdio) -> Result<OwnedFd> {

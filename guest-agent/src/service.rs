@@ -1,10 +1,9 @@
 //! The agent's RPCs, each a few lines over the [`Registry`].
 
 use std::sync::{Arc, Once};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use async_trait::async_trait;
-use nix::time::{ClockId, clock_settime};
 use slog::o;
 use squeezy_logging::{root, set_root};
 use squeezy_protocol::agent::*;
@@ -16,7 +15,7 @@ use crate::cgroup::Cgroup;
 use crate::container::Container;
 use crate::error::{Context, Error, blocking};
 use crate::registry::Registry;
-use crate::{disk, memory, partition, process, shares, sysctls};
+use crate::{clock, disk, memory, partition, process, shares, sysctls};
 
 /// How long an unplug is waited for. What is still plugged then is held back by pages that outlive
 /// the container.
@@ -50,22 +49,15 @@ impl Agent for Service {
     }
 
     async fn read_clock(&self, _: &Ctx, _: Empty) -> Result<Clock> {
-        let now = SystemTime::UNIX_EPOCH.elapsed().context("read the clock")?;
         Ok(Clock {
-            unix_nanos: now.as_nanos().try_into().context("read the clock")?,
+            unix_nanos: (clock::now()?.as_nanos().try_into()).context("read the clock")?,
+            slews: true,
             ..Default::default()
         })
     }
 
     async fn step_clock(&self, _: &Ctx, step: ClockStep) -> Result<Empty> {
-        let now = SystemTime::UNIX_EPOCH.elapsed().context("read the clock")?;
-        let size = Duration::from_nanos(step.nanos.unsigned_abs());
-        let time = if step.nanos < 0 {
-            now.saturating_sub(size)
-        } else {
-            now + size
-        };
-        done(clock_settime(ClockId::CLOCK_REALTIME, time.into()).context("set the clock"))
+        done(clock::correct(step.nanos, self.0.has_pods()))
     }
 
     async fn usage(&self, _: &Ctx, _: Empty) -> Result<UsageResponse> {

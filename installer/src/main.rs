@@ -10,7 +10,7 @@ use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::{Parser, ValueEnum};
 use containerd::Containerd;
 use label::Node;
@@ -63,9 +63,9 @@ fn run(command: &mut Command, doing: &str) -> Result<()> {
 }
 
 /// Runs `squeezy check`, and ignores what it finds of containerd, which is not set up yet.
-fn boot_a_vm(arguments: &Arguments) -> Result<()> {
+fn boot_a_vm(arguments: &Arguments, node: Option<&Node>) -> Result<()> {
     let mut check = on_node(arguments.prefix.join(COMMAND));
-    check.args(["check", "--json", "--address"]);
+    check.args(["check", "--no-fallback", "--json", "--address"]);
     let output = check.arg(&arguments.containerd.address).output();
     let output = output.context("boot a VM")?;
     let said = || format!("boot a VM: {}", String::from_utf8_lossy(&output.stderr));
@@ -73,7 +73,18 @@ fn boot_a_vm(arguments: &Arguments) -> Result<()> {
     let checks = report["checks"].as_array().with_context(said)?.iter();
     let failed =
         checks.filter(|check| check["verdict"] == "failed" && check["name"] != "containerd");
-    let causes = Vec::from_iter(failed.map(|c| format!("{}: {}", c["name"], c["detail"])));
+    let failed = Vec::from_iter(failed);
+    if let Some(kvm) = failed.iter().find(|check| check["name"] == "KVM") {
+        // It may have been labelled while it had KVM.
+        node.map_or(Ok(()), |node| node.label(false))?;
+        let [cause, fix] = ["detail", "fix"].map(|key| kvm[key].as_str().unwrap_or_default());
+        bail!("this node cannot isolate pods: {cause}. Fix: {fix}");
+    }
+    let causes = Vec::from_iter(
+        failed
+            .iter()
+            .map(|c| format!("{}: {}", c["name"], c["detail"])),
+    );
     ensure!(causes.is_empty(), "boot a VM: {}", causes.join("; "));
     Ok(())
 }
@@ -85,7 +96,7 @@ fn install(arguments: &Arguments, payload: &Path, node: Option<&Node>) -> Result
     let config = block::add(containerd.config()?.as_deref(), &prefix.join(SHIM))?;
     files::copy(payload, prefix)?;
     // On a node that cannot run a VM, containerd is left alone.
-    boot_a_vm(arguments)?;
+    boot_a_vm(arguments, node)?;
     containerd.apply(Some(&config))?;
     let mut check = on_node(prefix.join(COMMAND));
     run(

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
-use squeezy_host::config::check_kvm;
+use squeezy_host::config::Kvm;
 use squeezy_protocol::Size;
 
 use crate::host::{self, HugeTmpfs};
@@ -138,7 +138,7 @@ impl BareVm {
             "-serial",
             "stdio",
         ]);
-        qemu.args(if check_kvm().is_ok() {
+        qemu.args(if Kvm::find().is_ok() {
             ["-accel", "kvm", "-cpu", "host"]
         } else {
             ["-accel", "tcg", "-cpu", "max,la57=off,erms=off"]

@@ -146,7 +146,7 @@ impl Image {
     }
 
     /// The image, in the format of `docker save`.
-    pub(crate) fn archive(&self) -> Result<Vec<u8>> {
+    pub fn archive(&self) -> Result<Vec<u8>> {
         let (base, workload) = match &self.base {
             Some(root) => (fs::read(root)?, "usr/bin/workload"),
             None => (base_layer()?, "bin/workload"),

@@ -3,8 +3,10 @@
 use std::fs;
 
 use anyhow::Result;
+use squeezy_host::config::DEFAULT_PATH;
 
 use crate::cri::setup;
+use crate::packages::Mounts;
 use crate::{Containerd, Node, TIMEOUT, built, within};
 
 pub const IMAGE: &str = concat!("localhost/squeezy-installer:", env!("CARGO_PKG_VERSION"));
@@ -29,6 +31,15 @@ pub fn import(node: &Node, namespace: &str) -> Result<()> {
         &archive.to_string_lossy(),
     ];
     node.ctr(&import).map(drop)
+}
+
+/// Gives the sandbox an `/etc/squeezy/config.toml` that asks for emulation, until the result is dropped.
+pub fn ask_for_emulation(node: &Node) -> Result<Mounts> {
+    let mut etc = Mounts::default();
+    etc.overlay(node, "etc", "/etc")?;
+    fs::create_dir_all("/etc/squeezy")?;
+    fs::write(DEFAULT_PATH, "vm.accelerator = 'emulation'")?;
+    Ok(etc)
 }
 
 /// The flags that point the installer at the node, which has no systemd.

@@ -22,7 +22,7 @@ mod tasks;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use tokio::sync::{Mutex, MutexGuard};
 
 pub use bare_vm::{BareVm, BareVmSpec, Reclaim};
@@ -57,6 +57,17 @@ pub fn on_host(script: &str) -> Result<String> {
 /// A file of the project's.
 pub fn source(path: &str) -> Result<PathBuf> {
     Ok(built("..")?.join(path))
+}
+
+/// Runs every shell block of a page of the manual, from the top of the checkout.
+pub fn follow(page: &str, environment: &str) -> Result<String> {
+    let text = std::fs::read_to_string(source(page)?)?;
+    let blocks = text.split("```sh\n").skip(1);
+    let script: String = blocks
+        .filter_map(|block| block.split("```").next())
+        .collect();
+    ensure!(!script.is_empty(), "{page} has no commands");
+    on_host(&format!("{environment}cd {:?}\n{script}", source("")?))
 }
 
 /// The kernel under test, with its config and its selftests.

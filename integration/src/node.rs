@@ -68,13 +68,19 @@ impl Node {
 
     /// The same, with a `vm.qemu` that adds to the end of the guest kernel's command line.
     pub fn with_kernel_arguments(arguments: &str, config: &str) -> Result<Self> {
+        let edit = format!("[[ $word != console=* ]] || word+=' {arguments}'");
+        Self::with_qemu_arguments(&edit, config)
+    }
+
+    /// The same, with a `vm.qemu` that has a line of bash edit each `$word` of QEMU's command line.
+    pub fn with_qemu_arguments(edit: &str, config: &str) -> Result<Self> {
         let node = Self::start()?;
         // QEMU's user cannot enter the node's directory.
         let qemu = "/run/qemu-with-arguments";
         let script = format!(
             "#!/bin/bash
              for word; do
-                 [[ $word != console=* ]] || word+=' {arguments}'
+                 {edit}
                  words+=(\"$word\")
              done
              exec qemu-system-x86_64 \"${{words[@]}}\""

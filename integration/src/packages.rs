@@ -20,15 +20,19 @@ impl Mounts {
         Ok(())
     }
 
+    /// Sends what is written below `dir` to the directory `name` of the node's.
+    pub fn overlay(&mut self, node: &Node, name: &str, dir: &str) -> Result<()> {
+        let (upper, work) = (node.path(name), node.path(&format!("{name}.work")));
+        on_host(&format!("mkdir {upper:?} {work:?}"))?;
+        let options = format!("lowerdir={dir},upperdir={upper:?},workdir={work:?}");
+        self.add(Path::new(dir), &format!("-t overlay -o {options} overlay"))
+    }
+
     /// Sends what dpkg writes to the directories `usr` and `dpkg` of the node's.
     pub fn for_dpkg(node: &Node) -> Result<Self> {
         let mut overlays = Self::default();
-        for (name, dir) in [("usr", "/usr"), ("dpkg", "/var/lib/dpkg")] {
-            let (upper, work) = (node.path(name), node.path(&format!("{name}.work")));
-            on_host(&format!("mkdir {upper:?} {work:?}"))?;
-            let options = format!("lowerdir={dir},upperdir={upper:?},workdir={work:?}");
-            overlays.add(Path::new(dir), &format!("-t overlay -o {options} overlay"))?;
-        }
+        overlays.overlay(node, "usr", "/usr")?;
+        overlays.overlay(node, "dpkg", "/var/lib/dpkg")?;
         Ok(overlays)
     }
 }

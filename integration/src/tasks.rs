@@ -12,6 +12,7 @@ use containerd_client::services::v1::{
     UpdateContainerRequest, UpdateTaskRequest, WaitRequest,
 };
 use containerd_client::tonic::{self, Request, Response, transport::Channel};
+use containerd_client::types::Mount;
 use containerd_client::types::v1::Process;
 use containerd_client::with_namespace;
 use nix::sys::signal::Signal;
@@ -82,18 +83,22 @@ impl Tasks {
         self.create_with(id, streams)
     }
 
-    /// The same, with the streams that `streams` names.
-    pub fn create_with(&self, id: &str, streams: CreateTaskRequest) -> Result<u32> {
+    /// The mounts of a container's snapshot.
+    pub fn snapshot(&self, id: &str) -> Result<Vec<Mount>> {
         let mounts = request(MountsRequest {
             snapshotter: "overlayfs".into(),
             key: id.into(),
         });
         let mounts = self.finish(SnapshotsClient::new(self.channel.clone()).mounts(mounts))?;
-        let message = CreateTaskRequest {
-            container_id: id.into(),
-            rootfs: mounts.mounts,
-            ..streams
-        };
+        Ok(mounts.mounts)
+    }
+
+    /// Makes a task with the streams of `message`, and with its root if it has one.
+    pub fn create_with(&self, id: &str, mut message: CreateTaskRequest) -> Result<u32> {
+        message.container_id = id.into();
+        if message.rootfs.is_empty() {
+            message.rootfs = self.snapshot(id)?;
+        }
         Ok(self.call(message, async |c, m| c.create(m).await)?.pid)
     }
 

@@ -4,9 +4,10 @@ use std::io;
 use std::net::{Ipv4Addr, TcpListener};
 use std::os::fd::{AsFd, OwnedFd};
 
-use crate::{Namespace, bpf};
+use crate::Namespace;
+use crate::bpf::{self, Destination};
 
-/// While this lasts, its listener gets every connection to the loopback.
+/// While this lasts, its listener gets every connection to the loopback but for Docker's resolver's.
 pub struct CatchAll {
     _link: OwnedFd,
 }
@@ -16,7 +17,11 @@ impl CatchAll {
     pub fn listen(namespace: &Namespace) -> io::Result<(Self, TcpListener)> {
         namespace.bring_loopback_up()?;
         let listener = namespace.run(|| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))?;
-        let _link = bpf::assign_loopback(namespace.as_fd(), listener.as_fd())?;
+        let _link = bpf::assign(
+            namespace.as_fd(),
+            Destination::RestOfLoopback,
+            listener.as_fd(),
+        )?;
         Ok((Self { _link }, listener))
     }
 }

@@ -14,8 +14,10 @@
 mod bpf;
 mod catch_all;
 mod firewall;
+mod link_events;
 mod namespace;
 mod netlink;
+mod resolver;
 mod settings;
 mod splice;
 mod trunk;
@@ -25,9 +27,11 @@ use std::io;
 
 pub use catch_all::CatchAll;
 pub use firewall::Firewall;
+pub use link_events::LinkEvents;
 pub use namespace::{Namespace, on_a_thread};
 pub use netlink::Netlink;
-pub use settings::{Interface, Settings};
+pub use resolver::{RESOLVER, Replies, Stub};
+pub use settings::{Interface, Outline, Settings};
 pub use splice::Splice;
 pub use trunk::{Channel, Tag, Trunk};
 

@@ -15,11 +15,13 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use serde::{Deserialize, Serialize};
 
 use crate::netlink::{LOOPBACK, encode, link};
-use crate::{Channel, Context, Namespace, Tag, Trunk, tolerate};
+use crate::{Channel, Context, Namespace, Tag, Trunk, resolver, tolerate};
 
 /// The priorities of the rules that every namespace starts with.
 const DEFAULT_RULES: [u32; 3] = [0, 32766, 32767];
 const RTA_NH_ID: u16 = 30;
+/// An Ethernet address of the locally administered kind.
+const LENT_ADDRESS: [u8; 6] = [2, 0, 0, 0, 0, 1];
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Interface {
@@ -27,13 +29,27 @@ pub struct Interface {
     pub index: u32,
     pub(crate) mtu: u32,
     mac: Vec<u8>,
+    /// False on a link that goes by IP addresses alone, such as netkit in L3 mode.
+    uses_arp: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Settings {
     pub interfaces: Vec<Interface>,
+    /// Whether Docker's resolver listens in the namespace.
+    pub has_resolver: bool,
     /// What each is about, and the request. In the order that they must be made.
     requests: Vec<(String, Vec<u8>)>,
+    /// How many of those, at the end, are for routes through a gateway.
+    #[serde(skip)]
+    gateways: usize,
+}
+
+/// What a client changes when it adds or removes a network: the interfaces and the gateways.
+#[derive(Default, PartialEq)]
+pub struct Outline {
+    pub interfaces: Vec<u32>,
+    gateways: Vec<Vec<u8>>,
 }
 
 impl Interface {
@@ -62,7 +78,13 @@ impl Interface {
             index,
             mtu,
             mac,
+            uses_arp: !header.flags.contains(LinkFlags::Noarp),
         }))
+    }
+
+    /// The address that the guest's end gets if this link has none, since a veth must have one.
+    pub(crate) fn lent_address(&self) -> Option<[u8; 6]> {
+        (self.mac == [0; 6]).then_some(LENT_ADDRESS)
     }
 }
 
@@ -145,13 +167,25 @@ impl Settings {
         }
         // A gateway must be reachable before a route can use it.
         requests.sort_by_key(|(_, request)| has_gateway(request));
+        let gateways = requests.iter().filter(|(_, r)| has_gateway(r)).count();
         let flags = NLM_F_ACK | NLM_F_CREATE | NLM_F_APPEND;
         let requests = requests.into_iter();
         let requests = requests.map(|(what, request)| (what.into(), encode(request, flags)));
         Ok(Self {
             interfaces,
+            has_resolver: resolver::is_in(namespace)?,
             requests: requests.collect(),
+            gateways,
         })
+    }
+
+    pub fn outline(&self) -> Outline {
+        let own = self.interfaces.iter().filter(|link| !link.is_a_splice());
+        let gateways = self.requests.iter().rev().take(self.gateways);
+        Outline {
+            interfaces: own.map(|link| link.index).collect(),
+            gateways: gateways.map(|(_, request)| request.clone()).collect(),
+        }
     }
 
     /// Makes each interface in `pod`, as the end of the channel with its tag. The loopback must be up.
@@ -160,9 +194,12 @@ impl Settings {
         let mut channels = Vec::new();
         for (interface, tag) in self.interfaces.iter().zip(tags) {
             let mut end = link(interface.index);
+            end.header.change_mask = LinkFlags::Noarp;
+            end.header.flags.set(LinkFlags::Noarp, !interface.uses_arp);
+            let lent = interface.lent_address();
             end.attributes = vec![
                 LinkAttribute::IfName(interface.name.clone()),
-                LinkAttribute::Address(interface.mac.clone()),
+                LinkAttribute::Address(lent.map_or(interface.mac.clone(), Vec::from)),
             ];
             channels.push(trunk.add(*tag, interface.mtu, pod, end)?);
             netlink.set_up(interface.index)?;

@@ -4,8 +4,9 @@ use std::io;
 
 use netlink_packet_route::link::LinkAttribute;
 
+use crate::bpf::Redirect;
 use crate::netlink::link;
-use crate::{Channel, Interface, Namespace, Netlink, Tag, Trunk, bpf};
+use crate::{Channel, Interface, Namespace, Netlink, Tag, Trunk};
 
 /// How the names of our links in a pod's namespace start. nerdctl and cAdvisor leave names that
 /// start with `lo` out of a pod's traffic, which they would otherwise count twice.
@@ -26,8 +27,15 @@ pub struct Splice {
 }
 
 impl Splice {
-    /// Fails with `AlreadyExists` if another pod has the interface.
-    pub fn new(trunk: &Trunk, tag: Tag, pod: &Namespace, to: &Interface) -> io::Result<Self> {
+    /// Fails with `AlreadyExists` if another pod has the interface. With `has_resolver`, the host's
+    /// side can still ask DNS servers through it.
+    pub fn new(
+        trunk: &Trunk,
+        tag: Tag,
+        pod: &Namespace,
+        to: &Interface,
+        has_resolver: bool,
+    ) -> io::Result<Self> {
         let name = format!("{PREFIX}{}", to.index);
         let mut end = link(0);
         end.attributes.push(LinkAttribute::IfName(name.clone()));
@@ -38,8 +46,18 @@ impl Splice {
         };
         let end = splice.netlink.index_of(&name)?;
         pod.silence(&name)?;
-        splice.netlink.steer(end, &bpf::redirect(to.index)?)?;
-        splice.netlink.steer(to.index, &bpf::redirect(end)?)?;
+        // A link with no address takes only frames that have none.
+        let lent = to.lent_address();
+        let outward = Redirect {
+            address: lent.map(|_| [0; 6]),
+            keeps_answers: false,
+        };
+        let inward = Redirect {
+            address: lent,
+            keeps_answers: has_resolver,
+        };
+        splice.netlink.steer(end, &outward.to(to.index)?)?;
+        splice.netlink.steer(to.index, &inward.to(end)?)?;
         splice.netlink.set_up(end)?;
         Ok(splice)
     }

@@ -89,6 +89,8 @@ pub enum StreamKind {
     },
     /// A TCP connection to the pod's loopback.
     Forward { pod: u64, port: u16 },
+    /// The pod's queries to Docker's resolver, as [`crate::dns`] has them.
+    Resolver { pod: u64 },
     /// An [`crate::agent::Tree`] of `len` bytes, for the pod's tmpfs `number` to match. The agent
     /// answers again when it does.
     Mirror { pod: u64, number: u64, len: usize },

@@ -13,6 +13,7 @@ use squeezy_host::api::Names;
 use squeezy_host::client::Lease;
 use squeezy_host::error::{Error, Result};
 use squeezy_logging::log_failure;
+use squeezy_network::Outline;
 use squeezy_protocol::{Size, agent as rpc, memory_limit};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -35,8 +36,7 @@ pub struct Container {
     pub first: Arc<Process>,
     pub stand_in: StandIn,
     pub hooks: Option<Hooks>,
-    /// True if its stand-in has a new network namespace, where clients may put interfaces until
-    /// the container starts.
+    /// True if its stand-in has a new network namespace, where clients may put interfaces.
     pub has_own_network: bool,
     pub is_pause: bool,
     pub is_of_cri: bool,
@@ -58,8 +58,8 @@ pub struct LiveState {
     execs: Mutex<HashMap<String, Arc<Process>>>,
     last_exec: AtomicU64,
     paused: AtomicBool,
-    /// True while the VM may have the interfaces of its own network namespace.
-    pub connected: AtomicBool,
+    /// What the VM may have of its own network namespace.
+    pub network: tokio::sync::Mutex<Outline>,
     pub placeholders: Placeholders,
     pub reported_oom_kills: AtomicU64,
     /// Why the shim has killed it, to be told on its standard error.
@@ -122,9 +122,7 @@ impl Container {
     /// Gives up the container's interfaces and its pid, at its exit. A client may give its address
     /// to another long before it deletes the task.
     pub async fn leave_host(&self) {
-        if self.live.connected.swap(false, Relaxed) {
-            log_failure(&self.log, self.lease.disconnect().await);
-        }
+        self.disconnect().await;
         self.stand_in.end();
     }
 

@@ -18,7 +18,7 @@ use crate::{disk, submounts};
 
 pub struct Files {
     pub volumes: Volumes,
-    rootfs: Rootfs,
+    pub rootfs: Rootfs,
 }
 
 impl Files {

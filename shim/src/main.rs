@@ -10,6 +10,7 @@ mod hooks;
 mod listing;
 mod log_uri;
 mod mirror;
+mod network;
 mod options;
 mod placeholder;
 mod pod;

@@ -183,6 +183,9 @@ impl Pod {
         let name = names.of_container(&id).to_owned();
         *log = lease.log.new(o!("container" => name.clone()));
         note_vm(bundle, &lease.dir)?;
+        if let Some(cause) = files.rootfs.why_unshared() {
+            warn!(log, "its image's layers are not shared"; "cause" => cause);
+        }
         let hooks = Hooks::load(&request.id, bundle);
         if let Some(hooks) = &hooks {
             hooks.create(stand_in.pid).await?;

@@ -3,6 +3,7 @@
 //! An overlay is taken apart and mounted again there. Mounted here, each container's view of a
 //! layer would be another file to the guest, and be cached again.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use containerd_shim_protos::api::Mount;
@@ -17,7 +18,15 @@ use crate::disk::{self, Disk};
 use crate::submounts::{Access, Binding, HostTree, MountTable};
 
 /// The overlay options that make no difference to the files in the layers.
-const HARMLESS_OPTIONS: [&str; 4] = ["index=off", "volatile", "rw", "metacopy=off"];
+const HARMLESS_OPTIONS: [&str; 5] = [
+    "index=off",
+    "volatile",
+    "fsync=volatile",
+    "rw",
+    "metacopy=off",
+];
+/// An empty file that the erofs snapshotter puts beside an upper directory.
+const EROFS_MARKER: &str = ".erofslayer";
 
 #[derive(Debug, PartialEq)]
 pub struct Overlay {
@@ -32,27 +41,41 @@ pub struct Overlay {
 
 pub enum Rootfs {
     Overlay(Overlay),
-    Directory(HostTree),
+    /// `cause` says why it is not an overlay.
+    Directory {
+        tree: HostTree,
+        cause: String,
+    },
 }
 
 impl Overlay {
-    fn of(mounts: &[Mount]) -> Option<Self> {
-        let [mount] = mounts else { return None };
+    /// An error says why the mounts are not an overlay that the guest can make.
+    fn of(mounts: &[Mount]) -> std::result::Result<Self, String> {
+        let mount = match mounts {
+            [mount] if mount.type_ == "overlay" => mount,
+            _ => return Err("the snapshot is not one overlay".into()),
+        };
         let (mut lower, mut upper, mut work) = (None, None, None);
         for option in &mount.options {
             match option.split_once('=') {
-                _ if option.contains('\\') => return None,
+                _ if option.contains('\\') => return Err("a layer's path has an escape".into()),
                 Some(("lowerdir", dirs)) => lower = Some(dirs.split(':').map(Into::into).collect()),
                 Some(("upperdir", dir)) => upper = Some(Path::new(dir)),
                 Some(("workdir", dir)) => work = Some(Path::new(dir)),
+                // This is the spec's SELinux label, which has been checked.
+                Some(("context", _)) => {}
                 _ if HARMLESS_OPTIONS.contains(&option.as_str()) => {}
-                _ => return None,
+                _ => return Err(format!("the overlay has the option {option:?}")),
             }
         }
-        let (upper, work) = (upper?, work?);
+        let overlay = || Self::with_dirs(lower?, upper?, work?);
+        overlay().ok_or("the overlay has no upper and work directory side by side".into())
+    }
+
+    fn with_dirs(lower: Vec<PathBuf>, upper: &Path, work: &Path) -> Option<Self> {
         let name = |dir: &Path| Some(dir.file_name()?.to_str()?.to_owned());
-        (mount.type_ == "overlay" && upper.parent() == work.parent()).then_some(Self {
-            lower: lower?,
+        (upper.parent() == work.parent()).then_some(Self {
+            lower,
             scratch: upper.parent()?.into(),
             upper: name(upper)?,
             work: name(work)?,
@@ -62,9 +85,10 @@ impl Overlay {
 
     /// Whether the scratch directory has only those two, since the guest can write all of it.
     fn scratch_holds_nothing_else(&self) -> bool {
-        self.scratch
-            .read_dir()
-            .is_ok_and(|entries| entries.count() == 2)
+        self.scratch.read_dir().is_ok_and(|entries| {
+            let names = entries.flatten().map(|entry| entry.file_name());
+            names.filter(|name| name != EROFS_MARKER).count() == 2
+        })
     }
 }
 
@@ -73,15 +97,19 @@ impl Rootfs {
     /// spec's, which counts only if containerd sent no mounts.
     pub async fn prepare(bundle: &Path, root: &Path, mounts: &[Mount]) -> Result<Self> {
         if mounts.is_empty() {
-            return Self::directory(&bundle.join(root)).await;
+            let cause = "the client has mounted the root itself".into();
+            return Self::directory(&bundle.join(root), cause).await;
         }
-        let overlay = Overlay::of(mounts);
-        if let Some(overlay) = &overlay {
-            LAYERS.check(overlay.lower.len())?;
-        }
-        if let Some(overlay) = overlay.filter(Overlay::scratch_holds_nothing_else) {
-            return Ok(Self::Overlay(overlay));
-        }
+        let cause = match Overlay::of(mounts) {
+            Ok(overlay) => {
+                LAYERS.check(overlay.lower.len())?;
+                if overlay.scratch_holds_nothing_else() {
+                    return Ok(Self::Overlay(overlay));
+                }
+                "the snapshot has other files beside its upper directory".into()
+            }
+            Err(cause) => cause,
+        };
         let target = bundle.join("rootfs");
         for mount in mounts {
             let (kind, source) = (Some(mount.type_.as_str()), Some(mount.source.as_str()));
@@ -89,17 +117,25 @@ impl Rootfs {
             containerd_shim::mount::mount_rootfs(kind, source, &mount.options, target)
                 .context("mount the root filesystem")?;
         }
-        Self::directory(&target).await
+        Self::directory(&target, cause).await
     }
 
-    async fn directory(path: &Path) -> Result<Self> {
+    async fn directory(path: &Path, cause: String) -> Result<Self> {
         let binding = Binding {
             access: Access::ReadWrite,
             is_recursive: true,
             follows_host: false,
         };
         let tree = HostTree::find(path, binding, &MountTable::default()).await?;
-        Ok(Self::Directory(tree))
+        Ok(Self::Directory { tree, cause })
+    }
+
+    /// Why the guest will cache the image's files anew for this container, if it will.
+    pub fn why_unshared(&self) -> Option<&str> {
+        match self {
+            Self::Overlay(_) => None,
+            Self::Directory { cause, .. } => Some(cause),
+        }
     }
 
     /// Puts an overlay's writable layer on the disk that it has. With `is_wanted`, one that is
@@ -129,7 +165,7 @@ impl Rootfs {
                     .chain([disk.as_ref().map_or_else(scratch, Disk::export)])
                     .collect()
             }
-            Self::Directory(tree) => tree.exports(),
+            Self::Directory { tree, .. } => tree.exports(),
         }
     }
 
@@ -138,7 +174,10 @@ impl Rootfs {
         let mut rootfs = agent::Rootfs::new();
         match self {
             Self::Overlay(overlay) => {
-                rootfs.lower = paths.take(overlay.lower.len()).collect();
+                // An overlay refuses a layer that is there twice, and the upper one decides anyway.
+                let mut seen = HashSet::new();
+                let layers = paths.take(overlay.lower.len());
+                rootfs.lower = layers.filter(|path| seen.insert(path.clone())).collect();
                 let written = paths.next().unwrap_or_default();
                 match overlay.disk {
                     Some(disk) => rootfs.disk = Some(disk.in_guest(written)).into(),
@@ -148,7 +187,7 @@ impl Rootfs {
                     }
                 }
             }
-            Self::Directory(mut tree) => {
+            Self::Directory { mut tree, .. } => {
                 tree.exported(paths);
                 rootfs.submounts = tree.submounts();
                 rootfs.lower = vec![tree.source];
@@ -181,6 +220,7 @@ mod tests {
             options: options.split(',').map(Into::into).collect(),
             ..Default::default()
         }])
+        .ok()
     }
 
     #[test]

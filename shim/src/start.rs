@@ -1,20 +1,18 @@
 //! Starts a container's first process, or an exec.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use containerd_shim_protos::api::Status;
 use containerd_shim_protos::events::task as event;
 use slog::info;
 use squeezy_host::agent::{self, context};
-use squeezy_host::error::{Context, Error, Result};
+use squeezy_host::error::{Error, Result};
 use squeezy_logging::log_failure;
-use squeezy_network::{Namespace, Settings};
 use squeezy_protocol::agent as rpc;
 
 use crate::container::Container;
 use crate::process::{Exit, Process, UNKNOWN_STATUS};
-use crate::{firewall, watch};
+use crate::{firewall, network, watch};
 
 impl Container {
     pub async fn start(self: &Arc<Self>, process: &Arc<Process>) -> Result<()> {
@@ -60,7 +58,13 @@ impl Container {
     }
 
     async fn start_first(self: &Arc<Self>) -> Result<()> {
-        self.connect().await?;
+        let link_events = self
+            .has_own_network
+            .then(|| self.link_events())
+            .transpose()?;
+        if link_events.is_some() {
+            self.connect().await?;
+        }
         let started = agent::call(self.lease.agent.start(context(), &self.reference())).await;
         if let Err(Error::TimedOut(_)) = started {
             // It may yet start, though its client has been told that it has not.
@@ -69,28 +73,14 @@ impl Container {
         }
         started?;
         self.first.state().started = true;
+        if let Some(events) = link_events {
+            tokio::spawn(network::follow(self.clone(), events));
+        }
         if let Some(hooks) = &self.hooks
             && let Err(error) = hooks.poststart(self.stand_in.pid).await
         {
             log_failure(&self.log, self.kill(&self.first).await);
             return Err(error);
-        }
-        Ok(())
-    }
-
-    /// Gives it the interfaces that hooks or the client have put in its own namespace.
-    async fn connect(&self) -> Result<()> {
-        if !self.has_own_network {
-            return Ok(());
-        }
-        let (namespace, container) = (self.stand_in.network(), Some(self.number()));
-        let settings = Namespace::open(&namespace).and_then(|opened| Settings::read(&opened));
-        let settings = settings.context("read the container's network")?;
-        // A Start that is tried again finds the VM's own links there too, and the call does nothing.
-        if !settings.interfaces.is_empty() {
-            // A call that times out may still be carried out.
-            self.live.connected.store(true, Relaxed);
-            self.lease.connect(namespace, container).await?;
         }
         Ok(())
     }

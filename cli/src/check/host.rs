@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use squeezy_host::config::{VmPlan, check_kvm};
+use squeezy_host::config::{Kvm, VmPlan};
 use squeezy_supervisor::Cgroup;
 use squeezy_supervisor::vmm::VMM;
 use tokio::process::Command;
@@ -14,7 +14,7 @@ const SHMEM_SETTING: &str = "/sys/kernel/mm/transparent_hugepage/shmem_enabled";
 
 fn kvm(plan: &VmPlan) -> Result<String> {
     let so = "so VMs are emulated: slow, and no security boundary";
-    check_kvm().map_err(|cause| anyhow!("{cause}, {so}"))?;
+    Kvm::find().map_err(|cause| anyhow!("{cause}, {so}"))?;
     ensure!(!plan.emulated, "[vm] accelerator is emulation, {so}");
     Ok("it is there".into())
 }
@@ -51,9 +51,18 @@ fn tun() -> Result<String> {
         .context("open /dev/net/tun")
 }
 
-pub async fn check(plan: &VmPlan) -> Vec<Finding> {
+/// With `refuses_fallback`, a host that has no KVM fails.
+pub async fn check(plan: &VmPlan, refuses_fallback: bool) -> Vec<Finding> {
     let for_kvm = "turn on virtualization in the firmware, or nested virtualization in a cloud, \
-                   load kvm_intel or kvm_amd, and leave [vm] accelerator at auto";
+                   load kvm_intel or kvm_amd, give /dev/kvm the mode 0660 and a group of its own, \
+                   and leave [vm] accelerator at auto";
+    let kvm = match kvm(plan) {
+        lack @ Err(_) if refuses_fallback && Kvm::find().is_err() => {
+            let or = "To run without isolation, set [vm] accelerator = \"emulation\"";
+            Finding::of("KVM", lack, &format!("{for_kvm}. {or}"))
+        }
+        found => Finding::of("KVM", found, for_kvm).optional(),
+    };
     let for_files = "install Squeezy again";
     let for_tmpfs = format!(
         "use a kernel with CONFIG_TRANSPARENT_HUGEPAGE, and write never to {SHMEM_SETTING}"
@@ -61,7 +70,7 @@ pub async fn check(plan: &VmPlan) -> Vec<Finding> {
     let for_cgroups = "boot with cgroup_enable=memory, or set [vm] cgroup_driver to suit this host";
     let vmm = VMM.check(&plan.vmm).await.map_err(Into::into);
     vec![
-        Finding::of("KVM", kvm(plan), for_kvm).optional(),
+        kvm,
         Finding::of(VMM.name(), vmm, VMM.advice()),
         Finding::of("files", files(plan).await, for_files),
         Finding::of("huge tmpfs", huge_tmpfs(), &for_tmpfs),

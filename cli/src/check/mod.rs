@@ -134,11 +134,12 @@ async fn boot(plan: VmPlan) -> Finding {
     Finding::of("boot", booted, fix)
 }
 
-fn plan(arguments: &Check) -> Result<VmPlan> {
+/// Also returns whether the config asks for emulation.
+fn plan(arguments: &Check) -> Result<(VmPlan, bool)> {
     let config = Config::load(arguments.file.path.as_deref())?;
     let vmm = VMM.default_program();
     config.effective(&vmm)?;
-    Ok(config.plan("", &vmm)?)
+    Ok((config.plan("", &vmm)?, config.asks_for_emulation()))
 }
 
 pub async fn run(arguments: &Check) -> Result<()> {
@@ -153,7 +154,7 @@ pub async fn run(arguments: &Check) -> Result<()> {
     };
     let plan = plan(arguments);
     let described = match &plan {
-        Ok(plan) => Ok(format!(
+        Ok((plan, _)) => Ok(format!(
             "a VM can have {} and {} vCPUs",
             plan.max_memory(),
             plan.cpus
@@ -167,8 +168,11 @@ pub async fn run(arguments: &Check) -> Result<()> {
         &format!("correct {}", file.display()),
     ))?;
     // The rest can still be checked, with the defaults.
-    let plan = plan.or_else(|_| Config::default().plan("", &VMM.default_program()))?;
-    for finding in host::check(&plan).await {
+    let (plan, asks_for_emulation) = match plan {
+        Ok(loaded) => loaded,
+        Err(_) => (Config::default().plan("", &VMM.default_program())?, false),
+    };
+    for finding in host::check(&plan, arguments.no_fallback && !asks_for_emulation).await {
         findings.add(finding)?;
     }
     let can_boot = findings.failures().is_empty();

@@ -1,18 +1,21 @@
 //! The config file, as it is written. [`VmPlan`] is what it comes to on this host.
 
+mod kvm;
 mod parse;
 mod plan;
 mod pools;
 mod sysctls;
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize, Serializer};
 use squeezy_protocol::Size;
 
-pub use plan::{VmPlan, check_kvm};
+pub use kvm::Kvm;
+pub use plan::VmPlan;
 use pools::Pattern;
 pub use sysctls::Sysctls;
 
@@ -23,6 +26,10 @@ pub const DEFAULT_PATH: &str = "/etc/squeezy/config.toml";
 pub struct Error(String);
 
 pub type Result<T> = std::result::Result<T, Error>;
+
+fn failed<E: Display>(doing: impl Display) -> impl FnOnce(E) -> Error {
+    move |error| Error(format!("{doing}: {error}"))
+}
 
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
@@ -161,6 +168,13 @@ impl Config {
         VmPlan::new(&self.vm_of(tenant), vmm)
     }
 
+    /// Whether every pool is set to emulate, so that none would do so for lack of KVM.
+    pub fn asks_for_emulation(&self) -> bool {
+        let pools = self.pools.keys().map(|name| self.vm_of(name.as_str()));
+        let mut all = pools.chain([self.vm.clone()]);
+        all.all(|vm| vm.accelerator == Some(Accelerator::Emulation))
+    }
+
     /// Each container reads this anew, so a change needs no new VM.
     pub fn scratch_disk(&self, tenant: &str) -> ScratchDisk {
         self.vm_of(tenant).scratch_disk.unwrap_or_default()
@@ -219,6 +233,22 @@ mod tests {
                 again.plan(tenant, Path::new("/vmm")),
                 config.plan(tenant, Path::new("/vmm"))
             );
+        }
+    }
+
+    #[test]
+    fn emulation_is_asked_for_only_if_every_pool_has_it() {
+        for (text, expected) in [
+            ("", false),
+            ("pools.a.vm.accelerator = 'emulation'", false),
+            ("vm.accelerator = 'emulation'\npools.a.vm.cpus = 1", true),
+            (
+                "vm.accelerator = 'emulation'\npools.a.vm.accelerator = 'auto'",
+                false,
+            ),
+        ] {
+            let config = parse(text.as_bytes()).unwrap();
+            assert_eq!(config.asks_for_emulation(), expected, "{text}");
         }
     }
 

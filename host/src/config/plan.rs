@@ -1,16 +1,13 @@
 //! All that is needed to boot a VM: the config, with this host's defaults filled in.
 
-use std::fmt::Display;
-use std::fs::File;
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use procfs::{CpuInfo, Current};
 use serde::{Deserialize, Serialize};
 use squeezy_protocol::Size;
 
-use super::{Accelerator, CgroupDriver, Error, Result, Sysctls, Vm};
+use super::{Accelerator, CgroupDriver, Error, Kvm, Result, Sysctls, Vm, failed};
 
 /// The guest kernel's `NR_CPUS`.
 const MAX_CPUS: usize = 64;
@@ -114,10 +111,6 @@ pub(super) fn complete(vm: &Vm, vmm: &Path) -> Result<Vm> {
     })
 }
 
-fn failed<E: Display>(doing: impl Display) -> impl FnOnce(E) -> Error {
-    move |error| Error(format!("{doing}: {error}"))
-}
-
 fn host_memory() -> Result<Size> {
     let info = nix::sys::sysinfo::sysinfo().map_err(failed("read the host's memory size"))?;
     Ok(Size::new(info.ram_total()))
@@ -156,23 +149,12 @@ fn cpus(vm: &Vm) -> Result<usize> {
 
 fn emulated(vm: &Vm) -> Result<bool> {
     match vm.accelerator.unwrap_or(Accelerator::Auto) {
-        Accelerator::Auto => Ok(check_kvm().is_err()),
-        Accelerator::Kvm => check_kvm()
+        Accelerator::Auto => Ok(Kvm::find().is_err()),
+        Accelerator::Kvm => Kvm::find()
             .map_err(failed("[vm] accelerator is kvm"))
-            .map(|()| false),
+            .map(|_| false),
         Accelerator::Emulation => Ok(true),
     }
-}
-
-/// Succeeds if KVM can be used. Some hosts have a `/dev/kvm` that opens but cannot run an ordinary guest.
-pub fn check_kvm() -> Result<()> {
-    let cpus = CpuInfo::current().map_err(failed("read /proc/cpuinfo"))?;
-    let flags = cpus.flags(0).unwrap_or_default();
-    if !flags.contains(&"vmx") && !flags.contains(&"svm") {
-        return Err(Error("the CPU has neither vmx nor svm".into()));
-    }
-    let kvm = File::options().read(true).write(true).open("/dev/kvm");
-    kvm.map(drop).map_err(failed("open /dev/kvm"))
 }
 
 #[cfg(test)]

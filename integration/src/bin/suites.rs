@@ -4,7 +4,7 @@
 
 use std::io::{Read, Seek};
 use std::num::NonZeroUsize;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Mutex;
 use std::time::Instant;
@@ -19,6 +19,9 @@ struct Arguments {
     /// The script that runs a command in a new sandbox
     #[arg(long)]
     sandbox: PathBuf,
+    /// A suite that runs in no sandbox
+    #[arg(long, value_name = "SUITE")]
+    outside: Option<String>,
     /// How many run at once [default: one more than there are cores, up to 8]
     #[arg(long)]
     jobs: Option<NonZeroUsize>,
@@ -49,10 +52,13 @@ impl Test {
     }
 
     /// Returns whether it passed, and all that it printed.
-    fn run(&self, sandbox: &Path) -> Result<(bool, String)> {
+    fn run(&self, arguments: &Arguments) -> Result<(bool, String)> {
         // With a pipe, a process that it has left behind could hold this one up.
         let mut log = tempfile::tempfile()?;
-        let mut command = Command::new(sandbox);
+        let mut command = match arguments.outside.as_ref() == Some(&self.suite) {
+            true => Command::new("env"),
+            false => Command::new(&arguments.sandbox),
+        };
         command.arg(&self.program);
         command.args(["--exact", "--include-ignored", "--nocapture", &self.name]);
         let status = (command.stdout(log.try_clone()?).stderr(log.try_clone()?)).status()?;
@@ -104,7 +110,7 @@ fn work(queue: &Mutex<std::slice::Iter<Test>>, arguments: &Arguments) -> Vec<(St
     let mut failures = Vec::new();
     while let Some(test) = queue.lock().ok().and_then(|mut queue| queue.next()) {
         let start = Instant::now();
-        let ran = test.run(&arguments.sandbox);
+        let ran = test.run(arguments);
         let (passed, output) = ran.unwrap_or_else(|error| (false, format!("{error:#}")));
         let verdict = if passed { "ok" } else { "FAILED" };
         let seconds = start.elapsed().as_secs();

@@ -11,6 +11,7 @@ fn a_label_installs_squeezy_and_another_removes_it() -> Result<()> {
     let cluster = Cluster::on(installer::bare(Containerd::built_from("containerd-2")?))?;
     let (node, config) = (cluster.node(), cluster.node().path("containerd.toml"));
     installer::import(node, "k8s.io")?;
+    let _config = installer::ask_for_emulation(node)?;
     crate::import_busybox(node, "k8s.io")?;
     let flags = installer::flags(node)
         .map(|flag| format!("{flag:?}"))

@@ -5,6 +5,7 @@ use std::fs;
 use anyhow::{Result, ensure};
 use containerd_client::types::v1::Status;
 use squeezy_integration::cri::Cri;
+use squeezy_integration::packages::Mounts;
 use squeezy_integration::{Containerd, Node, installer};
 
 /// Returns what it printed, and how often it restarted containerd.
@@ -52,6 +53,7 @@ fn it_installs_twice_and_is_undone() -> Result<()> {
     let cri = Cri::new(installer::bare(Containerd::default()))?;
     let (node, config) = (&cri.node, cri.node.path("containerd.toml"));
     installer::import(node, "default")?;
+    let _config = installer::ask_for_emulation(node)?;
     let theirs = fs::read_to_string(&config)? + "# A comment of the user's.";
     fs::write(&config, &theirs)?;
 
@@ -72,4 +74,20 @@ fn it_installs_twice_and_is_undone() -> Result<()> {
     assert!(!node.path("opt").exists());
     cri.wait_until_up()?;
     node.wait_until_gone()
+}
+
+#[test]
+fn it_refuses_a_node_that_would_emulate_unasked() -> Result<()> {
+    let node = Node::new(installer::bare(Containerd::default()), "")?;
+    installer::import(&node, "default")?;
+    let mut mounts = Mounts::default();
+    if fs::exists("/dev/kvm")? {
+        mounts.add("/dev/kvm".as_ref(), "--bind -o ro /etc/passwd")?;
+    }
+    let before = fs::read_to_string(node.path("containerd.toml"))?;
+    let (said, restarts) = run(&node, "install")?;
+    let is_clear = said.contains("cannot isolate pods") && said.contains("= \"emulation\"");
+    assert!(is_clear && restarts == 0, "{said}");
+    assert_eq!(fs::read_to_string(node.path("containerd.toml"))?, before);
+    Ok(())
 }

@@ -2,6 +2,8 @@
 //! is a command. Each gets one line in answer.
 
 mod calls;
+mod clock;
+mod dns;
 mod files;
 mod functions;
 mod hoards;
@@ -94,6 +96,10 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
         ["sniff"] => return peers::sniff(),
         ["outer-links"] => return peers::outer_links(),
         ["relay", from, to] => relay::run(from.parse()?, to.parse()?)?,
+        ["dns", how, server, name] => return dns::ask(*how == "tcp", server.parse()?, name),
+        ["dns-serve", at, source] => dns::serve(at.parse()?, source)?,
+        ["clock"] => return clock::read(),
+        ["shift-clock", millis] => clock::shift(millis.parse()?)?,
         ["call", name, arguments @ ..] => return calls::by_name(name, arguments),
         ["open-cgroup", id] => return calls::open_cgroup(id.parse()?),
         ["real-time"] => return Ok(calls::go_real_time()),

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 
-use crate::Namespace;
+use crate::{Namespace, RESOLVER};
 
 // From linux/netfilter_ipv4/ip_tables.h. IPv6 differs only as `Family` says.
 const GET_INFO: i32 = 64;
@@ -22,6 +22,9 @@ const INFO_SIZE: usize = 80;
 const INFO_BYTES: usize = 84;
 /// Where the rules start in a `struct ipt_get_entries`.
 const ENTRIES: usize = 40;
+// Where things are in a `struct ipt_entry`. The rule's size is the upper half of its word.
+const RULE_DESTINATION: usize = 4;
+const RULE_SIZE: usize = 88;
 
 struct Family {
     program: &'static str,
@@ -55,6 +58,15 @@ fn word(bytes: &[u8], at: usize) -> io::Result<u32> {
     Ok(u32::from_ne_bytes(*word.ok_or(io::ErrorKind::InvalidData)?))
 }
 
+/// Skips the IPv4 rules from `at` on that are for Docker's resolver. Returns where the next is.
+fn skip_resolvers(rules: &[u8], mut at: u32) -> io::Result<u32> {
+    let field = |at: u32, offset| word(rules, ENTRIES + at as usize + offset);
+    while field(at, RULE_DESTINATION)?.to_ne_bytes() == RESOLVER.ip().octets() {
+        at += field(at, RULE_SIZE)? >> 16;
+    }
+    Ok(at)
+}
+
 impl Family {
     /// The kernel reads the question from the buffer, and writes the answer over it.
     fn ask(&self, socket: &OwnedFd, option: i32, buffer: &mut [u8]) -> io::Result<()> {
@@ -76,7 +88,10 @@ impl Family {
 
         let valid = word(&info, INFO_VALID_CHAINS)?;
         for index in (0..CHAINS.len()).filter(|index| valid & (1 << index) != 0) {
-            let first = word(&info, INFO_FIRST_RULES + 4 * index)?;
+            let mut first = word(&info, INFO_FIRST_RULES + 4 * index)?;
+            if self.domain == AddressFamily::Inet {
+                first = skip_resolvers(&rules, first)?;
+            }
             let policy = word(&info, INFO_POLICIES + 4 * index)?;
             let verdict = word(&rules, ENTRIES + policy as usize + self.verdict)?;
             if first != policy || verdict.cast_signed() != ACCEPT {

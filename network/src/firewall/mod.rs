@@ -43,7 +43,8 @@ impl Firewall {
         })
     }
 
-    /// Names a place that has a rule, or a policy of dropping. Empty tables do not count.
+    /// Names a place that has a rule, or a policy of dropping. Empty tables do not count, and nor do
+    /// the rules for Docker's resolver, whose traffic stays on the host's side.
     pub fn find_rule(&self) -> io::Result<Option<String>> {
         if let Some(nftables) = &self.nftables
             && let Some(place) = nftables.find_rule().context("read nftables")?

@@ -6,14 +6,18 @@ use netlink_packet_core::NlasIterator;
 use netlink_sys::protocols::NETLINK_NETFILTER;
 
 use super::lister::Lister;
+use crate::RESOLVER;
 
 // From linux/netfilter/nf_tables.h.
 const GET_CHAIN: u16 = 0xa04;
 const GET_RULE: u16 = 0xa07;
 const TABLE: u16 = 1;
 const RULE_CHAIN: u16 = 2;
+const RULE_EXPRESSIONS: u16 = 4;
 const CHAIN_NAME: u16 = 3;
 const CHAIN_POLICY: u16 = 5;
+/// The header of an attribute that holds a constant of four bytes.
+const CONSTANT: [u8; 4] = [8, 0, 1, 0];
 const DROP: &[u8] = &[0; 4];
 /// The size of the `struct nfgenmsg` that comes before the attributes.
 const HEADER_BYTES: usize = 4;
@@ -33,6 +37,13 @@ impl Object {
     fn get(&self, wanted: u16) -> &[u8] {
         let found = self.0.iter().find(|(kind, _)| *kind == wanted);
         found.map_or(&[], |(_, value)| value)
+    }
+
+    /// Whether a rule has the address of Docker's resolver.
+    fn is_for_resolver(&self) -> bool {
+        let address = [CONSTANT, RESOLVER.ip().octets()].concat();
+        let mut places = self.get(RULE_EXPRESSIONS).windows(address.len());
+        places.any(|bytes| bytes == address)
     }
 
     /// `chain` is the attribute that has the chain's name.
@@ -69,7 +80,8 @@ impl Nftables {
             Some(chain) => Ok(Some(chain.place(CHAIN_NAME))),
             None => Ok(self
                 .dump(GET_RULE)?
-                .first()
+                .iter()
+                .find(|rule| !rule.is_for_resolver())
                 .map(|rule| rule.place(RULE_CHAIN))),
         }
     }

@@ -3,6 +3,7 @@
 //! Whatever a VM cannot honour is refused here, by the name of its field.
 
 mod kubelet;
+mod labels;
 mod mounts;
 mod namespaces;
 mod resources;
@@ -227,7 +228,7 @@ fn adapt_process(process: &mut Process) -> Result<()> {
         ));
     }
     rlimits::inherit(process)?;
-    security::adapt_process(process)
+    labels::adapt_process(process)
 }
 
 /// Refuses the hooks that would run in the container's namespaces. The others run on the host.

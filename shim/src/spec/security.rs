@@ -1,42 +1,15 @@
 //! What a container may do to the VM, and so to its neighbours.
 
-use oci_spec::runtime::{
-    Linux, LinuxDevice, LinuxDeviceType, LinuxSeccompAction, Mount, Process, Spec,
-};
+use oci_spec::runtime::{Linux, LinuxDevice, LinuxDeviceType, LinuxSeccompAction, Mount, Spec};
 use squeezy_host::Pool;
 use squeezy_host::error::{Error, Result};
 use squeezy_protocol::sysctl::{self, Scope};
 
 use super::mounts::has_option;
-use super::unsupported;
-
-/// Clients add these unasked wherever the host has AppArmor, to guard the host's kernel.
-/// The VM takes their place.
-const DEFAULT_PROFILES: [&str; 5] = [
-    "",
-    "unconfined",
-    "cri-containerd.apparmor.d",
-    "nerdctl-default",
-    "docker-default",
-];
+use super::{labels, unsupported};
 
 /// The numbers of `/dev/fuse` and `/dev/net/tun`. No hardware is behind them, so the guest's will do.
 const VIRTUAL_DEVICES: [(i64, i64); 2] = [(10, 229), (10, 200)];
-
-pub fn adapt_process(process: &mut Process) -> Result<()> {
-    if !DEFAULT_PROFILES.contains(&process.apparmor_profile().as_deref().unwrap_or_default()) {
-        return unsupported("process.apparmorProfile", "the VM has no AppArmor");
-    }
-    if process
-        .selinux_label()
-        .as_ref()
-        .is_some_and(|label| !label.is_empty())
-    {
-        return unsupported("process.selinuxLabel", "the VM has no SELinux");
-    }
-    process.set_apparmor_profile(None).set_selinux_label(None);
-    Ok(())
-}
 
 /// A spec has no such flag. What sets a privileged container apart is leave to use any device or,
 /// if containerd was told to withhold the host's, to write to sysfs.
@@ -83,13 +56,7 @@ pub fn adapt_linux(linux: &mut Linux, is_privileged: bool) -> Result<()> {
         let why = "it is in no namespace, so only [vm.sysctls] in Squeezy's config can set it";
         return unsupported(&format!("linux.sysctl[{name:?}]"), why);
     }
-    if linux
-        .mount_label()
-        .as_ref()
-        .is_some_and(|label| !label.is_empty())
-    {
-        return unsupported("linux.mountLabel", "the VM has no SELinux");
-    }
+    labels::adapt_linux(linux)?;
     let rules = linux
         .seccomp()
         .iter()

@@ -1,6 +1,7 @@
 //! The host's files that the guest may see. Each is an *export* in one of two *shares*, and each
 //! share has a virtiofsd that serves it.
 
+mod erofs;
 mod exports;
 mod share;
 mod source;

@@ -119,7 +119,9 @@ impl ServedDir {
             if let Some(pin) = &source.pin {
                 move_mount(&pin.mount, "", CWD, &name, flags)?;
                 for entry in std::fs::read_dir(&name)? {
-                    move_mount(open_tree(CWD, &name, CLONE)?, "", CWD, entry?.path(), flags)?;
+                    let path = entry?.path();
+                    let itself = open_tree(CWD, &path, CLONE | OpenTreeFlags::AT_SYMLINK_NOFOLLOW);
+                    move_mount(itself?, "", CWD, &path, flags)?;
                 }
             }
             move_mount(&tree.mount, "", CWD, &name, flags)?;

@@ -11,14 +11,23 @@ use squeezy_host::api::{EXPORT_TIMEOUT, Export, ExportKind};
 use squeezy_host::error::{Context, Result, blocking, within};
 use squeezy_protocol::guest::Share;
 
+use super::erofs;
 use super::tree::Tree;
 
 /// Containers that ask for equal keys get the same export.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Key {
     /// The device and the inode, since the path may come to name another file.
     pub identity: (u64, u64),
     pub export: Export,
+}
+
+impl PartialEq for Key {
+    /// A layer is the same by whatever path it is reached.
+    fn eq(&self, other: &Self) -> bool {
+        let are_layers = [self.export.kind, other.export.kind] == [ExportKind::Layer; 2];
+        self.identity == other.identity && (are_layers || self.export == other.export)
+    }
 }
 
 impl Key {
@@ -81,10 +90,14 @@ impl Source {
         };
         let tree = Tree::copy(&found, export.read_only)?;
         let pin = (export.kind == ExportKind::Scratch).then(|| Tree::copy(&found, true));
+        let image = match export.kind {
+            ExportKind::Layer => erofs::image_of(&found)?,
+            _ => None,
+        };
         Ok(Some(Self {
             pin: pin.transpose()?,
             key: Key {
-                identity: tree.identity,
+                identity: image.unwrap_or(tree.identity),
                 export,
             },
             tree,

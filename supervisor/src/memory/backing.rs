@@ -10,9 +10,10 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
 use rustix::mount::{
-    FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsconfig_set_string, fsmount,
-    fsopen,
+    FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsconfig_set_flag,
+    fsconfig_set_string, fsmount, fsopen,
 };
 use squeezy_host::config::VmPlan;
 use squeezy_host::error::{Context, Result};
@@ -48,6 +49,11 @@ impl GuestMemory {
         let tmpfs = fsopen("tmpfs", FsOpenFlags::FSOPEN_CLOEXEC)?;
         fsconfig_set_string(&tmpfs, "huge", "always")?;
         fsconfig_set_string(&tmpfs, "size", "0")?;
+        match fsconfig_set_flag(&tmpfs, "noswap") {
+            // Before Linux 6.4, only the VM's cgroup keeps it out of swap.
+            Ok(()) | Err(Errno::INVAL) => {}
+            Err(error) => return Err(error.into()),
+        }
         fsconfig_create(&tmpfs)?;
         let root = fsmount(
             &tmpfs,

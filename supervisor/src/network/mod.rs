@@ -1,6 +1,8 @@
 //! The host's side of the pods' networks. [`squeezy_network`] has the picture.
 
 mod forward;
+mod resolver;
+mod tap;
 mod trunk;
 mod wiring;
 
@@ -15,16 +17,19 @@ use squeezy_network::{Channel, Settings, Tag};
 use squeezy_protocol::agent::ConnectPodRequest;
 use tokio_util::task::AbortOnDropHandle;
 
-pub use self::trunk::{Network, create};
+pub use self::tap::{Tap, create};
+pub use self::trunk::Network;
 use self::wiring::Wiring;
 pub use self::wiring::WiringRecord;
 use crate::guest::Guest;
 
-/// One pod's network on the host: its wiring, and the task that serves its port-forwards.
+/// One pod's network on the host: its wiring, and the tasks that serve its port-forwards and its
+/// DNS queries.
 pub struct PodNetwork {
     pod: u64,
     wiring: Wiring,
     _forwarder: AbortOnDropHandle<()>,
+    resolver: Option<AbortOnDropHandle<()>>,
 }
 
 impl PodNetwork {
@@ -39,6 +44,7 @@ impl PodNetwork {
             pod,
             wiring,
             _forwarder,
+            resolver: None,
         })
     }
 
@@ -69,7 +75,15 @@ impl PodNetwork {
     ) -> Result<Self> {
         let adopted = Wiring::adopt(network.clone(), record, channels);
         let adopted = adopted.and_then(|adopted| Self::new(guest, pod, adopted, log));
-        adopted.context("take over the pod's network")
+        let mut adopted = adopted.context("take over the pod's network")?;
+        adopted.serve_names(guest, log);
+        Ok(adopted)
+    }
+
+    /// Starts to pass the pod's DNS queries on, if it has a resolver here. The guest must have its side.
+    pub fn serve_names(&mut self, guest: &Guest, log: &Logger) {
+        let start = |there| resolver::start(there, guest.port.clone(), self.pod, log.clone());
+        self.resolver = self.wiring.resolver.clone().map(start);
     }
 
     /// The request that has the guest set up its side, in the namespace of this container.

@@ -18,12 +18,17 @@ pub struct WiringRecord {
     inode: u64,
     /// The tag of each interface's channel, and the interface's index.
     interfaces: Vec<(Tag, u32)>,
+    /// Whether Docker's resolver listens there.
+    #[serde(default)]
+    has_resolver: bool,
 }
 
 /// The links and programs in place for one pod. Dropping it blocks while the kernel deletes them.
 pub struct Wiring {
     network: Arc<Network>,
     pub record: WiringRecord,
+    /// The namespace, if it has a resolver to be asked.
+    pub resolver: Option<Arc<Namespace>>,
     splices: Vec<Splice>,
     _catch_all: CatchAll,
 }
@@ -43,7 +48,9 @@ impl Wiring {
                 path,
                 inode,
                 interfaces,
+                has_resolver: false,
             },
+            resolver: None,
             splices: Vec::new(),
             _catch_all,
         };
@@ -67,9 +74,10 @@ impl Wiring {
             let tag = network.free_tags().pop_front();
             let tag = tag.ok_or_else(|| io::Error::other("the VM has too many interfaces"))?;
             wiring.record.interfaces.push((tag, interface.index));
-            let splice = Splice::new(&network.trunk, tag, &pod, interface)?;
+            let splice = Splice::new(&network.trunk, tag, &pod, interface, settings.has_resolver)?;
             wiring.splices.push(splice);
         }
+        wiring.set_resolver(pod, settings.has_resolver);
         Ok((wiring, settings, listener))
     }
 
@@ -91,7 +99,13 @@ impl Wiring {
                 wiring.splices.push(Splice::adopt(channel, &pod, index)?);
             }
         }
+        wiring.set_resolver(pod, record.has_resolver);
         Ok((wiring, listener))
+    }
+
+    fn set_resolver(&mut self, pod: Namespace, has_resolver: bool) {
+        self.record.has_resolver = has_resolver;
+        self.resolver = has_resolver.then(|| Arc::new(pod));
     }
 
     pub fn tags(&self) -> Vec<Tag> {

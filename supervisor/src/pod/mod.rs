@@ -175,6 +175,8 @@ impl Pod {
         let (network, settings) = wired.map_err(|error| error.during(&doing))?;
         // The tags are saved before the guest gets them, and the network once it works.
         self.record.tags.extend(network.tags());
+        self.record.tags.sort();
+        self.record.tags.dedup();
         let (record, request) = (
             network.record().clone(),
             network.request(settings, container),
@@ -183,6 +185,9 @@ impl Pod {
         let connected = async {
             self.save().await?;
             agent::call(vm.guest.agent.connect_pod(context(), &request?)).await?;
+            if let Some(network) = &mut self.network {
+                network.serve_names(&vm.guest, &self.log);
+            }
             self.record.network = Some(record);
             self.save().await
         };

@@ -4,28 +4,35 @@ use std::time::{Duration, Instant, SystemTime};
 
 use squeezy_host::agent::{self, context};
 use squeezy_host::error::{Context, Error, Result};
-use squeezy_protocol::agent::{AgentClient, ClockStep, Empty};
+use squeezy_protocol::agent::{AgentClient, Clock, ClockStep, Empty};
 
 const PERIOD: Duration = Duration::from_secs(10);
 /// The guest's clock is left alone if it is this near to the host's.
-const TOLERANCE: Duration = Duration::from_millis(20);
+const TOLERANCE: Duration = Duration::from_millis(1);
+/// The same for a guest whose clock would jump.
+const JUMP_TOLERANCE: Duration = Duration::from_millis(20);
 
 /// The step that the guest's clock needs, unless the round trip could explain its reading.
-fn step(guest_nanos: u64, asked: Duration, round_trip: Duration) -> Option<i64> {
-    let guest = Duration::from_nanos(guest_nanos);
+fn step(clock: &Clock, asked: Duration, round_trip: Duration) -> Option<i64> {
+    let tolerance = if clock.slews {
+        TOLERANCE
+    } else {
+        JUMP_TOLERANCE
+    };
+    let guest = Duration::from_nanos(clock.unix_nanos);
     let host = asked + round_trip / 2;
-    if host.abs_diff(guest) <= round_trip / 2 + TOLERANCE {
+    if host.abs_diff(guest) <= round_trip / 2 + tolerance {
         return None;
     }
     let host = i128::try_from(host.as_nanos()).ok()?;
-    (host - i128::from(guest_nanos)).try_into().ok()
+    (host - i128::from(clock.unix_nanos)).try_into().ok()
 }
 
 pub async fn set_clock(agent: &AgentClient) -> Result<()> {
     let asked = SystemTime::UNIX_EPOCH.elapsed().context("read the clock")?;
     let start = Instant::now();
     let clock = agent::wait(agent.read_clock(context(), &Empty::new())).await?;
-    if let Some(nanos) = step(clock.unix_nanos, asked, start.elapsed()) {
+    if let Some(nanos) = step(&clock, asked, start.elapsed()) {
         let step = ClockStep {
             nanos,
             ..Default::default()
@@ -66,6 +73,13 @@ mod tests {
     #[test]
     fn a_slow_answer_is_no_reason_to_step_and_a_drift_is() {
         let (asked, second) = (Duration::from_secs(100), 1_000_000_000);
+        let step = |unix_nanos, asked, round_trip| {
+            let clock = Clock {
+                unix_nanos,
+                ..Default::default()
+            };
+            step(&clock, asked, round_trip)
+        };
         assert_eq!(step(100 * second, asked, Duration::from_secs(9)), None);
         assert_eq!(step(109 * second, asked, Duration::from_secs(9)), None);
         assert_eq!(

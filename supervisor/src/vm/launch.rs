@@ -65,7 +65,7 @@ pub fn check_files(plan: &VmPlan) -> Result<()> {
     Ok(())
 }
 
-pub fn launch(dir: &VmDir, plan: &VmPlan, cap: &Cap, console: &Console) -> Result<Launched> {
+pub async fn launch(dir: &VmDir, plan: &VmPlan, cap: &Cap, console: &Console) -> Result<Launched> {
     memory::require_room(memory::ROOM_FOR_A_VM)?;
     std::fs::write(dir.file(MARKER), "").context("mark the VM as launched")?;
     let inherited = Inherited {
@@ -81,7 +81,7 @@ pub fn launch(dir: &VmDir, plan: &VmPlan, cap: &Cap, console: &Console) -> Resul
         shares.push((share, socket));
     }
 
-    let (namespace, tap) = network::create()?;
+    let (namespace, tap) = network::create(plan)?;
     let machine = Machine {
         kernel_arguments: kernel_arguments::of(plan),
         memory: GuestMemory::new(plan).context("make a huge tmpfs for the guest's memory")?,
@@ -90,7 +90,7 @@ pub fn launch(dir: &VmDir, plan: &VmPlan, cap: &Cap, console: &Console) -> Resul
         shares,
         inherited,
     };
-    let vmm = VMM.start(dir, plan, machine);
+    let vmm = VMM.start(dir, plan, machine).await;
     let vmm = vmm.context(format_args!("start {}", plan.vmm.display()))?;
     let launched = Launched { vmm, servers };
     dir.save(RECORD, &launched).map(|()| launched)

@@ -68,7 +68,7 @@ impl Vm {
             info!(log, "VM booting"; "vm" => dir.name(), "max_memory" => %plan.max_memory(),
                 "cpus" => plan.cpus, "emulated" => plan.emulated);
             tally(|tally| tally.boots += 1).await;
-            let launched = launch::launch(dir, plan, cap, &console)?;
+            let launched = launch::launch(dir, plan, cap, &console).await?;
             (launched, "boot the VM", "VM booted")
         };
         let diagnostics = Diagnostics::new(&launched, console, cap.clone())?;

@@ -18,6 +18,7 @@ use squeezy_protocol::guest::Share;
 
 use crate::child::Inherited;
 use crate::memory::GuestMemory;
+use crate::network::Tap;
 
 /// The VMM that Squeezy uses.
 pub const VMM: &dyn Vmm = &qemu::Qemu;
@@ -31,14 +32,14 @@ pub trait Vmm: Sync {
     /// Tells an operator how to get a program that works.
     fn advice(&self) -> &'static str;
 
-    /// The program to use if the config names none: the one on `PATH`, or else its bare name.
+    /// The program to use if the config names none: the one that the host has, or else its bare name.
     fn default_program(&self) -> PathBuf;
 
     /// Checks that a program has the devices that a guest needs, and returns its version.
     async fn check(&self, program: &Path) -> Result<String>;
 
     /// Starts its process, which outlives this one.
-    fn start(&self, dir: &VmDir, plan: &VmPlan, machine: Machine) -> io::Result<Started>;
+    async fn start(&self, dir: &VmDir, plan: &VmPlan, machine: Machine) -> io::Result<Started>;
 
     /// Connects to a process that this or an earlier supervisor has started.
     async fn connect(&self, dir: &VmDir) -> Result<Box<dyn Monitor>>;
@@ -66,7 +67,7 @@ pub struct Machine {
     pub(crate) memory: GuestMemory,
     /// The namespace that the tap is in. The VMM runs there, where it can reach nothing.
     pub(crate) network: OwnedFd,
-    pub(crate) tap: OwnedFd,
+    pub(crate) tap: Tap,
     /// The connection to each share's virtiofsd.
     pub(crate) shares: Vec<(Share, UnixStream)>,
     pub(crate) inherited: Inherited,

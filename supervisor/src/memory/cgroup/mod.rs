@@ -92,6 +92,13 @@ impl Cgroup {
             write(parent.join("cgroup.subtree_control"), "+memory")?;
         }
         naming(&self.dir, fs::create_dir(&self.dir))?;
+        // On v2, a kernel with no swap lacks the file.
+        let swap = self
+            .dir
+            .join(self.pick("memory.swappiness", "memory.swap.max"));
+        if swap.exists() {
+            write(swap, "0")?;
+        }
         self.set_limit(limit)
     }
 

@@ -2,32 +2,32 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::RawFd;
+use std::os::fd::{OwnedFd, RawFd};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{UnixListener, UnixStream as StdStream};
 use std::path::Path;
 
 use nix::unistd::Gid;
-use squeezy_host::config::VmPlan;
+use squeezy_host::config::{Kvm, VmPlan};
 use squeezy_host::state::VmDir;
 use squeezy_protocol::guest::PORT_NAME;
 
 use super::{AGENT_SOCKET, MONITOR_SOCKET};
 use crate::child::{Jail, Launcher};
 use crate::memory::Backing;
+use crate::network::Tap;
 use crate::vmm::{Machine, Started};
 
-/// The group that lets a user other than root open `/dev/kvm`.
-fn kvm_group() -> io::Result<Gid> {
-    let kvm = Path::new("/dev/kvm").metadata()?;
-    if kvm.mode() & 0o060 != 0o060 {
-        let cause = "QEMU does not run as root, so /dev/kvm must be open to its group";
-        return Err(io::Error::other(cause));
-    }
-    Ok(Gid::from_raw(kvm.gid()))
-}
+/// The property, new in QEMU 8.2, by which KVM maps only those parts of the region that have a plugged
+/// block. It keeps tables for all that it maps.
+pub const DYNAMIC_SLOTS: &str = "dynamic-memslots";
 
-pub fn start(dir: &VmDir, plan: &VmPlan, machine: Machine) -> io::Result<Started> {
+pub fn start(
+    dir: &VmDir,
+    plan: &VmPlan,
+    machine: Machine,
+    has_dynamic_slots: bool,
+) -> io::Result<Started> {
     let memory = machine.memory;
     let mut groups = Vec::new();
     let mut qemu = Arguments(Launcher::new(&plan.vmm));
@@ -50,7 +50,8 @@ pub fn start(dir: &VmDir, plan: &VmPlan, machine: Machine) -> io::Result<Started
         // With ERMS the guest clears and copies by `rep movsb`, which is emulated a byte at a time.
         qemu.add("-cpu", "max,la57=off,erms=off,phys-bits=46");
     } else {
-        groups.push(kvm_group()?);
+        let kvm = Kvm::find().map_err(io::Error::other)?;
+        groups.extend(kvm.group.map(Gid::from_raw));
         qemu.add("-accel", "kvm");
         qemu.add("-cpu", "host,host-phys-bits=on");
     }
@@ -69,13 +70,9 @@ pub fn start(dir: &VmDir, plan: &VmPlan, machine: Machine) -> io::Result<Started
         qemu.memory("shared", &memory.shared)?,
         qemu.memory("region", &memory.partitions)?,
     );
-    qemu.device("virtio-mem-pci,id=partitions,memdev=region,block-size=2M");
     qemu.device("virtio-balloon-pci,free-page-reporting=on");
-
-    let tap = qemu.0.pass(machine.tap);
-    qemu.add("-netdev", &format!("tap,id=trunk,fd={tap}"));
-    // With no filters, it takes frames for every pod's address and tag.
-    qemu.device("virtio-net-pci,netdev=trunk,romfile=,ctrl_rx=off,ctrl_rx_extra=off,ctrl_vlan=off");
+    qemu.device("virtio-rng-pci");
+    qemu.trunk(machine.tap);
 
     qemu.listen("monitor", &dir.file(MONITOR_SOCKET))?;
     qemu.add("-qmp", "chardev:monitor");
@@ -91,6 +88,13 @@ pub fn start(dir: &VmDir, plan: &VmPlan, machine: Machine) -> io::Result<Started
             "vhost-user-fs-pci,chardev={tag},tag={tag},queue-size=1024"
         ));
     }
+
+    // This is last, since it takes as many memory slots as the devices before it can follow.
+    let mut partitions = String::from("virtio-mem-pci,id=partitions,memdev=region,block-size=2M");
+    if has_dynamic_slots {
+        partitions += &format!(",{DYNAMIC_SLOTS}=on");
+    }
+    qemu.device(&partitions);
 
     qemu.0.jail = Some(Jail {
         network: machine.network,
@@ -113,6 +117,28 @@ impl Arguments {
 
     fn device(&mut self, device: &str) {
         self.add("-device", device);
+    }
+
+    /// Passes descriptors, and returns their numbers as one value.
+    fn list(&mut self, fds: Vec<OwnedFd>) -> String {
+        Vec::from_iter(fds.into_iter().map(|fd| self.0.pass(fd).to_string())).join(":")
+    }
+
+    fn trunk(&mut self, Tap { queues, workers }: Tap) {
+        // With no filters, it takes frames for every pod's address and tag.
+        let mut device = String::from(
+            "virtio-net-pci,netdev=trunk,romfile=,ctrl_rx=off,ctrl_rx_extra=off,ctrl_vlan=off",
+        );
+        if queues.len() > 1 {
+            // An interrupt for each way of each queue, and two for the device itself.
+            device += &format!(",mq=on,vectors={}", 2 * queues.len() + 2);
+        }
+        let mut tap = format!("tap,id=trunk,fds={}", self.list(queues));
+        if !workers.is_empty() {
+            tap += &format!(",vhost=on,vhostfds={}", self.list(workers));
+        }
+        self.add("-netdev", &tap);
+        self.device(&device);
     }
 
     fn socket(&mut self, id: &str, socket: StdStream) {

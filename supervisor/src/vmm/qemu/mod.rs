@@ -17,8 +17,10 @@ use tokio::process::Command;
 use super::{Machine, Monitor, Started, Vmm};
 
 const PROGRAM: &str = "qemu-system-x86_64";
+/// Where RHEL and its kin have it.
+const OFF_PATH: &str = "/usr/libexec/qemu-kvm";
 /// The devices that a build of QEMU may have left out.
-const DEVICES: [&str; 2] = ["virtio-mem-pci", "vhost-user-fs-pci"];
+const DEVICES: [&str; 3] = ["virtio-mem-pci", "vhost-user-fs-pci", "virtio-rng-pci"];
 const CHECK_TIMEOUT: Duration = Duration::from_secs(60);
 
 // QEMU listens on these, in the VM's directory.
@@ -53,7 +55,8 @@ impl Vmm for Qemu {
 
     fn default_program(&self) -> PathBuf {
         let path = std::env::var_os("PATH").unwrap_or_default();
-        let mut candidates = std::env::split_paths(&path).map(|dir| dir.join(PROGRAM));
+        let on_path = std::env::split_paths(&path).map(|dir| dir.join(PROGRAM));
+        let mut candidates = on_path.chain([OFF_PATH.into()]);
         (candidates.find(|program| program.is_file())).unwrap_or(PROGRAM.into())
     }
 
@@ -67,8 +70,13 @@ impl Vmm for Qemu {
         Ok(version.lines().next().unwrap_or_default().into())
     }
 
-    fn start(&self, dir: &VmDir, plan: &VmPlan, machine: Machine) -> io::Result<Started> {
-        command::start(dir, plan, machine)
+    async fn start(&self, dir: &VmDir, plan: &VmPlan, machine: Machine) -> io::Result<Started> {
+        // Only KVM gains by them. If the program cannot be asked, its start will say why.
+        let has_dynamic_slots = !plan.emulated && {
+            let properties = ask(&plan.vmm, &["-device", "virtio-mem-pci,help"]).await;
+            properties.is_ok_and(|all| all.contains(command::DYNAMIC_SLOTS))
+        };
+        command::start(dir, plan, machine, has_dynamic_slots)
     }
 
     async fn connect(&self, dir: &VmDir) -> Result<Box<dyn Monitor>> {

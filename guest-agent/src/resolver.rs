@@ -1,0 +1,95 @@
+//! Takes the DNS queries that a pod sends to Docker's resolver, and has the host answer them.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use futures::{FutureExt, StreamExt, stream};
+use rustix::net::sockopt::set_socket_linger;
+use squeezy_network::{Namespace, Replies, Stub};
+use squeezy_protocol::dns::{self, Client, MAX_QUERY_BYTES, MOST_QUERIES, Transport};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
+
+const MOST_CONNECTIONS: usize = 32;
+/// How long a connection may take over one query and its answer.
+const TIMEOUT: Duration = Duration::from_secs(20);
+/// The pause after a socket's error, which may be a lack of memory or descriptors.
+const PAUSE: Duration = Duration::from_millis(100);
+
+/// A pod's sockets. They outlast a supervisor, so new queries wait for the next.
+pub struct Resolver {
+    datagrams: UdpSocket,
+    listener: TcpListener,
+    replies: Replies,
+}
+
+impl Resolver {
+    pub fn new(namespace: &Namespace) -> io::Result<Self> {
+        let stub = Stub::listen(namespace)?;
+        Ok(Self {
+            datagrams: UdpSocket::from_std(stub.datagrams)?,
+            listener: TcpListener::from_std(stub.listener)?,
+            replies: stub.replies,
+        })
+    }
+
+    /// Passes queries on until the stream ends.
+    pub async fn relay(&self, stream: impl AsyncRead + AsyncWrite) -> io::Result<()> {
+        let (host, pump) = Client::new(stream);
+        let (host, for_ever) = (&host, || stream::repeat(()));
+        let datagrams = for_ever().then(|()| self.receive());
+        let datagrams = datagrams.for_each_concurrent(MOST_QUERIES, |(query, peer)| async move {
+            let answer = host.ask(Transport::Udp, query).await;
+            if let (Some(answer), SocketAddr::V4(peer)) = (answer, peer) {
+                // The client asks again, as after any datagram that is lost.
+                let _ = self.replies.send(peer, &answer);
+            }
+        });
+        let connections = for_ever().then(|()| self.accept());
+        let connections =
+            connections.for_each_concurrent(MOST_CONNECTIONS, |client| converse(host, client));
+        tokio::select! {
+            ended = pump => ended,
+            _ = futures::future::join(datagrams.boxed(), connections.boxed()) => Ok(()),
+        }
+    }
+
+    async fn receive(&self) -> (Vec<u8>, SocketAddr) {
+        let mut query = Vec::with_capacity(MAX_QUERY_BYTES);
+        loop {
+            match self.datagrams.recv_buf_from(&mut query).await {
+                Ok((_, peer)) => return (query, peer),
+                Err(_) => tokio::time::sleep(PAUSE).await,
+            }
+        }
+    }
+
+    async fn accept(&self) -> TcpStream {
+        loop {
+            match self.listener.accept().await {
+                Ok((client, _)) => return client,
+                Err(_) => tokio::time::sleep(PAUSE).await,
+            }
+        }
+    }
+}
+
+/// Answers one query after another, until something fails or takes too long.
+async fn converse(host: &Client, mut client: TcpStream) {
+    loop {
+        match tokio::time::timeout(TIMEOUT, answer(host, &mut client)).await {
+            Ok(Some(())) => {}
+            Ok(None) => return,
+            Err(_) => break,
+        }
+    }
+    // A reset drops what the client has not read.
+    let _ = set_socket_linger(&client, Some(Duration::ZERO));
+}
+
+async fn answer(host: &Client, client: &mut TcpStream) -> Option<()> {
+    let query = dns::receive(client, MAX_QUERY_BYTES).await.ok()?;
+    let answer = host.ask(Transport::Tcp, query).await?;
+    dns::send(client, &answer).await.ok()
+}

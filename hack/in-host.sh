@@ -1,0 +1,20 @@
+#!/bin/bash
+# What test-host.sh runs in its machine: installs the .deb, and runs the tests.
+# shellcheck source=hack/lib.sh
+. "$(dirname "$0")/lib.sh"
+
+[ "$(uname -n)" = squeezy-test-host ] || die "this changes the machine, so run it by make test-host"
+[ -e /dev/kvm ] || die "the machine has no KVM"
+# With the usual 64, vhost-net leaves QEMU one memory slot for the whole region.
+modprobe vhost max_mem_regions=509
+dpkg --install "$ROOT"/target/package/*.deb >/dev/null
+# The sandboxed tests take Squeezy from there.
+dpkg-deb --extract "$ROOT"/target/package/*.deb /opt/deb
+mount --bind /opt/deb/usr "$ROOT/target/dist"
+squeezy check --no-fallback
+
+filters=("$@")
+[ $# != 0 ] || mapfile -t filters < <(grep '^[^#]' "$ROOT/integration/host-tests.txt")
+export SQUEEZY_BUILD=$ROOT/target
+cat /job/{own,sandboxed}.json |
+    "$PROGRAMS/suites" --sandbox "$ROOT/hack/sandbox.sh" --outside host --jobs 1 "${filters[@]}"

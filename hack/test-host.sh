@@ -1,0 +1,36 @@
+#!/bin/bash
+# Boots the machine of build-host-image.sh, with no network device, and runs in-host.sh in it.
+# The arguments are filters, in place of those in integration/host-tests.txt.
+# shellcheck source=hack/lib.sh
+. "$(dirname "$0")/lib.sh"
+
+job=$(mktemp -d)
+trap 'rm -rf "$job"' EXIT
+build() { "$ROOT/hack/cargo.sh" test --no-run --message-format=json-render-diagnostics "${@/#/--test=}"; }
+build host >"$job/own.json"
+build boundary faults kernel memory runtime >"$job/sandboxed.json"
+
+# It sees these at the same paths, and cannot change them.
+shares=(-virtfs "local,mount_tag=job,security_model=none,path=${job//,/,,}")
+for dir in "$ROOT" "$CACHE" "$CARGO_TARGET_DIR"; do
+    tag=share${#shares[@]}
+    shares+=(-virtfs "local,mount_tag=$tag,security_model=none,readonly=on,multidevs=remap,path=${dir//,/,,}")
+    echo "mount --mkdir -t 9p -o ro,cache=loose,msize=512000 $tag ${dir@Q}"
+done >"$job/run"
+echo "SQUEEZY_CACHE=${CACHE@Q} CARGO_TARGET_DIR=${CARGO_TARGET_DIR@Q} ${ROOT@Q}/hack/in-host.sh ${*@Q} &&
+    touch /job/passed" >>"$job/run"
+
+if [ -w /dev/kvm ] && grep -qsx '[Y1]' /sys/module/kvm_{intel,amd}/parameters/nested; then
+    cpu=(-accel kvm -cpu host)
+else
+    say "This host has no nested KVM, so the machine is emulated, and slow"
+    cpu=(-accel "tcg,thread=multi" -cpu "max,la57=off,erms=off")
+fi
+cd "$ROOT/target/host"
+timeout --foreground 2h qemu-system-x86_64 -nodefaults -no-reboot -display none -machine q35 "${cpu[@]}" \
+    -smp 2 -m 6G -drive file=root.img,format=raw,if=virtio,snapshot=on "${shares[@]}" \
+    -device virtio-rng-pci -serial "file:$ROOT/target/host-console.log" \
+    -chardev stdio,id=output -device virtio-serial-pci -device virtconsole,chardev=output \
+    -kernel vmlinuz -initrd initrd.img -append "root=/dev/vda rw console=ttyS0 panic=-1 mitigations=off \
+        systemd.unit=job.service systemd.mask=serial-getty@hvc0.service" </dev/null | tr -d '\r'
+[ -e "$job/passed" ] || die "the tests failed. The machine's console is in target/host-console.log"

@@ -1,0 +1,139 @@
+//! What a VM gets from KVM and from a newer QEMU.
+
+use std::fs;
+
+use anyhow::{Context, Result, ensure};
+use squeezy_integration::{Node, Output, Size, eventually, on_host};
+
+use crate::node;
+
+fn number(text: String) -> Result<u64> {
+    text.parse().with_context(|| format!("read {text:?}"))
+}
+
+#[test]
+fn the_guest_sees_its_clock_and_its_stolen_time() -> Result<()> {
+    let node = node("")?;
+    node.run("a").detach(&[])?;
+    assert!(!node.vm()?.emulated);
+    let read = |script| node.exec("a", script)?.success();
+    let clock = read("cat /sys/devices/system/clocksource/*/available_clocksource")?;
+    assert!(clock.contains("kvm-clock"), "{clock}");
+    eventually(|| {
+        ensure!(number(read("awk '/^cpu / { print $9 }' /proc/stat")?)? > 0);
+        Ok(())
+    })
+}
+
+/// How many mappings of the partitions' file the file servers have, which follow the memory slots.
+fn slots() -> Result<u64> {
+    number(on_host(
+        "pid=$(pgrep -nf -- --shared-dir); grep -c squeezy-partitions /proc/$pid/maps || :",
+    )?)
+}
+
+#[test]
+fn memory_slots_are_added_with_use() -> Result<()> {
+    let node = node("vm.max_memory = '8Gi'")?;
+    let mut stays = node.run("stays").workload_with_data()?;
+    assert_eq!(slots()?, 1);
+    let run = node.run("large").flags(&node.volume("volume", "rw")?);
+    let mut large = run.workload()?;
+    for command in [
+        "touch-huge 1100",
+        "write /volume/file 8",
+        "read /large",
+        "verify",
+    ] {
+        large.ask(command)?;
+    }
+    assert_eq!(slots()?, 2);
+    assert_eq!(large.finish()?, 0);
+    eventually(|| {
+        ensure!(node.host_memory()? < Size::mib(160));
+        Ok(())
+    })?;
+    stays.ask("read /large")?;
+    stays.ask("verify").map(drop)
+}
+
+/// What the host spends on a VM: its guest's memory, and the anonymous memory of its processes.
+fn cost(node: &Node) -> Result<(Size, Size)> {
+    let pids = squeezy_integration::host::squeezy_processes().into_iter();
+    let files = Vec::from_iter(pids.map(|(pid, _)| format!("/proc/{pid}/status"))).join(" ");
+    let sum = format!("awk '/^(RssAnon|VmPTE)/ {{ n += $2 }} END {{ print n }}' {files}");
+    Ok((
+        node.host_memory()?,
+        Size::new(number(on_host(&sum)?)? << 10),
+    ))
+}
+
+/// The figures that it prints are those in `docs/benchmarks.md`.
+#[test]
+fn an_empty_vm_and_an_added_instance_are_small() -> Result<()> {
+    const ADDED: u64 = 8;
+    let node = node("")?;
+    node.run("first").sh("true")?.success()?;
+    node.wait_until_empty()?;
+    let settled = || {
+        // Cache and free pages take this long to go back.
+        std::thread::sleep(std::time::Duration::from_secs(25));
+        cost(&node)
+    };
+    let (guest, processes) = settled()?;
+    println!("An empty VM: {guest} of guest RAM, and {processes} in its processes");
+    assert!(guest <= Size::mib(64));
+
+    let start = |n| {
+        node.run(&format!("idle{n}"))
+            .limit(Size::mib(256))
+            .detach(&[])
+    };
+    start(0)?;
+    let one = settled()?;
+    (1..=ADDED).try_for_each(start)?;
+    let all = settled()?;
+    let [guest, processes] = [all.0 - one.0, all.1 - one.1].map(|s| Size::new(s.bytes() / ADDED));
+    println!("An added instance: {guest} of guest RAM, and {processes} in processes");
+    assert!(guest + processes <= Size::mib(8));
+    Ok(())
+}
+
+#[test]
+fn a_device_that_only_root_can_open_is_seen_and_emulated_around() -> Result<()> {
+    let node = node("")?;
+    let mode = fs::metadata("/dev/kvm")?.permissions();
+    on_host("chmod 600 /dev/kvm")?;
+    let strict = Output::of_script("squeezy check --no-fallback");
+    let emulated = node
+        .run("a")
+        .detach(&[])
+        .and_then(|()| Ok(node.vm()?.emulated));
+    fs::set_permissions("/dev/kvm", mode)?;
+    let strict = strict?;
+    assert!(
+        strict.code == 1 && strict.stdout.contains("has mode 0600"),
+        "{strict:?}"
+    );
+    assert!(emulated? && node.log().contains("the VM is emulated"));
+    Ok(())
+}
+
+#[test]
+fn the_guests_memory_stays_out_of_swap() -> Result<()> {
+    let node = node("")?;
+    on_host("fallocate -l 256M /swap; chmod 600 /swap; mkswap /swap; swapon /swap")?;
+    let mut workload = node.run("a").workload()?;
+    workload.ask("touch-huge 64")?;
+    let pid = node.vm()?.vmm_pid;
+    let swapped = on_host(&format!(
+        "cd /sys/fs/cgroup$(cut -d: -f3 /proc/{pid}/cgroup)
+         echo 200M >memory.reclaim || :; cat memory.swap.current
+         echo max >memory.swap.max; echo 200M >memory.reclaim || :
+         awk '/squeezy-(shared|partitions)/ {{ ours = 1 }} ours && /^Swap:/ {{ n += $2; ours = 0 }}
+              END {{ print n }}' /proc/{pid}/smaps"
+    ));
+    on_host("swapoff /swap; rm /swap")?;
+    assert_eq!(swapped?, "0\n0");
+    workload.ask("verify").map(drop)
+}

@@ -1,0 +1,105 @@
+//! The machine's own systemd and containerd.
+
+use std::fs;
+
+use anyhow::{Context, Result, ensure};
+use squeezy_integration::cri::{Cri, setup};
+use squeezy_integration::{Containerd, IMAGE, RUNTIME, Size, eventually, host, on_host};
+
+use crate::{installed, load, prepare_empty};
+
+fn cgroup_of(pid: u32) -> Result<String> {
+    let line = fs::read_to_string(format!("/proc/{pid}/cgroup"))?;
+    Ok(line.trim().trim_start_matches("0::").into())
+}
+
+fn wait_until_no_scope() -> Result<()> {
+    eventually(|| {
+        let units = on_host("systemctl list-units --all --no-legend 'squeezy-*'")?;
+        ensure!(units.is_empty(), "{units}");
+        Ok(())
+    })
+}
+
+#[test]
+fn a_container_and_its_capped_vm_outlast_containerds_unit() -> Result<()> {
+    prepare_empty("")?;
+    load("ctr image import -", IMAGE)?;
+    on_host(&format!(
+        "ctr run -d --runtime {RUNTIME} --memory-limit 268435456 {IMAGE} a workload 'touch-huge 128' pause"
+    ))?;
+    let vm = || host::status(host::vm_dirs().first().context("no VM")?);
+    let before = eventually(|| {
+        let vm = vm()?;
+        ensure!(vm.partitions_resident >= Size::mib(128));
+        Ok(vm)
+    })?;
+    let cgroup = cgroup_of(before.vmm_pid)?;
+    assert!(cgroup.starts_with("/system.slice/squeezy-"), "{cgroup}");
+    let cap =
+        || anyhow::Ok(on_host(&format!("cat /sys/fs/cgroup{cgroup}/memory.max"))?.parse::<u64>()?);
+    let granted = cap()?;
+
+    for (n, verb) in [
+        "restart containerd",
+        "kill -s KILL --kill-whom=main containerd",
+        "daemon-reexec",
+    ]
+    .iter()
+    .enumerate()
+    {
+        on_host(&format!("systemctl {verb}"))?;
+        let said = eventually(|| on_host(&format!("ctr task exec --exec-id {n}-$$ a echo here")))?;
+        assert_eq!((said.as_str(), cap()?), ("here", granted), "{verb}");
+    }
+    assert_eq!(vm()?.supervisor_pid, before.supervisor_pid);
+    on_host("ctr task delete --force a; ctr container delete a")?;
+    eventually(|| {
+        ensure!(vm()?.partitions_resident < Size::mib(32) && cap()? < granted);
+        Ok(())
+    })?;
+    on_host("squeezy stop --all")?;
+    wait_until_no_scope()
+}
+
+fn with_systemd_cgroups(dir: &std::path::Path) -> Result<String> {
+    Ok(setup::set_up(dir)?.replace(
+        "io.containerd.runc.v2'",
+        "io.containerd.runc.v2'\noptions.SystemdCgroup = true",
+    ))
+}
+
+#[test]
+fn pods_run_in_the_slices_that_the_kubelet_names() -> Result<()> {
+    prepare_empty("")?;
+    let cri = Cri::new(Containerd {
+        cri: Some(with_systemd_cgroups),
+        ..installed()
+    })?;
+    for handler in ["runc", "squeezy"] {
+        let slice = format!("kubepods-burstable-pod{handler}.slice");
+        let parent = format!("/kubepods.slice/kubepods-burstable.slice/{slice}");
+        let pod = cri.pod(handler).on(handler);
+        let pod = pod.edit(|pod| pod.linux.get_or_insert_default().cgroup_parent = parent);
+        let pod = pod.run()?;
+        let script = "cat /sys/fs/cgroup/memory.max; exec workload 'touch-huge 96'";
+        let hog = pod.container("hog", script).limit(Size::mib(64)).start()?;
+        assert_eq!(hog.wait()?.exit_code, 137, "{handler}");
+        hog.wait_for_log("67108864")?;
+    }
+    cri.remove_all_pods()?;
+    cri.node.wait_until_empty()?;
+    drop(cri);
+    wait_until_no_scope()
+}
+
+#[test]
+fn with_no_system_bus_a_vm_still_gets_its_scope() -> Result<()> {
+    let node = crate::node("")?;
+    on_host("mv /run/dbus /run/no-dbus")?;
+    let started = node.run("a").detach(&[]);
+    on_host("mv /run/no-dbus /run/dbus")?;
+    started?;
+    assert!(cgroup_of(node.vm()?.vmm_pid)?.ends_with(".scope/vm"));
+    Ok(())
+}

@@ -1,0 +1,47 @@
+//! Tells when a namespace's links or routes change.
+
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+
+use netlink_sys::Socket;
+use netlink_sys::protocols::NETLINK_ROUTE;
+
+/// A socket that does not block, and is readable after a change.
+pub struct LinkEvents(Socket);
+
+impl LinkEvents {
+    /// Listens in the caller's namespace.
+    pub fn open() -> io::Result<Self> {
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind_auto()?;
+        for group in [
+            libc::RTNLGRP_LINK,
+            libc::RTNLGRP_IPV4_ROUTE,
+            libc::RTNLGRP_IPV6_ROUTE,
+        ] {
+            socket.add_membership(group)?;
+        }
+        socket.set_non_blocking(true)?;
+        Ok(Self(socket))
+    }
+
+    /// Returns whether there has been a change since the last call.
+    pub fn drain(&self) -> bool {
+        // This error stands for the events that did not fit.
+        let is_event = |read: io::Result<usize>| match read {
+            Ok(_) => true,
+            Err(error) => error.raw_os_error() == Some(libc::ENOBUFS),
+        };
+        let mut has_changed = false;
+        while is_event(self.0.recv(&mut &mut [0; 1][..], 0)) {
+            has_changed = true;
+        }
+        has_changed
+    }
+}
+
+impl AsRawFd for LinkEvents {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}
