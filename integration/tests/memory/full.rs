@@ -47,3 +47,17 @@ fn it_dies_for_a_container_that_is_starting_too() -> Result<()> {
     assert_eq!(containers.iter().filter(|c| c.running).count(), 10);
     Ok(())
 }
+
+#[test]
+fn a_hog_dies_though_the_kernels_free_memory_is_in_pieces() -> Result<()> {
+    let node = Node::with_config("vm.max_memory = '2Gi'")?;
+    let mut pair = [node.run("stays").workload()?, node.run("goes").workload()?];
+    for turn in 0..400 {
+        pair[turn % 2].ask("socket-pairs 1")?;
+    }
+    assert_eq!(pair[1].finish()?, 0);
+    let script =
+        "echo 1000 >/proc/self/oom_score_adj; exec workload 'touch-huge 1000' 'touch-huge 1000'";
+    assert_eq!(node.run("hog").sh(script)?.code, KILLED);
+    pair[0].ask("ping").map(drop)
+}

@@ -82,7 +82,8 @@ fn the_copies_of_its_config_maps_count_towards_it() -> Result<()> {
         .limit(Size::mib(16))
         .start()?;
     let total = |pod: &Pod, limit| {
-        let mut app = burstable(pod.container("app", "cat /maps/*/file | wc -c"), limit);
+        let script = "cat /maps/*/file >/dev/null && echo $(($(stat -c %s+ /maps/*/file) 0))";
+        let mut app = burstable(pod.container("app", script), limit);
         for number in 0..12 {
             let volume = pod.volume("configmap", &number.to_string())?;
             on_host(&format!("truncate -s 30M {volume:?}/file"))?;
