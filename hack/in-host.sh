@@ -11,7 +11,7 @@ dpkg --install "$ROOT"/target/package/*.deb >/dev/null
 # The sandboxed tests take Squeezy from there.
 dpkg-deb --extract "$ROOT"/target/package/*.deb /opt/deb
 mount --bind /opt/deb/usr "$ROOT/target/dist"
-squeezy check --no-fallback
+squeezy check --no-fallback || { tail -n 20 /run/squeezy/failures/*/*.log && exit 1; }
 
 filters=("$@")
 [ $# != 0 ] || mapfile -t filters < <(grep '^[^#]' "$ROOT/integration/host-tests.txt")
