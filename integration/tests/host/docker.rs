@@ -15,15 +15,15 @@ fn prepare() -> Result<()> {
     on_host(&format!("docker image inspect {IMAGE}"))
         .map(drop)
         .or_else(|_| crate::load("docker load", IMAGE))?;
-    on_host("rm -rf /work; mkdir /work").map(drop)
+    on_host("rm -rf /srv/user; mkdir /srv/user").map(drop)
 }
 
 /// `run` gets the runtime, and `IMAGE` is the test image.
 fn typed(args: &str) -> String {
     let args = args.replace("IMAGE", IMAGE);
     match args.strip_prefix("run ") {
-        Some(rest) => format!("cd /work; docker run --runtime {RUNTIME} {rest}"),
-        None => format!("cd /work; docker {args}"),
+        Some(rest) => format!("cd /srv/user; docker run --runtime {RUNTIME} {rest}"),
+        None => format!("cd /srv/user; docker {args}"),
     }
 }
 
@@ -53,8 +53,8 @@ fn the_manuals_page_works() -> Result<()> {
 #[test]
 fn each_flag_of_run_applies_as_on_runc() -> Result<()> {
     prepare()?;
-    fs::write("/work/file", "shared\n")?;
-    let flags = "-m 64m --cpus 0.5 --pids-limit 50 -v /work:/dir:ro -v named:/v -e A=b --user user \
+    fs::write("/srv/user/file", "shared\n")?;
+    let flags = "-m 64m --cpus 0.5 --pids-limit 50 -v /srv/user:/dir:ro -v named:/v -e A=b --user user \
                  --group-add 77 --read-only --tmpfs /t --shm-size 8m -w /tmp -h box --add-host far:192.0.2.1 \
                  --cap-drop ALL --ulimit nofile=500 --sysctl net.core.somaxconn=99 --init";
     let script = "cd /sys/fs/cgroup; cat memory.max cpu.max pids.max /dir/file /proc/sys/net/core/somaxconn; \
@@ -125,12 +125,12 @@ fn a_detached_container_takes_every_command() -> Result<()> {
     wait_for("ps", "Paused")?;
     docker("unpause web")?;
 
-    fs::write("/work/file", "copied")?;
+    fs::write("/srv/user/file", "copied")?;
     docker("cp file web:/tmp/index.html")?;
     wait_for("exec web cat /tmp/index.html", "copied")?;
     docker("exec web sh -c 'echo mine >/made; rm /large'")?;
     docker("cp web:/made made")?;
-    assert_eq!(fs::read_to_string("/work/made")?, "mine\n");
+    assert_eq!(fs::read_to_string("/srv/user/made")?, "mine\n");
     wait_for("diff web", "D /large")?;
     docker("commit web committed")?;
     assert_eq!(
@@ -196,7 +196,7 @@ fn composes_services_find_each_other_by_name() -> Result<()> {
         json!({"image": IMAGE, "runtime": RUNTIME, "command": ["sh", "-c", script], "stop_grace_period": "1s"})
     };
     let services = json!({"a": service("a", "b"), "b": service("b", "a")});
-    fs::write("/work/compose.yaml", format!("services: {services}"))?;
+    fs::write("/srv/user/compose.yaml", format!("services: {services}"))?;
     docker("compose up -d")?;
     wait_for("compose logs a", "I am b")?;
     wait_for("compose logs b", "I am a")?;
