@@ -42,6 +42,7 @@ build() {
     rm -rf "$tree"
 }
 
-lock kernel
+# A kernel that is built need not wait for another's build.
+[ -d "$out" ] || lock kernel
 [ -d "$out" ] || build "$@"
 echo "$out"
