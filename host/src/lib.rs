@@ -12,6 +12,7 @@ pub mod config;
 pub mod error;
 mod identity;
 pub mod limits;
+pub mod mount_table;
 pub mod process;
 pub mod state;
 

@@ -8,12 +8,13 @@ use slog::{Logger, warn};
 use squeezy_host::agent::{self, context};
 use squeezy_host::client::Lease;
 use squeezy_host::error::{Context, Error, Result};
+use squeezy_host::mount_table;
 use squeezy_protocol::agent::SetSubmountsRequest;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{HostTree, MountTable, table};
+use super::{HostTree, MountTable};
 
 /// The least time between two reads of the table, however busy the host is.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -108,7 +109,7 @@ pub fn follow(
         found.map(|index| paths.swap_remove(index));
     }
     let doing = "watch the host's mounts";
-    let table = File::open(table::PATH).context(doing)?;
+    let table = File::open(mount_table::PATH).context(doing)?;
     // SAFETY: a `File` owns its descriptor, and always gives the same one.
     let table = unsafe { AsyncFd::register_with_interest(table, Interest::PRIORITY) };
     let table = table.map_err(std::io::Error::from).context(doing)?;

@@ -4,22 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
-use procfs::process::MountInfo;
-
-pub const PATH: &str = "/proc/self/mountinfo";
-
-/// mountinfo writes a space, a tab, a newline and a backslash in octal, and procfs leaves them so.
-fn unescape(path: &Path) -> PathBuf {
-    let escapes = [
-        ("\\040", " "),
-        ("\\011", "\t"),
-        ("\\012", "\n"),
-        ("\\134", "\\"),
-    ];
-    let path = path.to_string_lossy().into_owned();
-    let path = (escapes.iter()).fold(path, |path, (code, plain)| path.replace(code, plain));
-    path.into()
-}
+use squeezy_host::mount_table::{self, PATH};
 
 #[derive(Clone, Debug)]
 pub struct HostMount {
@@ -40,15 +25,13 @@ impl HostMount {
 #[derive(Default)]
 pub struct MountTable(OnceLock<Vec<HostMount>>);
 
-/// Goes a line at a time, so that one odd mount of the host's cannot fail every pod.
 fn parse(table: &[u8]) -> Vec<HostMount> {
-    let table = String::from_utf8_lossy(table);
-    let mounts = table.lines().flat_map(MountInfo::from_line);
+    let mounts = mount_table::parse(table).into_iter();
     // What autofs has mounted is listed too.
     let mounts = mounts.filter(|mount| mount.fs_type != "autofs");
     let mut mounts = Vec::from_iter(mounts.map(|mount| HostMount {
         id: mount.mnt_id.unsigned_abs().into(),
-        path: unescape(&mount.mount_point),
+        path: mount.mount_point,
         read_only: mount.mount_options.contains_key("ro"),
         origin: (mount.majmin, mount.root),
     }));
@@ -73,12 +56,6 @@ impl MountTable {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn undoes_each_escape_once() {
-        let line = r"36 35 98:0 / /a\040b\134040c rw - tmpfs tmpfs rw";
-        assert_eq!(parse(line.as_bytes())[0].path, Path::new(r"/a b\040c"));
-    }
 
     #[test]
     fn lists_what_is_below_a_directory_from_the_top_down() {

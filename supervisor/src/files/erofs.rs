@@ -6,8 +6,8 @@ use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
-use procfs::process::MountInfo;
 use rustix::fs::{AtFlags, FsWord, StatxAttributes, StatxFlags, fstatfs, statx};
+use squeezy_host::mount_table;
 
 const MAGIC: FsWord = 0xe0f5_e1e2;
 
@@ -17,9 +17,7 @@ pub fn image_of(dir: &OwnedFd) -> io::Result<Option<(u64, u64)>> {
         return Ok(None);
     }
     let status = statx(dir, "", AtFlags::EMPTY_PATH, StatxFlags::MNT_ID)?;
-    let table = fs::read("/proc/self/mountinfo")?;
-    let table = String::from_utf8_lossy(&table);
-    let mut mounts = table.lines().flat_map(MountInfo::from_line);
+    let mut mounts = mount_table::parse(&fs::read(mount_table::PATH)?).into_iter();
     let is_root = status.stx_attributes.contains(StatxAttributes::MOUNT_ROOT);
     let mount = mounts.find(|mount| u64::try_from(mount.mnt_id) == Ok(status.stx_mnt_id));
     let Some(mount) = mount.filter(|mount| is_root && mount.root == "/") else {

@@ -1,0 +1,42 @@
+//! The kernel's table of mounts.
+
+use std::path::PathBuf;
+
+use procfs::process::MountInfo;
+
+pub const PATH: &str = "/proc/self/mountinfo";
+
+/// The kernel writes a space, a tab, a newline and a backslash in octal, and procfs leaves them so.
+fn unescape(text: &str) -> String {
+    let escapes = [
+        ("\\040", " "),
+        ("\\011", "\t"),
+        ("\\012", "\n"),
+        ("\\134", "\\"),
+    ];
+    (escapes.iter()).fold(text.into(), |text, (code, plain)| text.replace(code, plain))
+}
+
+/// Goes a line at a time, so that one odd mount of the host's cannot fail every pod.
+pub fn parse(table: &[u8]) -> Vec<MountInfo> {
+    let table = String::from_utf8_lossy(table);
+    let mut mounts = Vec::from_iter(table.lines().flat_map(MountInfo::from_line));
+    for mount in &mut mounts {
+        mount.mount_point = PathBuf::from(unescape(&mount.mount_point.to_string_lossy()));
+        mount.mount_source = mount.mount_source.as_deref().map(unescape);
+    }
+    mounts
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn undoes_each_escape_once() {
+        let line = r"36 35 98:0 / /a\040b\134040c rw - erofs /an\040image rw";
+        let mount = parse(line.as_bytes()).remove(0);
+        assert_eq!(mount.mount_point.to_str(), Some(r"/a b\040c"));
+        assert_eq!(mount.mount_source.as_deref(), Some("/an image"));
+    }
+}
