@@ -62,6 +62,8 @@ pub struct LiveState {
     pub network: tokio::sync::Mutex<Outline>,
     pub placeholders: Placeholders,
     pub reported_oom_kills: AtomicU64,
+    /// Those of them that were for a full VM.
+    pub reported_vm_full: AtomicU64,
     /// Why the shim has killed it, to be told on its standard error.
     pub killed_because: OnceLock<String>,
 }

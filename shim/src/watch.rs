@@ -28,23 +28,20 @@ const KILLED: u32 = 128 + libc::SIGKILL.unsigned_abs();
 /// Waits for a process to exit, and then tells containerd.
 pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
     let waited = agent::wait(container.lease.agent.wait(context(), &process.reference)).await;
+    let log = |notice: &String| warn!(container.log, "{}", notice);
     let exit = match &waited {
         Ok(exit) => {
             let is_oom = exit.status == KILLED && exit.ooms.kills > 0;
             let oom = oom_cause(&container, &exit.ooms, 0).filter(|_| is_oom);
-            Exit::now(
-                exit.status,
-                oom.or(container.live.killed_because.get().cloned()),
-            )
+            // `report_ooms` logs the cause of an OOM kill.
+            let other = || container.live.killed_because.get().cloned().inspect(log);
+            Exit::now(exit.status, oom.or_else(other))
         }
-        Err(error) => Exit::now(
-            UNKNOWN_STATUS,
-            Some(container.lease.dir.explain(error.clone()).to_string()),
-        ),
+        Err(error) => {
+            let cause = container.lease.dir.explain(error.clone()).to_string();
+            Exit::now(UNKNOWN_STATUS, Some(cause).inspect(log))
+        }
     };
-    if let Some(notice) = &exit.notice {
-        warn!(container.log, "{}", notice);
-    }
     if process.is_first() {
         let execs: Vec<_> = container.execs().values().cloned().collect();
         let running = execs.iter().filter(|exec| exec.status() == Status::RUNNING);
@@ -141,12 +138,16 @@ async fn count_unplug(container: &Container, partition: &Partition) {
     tally(|tally| tally.add_unplug(unplug)).await;
 }
 
-/// Publishes, logs and counts the OOM kills that are new. Returns whether there were any.
-async fn report_ooms(container: &Container, ooms: &Ooms) -> bool {
+/// Publishes, logs and counts the OOM kills that are new.
+async fn report_ooms(container: &Container, ooms: &Ooms) {
     let reported = &container.live.reported_oom_kills;
     let more = (ooms.kills).saturating_sub(reported.fetch_max(ooms.kills, Relaxed));
     if more > 0 {
         warn!(container.log, "OOM kill"; "processes" => more);
+        let seen_vm_full = (container.live.reported_vm_full).fetch_max(ooms.vm_full, Relaxed);
+        if let Some(cause) = oom_cause(container, ooms, seen_vm_full) {
+            warn!(container.log, "{}", cause);
+        }
         let container_id = container.id.clone();
         container.events.publish(TaskOOM {
             container_id,
@@ -154,7 +155,6 @@ async fn report_ooms(container: &Container, ooms: &Ooms) -> bool {
         });
         tally(|tally| tally.oom_kills += more.min(MAX_KILLS_AT_ONCE)).await;
     }
-    more > 0
 }
 
 /// Reports each OOM kill as it happens, since one need not end the container.
@@ -163,18 +163,13 @@ pub async fn ooms(container: Arc<Container>) {
         container: container.number(),
         ..Default::default()
     };
-    let mut seen_vm_full = 0;
     // A call fails only when the container or the VM has gone, which `exit` reports.
     while let Ok(ooms) = agent::wait(container.lease.agent.wait_oom(context(), &request)).await {
         if ooms.kills <= request.seen_kills || container.first.exit().is_some() {
             return;
         }
-        if report_ooms(&container, &ooms).await
-            && let Some(cause) = oom_cause(&container, &ooms, seen_vm_full)
-        {
-            warn!(container.log, "{}", cause);
-        }
-        (request.seen_kills, seen_vm_full) = (ooms.kills, ooms.vm_full);
+        report_ooms(&container, &ooms).await;
+        request.seen_kills = ooms.kills;
         tokio::time::sleep(OOM_INTERVAL).await;
     }
 }

@@ -108,8 +108,9 @@ pub fn bind(partition: Partition) -> Result<Duration> {
     match bound {
         Err(error) if error.kind() == TimedOut => {
             let cause = format!(
-                "no memory was plugged in {PLUG_TIMEOUT:?}: the VM is full ([vm] max_memory), \
-                 or its virtio-mem device has stalled"
+                "no memory was plugged in {:.0?}: the VM is full ([vm] max_memory), \
+                 or its virtio-mem device has stalled",
+                start.elapsed()
             );
             Err(Error::Refused(cause))
         }
