@@ -207,10 +207,9 @@ fn the_config_the_json_fields_and_the_metrics_stay() -> Result<()> {
     let mut new_config = json(&config)?;
     for table in ["/vm", "/pools/other/vm"] {
         let table = new_config.pointer_mut(table).and_then(Value::as_object_mut);
-        assert_eq!(
-            table.and_then(|vm| vm.remove("scratch_disk")),
-            Some("roots".into())
-        );
+        let table = table.context("no table")?;
+        assert_eq!(table.remove("scratch_disk"), Some("roots".into()));
+        assert_eq!(table.remove("cache_seconds"), Some(60.into()));
     }
     assert_eq!(new_config, old_config);
     let new_metrics = metrics()?;
