@@ -27,7 +27,12 @@ else
     cpu=(-accel "tcg,thread=multi" -cpu "max,la57=off,erms=off")
 fi
 cd "$ROOT/target/host"
-timeout --foreground 2h qemu-system-x86_64 -nodefaults -no-reboot -display none -machine q35 "${cpu[@]}" \
+# Before 8.1, QEMU's threads may run a stale breakpoint after Linux has patched its code, and Linux crashes.
+libraries=qemu/lib/x86_64-linux-gnu
+qemu=("$libraries/ld-linux-x86-64.so.2" --library-path "$libraries" qemu/bin/qemu-system-x86_64
+    -L qemu/share/qemu -L qemu/share/seabios)
+QEMU_MODULE_DIR=$libraries/qemu timeout --foreground 2h \
+    "${qemu[@]}" -nodefaults -no-reboot -display none -machine q35 "${cpu[@]}" \
     -smp 2 -m 6G -drive file=root.img,format=raw,if=virtio,snapshot=on "${shares[@]}" \
     -device virtio-rng-pci -serial "file:$ROOT/target/host-console.log" \
     -chardev stdio,id=output -device virtio-serial-pci -device virtconsole,chardev=output \
