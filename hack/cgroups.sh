@@ -16,10 +16,15 @@ current_cgroup() {
         END { print mount (path ? path : unified) }' /proc/self/cgroup
 }
 
+pass_controllers_down() {
+    sed 's/\<\w/+&/g' /sys/fs/cgroup/cgroup.controllers >/sys/fs/cgroup/cgroup.subtree_control
+}
+
 # Makes a cgroup in each hierarchy, and lists them in $cgroups.
 make_cgroups() {
     local options mount parent file
     cgroups=()
+    ! is_v2 || pass_controllers_down
     while read -r _ options mount; do
         parent=$(current_cgroup "$options" "$mount")
         cgroups+=("$(mktemp -d "$parent/squeezy-test.XXXXXX")")
@@ -53,6 +58,6 @@ remount_cgroups() {
     if is_v2; then
         mkdir /sys/fs/cgroup/init
         echo 0 >/sys/fs/cgroup/init/cgroup.procs
-        sed 's/\<\w/+&/g' /sys/fs/cgroup/cgroup.controllers >/sys/fs/cgroup/cgroup.subtree_control
+        pass_controllers_down
     fi
 }

@@ -10,10 +10,16 @@ case $1 in
 --as-root)
     make_cgroups
     trap remove_cgroups EXIT
-    (enter_cgroups &&
-        exec unshare --mount --net --pid --cgroup --fork --kill-child --mount-proc "$0" --inside "${@:2}") &
+    # This unshare stays out of the cgroups: on v2, their root must come to have no process.
+    SANDBOX_DIRS=$(printf '%s\n' "${cgroups[@]}") \
+        unshare --mount --net --pid --fork --kill-child --mount-proc "$0" --enter "${@:2}" &
     trap 'kill -KILL $!; wait $!' INT TERM
     wait $!
+    ;;
+--enter)
+    mapfile -t cgroups <<<"$SANDBOX_DIRS"
+    enter_cgroups
+    exec env --unset SANDBOX_DIRS unshare --cgroup "$0" --inside "${@:2}"
     ;;
 --inside)
     export PATH=$PATH:/usr/sbin:/sbin
