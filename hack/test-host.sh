@@ -37,5 +37,5 @@ QEMU_MODULE_DIR=$libraries/qemu timeout --foreground 2h \
     -device virtio-rng-pci -serial "file:$ROOT/target/host-console.log" \
     -chardev stdio,id=output -device virtio-serial-pci -device virtconsole,chardev=output \
     -kernel vmlinuz -initrd initrd.img -append "root=/dev/vda rw console=ttyS0 panic=-1 mitigations=off \
-        systemd.unit=job.service systemd.mask=serial-getty@hvc0.service" </dev/null | tr -d '\r'
+        systemd.unit=job.service systemd.mask=serial-getty@hvc0.service" </dev/null | stdbuf -oL tr -d '\r'
 [ -e "$job/passed" ] || die "the tests failed. The machine's console is in target/host-console.log"

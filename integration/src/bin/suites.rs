@@ -115,10 +115,11 @@ fn work(queue: &Mutex<std::slice::Iter<Test>>, arguments: &Arguments) -> Vec<(St
         let verdict = if passed { "ok" } else { "FAILED" };
         let seconds = start.elapsed().as_secs();
         println!("test {} ... {verdict} ({seconds} s)", test.label());
+        if arguments.nocapture {
+            print!("{output}");
+        }
         if !passed {
             failures.push((test.label(), output));
-        } else if arguments.nocapture {
-            print!("{output}");
         }
     }
     failures
