@@ -81,6 +81,11 @@ fn a_full_vm_kills_by_score_and_size() -> Result<()> {
 }
 
 #[test]
+fn a_watcher_hears_of_blocks_first() -> Result<()> {
+    selftest("watch_test")
+}
+
+#[test]
 fn the_syscall_is_closed_and_extensible() -> Result<()> {
     selftest("syscall_test")
 }
