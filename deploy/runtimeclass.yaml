@@ -4,7 +4,7 @@ metadata:
   name: squeezy
 handler: squeezy
 # What an idle pod costs the host, rounded up: see docs/benchmarks.md.
-# The VMs themselves belong in the kubelet's systemReserved.
+# It leaves out the VMs themselves: see docs/kubernetes.md.
 overhead:
   podFixed:
     memory: 8Mi

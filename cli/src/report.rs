@@ -12,7 +12,7 @@ use squeezy_protocol::Size;
 
 use crate::vms;
 
-const TIMEOUT: Duration = Duration::from_secs(5);
+pub const TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Serialize)]
 pub struct Report {

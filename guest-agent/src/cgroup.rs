@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 use libcgroups::common::{CgroupManager, ControllerOpt};
 use oci_spec::runtime::LinuxResources;
 use procfs::process::Process;
-use squeezy_protocol::Size;
 use squeezy_protocol::guest::POD_TASKS_VARIABLE;
+use squeezy_protocol::{Size, cpus};
 use tokio::io::Interest;
 
 use crate::error::{Context, Result, blocking};
@@ -36,9 +36,15 @@ pub fn make_parent_of_pods() -> Result<()> {
     pods.pass_controllers_down()
 }
 
-/// For a memory limit of -1, libcgroups also writes to `memory.swap.max`, which the guest lacks. The
-/// kernel takes the largest number for no limit too.
-pub fn avoid_swap(resources: &mut LinuxResources) {
+/// Puts vCPUs in place of the host's CPUs, and steers libcgroups clear of what the guest lacks.
+pub fn fit_to_guest(resources: &mut LinuxResources) {
+    if let Some(cpu) = resources.cpu_mut()
+        && let Some(host) = cpu.cpus().as_deref().and_then(cpus::parse)
+    {
+        let count = std::thread::available_parallelism().map_or(1, usize::from);
+        cpu.set_cpus(Some(cpus::in_guest(&host, count)));
+    }
+    // For a limit of -1 it also writes to `memory.swap.max`. The kernel takes the largest number too.
     if let Some(memory) = resources.memory_mut()
         && memory.limit() == Some(-1)
     {
@@ -152,6 +158,19 @@ impl Cgroup {
         })
     }
 
+    /// The value of each of `keys` that it has, by the key's index.
+    pub fn counters(&self, keys: &[String]) -> Result<HashMap<u32, u64>> {
+        let mut all = self.stats()?;
+        all.extend(self.values("memory.peak")?);
+        all.insert("cgroup.procs".into(), self.pids()?.len() as u64);
+        let (limit, parts) = (self.read("cpu.max")?, ["cpu.max/quota", "cpu.max/period"]);
+        for (key, word) in parts.into_iter().zip(limit.split_whitespace()) {
+            all.extend(word.parse().map(|value: u64| (key.into(), value)));
+        }
+        let value = |(index, key)| Some((index, *all.get(key)?));
+        Ok((0..).zip(keys).filter_map(value).collect())
+    }
+
     /// What reclaim could not free: all but file cache and reclaimable slab.
     pub fn memory_in_use(&self) -> Result<Size> {
         let stats = self.stats()?;
@@ -207,7 +226,7 @@ impl Cgroup {
     }
 
     pub fn apply(&self, mut resources: LinuxResources) -> Result<()> {
-        avoid_swap(&mut resources);
+        fit_to_guest(&mut resources);
         libcgroups::v2::manager::Manager::new(ROOT.into(), self.0.clone())
             .and_then(|manager| {
                 manager.apply(&ControllerOpt {

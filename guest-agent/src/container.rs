@@ -53,7 +53,10 @@ impl Container {
             pod.partition.clone()
         } else {
             let limit = memory_limit(resources.and_then(limit_of));
-            Arc::new(Partition::for_container(&pod.partition, limit).context("make the partition")?)
+            let partition = Partition::for_container(&pod.partition, limit);
+            let partition = partition.context("make the partition")?;
+            pod.plugs.add(request.container, &partition)?;
+            Arc::new(partition)
         };
         let container = Arc::new(Self {
             pod: pod.number,
@@ -72,7 +75,7 @@ impl Container {
         linux
             .resources_mut()
             .iter_mut()
-            .for_each(cgroup::avoid_swap);
+            .for_each(cgroup::fit_to_guest);
         let _network = namespaces::prepare(linux, pod, request.pod_network).await?;
         linux.set_cgroups_path(Some(container.cgroup.name().into()));
 

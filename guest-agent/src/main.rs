@@ -21,6 +21,7 @@ mod mirror;
 mod namespaces;
 mod network;
 mod partition;
+mod plugs;
 mod pod;
 mod port;
 mod process;

@@ -13,6 +13,7 @@ const BIND: u32 = 1;
 const RESIZE: u32 = 2;
 const STAT: u32 = 3;
 const RECLAIM: u32 = 4;
+const WATCH: u32 = 5;
 /// In place of a descriptor: the common cache, and the blocks that are lent to the kernel.
 const BUILT_IN: [RawFd; 2] = [-2, -3];
 const LAZY: u64 = 1;
@@ -48,7 +49,7 @@ struct Reclaim {
 #[repr(C)]
 #[derive(Default)]
 pub struct Stat {
-    id: u64,
+    pub id: u64,
     state: u64,
     limit: u64,
     plugged: u64,
@@ -98,6 +99,12 @@ fn call<T>(op: u32, fd: RawFd, arg: &mut T) -> io::Result<RawFd> {
         .ok_or_else(io::Error::last_os_error)
 }
 
+/// Makes one of the calls that return a descriptor.
+fn open<T>(op: u32, fd: RawFd, arg: &mut T) -> io::Result<OwnedFd> {
+    // SAFETY: the call has just returned this descriptor, and nothing else owns it.
+    call(op, fd, arg).map(|fd| unsafe { OwnedFd::from_raw_fd(fd) })
+}
+
 fn stat(fd: RawFd) -> io::Result<Stat> {
     let mut stat = Stat::default();
     call(STAT, fd, &mut stat).map(|_| stat)
@@ -110,18 +117,20 @@ pub fn built_in() -> [u64; 2] {
 
 /// Drops that much clean cache, and returns how much the host has back.
 pub fn reclaim(wanted: Size) -> io::Result<Size> {
+    reclaim_from(-1, wanted)
+}
+
+fn reclaim_from(fd: RawFd, wanted: Size) -> io::Result<Size> {
     let (flags, bytes) = (0, wanted.bytes());
     let mut reclaim = Reclaim { flags, bytes };
-    call(RECLAIM, -1, &mut reclaim).map(|_| Size::new(reclaim.bytes))
+    call(RECLAIM, fd, &mut reclaim).map(|_| Size::new(reclaim.bytes))
 }
 
 pub struct Partition(OwnedFd);
 
 impl Partition {
     fn create(parent: RawFd, mut attr: Attr) -> io::Result<Self> {
-        let fd = call(CREATE, parent, &mut attr)?;
-        // SAFETY: the call has just returned this descriptor, and nothing else owns it.
-        Ok(Self(unsafe { OwnedFd::from_raw_fd(fd) }))
+        open(CREATE, parent, &mut attr).map(Self)
     }
 
     /// Makes a pod's partition. If the kernel is new enough, that needs no block for a pause process
@@ -160,6 +169,17 @@ impl Partition {
 
     pub fn stat(&self) -> io::Result<Stat> {
         stat(self.0.as_raw_fd())
+    }
+
+    /// Unplugs up to that much of its free blocks and its cache. This blocks.
+    pub fn shrink(&self, wanted: Size) -> io::Result<()> {
+        reclaim_from(self.0.as_raw_fd(), wanted).map(drop)
+    }
+
+    /// Returns a descriptor that tells of each plug for a pod. An older kernel refuses that as invalid.
+    pub fn watch(&self) -> io::Result<OwnedFd> {
+        let mut flags = 0u64;
+        open(WATCH, self.0.as_raw_fd(), &mut flags)
     }
 
     /// Waits until it has no users and the host has every block back.

@@ -17,12 +17,14 @@ use crate::copier::Copier;
 use crate::error::{Context, Error, Result, blocking};
 use crate::network::PodNetwork;
 use crate::partition::Partition;
+use crate::plugs::Plugs;
 use crate::{boot, shares};
 
 pub struct Pod {
     pub number: u64,
     /// The parent of its containers' partitions: tmpfs, written files' cache and page tables.
     pub partition: Arc<Partition>,
+    pub plugs: Plugs,
     pub log: Logger,
     pub sessions: Sessions<mux::Stream>,
     state: Mutex<State>,
@@ -47,6 +49,7 @@ impl Pod {
         Ok(Self {
             number,
             partition: Arc::new(partition),
+            plugs: Plugs::default(),
             log: root().new(o!("pod" => name)),
             sessions: Sessions::default(),
             state: Mutex::default(),
@@ -129,6 +132,7 @@ impl Pod {
     /// Removes its network, cgroup and tmpfs mounts. Its containers must be gone.
     pub async fn remove(&self, state: &mut State) -> Result<()> {
         state.removed = true;
+        self.plugs.close();
         self.sessions.clear();
         self.disconnect().await?;
         let (number, mounts) = (self.number, std::mem::take(&mut state.tmpfs));

@@ -79,6 +79,9 @@ impl Registry {
         self.maps().creating.insert(number, pod.clone());
         let created = self.create_in(&pod, request).await;
         self.maps().creating.remove(&number);
+        if created.is_err() {
+            pod.plugs.remove(number);
+        }
         created
     }
 
@@ -113,6 +116,9 @@ impl Registry {
         let Some(container) = self.maps().containers.remove(&number) else {
             return Ok(());
         };
+        if let Ok(pod) = self.pod(container.pod) {
+            pod.plugs.remove(number);
+        }
         if !container.is_pause {
             self.maps().linger(&container.partition);
         }

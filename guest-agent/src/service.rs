@@ -69,6 +69,20 @@ impl Agent for Service {
         Ok(blocking(|| memory::measure(cgroups)).await?)
     }
 
+    async fn counters(&self, _: &Ctx, request: CountersRequest) -> Result<CountersResponse> {
+        // One that cannot be read has just been removed.
+        let read = move |(number, cgroup): (u64, Cgroup)| {
+            let mut read = CgroupCounters::new();
+            read.values = cgroup.counters(&request.keys).ok()?;
+            Some((number, read))
+        };
+        let cgroups = self.0.cgroups().into_iter();
+        Ok(CountersResponse {
+            cgroups: blocking(|| Ok(cgroups.filter_map(read).collect())).await?,
+            ..Default::default()
+        })
+    }
+
     async fn reclaim(&self, _: &Ctx, wanted: Bytes) -> Result<Bytes> {
         let reclaim = move || partition::reclaim(Size::new(wanted.bytes)).context("drop cache");
         Ok(Bytes {
@@ -81,6 +95,20 @@ impl Agent for Service {
         let cgroup = Cgroup::of_pod(self.0.pod(request.pod)?.number);
         let limit = Some(Size::new(request.limit)).filter(|limit| *limit > Size::ZERO);
         done(blocking(move || cgroup.limit_memory(limit)).await)
+    }
+
+    async fn watch_plugs(&self, _: &Ctx, request: PodRef) -> Result<Empty> {
+        let pod = self.0.pod(request.pod)?;
+        done(pod.plugs.watch(&pod.partition))
+    }
+
+    async fn next_plug(&self, _: &Ctx, request: NextPlugRequest) -> Result<Plug> {
+        Ok(self.0.pod(request.pod)?.plugs.next(request.done).await?)
+    }
+
+    async fn shrink_pod(&self, _: &Ctx, request: ShrinkPodRequest) -> Result<Empty> {
+        let (pod, wanted) = (self.0.pod(request.pod)?, Size::new(request.bytes));
+        done(blocking(move || pod.partition.shrink(wanted).context("drop the pod's cache")).await)
     }
 
     async fn add_pod(&self, _: &Ctx, request: AddPodRequest) -> Result<Empty> {

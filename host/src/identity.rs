@@ -1,6 +1,7 @@
 //! A VM's identity, which decides the pods that may share it.
 
 use std::fmt;
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 use squeezy_protocol::guest::REVISION;
@@ -50,6 +51,9 @@ pub struct Identity {
     pub version: u32,
     pub pool: Pool,
     pub plan: VmPlan,
+    /// The cgroup in which the kubelet has all of its pods, if the VM is to be among them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pods_cgroup: Option<PathBuf>,
     /// The guest's [`REVISION`]. Version 1 had none.
     #[serde(default)]
     revision: u32,
@@ -62,6 +66,7 @@ impl Identity {
             version: VERSION,
             pool,
             plan,
+            pods_cgroup: None,
             revision: REVISION,
         }
     }

@@ -6,6 +6,7 @@
 //!      ╰────────────── [`session`]s ─────────────╯
 //! ```
 
+pub mod cpus;
 pub mod dns;
 pub mod frame;
 pub mod guest;

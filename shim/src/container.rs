@@ -9,7 +9,7 @@ use containerd_shim_protos::api::Status;
 use containerd_shim_protos::events::task as event;
 use slog::{Logger, info};
 use squeezy_host::agent::{self, context};
-use squeezy_host::api::Names;
+use squeezy_host::api::{CpuClaim, Names};
 use squeezy_host::client::Lease;
 use squeezy_host::error::{Error, Result};
 use squeezy_logging::log_failure;
@@ -17,6 +17,7 @@ use squeezy_network::Outline;
 use squeezy_protocol::{Size, agent as rpc, memory_limit};
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::accounting::Account;
 use crate::events::Events;
 use crate::hooks::Hooks;
 use crate::log_uri::Owner;
@@ -45,6 +46,10 @@ pub struct Container {
     pub change: tokio::sync::Mutex<Option<Size>>,
     /// The limit of its pod as a whole, if it counts towards one.
     pub pod_limit: Option<Arc<PodLimit>>,
+    pub cpu: tokio::sync::Mutex<CpuClaim>,
+    /// Its pod's account with the host, if the pod has a cgroup there.
+    pub account: Option<Arc<Account>>,
+    pub termination_log: Option<PathBuf>,
     pub live: LiveState,
     /// The task that passes on the host's mounts below its volumes.
     pub _follower: Option<AbortOnDropHandle<()>>,
@@ -121,9 +126,12 @@ impl Container {
         }
     }
 
-    /// Gives up the container's interfaces and its pid, at its exit. A client may give its address
+    /// Gives up the container's payer, interfaces and pid, at its exit. A client may give its address
     /// to another long before it deletes the task.
     pub async fn leave_host(&self) {
+        if let Some(account) = &self.account {
+            account.remove(self.number());
+        }
         self.disconnect().await;
         self.stand_in.end();
     }
@@ -276,7 +284,9 @@ impl Container {
         if self.first.exit().is_some() {
             return refused("update", Status::STOPPED);
         }
-        let (resources, asked) = spec::update(resources)?;
+        let mut cpu = self.cpu.lock().await;
+        let mut claim = cpu.clone();
+        let (resources, asked) = spec::update(resources, &mut claim)?;
         let wanted = asked.map_or(*limit, |asked| memory_limit(Some(asked)));
         let container = self.number();
 
@@ -308,6 +318,10 @@ impl Container {
                 return Err(error);
             }
             Err(_) => {}
+        }
+        if updated.is_ok() && claim != *cpu {
+            cpu.clone_from(&claim);
+            log_failure(&self.log, self.lease.claim_cpu(container, claim).await);
         }
         let covered = self.cover_in_pod(*limit).await;
         (updated.and(self.lease.resize(container, *limit).await)).and(covered)

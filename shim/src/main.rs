@@ -1,6 +1,7 @@
 //! The shim, which serves containerd's task API for the containers of one pod. With one argument,
-//! the same program is a VM's supervisor instead.
+//! the same program is a VM's supervisor or a container's payer instead.
 
+mod accounting;
 mod container;
 mod disk;
 mod events;
@@ -25,12 +26,15 @@ mod start;
 mod stats;
 mod stdio;
 mod submounts;
+mod termination_log;
 mod watch;
 
 use std::process::ExitCode;
 
 use squeezy_host::error::{Context, Result};
 use squeezy_host::state::SUPERVISOR_ARGUMENT;
+
+use self::accounting::payer;
 
 /// The limit on threads is high, since each call that hangs on a dead disk keeps one.
 const MAX_BLOCKING_THREADS: usize = 1 << 14;
@@ -48,6 +52,7 @@ fn main() -> ExitCode {
         }
         Some("-info") => runtime::print_info(),
         Some(SUPERVISOR_ARGUMENT) => block_on(squeezy_supervisor::run()),
+        Some(payer::ARGUMENT) => payer::run().context("pay for a container's memory"),
         _ if std::env::var_os("TTRPC_ADDRESS").is_none() => {
             eprintln!(
                 "containerd starts this program: use --runtime {}",

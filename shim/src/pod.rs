@@ -21,6 +21,7 @@ use squeezy_protocol::agent::CreateRequest;
 use squeezy_supervisor::vmm::VMM;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::accounting::{Account, Cgroups, Death};
 use crate::container::{Container, describe_limit};
 use crate::events::Events;
 use crate::files::Files;
@@ -59,6 +60,8 @@ struct Membership {
     mounts: PodMounts,
     /// Only a pod with a pause container has one. Any other is one container.
     limit: Option<Arc<PodLimit>>,
+    /// Only a pod with a cgroup of its own on the host has one.
+    account: Option<Arc<Account>>,
     /// The tasks that keep mirrored volumes up to date, by the number of the tmpfs that each fills.
     mirrors: HashMap<u64, AbortOnDropHandle<()>>,
 }
@@ -107,8 +110,8 @@ impl Pod {
             return Err(Error::Exists(format!("container {}", request.id)));
         }
         let mut log = root().new(o!("container" => request.id.clone()));
-        let container = match self.build(&mut membership, &request, &mut log).await {
-            Ok(container) => Arc::new(container),
+        let (container, payer) = match self.build(&mut membership, &request, &mut log).await {
+            Ok((container, payer)) => (Arc::new(container), payer),
             Err(error) => {
                 warn!(log, "container not created"; "cause" => %error);
                 log_failure(&log, rootfs::unmount(Path::new(&request.bundle)));
@@ -141,6 +144,9 @@ impl Pod {
             pid: container.stand_in.pid,
             ..Default::default()
         });
+        if let Some(death) = payer {
+            tokio::spawn(watch::payer(container.clone(), death));
+        }
         tokio::spawn(watch::ooms(container.clone()));
         tokio::spawn(watch::exit(container.clone(), container.first.clone()));
         Ok(container.stand_in.pid)
@@ -152,7 +158,7 @@ impl Pod {
         membership: &mut Membership,
         request: &CreateTaskRequest,
         log: &mut Logger,
-    ) -> Result<Container> {
+    ) -> Result<(Container, Option<Death>)> {
         if !request.checkpoint.is_empty() {
             return Err(Error::Unsupported(
                 "checkpoint".into(),
@@ -164,6 +170,7 @@ impl Pod {
         let mut spec = GuestSpec::load(bundle, &self.namespace, &config, &self.guest_pids())?;
         spec.set_terminal(request.terminal);
         let (network, is_of_cri) = (spec.network.clone(), spec.is_of_cri());
+        let termination_log = spec.termination_log();
         let stand_in = StandIn::new(network.path()).context("linux.namespaces: network")?;
         let mut files =
             Files::plan(&mut spec, bundle, &request.rootfs, &mut membership.mounts).await?;
@@ -198,16 +205,23 @@ impl Pod {
             .use_disks(disks, &spec, &lease, &mut membership.mounts)
             .await?;
 
+        if let Some(sandbox) = spec.sandbox_cgroup() {
+            membership.account = Account::open(Cgroups::new(&sandbox, &id), &lease).await?;
+        }
+        let (account, cpu) = (membership.account.clone(), spec.cpu.clone());
         let (limit, is_pause) = (spec.memory_to_grant(), spec.is_pause);
         let Added {
             container,
             paths: guest_paths,
             granted_in,
+            partitions_file,
         } = lease
             .add(NewContainer {
                 id: id.clone(),
                 names: names.clone(),
                 limit,
+                cpu: cpu.clone(),
+                is_pause,
                 exports: files.exports(),
             })
             .await?;
@@ -220,6 +234,12 @@ impl Pod {
             if let Some(pod_limit) = &pod_limit {
                 pod_limit.cover(&lease, container, limit).await?;
             }
+            let payer = match account.as_ref().filter(|_| !is_pause) {
+                Some(account) => {
+                    Some((account.add(container, &partitions_file, spec.oom_score())).await?)
+                }
+                None => None,
+            };
             for (source, number) in files.volumes.mirrors() {
                 if let Entry::Vacant(entry) = membership.mirrors.entry(number) {
                     entry.insert(mirror::start(source, number, lease.clone()).await?);
@@ -241,19 +261,20 @@ impl Pod {
             let plugged_in = granted_in + Duration::from_nanos(spawned.plug_nanos);
             tally(|tally| tally.plugs.observe(plugged_in)).await;
             let follower = files.follow_host(&lease, container, log)?;
-            Ok((
-                spawned.pid,
-                follower,
-                ends.attach(&lease, container, 0).await?,
-            ))
+            let attached = ends.attach(&lease, container, 0).await?;
+            if let Some(account) = account.as_ref().filter(|_| is_pause) {
+                account.show().await?;
+            }
+            Ok((spawned.pid, follower, attached, payer))
         };
-        let (guest_pid, follower, attached) = match spawned.await {
+        let (guest_pid, follower, attached, payer) = match spawned.await {
             Ok(spawned) => spawned,
             Err(error) => {
                 if let Some(pod_limit) = &pod_limit {
                     pod_limit.exit(container).await;
                 }
                 log_failure(log, lease.remove(container).await);
+                account.iter().for_each(|account| account.remove(container));
                 return Err(lease.dir.explain(error));
             }
         };
@@ -269,7 +290,7 @@ impl Pod {
             .streams
             .run(attached, &first.exit_watch(), log);
         info!(log, "container created"; "id" => &id, "limit" => describe_limit(limit));
-        Ok(Container {
+        let container = Container {
             id,
             names,
             bundle: bundle.into(),
@@ -283,10 +304,14 @@ impl Pod {
             is_of_cri,
             change: limit.into(),
             pod_limit,
+            cpu: cpu.into(),
+            account,
+            termination_log,
             live: Default::default(),
             _follower: follower,
             log: log.clone(),
-        })
+        };
+        Ok((container, payer))
     }
 
     fn guest_pids(&self) -> GuestPids {
@@ -313,16 +338,22 @@ impl Pod {
             ))),
             None => {
                 let plan = config.plan(&spec.pool.tenant(), &VMM.default_program())?;
-                let lease = Lease::join(Identity::new(spec.pool.clone(), plan), name).await?;
+                let mut identity = Identity::new(spec.pool.clone(), plan);
+                identity.pods_cgroup = spec.pods_cgroup();
+                let lease = Lease::join(identity, config.vms_per_namespace(), name).await?;
                 Ok(membership.lease.insert(Arc::new(lease)).clone())
             }
         }
     }
 
     async fn leave_if_empty(&self, membership: &mut Membership) {
-        let is_empty = self.containers().is_empty();
-        if is_empty && let Some(lease) = std::mem::take(membership).lease {
-            lease.end();
+        if !self.containers().is_empty() {
+            return;
+        }
+        let Membership { lease, account, .. } = std::mem::take(membership);
+        lease.iter().for_each(|lease| lease.end());
+        if let Some(account) = account {
+            account.close().await;
         }
     }
 

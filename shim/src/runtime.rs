@@ -20,6 +20,7 @@ use squeezy_host::state::VmDir;
 use squeezy_logging::{log_failure, logger, root, set_root};
 use tokio::sync::Mutex;
 
+use crate::accounting::Cgroups;
 use crate::events::Events;
 use crate::hooks::Hooks;
 use crate::pod::{self, Pod};
@@ -140,6 +141,11 @@ impl Shim for Squeezy {
             if vm.exists() {
                 log_failure(&root(), VmDir::at(vm).connect().await);
             }
+        }
+        if let Ok(spec) = spec::read(&self.bundle)
+            && let Some(sandbox) = spec::sandbox_cgroup(&spec, &self.namespace)
+        {
+            log_failure(&root(), Cgroups::new(&sandbox, &self.id).remove());
         }
         Hooks::poststop(&self.id, &self.bundle, &root()).await;
         let response = DeleteResponse {

@@ -14,8 +14,10 @@ use squeezy_logging::log_failure;
 use squeezy_protocol::Size;
 use squeezy_protocol::agent::{Ooms, Partition, WaitOomRequest};
 
+use crate::accounting::Death;
 use crate::container::Container;
 use crate::process::{Exit, Process, UNKNOWN_STATUS};
+use crate::termination_log;
 
 /// How long a container's exit waits for those of its execs, which are published first.
 const EXECS_TIMEOUT: Duration = Duration::from_secs(5);
@@ -59,6 +61,9 @@ pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
     }
     let id = if process.is_first() {
         info!(container.log, "container exited"; "status" => exit.status);
+        if let Some((path, notice)) = container.termination_log.as_ref().zip(exit.notice.as_ref()) {
+            log_failure(&container.log, termination_log::append(path, notice));
+        }
         container.leave_host().await;
         if let Some(pod_limit) = &container.pod_limit {
             pod_limit.exit(container.number()).await;
@@ -148,13 +153,46 @@ async fn report_ooms(container: &Container, ooms: &Ooms) {
         if let Some(cause) = oom_cause(container, ooms, seen_vm_full) {
             warn!(container.log, "{}", cause);
         }
-        let container_id = container.id.clone();
-        container.events.publish(TaskOOM {
-            container_id,
-            ..Default::default()
-        });
-        tally(|tally| tally.oom_kills += more.min(MAX_KILLS_AT_ONCE)).await;
+        publish_oom(container, more).await;
     }
+}
+
+async fn publish_oom(container: &Container, kills: u64) {
+    let container_id = container.id.clone();
+    container.events.publish(TaskOOM {
+        container_id,
+        ..Default::default()
+    });
+    tally(|tally| tally.oom_kills += kills.min(MAX_KILLS_AT_ONCE)).await;
+}
+
+/// Kills the container if the host's OOM killer chooses its payer.
+pub async fn payer(container: Arc<Container>, death: Death) {
+    let killed = tokio::select! {
+        biased;
+        _ = container.first.exit_watch().wait() => return,
+        killed = death.by_oom() => killed,
+    };
+    // The exit is published under this lock, and CRI must have heard of the OOM by then.
+    let change = container.change.lock().await;
+    if container.first.exit().is_some() {
+        return;
+    }
+    (container.account.iter()).for_each(|account| account.remove(container.number()));
+    let Ok(_truce) = killed.inspect_err(|cause| {
+        warn!(container.log, "the pod's cgroup may not show all of its memory"; "cause" => %cause);
+    }) else {
+        return;
+    };
+    let cause =
+        || "out of memory: the node is full, and its OOM killer chose this container".into();
+    container.live.killed_because.get_or_init(cause);
+    log_failure(&container.log, container.kill(&container.first).await);
+    publish_oom(&container, 1).await;
+    container.events.flush().await;
+    drop(change);
+    let reference = container.reference();
+    let _ = agent::call(container.lease.agent.wait_unplugged(context(), &reference)).await;
 }
 
 /// Reports each OOM kill as it happens, since one need not end the container.

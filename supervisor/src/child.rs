@@ -9,6 +9,7 @@ use std::process::{Command, Stdio};
 
 use nix::sched::{CloneFlags, setns};
 use nix::unistd::{Gid, Uid, fchown, setgid, setgroups, setuid};
+use rustix::fs::{Mode, OFlags};
 use rustix::io::{FdFlags, fcntl_setfd};
 use squeezy_host::process::ProcessId;
 
@@ -16,12 +17,13 @@ use squeezy_host::process::ProcessId;
 /// is one that neither distributions nor systemd give out.
 const FIRST_UID: u32 = 0x7000_0000;
 
-/// The files that each of a VM's processes starts with.
+/// What each of a VM's processes starts with.
 pub struct Inherited {
     /// The pipe that gets its standard output and error.
     pub console: File,
-    /// The file by which it joins the VM's cgroup.
-    pub cgroup: File,
+    /// The files by which it joins the VM's cgroup.
+    pub cgroups: Vec<File>,
+    pub oom_score: &'static str,
 }
 
 /// Makes a process run as a user of its own, with only these.
@@ -83,10 +85,19 @@ impl Launcher {
             jail,
             passed,
         } = self;
-        let mut cgroup = inherited.cgroup.try_clone()?;
+        let cgroups = inherited.cgroups.iter().map(File::try_clone);
+        let (mut cgroups, score) = (
+            cgroups.collect::<io::Result<Vec<_>>>()?,
+            inherited.oom_score,
+        );
         let prepare = move || {
             nix::unistd::setsid()?;
-            cgroup.write_all(b"0")?;
+            cgroups
+                .iter_mut()
+                .try_for_each(|file| file.write_all(b"0"))?;
+            // A host may forbid a lower score than the one that is inherited.
+            let own = rustix::fs::open(c"/proc/self/oom_score_adj", OFlags::WRONLY, Mode::empty());
+            let _ = own.and_then(|own| rustix::io::write(own, score.as_bytes()));
             jail.iter().try_for_each(Jail::enter)?;
             let inherit = |fd| fcntl_setfd(fd, FdFlags::empty());
             Ok(passed.iter().try_for_each(inherit)?)

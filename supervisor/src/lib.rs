@@ -5,13 +5,16 @@
 //! shims ─▶ api ─▶ pod ─▶ driver ─▶ vm ─┬─▶ vmm       the hypervisor's process
 //!       (one for each)  (the state)    ├─▶ files     virtiofsd, and what the guest may see
 //!                                      ├─▶ network   the trunk, and each pod's part of it
+//!                                      ├─▶ cpu       its weight and its CPUs on the host
 //!                                      ╰─▶ memory    who is granted what, and the cap on the host
 //! ```
 //!
 //! A module imports only from those to its right.
 
 mod api;
+mod cgroup;
 mod child;
+mod cpu;
 mod driver;
 mod files;
 mod guest;
@@ -25,7 +28,6 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use slog::{Logger, error, info, o, warn};
-use squeezy_host::config::CgroupDriver;
 use squeezy_host::error::{Context, Error, Result};
 use squeezy_host::state::VmDir;
 use squeezy_host::state::tally::tally;
@@ -34,9 +36,9 @@ use squeezy_logging::{log_failure, root, set_root};
 use tokio::net::UnixListener;
 use tokio::signal::unix::{SignalKind, signal};
 
+pub use self::cgroup::Cgroup;
 use self::driver::Driver;
 use self::memory::Cap;
-pub use self::memory::cgroup::Cgroup;
 use self::pod::Orphans;
 use self::vm::Vm;
 
@@ -69,7 +71,7 @@ pub async fn run() -> Result<()> {
     }));
     let listener = inherited_listener().context("take the socket")?;
     let is_new = !vm::has_launched(&dir);
-    let cap = Cap::new(&dir, &identity.plan);
+    let cap = Cap::new(&dir, &identity);
 
     // A VM of an earlier version is given to us only when it has no pod left.
     let ending = match identity.version {
@@ -108,12 +110,11 @@ async fn record_failure(dir: &VmDir, cause: &Error, log: &Logger) {
     tally(|tally| tally.failures += 1).await;
 }
 
-/// Stops a VM whose identity is lost. Nobody can tell which driver made its cgroup.
+/// Stops a VM whose identity is lost. Its cgroup has to be searched for.
 async fn stop_unknown(dir: &VmDir, cause: &Error) -> Result<()> {
     record_failure(dir, cause, &root()).await;
-    for driver in [CgroupDriver::Cgroupfs, CgroupDriver::Systemd] {
-        let removed = Cgroup::of_vm(&dir.name(), driver).remove();
-        log_failure(&root(), removed.context("remove the VM's cgroup"));
+    for cgroup in Cgroup::find_vm(&dir.name()) {
+        log_failure(&root(), cgroup.remove().context("remove the VM's cgroup"));
     }
     dir.retire().await
 }

@@ -120,7 +120,7 @@ async fn probe(mut plan: VmPlan) -> Result<()> {
         split: Some(std::process::id().to_string()),
     };
     plan.idle = Duration::ZERO;
-    let lease = Lease::join(Identity::new(pool, plan), "check").await?;
+    let lease = Lease::join(Identity::new(pool, plan), usize::MAX, "check").await?;
     lease.end();
     let gone = tokio::time::timeout(TIMEOUT, vms::gone(&lease.dir)).await;
     gone.context("the VM did not stop")

@@ -1,5 +1,6 @@
 //! `squeezy metrics`. The names and labels are public: add to them, and change nothing.
 
+mod cadvisor;
 mod server;
 
 use anyhow::Result;
@@ -15,18 +16,45 @@ use crate::report::{Container, Figures, Kinds, Report, Vm};
 
 fn family(name: &str, help: &str, kind: MetricType, metrics: Vec<Metric>) -> MetricFamily {
     let mut family = MetricFamily::default();
-    family.set_name(format!("squeezy_{name}"));
+    family.set_name(name.into());
     family.set_help(help.into());
     family.set_field_type(kind);
     family.set_metric(metrics);
     family
 }
 
+fn own_family(name: &str, help: &str, kind: MetricType, metrics: Vec<Metric>) -> MetricFamily {
+    family(&format!("squeezy_{name}"), help, kind, metrics)
+}
+
+/// A counter or a gauge.
+fn metric<'a>(
+    kind: MetricType,
+    labels: impl IntoIterator<Item = (&'a str, String)>,
+    value: f64,
+) -> Metric {
+    let labels = labels.into_iter().map(|(name, value)| {
+        let mut label = LabelPair::default();
+        label.set_name(name.into());
+        label.set_value(value);
+        label
+    });
+    let mut metric = Metric::from_label(labels.collect());
+    if kind == MetricType::COUNTER {
+        let mut counter = Counter::default();
+        counter.set_value(value);
+        metric.set_counter(counter);
+    } else {
+        let mut gauge = Gauge::default();
+        gauge.set_value(value);
+        metric.set_gauge(gauge);
+    }
+    metric
+}
+
 fn counter(name: &str, help: &str, value: u64) -> MetricFamily {
-    let (mut metric, mut counter) = (Metric::default(), Counter::default());
-    counter.set_value(value as f64);
-    metric.set_counter(counter);
-    family(name, help, MetricType::COUNTER, vec![metric])
+    let metric = metric(MetricType::COUNTER, [], value as f64);
+    own_family(name, help, MetricType::COUNTER, vec![metric])
 }
 
 fn histogram(name: &str, help: &str, counts: &Histogram) -> MetricFamily {
@@ -41,23 +69,17 @@ fn histogram(name: &str, help: &str, counts: &Histogram) -> MetricFamily {
     histogram.set_sample_count(counts.count);
     histogram.set_sample_sum(counts.seconds);
     metric.set_histogram(histogram);
-    family(name, help, MetricType::HISTOGRAM, vec![metric])
+    own_family(name, help, MetricType::HISTOGRAM, vec![metric])
 }
 
 /// A gauge with the labels of its VM, and `more`.
 fn gauge_of(vm: &Vm, more: &[(&str, &str)], value: u64) -> Metric {
     let own = [("pool", vm.pool.as_str()), ("vm", &vm.name)];
-    let labels = own.iter().chain(more).map(|&(name, value)| {
-        let mut label = LabelPair::default();
-        label.set_name(name.into());
-        label.set_value(value.into());
-        label
-    });
-    let (mut metric, mut gauge) = (Metric::default(), Gauge::default());
-    gauge.set_value(value as f64);
-    metric.set_gauge(gauge);
-    metric.set_label(labels.collect());
-    metric
+    let labels = own
+        .iter()
+        .chain(more)
+        .map(|&(name, text)| (name, text.into()));
+    metric(MetricType::GAUGE, labels, value as f64)
 }
 
 /// A family with a gauge for each VM that has a value.
@@ -65,7 +87,7 @@ fn gauges(vms: &[Vm], name: &str, help: &str, value: impl Fn(&Vm) -> Option<u64>
     let metrics = vms
         .iter()
         .filter_map(|vm| Some(gauge_of(vm, &[], value(vm)?)));
-    family(name, help, MetricType::GAUGE, metrics.collect())
+    own_family(name, help, MetricType::GAUGE, metrics.collect())
 }
 
 fn kinds(vms: &[Vm]) -> MetricFamily {
@@ -75,7 +97,7 @@ fn kinds(vms: &[Vm]) -> MetricFamily {
         Some(kinds.map(|(kind, size)| gauge_of(vm, &[("kind", kind)], size.bytes())))
     });
     let help = "The host's memory that the VM takes, by what it holds.";
-    family(
+    own_family(
         "host_kind_bytes",
         help,
         MetricType::GAUGE,
@@ -99,11 +121,12 @@ fn containers(
             }));
         }
     }
-    family(name, help, MetricType::GAUGE, metrics)
+    own_family(name, help, MetricType::GAUGE, metrics)
 }
 
 pub async fn text() -> Result<String> {
-    let Report { vms, tally, .. } = Report::take().await?;
+    let (Report { vms, tally, .. }, of_containers) =
+        tokio::try_join!(Report::take(), cadvisor::families())?;
     let gauge = |name, help, value: fn(&Figures) -> u64| {
         gauges(&vms, name, help, |vm| vm.figures.as_ref().map(value))
     };
@@ -178,6 +201,7 @@ pub async fn text() -> Result<String> {
             |container| container.limit_bytes,
         ),
     ];
+    families.extend(of_containers);
     families.retain(|family| !family.get_metric().is_empty());
     Ok(TextEncoder::new().encode_to_string(&families)?)
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use squeezy_protocol::Size;
 
+use super::CpuClaim;
 use super::wire::{self, export::Kind};
 
 /// How long opening an export may take. It may be on a network file system that has stopped answering.
@@ -17,6 +18,8 @@ pub struct NewContainer {
     pub id: String,
     pub names: Names,
     pub limit: Option<Size>,
+    pub cpu: CpuClaim,
+    pub is_pause: bool,
     pub exports: Vec<Export>,
 }
 
@@ -25,6 +28,9 @@ pub struct NewContainer {
 pub struct Names {
     pub pod: Option<String>,
     pub container: Option<String>,
+    pub image: Option<String>,
+    /// The cgroup that it would have on the host, on runc.
+    pub cgroup: Option<String>,
 }
 
 impl Names {
@@ -92,6 +98,8 @@ pub struct Added {
     pub paths: Vec<String>,
     /// How long the VMM took to raise the grant.
     pub granted_in: Duration,
+    /// The file behind the VM's partitions.
+    pub partitions_file: PathBuf,
 }
 
 impl From<Names> for wire::Names {
@@ -99,6 +107,8 @@ impl From<Names> for wire::Names {
         Self {
             pod: names.pod.unwrap_or_default(),
             container: names.container.unwrap_or_default(),
+            image: names.image.unwrap_or_default(),
+            cgroup: names.cgroup.unwrap_or_default(),
             ..Default::default()
         }
     }
@@ -106,9 +116,12 @@ impl From<Names> for wire::Names {
 
 impl From<wire::Names> for Names {
     fn from(names: wire::Names) -> Self {
+        let given = |name: String| Some(name).filter(|name| !name.is_empty());
         Self {
-            pod: Some(names.pod).filter(|name| !name.is_empty()),
-            container: Some(names.container).filter(|name| !name.is_empty()),
+            pod: given(names.pod),
+            container: given(names.container),
+            image: given(names.image),
+            cgroup: given(names.cgroup),
         }
     }
 }
@@ -160,6 +173,8 @@ impl From<NewContainer> for wire::AddRequest {
             id: new.id,
             names: Some(new.names.into()).into(),
             limit: wire::from_limit(new.limit),
+            cpu: Some(new.cpu.into()).into(),
+            is_pause: new.is_pause,
             exports: new.exports.into_iter().map(Into::into).collect(),
             ..Default::default()
         }
@@ -172,6 +187,8 @@ impl From<wire::AddRequest> for NewContainer {
             id: request.id,
             names: request.names.unwrap_or_default().into(),
             limit: wire::to_limit(request.limit),
+            cpu: request.cpu.unwrap_or_default().into(),
+            is_pause: request.is_pause,
             exports: request.exports.into_iter().map(Into::into).collect(),
         }
     }
@@ -183,6 +200,7 @@ impl From<Added> for wire::AddResponse {
             container: added.container,
             paths: added.paths,
             grant_nanos: added.granted_in.as_nanos().try_into().unwrap_or(u64::MAX),
+            partitions_file: wire::from_path(added.partitions_file),
             ..Default::default()
         }
     }
@@ -194,6 +212,7 @@ impl From<wire::AddResponse> for Added {
             container: response.container,
             paths: response.paths,
             granted_in: Duration::from_nanos(response.grant_nanos),
+            partitions_file: wire::to_path(response.partitions_file),
         }
     }
 }
@@ -213,9 +232,15 @@ mod tests {
         let new = NewContainer {
             id: "id".into(),
             names: Names {
-                pod: None,
                 container: Some("app".into()),
+                image: Some("busybox".into()),
+                ..Names::default()
             },
+            cpu: CpuClaim {
+                shares: 2,
+                cpus: Some([].into()),
+            },
+            is_pause: true,
             limit: Some(Size::mib(3)),
             exports: kinds.into_iter().map(export).collect(),
         };

@@ -3,11 +3,13 @@
 //! Each type here has a twin in [`wire`], which is generated from `protos/supervisor.proto`.
 
 mod container;
+mod cpu;
 mod socket;
 mod status;
 pub mod tunnel;
 
 pub use container::{Added, EXPORT_TIMEOUT, Export, ExportKind, Names, NewContainer};
+pub use cpu::CpuClaim;
 pub use socket::watched_socket;
 pub use status::{ContainerStatus, MemoryKinds, PodPartition, Status};
 

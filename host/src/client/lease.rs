@@ -23,7 +23,7 @@ use super::connection::{Connection, Retries, answer, lost};
 use super::tunnel::open_session;
 use crate::agent::{self, context};
 use crate::api::wire::{self, SupervisorClient};
-use crate::api::{Added, Export, NewContainer};
+use crate::api::{Added, CpuClaim, Export, NewContainer};
 use crate::error::{Context, Error, Result};
 use crate::state::VmDir;
 use crate::{Identity, Pool};
@@ -80,10 +80,10 @@ async fn keep(
     }
 }
 
-async fn join(identity: &Identity, name: &str) -> Result<(VmDir, Connection, u64)> {
+async fn join(identity: &Identity, most: usize, name: &str) -> Result<(VmDir, Connection, u64)> {
     let mut error = lost();
     for _ in 0..JOIN_ATTEMPTS {
-        let (dir, stream) = VmDir::connect_or_start(identity).await?;
+        let (dir, stream) = VmDir::connect_or_start(identity, most).await?;
         let connection = Connection::new(stream);
         match agent::in_time(connection.join(name)).await? {
             Err(symptom @ Error::Unavailable(_)) => error = dir.explain(symptom),
@@ -101,9 +101,10 @@ fn reference(container: u64) -> wire::ContainerRef {
 }
 
 impl Lease {
-    /// Adds a pod with this name to its pool's VM, which is booted if there is none.
-    pub async fn join(identity: Identity, name: &str) -> Result<Self> {
-        let (dir, connection, pod) = join(&identity, name).await?;
+    /// Adds a pod with this name to its pool's VM, which is booted if there is none. Its tenant
+    /// may have `most` VMs.
+    pub async fn join(identity: Identity, most: usize, name: &str) -> Result<Self> {
+        let (dir, connection, pod) = join(&identity, most, name).await?;
         let own = squeezy_logging::root().filter_level(Level::Warning);
         let context = o!("pool" => identity.pool.to_string(), "pod" => name.to_owned());
         let own = Logger::root(own.ignore_res(), o!());
@@ -219,6 +220,19 @@ impl Lease {
         done(self.call(request, async |client, request| {
             client.resize_container(context(), &request).await
         }))
+    }
+
+    /// Changes what a container asks of the host's CPUs.
+    pub async fn claim_cpu(&self, container: u64, claim: CpuClaim) -> Result<()> {
+        let request = wire::ClaimCpuRequest {
+            container,
+            claim: Some(claim.into()).into(),
+            ..Default::default()
+        };
+        done(self.call(request, async |client, request| {
+            client.claim_cpu(context(), &request).await
+        }))
+        .await
     }
 
     /// Lowers the grant, after the container's last process has exited.

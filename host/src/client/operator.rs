@@ -9,7 +9,7 @@ use super::connection::{Connection, answer};
 use super::version_1::{self, Purpose};
 use crate::agent::context;
 use crate::api::Status;
-use crate::api::wire::Empty;
+use crate::api::wire::{Counted, CountersRequest, Empty};
 use crate::error::{Context, Error, Result};
 use crate::state::{SUPERVISOR_ARGUMENT, VmDir};
 
@@ -33,6 +33,18 @@ pub async fn status(dir: &VmDir) -> Result<Status> {
     match connect(dir).await? {
         Peer::Json(stream) => version_1::ask(stream, Purpose::Status).await,
         Peer::Ttrpc(to) => answer(to.client.status(context(), &Empty::new()).await).map(Into::into),
+    }
+}
+
+/// Reads these counters of each container's and pod's cgroup. A VM of version 1 has none.
+pub async fn counters(dir: &VmDir, keys: &[&str]) -> Result<Vec<Counted>> {
+    let request = CountersRequest {
+        keys: keys.iter().map(ToString::to_string).collect(),
+        ..Default::default()
+    };
+    match connect(dir).await? {
+        Peer::Json(_) => Ok(Vec::new()),
+        Peer::Ttrpc(to) => Ok(answer(to.client.counters(context(), &request).await)?.all),
     }
 }
 

@@ -8,7 +8,7 @@ mod sysctls;
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::num::NonZeroU32;
+use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize, Serializer};
@@ -20,6 +20,7 @@ use pools::Pattern;
 pub use sysctls::Sysctls;
 
 pub const DEFAULT_PATH: &str = "/etc/squeezy/config.toml";
+const DEFAULT_VMS_PER_NAMESPACE: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{0}")]
@@ -134,6 +135,7 @@ impl CgroupDriver {
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 struct Security {
     privileged_pools: Vec<Pattern>,
+    vms_per_namespace: Option<NonZeroUsize>,
 }
 
 impl Config {
@@ -154,6 +156,11 @@ impl Config {
     pub fn allows_privileged(&self, tenant: &str) -> bool {
         let mut allowed = self.security.privileged_pools.iter();
         allowed.any(|pattern| pattern.matches(tenant))
+    }
+
+    /// How many pools a tenant may have.
+    pub fn vms_per_namespace(&self) -> usize {
+        (self.security.vms_per_namespace).map_or(DEFAULT_VMS_PER_NAMESPACE, usize::from)
     }
 
     /// For each key, the pool's own table goes first, then its namespace's, then `[vm]`.
@@ -189,7 +196,10 @@ impl Config {
         });
         Ok(Self {
             vm: plan::complete(&self.vm, vmm)?,
-            security: self.security.clone(),
+            security: Security {
+                vms_per_namespace: NonZeroUsize::new(self.vms_per_namespace()),
+                ..self.security.clone()
+            },
             pools: pools.collect::<Result<_>>()?,
         })
     }

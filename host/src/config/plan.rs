@@ -14,6 +14,8 @@ const MAX_CPUS: usize = 64;
 const DEFAULT_CACHE_SECONDS: u32 = 60;
 const DEFAULT_IDLE_SECONDS: u32 = 120;
 const DEFAULT_TIMEOUT_SECONDS: u32 = 60;
+/// By default a VM leaves the host a sixteenth of its RAM, or this much if that is more and can be spared.
+const NODE_RESERVE: Size = Size::mib(512);
 const MIN_SHARED: Size = Size::mib(128);
 const MIN_POD_TASKS: u64 = 2560;
 const MIN_PARTITIONS: Size = Size::mib(32);
@@ -117,7 +119,11 @@ fn host_memory() -> Result<Size> {
 }
 
 fn split_memory(vm: &Vm, host: Size, cpus: usize) -> Result<(Size, Size)> {
-    let max = vm.max_memory.unwrap_or(host).round_down(Size::BLOCK);
+    let for_node = Size::new((host.bytes() / 16).max(NODE_RESERVE.bytes().min(host.bytes() / 4)));
+    let max = vm
+        .max_memory
+        .unwrap_or(host - for_node)
+        .round_down(Size::BLOCK);
     let default = match vm.kernel {
         None => MIN_SHARED + Size::mib(cpus as u64).round_down(Size::mib(4)),
         // It may have an older series, whose kernel memory, page structures and cache cannot grow.
@@ -172,7 +178,7 @@ mod tests {
 
     #[test]
     fn the_two_parts_add_up_to_max_memory() {
-        assert_eq!(split(None, None), Ok((Size::mib(128), Size::mib(16256))));
+        assert_eq!(split(None, None), Ok((Size::mib(128), Size::mib(15232))));
         assert_eq!(
             split(Some(1025), None),
             Ok((Size::mib(128), Size::mib(896)))

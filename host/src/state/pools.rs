@@ -3,6 +3,7 @@
 //! A new supervisor is given its listening socket, so a connection waits in the queue until the
 //! VM is up, and no lock is held meanwhile.
 
+use std::collections::HashSet;
 use std::fs::{self, DirBuilder};
 use std::io::ErrorKind;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
@@ -18,7 +19,7 @@ use tokio::net::UnixStream;
 use super::lock::Lock;
 use super::{IDENTITY, SOCKET, STATE_DIR, VMS_DIR, VmDir, spawn};
 use crate::error::{Context, Error, Result};
-use crate::{Identity, VERSION};
+use crate::{Identity, Pool, VERSION};
 
 const LOCK_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -47,9 +48,25 @@ async fn lock() -> Result<Lock> {
     Lock::take(&pools_dir(), LOCK_TIMEOUT).await
 }
 
+/// Refuses a new pool to a tenant that has `most`. A pool's VMs that drain do not count apart.
+fn require_place(pool: &Pool, most: usize, _: &Lock) -> Result<()> {
+    let (tenant, vms) = (pool.tenant(), VmDir::live().context("list the VMs")?);
+    let pools = vms.iter().filter_map(|vm| Some(vm.header().ok()??.pool));
+    let splits = pools.filter(|other| other.tenant() == tenant);
+    let splits = HashSet::<_>::from_iter(splits.map(|other| other.split));
+    if splits.len() < most || splits.contains(&pool.split) {
+        return Ok(());
+    }
+    Err(Error::Refused(format!(
+        "the pool {pool} would be one too many: the limit is {most} VMs for a namespace \
+         ([security] vms_per_namespace)"
+    )))
+}
+
 impl VmDir {
-    /// Connects to the supervisor of the VM with this identity. If there is none, starts one.
-    pub async fn connect_or_start(identity: &Identity) -> Result<(Self, UnixStream)> {
+    /// Connects to the supervisor of the VM with this identity. If there is none, starts one,
+    /// unless its tenant has `most` other pools already.
+    pub async fn connect_or_start(identity: &Identity, most: usize) -> Result<(Self, UnixStream)> {
         let link = link_of(identity)?;
         let lock = lock().await?;
         if let Ok(dir) = fs::read_link(&link).map(Self) {
@@ -62,6 +79,7 @@ impl VmDir {
         for other in Self::live().context("list the VMs")? {
             log_failure(&root(), other.connect_or_replace(&lock).await);
         }
+        require_place(&identity.pool, most, &lock)?;
 
         let dir = tempfile::Builder::new()
             .prefix("")

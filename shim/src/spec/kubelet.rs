@@ -34,6 +34,17 @@ pub fn is_updated(source: &Path) -> bool {
     UPDATED.iter().any(|plugin| is_in(source, plugin)) && source.is_dir()
 }
 
+/// Whether a source is `pods/UID/containers/CONTAINER/ID`, the file for a container's last message.
+pub fn is_termination_log(source: &Path) -> bool {
+    let is_named = |up, name| {
+        source
+            .ancestors()
+            .nth(up)
+            .is_some_and(|dir| dir.ends_with(name))
+    };
+    is_named(2, "containers") && is_named(4, "pods")
+}
+
 fn identity(path: &Path) -> Option<(u64, u64)> {
     let metadata = path.symlink_metadata().ok()?;
     Some((metadata.dev(), metadata.ino()))

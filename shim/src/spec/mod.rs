@@ -2,6 +2,7 @@
 //!
 //! Whatever a VM cannot honour is refused here, by the name of its field.
 
+pub mod cgroups;
 mod kubelet;
 mod labels;
 mod mounts;
@@ -14,7 +15,7 @@ use std::path::{Path, PathBuf};
 
 use oci_spec::runtime::{Linux, LinuxResources, Mount, Process, Spec};
 use squeezy_host::Pool;
-use squeezy_host::api::Names;
+use squeezy_host::api::{CpuClaim, Names};
 use squeezy_host::config::Config;
 use squeezy_host::error::{Context, Error, Result};
 use squeezy_host::limits::{MOUNTS, SPEC_BYTES};
@@ -29,8 +30,10 @@ const SANDBOX_ID: &str = "io.kubernetes.cri.sandbox-id";
 const SANDBOX_NAMESPACE: &str = "io.kubernetes.cri.sandbox-namespace";
 const SANDBOX_NAME: &str = "io.kubernetes.cri.sandbox-name";
 const SANDBOX_MEMORY: &str = "io.kubernetes.cri.sandbox-memory";
+const IMAGE_NAME: &str = "io.kubernetes.cri.image-name";
 const CONTAINER_NAMES: [&str; 2] = ["io.kubernetes.cri.container-name", "nerdctl/name"];
 const MAX_NAME_CHARS: usize = 253;
+const DEFAULT_SHARES: u64 = 1024;
 /// A pause container has no limit, but needs next to nothing.
 const PAUSE_MEMORY: Size = Size::mib(2);
 
@@ -54,10 +57,23 @@ pub fn sandbox_id(bundle: &Path) -> Option<String> {
     annotation(&read(bundle).ok()?, SANDBOX_ID).map(Into::into)
 }
 
+fn cgroup_of(spec: &Spec) -> Option<PathBuf> {
+    cgroups::path(spec.linux().as_ref()?.cgroups_path().as_ref()?)
+}
+
+/// The cgroup on the host of a pause container whose pod has one of its own. With no such parent,
+/// containerd names one after its namespace.
+pub fn sandbox_cgroup(spec: &Spec, namespace: &str) -> Option<PathBuf> {
+    let is_pause = annotation(spec, CONTAINER_TYPE) == Some("sandbox");
+    let is_pods = |parent: &Path| parent != Path::new(namespace) && parent != Path::new("");
+    cgroup_of(spec).filter(|path| is_pause && path.parent().is_some_and(is_pods))
+}
+
 pub struct GuestSpec {
     spec: Spec,
     root: PathBuf,
     limit: Option<Size>,
+    pub cpu: CpuClaim,
     pub pool: Pool,
     pub is_pause: bool,
     pub in_privileged_pool: bool,
@@ -103,10 +119,17 @@ impl GuestSpec {
         let network = namespaces::adapt(linux, pids)?;
         let resources = linux.resources_mut().get_or_insert_default();
         let limit = memory_limit(resources::adapt(resources)?);
+        // A pause container is never given CPUs, and must not undo the others' choice.
+        let mut cpu = CpuClaim {
+            shares: DEFAULT_SHARES,
+            cpus: is_pause.then(Default::default),
+        };
+        resources::claim_cpu(resources, &mut cpu)?;
         Ok(Self {
             spec,
             root,
             limit,
+            cpu,
             pool,
             is_pause,
             in_privileged_pool,
@@ -131,7 +154,31 @@ impl GuestSpec {
         Names {
             pod: name(SANDBOX_NAME),
             container: container.or(self.is_pause.then(|| "pause".into())),
+            image: name(IMAGE_NAME),
+            cgroup: cgroup_of(&self.spec).map(|path| path.display().to_string()),
         }
+    }
+
+    pub fn sandbox_cgroup(&self) -> Option<PathBuf> {
+        sandbox_cgroup(&self.spec, &self.pool.namespace)
+    }
+
+    /// The cgroup in which the kubelet has all of its pods.
+    pub fn pods_cgroup(&self) -> Option<PathBuf> {
+        cgroups::of_all_pods(&self.sandbox_cgroup()?)
+    }
+
+    pub fn oom_score(&self) -> i32 {
+        let process = self.spec.process().as_ref();
+        process.and_then(Process::oom_score_adj).unwrap_or(0)
+    }
+
+    /// The kubelet's file for its last message. Call this before the mounts are the guest's.
+    pub fn termination_log(&self) -> Option<PathBuf> {
+        let mounts = self.spec.mounts().iter().flatten();
+        let writable = mounts.filter(|mount| !mounts::has_option(mount, &["ro", "rro"]));
+        let mut sources = writable.filter_map(|mount| mount.source().clone());
+        sources.rfind(|source| self.is_of_cri() && kubelet::is_termination_log(source))
     }
 
     pub fn root(&self) -> &Path {
@@ -187,11 +234,13 @@ pub fn exec_process(json: &[u8], terminal: bool) -> Result<Vec<u8>> {
     serde_json::to_vec(&process).context("encode the process")
 }
 
-/// Returns the resources for the guest, and the memory limit among them if there is one.
-pub fn update(json: &[u8]) -> Result<(Vec<u8>, Option<i64>)> {
+/// Returns the resources for the guest, and the memory limit among them if there is one. It also
+/// changes `cpu` to match them.
+pub fn update(json: &[u8], cpu: &mut CpuClaim) -> Result<(Vec<u8>, Option<i64>)> {
     let mut resources: LinuxResources = serde_json::from_slice(json)
         .map_err(|error| Error::Invalid(format!("the resources: {error}")))?;
     let limit = resources::adapt(&mut resources)?;
+    resources::claim_cpu(&resources, cpu)?;
     Ok((
         serde_json::to_vec(&resources).context("encode the resources")?,
         limit,

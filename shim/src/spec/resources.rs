@@ -1,7 +1,9 @@
 //! Limits, as the guest's cgroup v2 takes them.
 
 use oci_spec::runtime::{LinuxMemory, LinuxMemoryBuilder, LinuxResources};
+use squeezy_host::api::CpuClaim;
 use squeezy_host::error::{Context, Error, Result};
+use squeezy_protocol::cpus;
 
 use super::unsupported;
 
@@ -44,9 +46,30 @@ pub fn adapt(resources: &mut LinuxResources) -> Result<Option<i64>> {
         }
     }
     drop_zeros(resources);
+    if let Some(cpu) = resources.cpu_mut() {
+        // The guest's one NUMA node stands for any of the host's.
+        cpu.set_mems(None);
+    }
     let memory = resources.memory().as_ref().map(adapt_memory).transpose()?;
     resources.set_memory(memory);
     Ok(memory.and_then(|memory| memory.limit()))
+}
+
+/// Changes a claim on the host's CPUs by what the resources say of it.
+pub fn claim_cpu(resources: &LinuxResources, claim: &mut CpuClaim) -> Result<()> {
+    let Some(cpu) = resources.cpu() else {
+        return Ok(());
+    };
+    claim.shares = cpu.shares().filter(|n| *n != 0).unwrap_or(claim.shares);
+    if let Some(list) = cpu.cpus() {
+        let bad = || {
+            Error::Invalid(format!(
+                "linux.resources.cpu.cpus is {list:.99?}, not a list"
+            ))
+        };
+        claim.cpus = Some(cpus::parse(list).ok_or_else(bad)?);
+    }
+    Ok(())
 }
 
 /// runc takes a zero for "leave it as it is", where the guest's library would write it.
@@ -55,7 +78,8 @@ fn drop_zeros(resources: &mut LinuxResources) {
     if let Some(cpu) = resources.cpu_mut() {
         let period = cpu.period().filter(|period| *period != 0);
         let quota = cpu.quota().filter(|quota| *quota != 0);
-        cpu.set_period(period).set_quota(quota);
+        let list = cpu.cpus().clone().filter(|list| !list.is_empty());
+        cpu.set_period(period).set_quota(quota).set_cpus(list);
     }
 }
 

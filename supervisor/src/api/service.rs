@@ -5,8 +5,9 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use squeezy_host::VERSION;
 use squeezy_host::api::wire::{
-    self, AddRequest, AddResponse, ChangeExportsRequest, ConnectRequest, ContainerRef, Empty,
-    ExportPaths, JoinRequest, JoinResponse, ResizeRequest, ResumeRequest, Supervisor, VmStatus,
+    self, AddRequest, AddResponse, ChangeExportsRequest, ClaimCpuRequest, ConnectRequest,
+    ContainerRef, CountersRequest, CountersResponse, Empty, ExportPaths, JoinRequest, JoinResponse,
+    ResizeRequest, ResumeRequest, Supervisor, VmStatus,
 };
 use squeezy_host::error::{Context, Error, Result};
 use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
@@ -89,6 +90,15 @@ impl Supervisor for Service {
         Ok(status.await.context("the supervisor failed")??.into())
     }
 
+    async fn counters(&self, _: &Ctx, request: CountersRequest) -> ttrpc::Result<CountersResponse> {
+        let driver = self.backend.clone()?.driver;
+        let all = tokio::spawn(async move { driver.counters(request.keys).await });
+        Ok(CountersResponse {
+            all: all.await.context("the supervisor failed")??,
+            ..Default::default()
+        })
+    }
+
     async fn drain(&self, _: &Ctx, _: Empty) -> ttrpc::Result<Empty> {
         self.backend.clone()?.driver.drain().await?;
         Ok(Empty::new())
@@ -156,6 +166,15 @@ impl Supervisor for Service {
         let (container, limit) = (request.container, wire::to_limit(request.limit));
         let resize = async move |mut slot: Slot| pod_in(&mut slot)?.resize(container, limit).await;
         done(self.on_lease(resize).await)
+    }
+
+    async fn claim_cpu(&self, _: &Ctx, request: ClaimCpuRequest) -> ttrpc::Result<Empty> {
+        let driver = self.backend.clone()?.driver;
+        let claimed = self.on_lease(async move |mut slot: Slot| {
+            let (pod, claim) = (pod_in(&mut slot)?.number, request.claim.unwrap_or_default());
+            driver.claim_cpu(pod, request.container, claim.into()).await
+        });
+        done(claimed.await)
     }
 
     async fn container_exited(&self, _: &Ctx, request: ContainerRef) -> ttrpc::Result<Empty> {

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use slog::warn;
-use squeezy_host::api::{Added, NewContainer};
+use squeezy_host::api::{Added, CpuClaim, NewContainer};
 use squeezy_host::error::{Error, Result, blocking};
 use squeezy_logging::log_failure;
 use squeezy_protocol::Size;
@@ -24,6 +24,8 @@ impl Driver {
         let name = new.names.of_container(&new.id).to_owned();
         let entry = Entry {
             names: new.names,
+            cpu: new.cpu,
+            is_pause: new.is_pause,
             ..Entry::new(pod, new.id, new.limit)
         };
         let container = self.change(|state| state.saved.ledger.add(entry))?;
@@ -36,6 +38,7 @@ impl Driver {
                 container,
                 paths,
                 granted_in,
+                partitions_file: self.vm.vmm.partitions_file(),
             })
         };
         let added = added.await;
@@ -51,6 +54,15 @@ impl Driver {
         let resized = self.change(|state| state.saved.ledger.resize(pod, container, limit));
         resized.map_err(|error| Error::NotFound(error.to_string()))?;
         self.settle().await.and(self.save().await)
+    }
+
+    pub async fn claim_cpu(&self, pod: u64, container: u64, claim: CpuClaim) -> Result<()> {
+        let claimed = self.change(|state| {
+            let entry = state.saved.ledger.entry(pod, container);
+            entry.map(|entry| entry.cpu = claim)
+        });
+        claimed.map_err(|error| Error::NotFound(error.to_string()))?;
+        self.save().await
     }
 
     /// Notes that a container's last process has exited.

@@ -5,6 +5,7 @@
 //! So a slow guest or disk holds up only the pods that use it.
 
 mod containers;
+mod counters;
 mod files;
 mod state;
 mod status;

@@ -1,6 +1,7 @@
 //! All that the driver knows. This is plain data, with no I/O.
 
 use serde::{Deserialize, Serialize};
+use squeezy_host::api::CpuClaim;
 use squeezy_protocol::Size;
 
 use crate::files::{Exports, Place};
@@ -40,5 +41,10 @@ pub struct State {
 impl State {
     pub fn is_empty(&self) -> bool {
         self.saved.ledger.pods().is_empty()
+    }
+
+    pub fn cpu_claim(&self) -> CpuClaim {
+        let entries = self.saved.ledger.containers().map(|(_, entry)| entry);
+        crate::cpu::sum(entries.filter(|e| e.running).map(|entry| &entry.cpu))
     }
 }

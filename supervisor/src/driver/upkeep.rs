@@ -1,5 +1,5 @@
 //! What the driver does unasked: it lowers the grant, has the guest drop cache for a host that is
-//! short of memory, retries busy exports and times an idle VM.
+//! short of memory, passes on the claims for CPU, retries busy exports and times an idle VM.
 
 use std::time::{Duration, Instant};
 
@@ -13,6 +13,7 @@ use squeezy_protocol::agent::{Bytes, Empty, UsageResponse};
 
 use super::Driver;
 use super::state::State;
+use crate::cpu;
 use crate::memory::{HostMemory, Shortage, resident};
 
 /// How often held-back memory and busy exports are looked at again.
@@ -30,6 +31,7 @@ impl Driver {
             () = self.keep_settling() => {}
             () = self.keep_withdrawing() => {}
             () = self.keep_giving_way() => {}
+            () = self.keep_claiming() => {}
         }
     }
 
@@ -68,6 +70,23 @@ impl Driver {
         }
     }
 
+    /// A failure here fails no pod, and is tried again with the next change.
+    async fn keep_claiming(&self) {
+        let mut given = None;
+        let mut tried = None;
+        // A VM that has just booted keeps the host's default until its first pod has started.
+        let is_at_work = |state: &State| state.saved.ledger.containers().any(|(_, e)| !e.is_pause);
+        self.until(is_at_work).await;
+        loop {
+            self.until(|state| Some(state.cpu_claim()) != tried).await;
+            let (vm, old, new) = (self.vm.clone(), given.take(), self.state().cpu_claim());
+            tried = Some(new.clone());
+            let applied = blocking(move || cpu::apply(&vm.cap.cgroup, old.as_ref(), &new)).await;
+            given = tried.clone().filter(|_| applied.is_ok());
+            log_failure(&self.log, applied);
+        }
+    }
+
     async fn keep_withdrawing(&self) {
         loop {
             self.until(|state| !state.busy.is_empty()).await;
@@ -82,7 +101,7 @@ impl Driver {
         loop {
             tokio::time::sleep(SHORTAGE_PERIOD).await;
             // A failure to read it is reported to each new container.
-            if let Ok(host) = HostMemory::read()
+            if let Ok(host) = self.vm.cap.host_memory()
                 && let Some(wanted) = shortage.wanted(host, Instant::now())
             {
                 log_failure(&self.log, self.give_way(host, wanted).await);

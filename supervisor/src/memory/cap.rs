@@ -2,13 +2,13 @@
 
 use std::fs::File;
 
-use squeezy_host::config::VmPlan;
+use squeezy_host::Identity;
 use squeezy_host::error::{Context, Error, Result};
 use squeezy_host::state::VmDir;
 use squeezy_protocol::Size;
 
 use super::HostMemory;
-use super::cgroup::Cgroup;
+use crate::cgroup::Cgroup;
 
 /// What the cap allows for the VMM and virtiofsd themselves, and for the host's cache of their files.
 const OVERHEAD: Size = Size::mib(512);
@@ -20,15 +20,22 @@ pub const ROOM_FOR_A_VM: Size = Size::mib(256);
 
 #[derive(Clone)]
 pub struct Cap {
-    cgroup: Cgroup,
+    pub cgroup: Cgroup,
+    /// The kubelet's cgroup for all pods, if the VM is in it.
+    pods: Option<Cgroup>,
     shared_memory: Size,
     max_memory: Size,
 }
 
 impl Cap {
-    pub fn new(dir: &VmDir, plan: &VmPlan) -> Self {
+    pub fn new(dir: &VmDir, identity: &Identity) -> Self {
+        let (plan, pods) = (&identity.plan, identity.pods_cgroup.as_deref());
         Self {
-            cgroup: Cgroup::of_vm(&dir.name(), plan.cgroup_driver),
+            cgroup: match pods {
+                Some(pods) => Cgroup::of_vm_among(pods, &dir.name(), plan.cgroup_driver),
+                None => Cgroup::of_vm(&dir.name(), plan.cgroup_driver),
+            },
+            pods: pods.map(Cgroup::at),
             shared_memory: plan.shared_memory,
             max_memory: plan.max_memory(),
         }
@@ -40,11 +47,30 @@ impl Cap {
         (guest + Size::new(guest.bytes() / 128) + OVERHEAD).round_up(Size::BLOCK)
     }
 
-    /// Makes the cgroup, and returns the file by which a process joins it.
-    pub fn create(&self) -> Result<File> {
-        let created = self.cgroup.create(self.limit_for(Size::ZERO).bytes());
-        let entrance = created.and_then(|()| self.cgroup.entrance());
-        entrance.context("make the VM's cgroup")
+    /// Makes the cgroup, and returns the files by which a process joins it.
+    pub fn create(&self) -> Result<Vec<File>> {
+        let create = || {
+            self.cgroup.create(self.limit_for(Size::ZERO).bytes())?;
+            let cpu = self.cgroup.cpu_entrance()?;
+            std::io::Result::Ok(cpu.into_iter().chain([self.cgroup.entrance()?]).collect())
+        };
+        create().context("make the VM's cgroup")
+    }
+
+    /// The `oom_score_adj` of the VM's processes. Among pods, each container has a payer that the
+    /// host's OOM killer takes first. Any other VM goes when it has most of the host's memory.
+    pub fn oom_score(&self) -> &'static str {
+        if self.pods.is_some() { "-998" } else { "-500" }
+    }
+
+    /// The host's memory, of which a VM among pods has only what the kubelet leaves to those.
+    pub fn host_memory(&self) -> Result<HostMemory> {
+        let mut host = HostMemory::read()?;
+        if let Some(pods) = &self.pods {
+            let room = pods.room().context("measure the pods' cgroup")?;
+            host.available = host.available.min(Size::new(room));
+        }
+        Ok(host)
     }
 
     /// Sets the cap to suit a grant, with `resident` of the guest's memory on the host. It never falls

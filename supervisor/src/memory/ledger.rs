@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
-use squeezy_host::api::Names;
+use squeezy_host::api::{CpuClaim, Names};
 use squeezy_host::limits::{CONTAINERS, Limit, PODS};
 use squeezy_protocol::Size;
 
@@ -29,6 +29,10 @@ pub struct Entry {
     pub id: String,
     pub names: Names,
     pub limit: Option<Size>,
+    #[serde(default)]
+    pub cpu: CpuClaim,
+    #[serde(default)]
+    pub is_pause: bool,
     pub running: bool,
 }
 
@@ -39,6 +43,8 @@ impl Entry {
             id,
             names: Names::default(),
             limit,
+            cpu: CpuClaim::default(),
+            is_pause: false,
             running: true,
         }
     }

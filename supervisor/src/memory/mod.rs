@@ -3,7 +3,6 @@
 
 mod backing;
 mod cap;
-pub mod cgroup;
 mod kinds;
 mod ledger;
 mod shortage;

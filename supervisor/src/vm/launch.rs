@@ -70,7 +70,8 @@ pub async fn launch(dir: &VmDir, plan: &VmPlan, cap: &Cap, console: &Console) ->
     std::fs::write(dir.file(MARKER), "").context("mark the VM as launched")?;
     let inherited = Inherited {
         console: console.end().context("open the console")?,
-        cgroup: cap.create()?,
+        cgroups: cap.create()?,
+        oom_score: cap.oom_score(),
     };
     let (mut servers, mut shares) = (HashMap::new(), Vec::new());
     for share in Share::ALL {

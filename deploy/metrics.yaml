@@ -1,0 +1,31 @@
+# Serves `squeezy metrics` on each node that has Squeezy. The image is the installer's.
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: squeezy-metrics
+  namespace: kube-system
+spec:
+  selector:
+    matchLabels: {app: squeezy-metrics}
+  template:
+    metadata:
+      labels: {app: squeezy-metrics}
+    spec:
+      nodeSelector: {squeezy.containerd.io/runtime: "true"}
+      tolerations: [{operator: Exists}]
+      automountServiceAccountToken: false
+      containers:
+        - name: metrics
+          image: localhost/squeezy-installer:0.1.0
+          command: [/payload/bin/squeezy, metrics, --listen, "[::]:9464"]
+          ports: [{name: metrics, containerPort: 9464}]
+          resources:
+            requests: {cpu: 10m, memory: 16Mi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts: [{name: run, mountPath: /run/squeezy, readOnly: true}]
+      volumes:
+        - name: run
+          hostPath: {path: /run/squeezy, type: DirectoryOrCreate}

@@ -1,0 +1,219 @@
+//! Makes a pod's memory show in its own cgroup on the host, where the kubelet looks for it.
+//!
+//! The guest tells of each run of blocks that it has plugged for the pod, and waits a moment before
+//! it uses them. Meanwhile a [`payer`] takes their pages. A block that misses this is the VM's.
+
+mod advance;
+pub mod payer;
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::time::Duration;
+
+use slog::warn;
+use squeezy_host::agent::{self, context};
+use squeezy_host::client::Lease;
+use squeezy_host::error::{Context, Error, Result, blocking};
+use squeezy_logging::{log_failure, root};
+use squeezy_protocol::Size;
+use squeezy_protocol::agent::{NextPlugRequest, Plug, PodRef, ShrinkPodRequest};
+use squeezy_supervisor::Cgroup;
+use tokio::sync::oneshot;
+use tokio_util::task::AbortOnDropHandle;
+
+use self::advance::Advance;
+use self::payer::{Hold, Order, Payer};
+use crate::spec::cgroups;
+
+/// How far the payers stay below the pod's limit, so that the guest's limit is the one that kills.
+const MARGIN: Size = Size::mib(2);
+/// The pause after an order that came to nothing, however fast the guest sends them.
+const PAUSE: Duration = Duration::from_millis(1);
+
+/// A pod's cgroups on the host.
+#[derive(Clone)]
+pub struct Cgroups {
+    /// The kubelet's for all pods, which the VM is in too.
+    all: Option<Cgroup>,
+    /// The kubelet's, with the pod's limit.
+    pod: Cgroup,
+    payers: Cgroup,
+    /// That of the pause container. It stays empty, and leads cAdvisor to the pod's network.
+    sandbox: Cgroup,
+}
+
+impl Cgroups {
+    /// `sandbox` is the path of the pause container's.
+    pub fn new(sandbox: &Path, id: &str) -> Self {
+        // cAdvisor would take a name with the whole id for the container's.
+        let payers = format!("squeezy-payers-{id:.12}");
+        Self {
+            all: cgroups::of_all_pods(sandbox).as_deref().map(Cgroup::at),
+            pod: Cgroup::at(sandbox.parent().unwrap_or(sandbox)),
+            payers: Cgroup::at(&sandbox.with_file_name(payers)),
+            sandbox: Cgroup::at(sandbox),
+        }
+    }
+
+    /// Removes those that are ours. This blocks.
+    pub fn remove(&self) -> Result<()> {
+        let removed = self.payers.remove().and(self.sandbox.remove());
+        removed.context("remove the pod's cgroups")
+    }
+}
+
+pub struct Account {
+    cgroups: Cgroups,
+    /// By their containers' numbers.
+    payers: Mutex<BTreeMap<u64, Arc<Payer>>>,
+    _server: AbortOnDropHandle<()>,
+}
+
+/// Hears when a container's payer dies.
+pub struct Death {
+    dying: oneshot::Receiver<Hold>,
+    cgroups: Cgroups,
+    /// How many OOM kills the payers' cgroup had when this one started.
+    kills: u64,
+}
+
+/// What keeps the OOM killer from a second victim. Drop it when the first one's memory is back.
+pub struct Truce {
+    _advance: Option<Advance>,
+    _hold: Hold,
+}
+
+impl Death {
+    /// Returns when the host's OOM killer has chosen the payer. Any other end is an error.
+    pub async fn by_oom(self) -> Result<Truce> {
+        let _hold = self.dying.await.context("follow the payer")?;
+        let Cgroups { all, payers, .. } = self.cgroups;
+        if payers.oom_kills().context("follow the payer")? == self.kills {
+            return Err(Error::Failed("its payer on the host has ended".into()));
+        }
+        let advance = all.map(|all| Advance::make(all, Size::new(payers.in_tmpfs()?)));
+        let advance = advance.transpose().context("raise the limit of all pods");
+        let _advance = advance.inspect_err(|error| warn!(root(), "{}", error));
+        Ok(Truce {
+            _advance: _advance.ok().flatten().flatten(),
+            _hold,
+        })
+    }
+}
+
+async fn serve(account: Weak<Account>, lease: Arc<Lease>) {
+    let mut request = NextPlugRequest {
+        pod: lease.pod,
+        ..Default::default()
+    };
+    // A call fails only when the pod or the VM has gone.
+    while let Ok(plug) = agent::wait(lease.agent.next_plug(context(), &request)).await {
+        let Some(account) = account.upgrade() else {
+            return;
+        };
+        if account.pay(&plug, &lease).await.is_none() {
+            tokio::time::sleep(PAUSE).await;
+        }
+        request.done = plug.serial;
+    }
+}
+
+impl Account {
+    /// Opens the account of a pod that has no container yet. `None` means that the guest's kernel
+    /// is too old.
+    pub async fn open(cgroups: Cgroups, lease: &Arc<Lease>) -> Result<Option<Arc<Self>>> {
+        let pod = PodRef {
+            pod: lease.pod,
+            ..Default::default()
+        };
+        match agent::call(lease.agent.watch_plugs(context(), &pod)).await {
+            Err(Error::Refused(cause)) => {
+                warn!(lease.log, "the pod's cgroup will not show its memory"; "cause" => cause);
+                return Ok(None);
+            }
+            watched => watched?,
+        };
+        let payers = cgroups.payers.clone();
+        blocking(move || payers.make().context("make a cgroup in the pod's")).await?;
+        Ok(Some(Arc::new_cyclic(|account| Self {
+            cgroups,
+            payers: Mutex::default(),
+            _server: AbortOnDropHandle::new(tokio::spawn(serve(account.clone(), lease.clone()))),
+        })))
+    }
+
+    /// Shows the pod to cAdvisor, which at once asks containerd for the pause container's task.
+    pub async fn show(&self) -> Result<()> {
+        let sandbox = self.cgroups.sandbox.clone();
+        blocking(move || sandbox.make().context("make the pause container's cgroup")).await
+    }
+
+    fn payers(&self) -> MutexGuard<'_, BTreeMap<u64, Arc<Payer>>> {
+        self.payers.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Gives a container a payer for `memory`, which is the file behind the VM's partitions.
+    pub async fn add(&self, container: u64, memory: &Path, score: i32) -> Result<Death> {
+        let doing = "start the container's payer";
+        let file = File::options().read(true).write(true).open(memory);
+        let (payer, dying) = file.and_then(Payer::start).context(doing)?;
+        let (cgroups, pid) = (self.cgroups.clone(), payer.pid);
+        let death = blocking(move || {
+            // A host may forbid a lower score than the shim's own.
+            let _ = fs::write(format!("/proc/{pid}/oom_score_adj"), score.to_string());
+            let kills = cgroups.payers.oom_kills().context(doing)?;
+            cgroups.payers.admit(pid).context(doing)?;
+            Ok(Death {
+                dying,
+                cgroups,
+                kills,
+            })
+        });
+        let death = death.await?;
+        self.payers().insert(container, Arc::new(payer));
+        Ok(death)
+    }
+
+    /// Ends a container's payer.
+    pub fn remove(&self, container: u64) {
+        self.payers().remove(&container);
+    }
+
+    fn room(&self) -> Option<u64> {
+        Some((Size::new(self.cgroups.pod.room().ok()?) - MARGIN).bytes())
+    }
+
+    /// Returns `None` if nothing was paid.
+    async fn pay(&self, plug: &Plug, lease: &Lease) -> Option<()> {
+        let own = self.payers().get(&plug.container).cloned();
+        let mut room = self.room()?;
+        // A heap that pushes out the pod's cache needs its blocks before those of the cache go.
+        if room < plug.size && own.is_some() {
+            let request = ShrinkPodRequest {
+                pod: lease.pod,
+                bytes: plug.size - room,
+                ..Default::default()
+            };
+            let shrunk = agent::call(lease.agent.shrink_pod(context(), &request)).await;
+            room = shrunk.ok().and_then(|_| self.room()).unwrap_or(room);
+        }
+        let order = Order {
+            offset: plug.offset,
+            size: plug.size.min(room),
+            deadline_unix_nanos: plug.deadline_unix_nanos,
+            is_own: own.is_some(),
+        };
+        // Any will do for what the pod's containers share.
+        let payer = own.or_else(|| self.payers().values().next_back().cloned())?;
+        payer.pay(&order).await.ok().filter(|()| room > 0)
+    }
+
+    /// Ends the payers, and removes the cgroups that it has made.
+    pub async fn close(&self) {
+        self.payers().clear();
+        let cgroups = self.cgroups.clone();
+        log_failure(&root(), blocking(move || cgroups.remove()).await);
+    }
+}

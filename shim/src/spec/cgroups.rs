@@ -1,0 +1,55 @@
+//! Where a client wants a container in the host's cgroups.
+
+use std::path::{Component, Path, PathBuf};
+
+/// `a-b.slice` is in `a.slice`.
+fn expand(slice: &str) -> Option<PathBuf> {
+    let name = slice.strip_suffix(".slice")?;
+    let ends = name
+        .match_indices('-')
+        .map(|(at, _)| at)
+        .chain([name.len()]);
+    Some(ends.map(|end| format!("{}.slice", &name[..end])).collect())
+}
+
+/// The path in each hierarchy, from either form of `linux.cgroupsPath`: that path, or systemd's
+/// `SLICE:PREFIX:NAME`.
+pub fn path(given: &Path) -> Option<PathBuf> {
+    let path = match Vec::from_iter(given.to_str()?.split(':'))[..] {
+        [slice, prefix, name] => expand(slice)?.join(format!("{prefix}-{name}.scope")),
+        _ => given.strip_prefix("/").ok()?.into(),
+    };
+    let is_plain = |part| matches!(part, Component::Normal(_));
+    path.components().all(is_plain).then_some(path)
+}
+
+/// The cgroup above `path` in which the kubelet has all of its pods.
+pub fn of_all_pods(path: &Path) -> Option<PathBuf> {
+    let is_it = |dir: &&Path| {
+        let name = dir.file_name().unwrap_or_default().to_string_lossy();
+        name == "kubepods" || name == "kubepods.slice" || name.ends_with("-kubepods.slice")
+    };
+    path.ancestors().skip(1).find(is_it).map(Into::into)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_drivers_paths_lead_to_the_kubelets_root() {
+        let root = |given: &str| of_all_pods(&path(Path::new(given))?);
+        assert_eq!(
+            path(Path::new("a-b.slice:cri:id")),
+            Some("a.slice/a-b.slice/cri-id.scope".into())
+        );
+        assert_eq!(root("/kubepods/burstable/pod1/id"), Some("kubepods".into()));
+        assert_eq!(
+            root("kubelet-kubepods-pod1.slice:cri:id"),
+            Some("kubelet.slice/kubelet-kubepods.slice".into())
+        );
+        for other in ["/k8s.io/id", "/kubepods/../../id", "kubepods/id", ":a:b"] {
+            assert_eq!(root(other), None, "{other}");
+        }
+    }
+}
