@@ -70,6 +70,7 @@ test-cluster: package
 
 test-host: package
 	@hack/build-host-image.sh
+	@hack/build-go-tools.sh kubernetes
 	@hack/test-host.sh $(ARGS)
 
 test-clone: setup

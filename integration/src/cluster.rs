@@ -23,6 +23,34 @@ const SYSCTLS: [(&str, u32); 6] = [
     ("kernel/keys/root_maxbytes", 25_000_000),
 ];
 
+/// Where a kubelet's cAdvisor looks for containerd, whatever the config says.
+pub const CADVISORS_SOCKET: &str = "/run/containerd/containerd.sock";
+
+/// Writes a kubelet's config for this node, with `settings` in it. Returns the flags that go with it.
+pub fn configure_kubelet(node: &Node, settings: &Value) -> Result<String> {
+    let (socket, file) = (node.path("containerd.sock"), node.path("kubelet.json"));
+    let mut config = json!({
+        "apiVersion": "kubelet.config.k8s.io/v1beta1",
+        "kind": "KubeletConfiguration",
+        "containerRuntimeEndpoint": format!("unix://{}", socket.display()),
+        "authentication": {"anonymous": {"enabled": true}, "webhook": {"enabled": false}},
+        "authorization": {"mode": "AlwaysAllow"},
+        "failCgroupV1": false,
+        "failSwapOn": false,
+        "oomScoreAdj": 0,
+        "resolvConf": "",
+        // Nothing is there. With none, each pod gets a warning.
+        "clusterDNS": ["10.96.0.10"],
+        "volumePluginDir": node.path("plugins"),
+        "evictionHard": {"memory.available": "100Mi"},
+    });
+    for (key, value) in settings.as_object().into_iter().flatten() {
+        config[key] = value.clone();
+    }
+    fs::write(&file, config.to_string())?;
+    Ok(format!("--config={}", file.display()))
+}
+
 pub struct Cluster {
     programs: Vec<(&'static str, Child)>,
     cri: Cri,
@@ -30,16 +58,25 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn start() -> Result<Self> {
-        Self::on(Containerd::built_from("containerd-2")?)
+        Self::with_kubelet(json!({}))
+    }
+
+    /// `settings` go in the kubelet's config.
+    pub fn with_kubelet(settings: Value) -> Result<Self> {
+        Self::new(Containerd::built_from("containerd-2")?, settings)
     }
 
     pub fn on(containerd: Containerd) -> Result<Self> {
+        Self::new(containerd, json!({}))
+    }
+
+    fn new(containerd: Containerd, settings: Value) -> Result<Self> {
         let cri = Cri::new(containerd)?;
         let programs = Vec::new();
         let mut cluster = Self { programs, cri };
         cluster.prepare_host()?;
         cluster.start_control_plane()?;
-        cluster.start_node()?;
+        cluster.start_node(settings)?;
         Ok(cluster)
     }
 
@@ -126,29 +163,15 @@ impl Cluster {
         self.spawn("kube-controller-manager", &format!("{common} {accounts}"))
     }
 
-    fn start_node(&mut self) -> Result<()> {
+    fn start_node(&mut self, settings: Value) -> Result<()> {
         let node = self.node();
-        let config = json!({
-            "apiVersion": "kubelet.config.k8s.io/v1beta1",
-            "kind": "KubeletConfiguration",
-            "containerRuntimeEndpoint": format!("unix://{}", node.path("containerd.sock").display()),
-            "authentication": {"anonymous": {"enabled": true}, "webhook": {"enabled": false}},
-            "authorization": {"mode": "AlwaysAllow"},
-            "failCgroupV1": false,
-            "failSwapOn": false,
-            "oomScoreAdj": 0,
-            "resolvConf": "",
-            // Nothing is there. With none, each pod gets a warning.
-            "clusterDNS": ["10.96.0.10"],
-            "volumePluginDir": node.path("plugins"),
-            "evictionHard": {"memory.available": "100Mi"},
-        });
-        fs::write(node.path("kubelet.json"), config.to_string())?;
+        let flags = configure_kubelet(node, &settings)?;
+        let socket = node.path("containerd.sock");
+        crate::on_host(&format!(
+            "test ! -S {CADVISORS_SOCKET} && ln -sf {socket:?} {CADVISORS_SOCKET}"
+        ))?;
         let common = format!("--kubeconfig=kubeconfig --hostname-override={NODE_NAME}");
-        self.spawn(
-            "kubelet",
-            &format!("{common} --config=kubelet.json --node-ip={NODE_IP}"),
-        )?;
+        self.spawn("kubelet", &format!("{common} {flags} --node-ip={NODE_IP}"))?;
         // It would otherwise size connection tracking for the whole machine.
         let proxy = "--conntrack-max-per-core=0 --oom-score-adj=0 --cluster-cidr=10.88.0.0/16";
         self.spawn("kube-proxy", &format!("{common} {proxy}"))?;

@@ -9,7 +9,6 @@ use anyhow::{Result, anyhow};
 use rustix::fs::{SeekFrom, seek};
 use squeezy_host::api::Status;
 use squeezy_host::client::operator;
-use squeezy_host::config::CgroupDriver as Driver;
 use squeezy_host::state::VmDir;
 use squeezy_protocol::Size;
 use squeezy_supervisor::Cgroup;
@@ -35,10 +34,8 @@ pub fn stop(vm_dir: &Path) {
 }
 
 pub fn vm_cgroups() -> Vec<PathBuf> {
-    let any = Cgroup::of_vm("any", Driver::Cgroupfs);
-    let entries = fs::read_dir(any.path().with_file_name(""))
-        .into_iter()
-        .flatten();
+    let parents = ["", "kubepods"].map(|name| fs::read_dir(Cgroup::at(Path::new(name)).path()));
+    let entries = parents.into_iter().flatten().flatten();
     let paths = entries.flatten().map(|entry| entry.path());
     paths
         .filter(|path| path.to_string_lossy().contains("/squeezy-"))

@@ -211,6 +211,8 @@ fn the_config_the_json_fields_and_the_metrics_stay() -> Result<()> {
         assert_eq!(table.remove("scratch_disk"), Some("roots".into()));
         assert_eq!(table.remove("cache_seconds"), Some(60.into()));
     }
+    let security = new_config["security"].as_object_mut().context("no table")?;
+    assert_eq!(security.remove("vms_per_namespace"), Some(32.into()));
     assert_eq!(new_config, old_config);
     let new_metrics = metrics()?;
     for (series, old) in &old_metrics {

@@ -86,14 +86,13 @@ impl<'a> ContainerSpec<'a> {
 
     /// Lets it run the host's programs, such as `java` and `iptables`, from `/usr`.
     pub fn with_host_programs(self) -> Self {
-        let dirs = [
-            "/usr",
-            "/lib",
-            "/lib64",
-            "/etc/alternatives",
-            "/etc/java-17-openjdk",
-        ];
-        let mount = |spec: Self, dir| spec.mount_read_only(Path::new(dir), dir);
+        let etc = std::fs::read_dir("/etc").into_iter().flatten().flatten();
+        let java = etc.filter(|entry| entry.file_name().to_string_lossy().starts_with("java-"));
+        let mut dirs = Vec::from_iter(java.map(|entry| entry.path()));
+        dirs.extend(["/usr", "/lib", "/lib64", "/etc/alternatives"].map(Into::into));
+        let mount = |spec: Self, dir: std::path::PathBuf| {
+            spec.mount_read_only(&dir, &dir.to_string_lossy())
+        };
         dirs.into_iter().fold(self, mount).edit(|config| {
             let (key, value) = ("PATH".into(), "/bin:/usr/bin:/usr/sbin".into());
             config.envs.push(api::KeyValue { key, value });
@@ -233,12 +232,15 @@ impl Container<'_> {
     }
 
     pub fn set_limit(&self, limit: Size) -> Result<()> {
+        self.update(|resources| resources.memory_limit_in_bytes = limit.bytes().cast_signed())
+    }
+
+    pub fn update(&self, edit: impl FnOnce(&mut api::LinuxContainerResources)) -> Result<()> {
+        let mut resources = api::LinuxContainerResources::default();
+        edit(&mut resources);
         let request = api::UpdateContainerResourcesRequest {
             container_id: self.id.clone(),
-            linux: Some(api::LinuxContainerResources {
-                memory_limit_in_bytes: limit.bytes().cast_signed(),
-                ..Default::default()
-            }),
+            linux: Some(resources),
             ..Default::default()
         };
         (self.cri).call(async |mut c| c.update_container_resources(request).await)?;

@@ -1,5 +1,6 @@
 //! Drives a [`Node`] through containerd's CRI plugin, as the kubelet does.
 
+mod cgroups;
 mod container;
 mod pod;
 pub mod setup;
@@ -13,6 +14,7 @@ pub use k8s_cri::v1 as api;
 use k8s_cri::v1::runtime_service_client::RuntimeServiceClient;
 use tokio::runtime::Runtime;
 
+pub use self::cgroups::HostCgroup;
 pub use self::container::{Container, ContainerSpec};
 pub use self::pod::{Pod, PodSpec};
 pub use self::stream::Stream;
@@ -70,7 +72,8 @@ impl Cri {
         Ok(answer.into_inner())
     }
 
-    /// Describes a pod on Squeezy, in the namespace `default`, with a PID namespace for each container.
+    /// Describes a pod on Squeezy, in the namespace `default`, with a cgroup of its own and a PID
+    /// namespace for each container.
     pub fn pod(&self, name: &str) -> PodSpec<'_> {
         PodSpec::new(self, name)
     }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use super::{ContainerSpec, Cri, Stream, api};
+use super::{ContainerSpec, Cri, HostCgroup, Stream, api};
 
 pub struct PodSpec<'a> {
     cri: &'a Cri,
@@ -32,6 +32,7 @@ impl<'a> PodSpec<'a> {
             handler,
             config,
         };
+        let spec = spec.in_cgroup(&format!("/kubepods/burstable/pod{name}"));
         spec.namespaces(|options| options.set_pid(api::NamespaceMode::Container))
     }
 
@@ -53,6 +54,11 @@ impl<'a> PodSpec<'a> {
 
     pub fn in_namespace(self, namespace: &str) -> Self {
         self.edit(|config| config.metadata.get_or_insert_default().namespace = namespace.into())
+    }
+
+    /// Sets the pod's own cgroup. With an empty path it has none.
+    pub fn in_cgroup(self, path: &str) -> Self {
+        self.edit(|config| config.linux.get_or_insert_default().cgroup_parent = path.into())
     }
 
     /// `squeezy` or `runc`.
@@ -83,6 +89,16 @@ impl Pod<'_> {
     /// Runs a shell script.
     pub fn container(&self, name: &str, script: &str) -> ContainerSpec<'_> {
         ContainerSpec::new(self, name, script)
+    }
+
+    pub fn cgroup(&self) -> HostCgroup {
+        HostCgroup(self.config.linux.clone().unwrap_or_default().cgroup_parent)
+    }
+
+    pub fn shim(&self) -> Result<i32> {
+        let mut all = crate::host::squeezy_processes().into_iter();
+        let shim = all.find(|(_, command)| command.contains(&self.id));
+        Ok(shim.context("the pod has no shim")?.0)
     }
 
     /// IPv4, then IPv6.

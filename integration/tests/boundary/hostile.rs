@@ -2,13 +2,16 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
-use squeezy_integration::{Installed, Node, Run, Session, Size, built, host, on_host};
+use anyhow::{Result, ensure};
+use squeezy_integration::cri::Cri;
+use squeezy_integration::{
+    Containerd, Installed, Node, Run, Session, Size, built, eventually, host, on_host,
+};
 
 const POOL: &str = "io.containerd.squeezy.pool";
 
 /// The next VM to boot has the fake agent.
-fn with_agent<'a>(installed: &Installed, node: &'a Node, mode: &str) -> Result<Run<'a>> {
+fn replace_agent(installed: &Installed, node: &Node, mode: &str) -> Result<()> {
     let (agent, initrd) = (
         built("guest/fake-agent")?,
         installed.path("share/squeezy/initrd.cpio"),
@@ -17,7 +20,12 @@ fn with_agent<'a>(installed: &Installed, node: &'a Node, mode: &str) -> Result<R
         "cd {:?}; cp {agent:?} init; echo {mode} >mode
          printf 'init\\nmode\\n' | cpio -o -H newc >{initrd:?}",
         node.path("")
-    ))?;
+    ))
+    .map(drop)
+}
+
+fn with_agent<'a>(installed: &Installed, node: &'a Node, mode: &str) -> Result<Run<'a>> {
+    replace_agent(installed, node, mode)?;
     Ok(node.run(mode).annotation(POOL, mode).limit(Size::mib(64)))
 }
 
@@ -84,4 +92,33 @@ fn lies_and_floods_are_bounded() -> Result<()> {
     assert!((1..=most).contains(&ooms), "{ooms} of at most {most}");
     node.remove("lies")?;
     node.wait_until_gone()
+}
+
+#[test]
+fn false_plugs_are_charged_to_the_liar_and_within_its_limit() -> Result<()> {
+    let installed = Installed::new()?;
+    let cri = Cri::new(Containerd {
+        prefix: Some(installed.path("")),
+        ..Containerd::default()
+    })?;
+    let neighbour = cri.pod("neighbour").run()?;
+    let witness = neighbour.container("app", "exec sleep 999").start()?;
+
+    replace_agent(&installed, &cri.node, "overcharges")?;
+    let liar = cri.pod("liar").in_namespace("other").run()?;
+    liar.cgroup().set_limit(Size::mib(64))?;
+    liar.container("app", "true").start()?;
+    eventually(|| {
+        ensure!(liar.cgroup().usage()? > Size::mib(56));
+        Ok(())
+    })?;
+    witness.sh("sleep 2")?;
+    assert!(neighbour.cgroup().usage()? < Size::mib(12));
+    assert!(!cri.node.log().contains("payer"), "{}", cri.node.log());
+
+    host::vm_dirs().iter().for_each(|dir| host::stop(dir));
+    eventually(|| {
+        ensure!(liar.cgroup().usage()? < Size::mib(8));
+        Ok(())
+    })
 }

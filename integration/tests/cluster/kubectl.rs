@@ -10,7 +10,10 @@ use squeezy_integration::cluster::{Cluster, NODE_NAME};
 use squeezy_integration::{Output, Session, Size, built, eventually, http, source};
 
 pub fn cluster() -> Result<Cluster> {
-    let cluster = Cluster::start()?;
+    with_runtime_class(Cluster::start()?)
+}
+
+pub fn with_runtime_class(cluster: Cluster) -> Result<Cluster> {
     crate::import_busybox(cluster.node(), "k8s.io")?;
     cluster.kubectl(&format!(
         "apply -f {:?}",
@@ -53,7 +56,7 @@ pub fn deploy(
     Ok((ip.parse::<std::net::IpAddr>()?, port).into())
 }
 
-fn wait_for(cluster: &Cluster, object: &str, path: &str, value: &str) -> Result<()> {
+pub fn wait_for(cluster: &Cluster, object: &str, path: &str, value: &str) -> Result<()> {
     let wait = format!("wait {object} --for=jsonpath='{{{path}}}'={value} --timeout=170s");
     cluster.kubectl(&wait).map(drop)
 }

@@ -4,6 +4,7 @@ mod installer;
 mod knative;
 mod kubectl;
 mod nerdctl;
+mod node;
 
 use anyhow::Result;
 use squeezy_integration::image::Image;

@@ -1,9 +1,11 @@
 //! Pods, through containerd's CRI plugin and Debian's CNI plugins.
 
+mod accounting;
 mod capabilities;
 mod kubelet;
 mod netfilter;
 mod network;
+mod node;
 mod pods;
 mod resources;
 mod security;

@@ -10,7 +10,7 @@ use crate::IDLE;
 fn a_jvm_sizes_its_heap_by_its_limit() -> Result<()> {
     let cri = Cri::start()?;
     let pod = cri.pod("jvm").run()?;
-    let script = "/usr/lib/jvm/java-17-openjdk-amd64/bin/java -XX:+PrintFlagsFinal -version 2>&1 |
+    let script = "/usr/lib/jvm/default-java/bin/java -XX:+PrintFlagsFinal -version 2>&1 |
                   awk '$2 == \"MaxHeapSize\" { print $4 }'";
     let jvm = pod.container("app", script).with_host_programs();
     let heap = Size::new(jvm.limit(Size::mib(512)).output()?.parse()?);

@@ -3,6 +3,7 @@
 //! These change the machine, so they run only in that of `make test-host`, and one at a time.
 
 mod docker;
+mod kubelet;
 mod kvm;
 mod network;
 mod nfs;

@@ -9,7 +9,7 @@ use crate::node;
 const SERVE: [&str; 3] = [
     "sh",
     "-c",
-    "seq 200000 >/tmp/index.html; exec httpd -f -h /tmp",
+    "yes page | head -n 200000 >/tmp/index.html; exec httpd -f -h /tmp",
 ];
 
 #[test]

@@ -8,7 +8,7 @@ use crate::node;
 /// What a user does in a directory that is closed to all others, and in one of a group that it is in.
 const WORK: &str = "set -e; umask 077; cd /v/own
     mkdir -p d/e; echo one >d/e/f; echo two >>d/e/f; cat d/e/f
-    chmod 640 d/e/f; chgrp 2000 d/e/f; truncate -s 4 d/e/f; touch -d 2001-02-03 d/e/f
+    chmod 640 d/e/f; chgrp 2000 d/e/f; truncate -s 4 d/e/f; touch -d @981158400 d/e/f
     ln d/e/f hard; ln -s d/e/f soft; mkfifo pipe; echo new >new; mv new d/e/f; cat soft
     stat -c '%n %u:%g %a %s %y' hard; ls -A . d/e; rm -r d hard soft pipe; ls -A
     cd ../group; cat theirs; echo mine >>theirs; echo x >made; mv made moved; rm moved; ls -A";

@@ -8,7 +8,7 @@ use squeezy_integration::{Containerd, IMAGE, RUNTIME, Size, eventually, host, on
 
 use crate::{installed, load, prepare_empty};
 
-fn cgroup_of(pid: u32) -> Result<String> {
+pub fn cgroup_of(pid: u32) -> Result<String> {
     let line = fs::read_to_string(format!("/proc/{pid}/cgroup"))?;
     Ok(line.trim().trim_start_matches("0::").into())
 }
@@ -36,6 +36,8 @@ fn a_container_and_its_capped_vm_outlast_containerds_unit() -> Result<()> {
     })?;
     let cgroup = cgroup_of(before.vmm_pid)?;
     assert!(cgroup.starts_with("/system.slice/squeezy-"), "{cgroup}");
+    let score = on_host(&format!("cat /proc/{}/oom_score_adj", before.vmm_pid))?;
+    assert_eq!(score, "-500");
     let cap =
         || anyhow::Ok(on_host(&format!("cat /sys/fs/cgroup{cgroup}/memory.max"))?.parse::<u64>()?);
     let granted = cap()?;
@@ -62,7 +64,7 @@ fn a_container_and_its_capped_vm_outlast_containerds_unit() -> Result<()> {
     wait_until_no_scope()
 }
 
-fn with_systemd_cgroups(dir: &std::path::Path) -> Result<String> {
+pub fn with_systemd_cgroups(dir: &std::path::Path) -> Result<String> {
     Ok(setup::set_up(dir)?.replace(
         "io.containerd.runc.v2'",
         "io.containerd.runc.v2'\noptions.SystemdCgroup = true",
@@ -79,9 +81,7 @@ fn pods_run_in_the_slices_that_the_kubelet_names() -> Result<()> {
     for handler in ["runc", "squeezy"] {
         let slice = format!("kubepods-burstable-pod{handler}.slice");
         let parent = format!("/kubepods.slice/kubepods-burstable.slice/{slice}");
-        let pod = cri.pod(handler).on(handler);
-        let pod = pod.edit(|pod| pod.linux.get_or_insert_default().cgroup_parent = parent);
-        let pod = pod.run()?;
+        let pod = cri.pod(handler).on(handler).in_cgroup(&parent).run()?;
         let script = "cat /sys/fs/cgroup/memory.max; exec workload 'touch-huge 96'";
         let hog = pod.container("hog", script).limit(Size::mib(64)).start()?;
         assert_eq!(hog.wait()?.exit_code, 137, "{handler}");

@@ -1,6 +1,7 @@
 //! `make bench`. Every ratio is between figures from the same run. `docs/benchmarks.md` has the
 //! method.
 
+mod accounting;
 mod batch;
 mod discard;
 mod faults;
@@ -52,6 +53,8 @@ enum Row {
     Neighbour,
     /// The cost of a page fault
     Faults,
+    /// The same in a pod whose memory is charged to its cgroup on the host
+    Accounting,
     /// The cold start and the memory of a Python function, against a VM for each
     Function,
     /// The start and the memory of idle pods, up to the 110th
@@ -96,6 +99,7 @@ fn main() -> Result<()> {
             Row::Batch => batch::run(report),
             Row::Neighbour => neighbour::run(report, repeat),
             Row::Faults => faults::run(report),
+            Row::Accounting => accounting::run(report),
             Row::Function => function::run(report, repeat),
             Row::Pods => pods::run(report),
             Row::Replay => replay::run(report, &trace, repeat),

@@ -69,6 +69,33 @@ impl Agent for Liar {
         Ok(Empty::new())
     }
 
+    async fn connect_pod(&self, _: &Ctx, _: ConnectPodRequest) -> Result<Empty> {
+        Ok(Empty::new())
+    }
+
+    async fn list_features(&self, _: &Ctx, _: Empty) -> Result<Features> {
+        Ok(Features::new())
+    }
+
+    async fn limit_pod(&self, _: &Ctx, _: LimitPodRequest) -> Result<Empty> {
+        Ok(Empty::new())
+    }
+
+    async fn watch_plugs(&self, _: &Ctx, _: PodRef) -> Result<Empty> {
+        Ok(Empty::new())
+    }
+
+    /// Says that all memory was plugged, for one container after another.
+    async fn next_plug(&self, _: &Ctx, request: NextPlugRequest) -> Result<Plug> {
+        Ok(Plug {
+            serial: request.done + 1,
+            container: request.done % 9,
+            size: u64::MAX,
+            deadline_unix_nanos: u64::MAX,
+            ..Default::default()
+        })
+    }
+
     async fn create(&self, _: &Ctx, _: CreateRequest) -> Result<Spawned> {
         if is("hangs") {
             std::thread::sleep(Duration::MAX);
@@ -79,7 +106,9 @@ impl Agent for Liar {
                 noise(),
             )));
         }
-        std::thread::spawn(|| while std::io::stdout().write_all(noise().as_bytes()).is_ok() {});
+        if is("lies") {
+            std::thread::spawn(|| while std::io::stdout().write_all(noise().as_bytes()).is_ok() {});
+        }
         Ok(Spawned {
             pid: u32::MAX,
             ..Default::default()

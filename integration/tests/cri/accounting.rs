@@ -1,0 +1,172 @@
+//! A pod's memory in its own cgroup on the host.
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
+use squeezy_integration::cri::{Container, Cri, HostCgroup, Pod};
+use squeezy_integration::{Size, eventually, host, on_host};
+
+use crate::IDLE;
+
+fn holding<'a>(pod: &'a Pod, name: &str, mib: u64, score: i64) -> Result<Container<'a>> {
+    let script = format!("exec workload 'touch-huge {mib}' pause");
+    let spec = pod.container(name, &script);
+    let container = spec.resources(|r| r.oom_score_adj = score).start()?;
+    container.wait_for_log("ok").map(|_| container)
+}
+
+/// Waits until a pod's cgroup is within a tenth of this, or 8 MiB.
+fn shows(pod: &Pod, mib: u64) -> Result<()> {
+    eventually(|| {
+        let usage = pod.cgroup().usage()?.bytes() >> 20;
+        ensure!(usage.abs_diff(mib) <= 8.max(mib / 10), "{usage}, not {mib}");
+        Ok(())
+    })
+}
+
+fn payers() -> Vec<i32> {
+    let all = host::processes().into_iter();
+    let payers = all.filter(|(_, command)| command.starts_with("squeezy-payer"));
+    payers.map(|(pid, _)| pid).collect()
+}
+
+#[test]
+fn it_follows_each_pods_use_and_is_counted_once() -> Result<()> {
+    let cri = Cri::start()?;
+    let pods = [cri.pod("small").run()?, cri.pod("large").run()?];
+    let small = holding(&pods[0], "app", 24, 0)?;
+    let vm = HostCgroup::of_process(cri.node.vm()?.vmm_pid)?;
+    shows(&pods[0], 24)?;
+    let before = [vm.usage()?, HostCgroup::of_all_pods().usage()?];
+
+    let large = holding(&pods[1], "app", 400, 0)?;
+    shows(&pods[1], 400)?;
+    assert!(vm.usage()? - before[0] < Size::mib(48));
+    let added = HostCgroup::of_all_pods().usage()? - before[1];
+    assert!((Size::mib(390)..Size::mib(480)).contains(&added), "{added}");
+
+    // What is in a tmpfs outlives its container, and a new supervisor changes nothing.
+    cri.node.kill_supervisor(Signal::SIGKILL)?;
+    large.sh("workload 'write /dev/shm/file 48' </dev/null")?;
+    shows(&pods[1], 448)?;
+    large.stop()?;
+    shows(&pods[1], 48)?;
+    shows(&pods[0], 24)?;
+    small.sh("true")?;
+
+    let dirs = pods.each_ref().map(|pod| pod.cgroup().dir("memory"));
+    cri.remove_all_pods()?;
+    cri.node.wait_until_empty()?;
+    assert_eq!(payers(), [0; 0]);
+    let find = format!("find {:?} {:?} -mindepth 1 -type d", dirs[0], dirs[1]);
+    assert_eq!(on_host(&find)?, "");
+    Ok(())
+}
+
+#[test]
+fn a_pod_at_its_limit_gets_its_own_oom_kill() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = cri.pod("pod").run()?;
+    // With no overhead, and with blocks plugged for both heap and cache.
+    pod.cgroup().set_limit(Size::mib(64))?;
+    let script = "workload 'write /file 60' 'touch 56' verify 'touch 64' </dev/null";
+    let hog = pod.container("hog", script).limit(Size::mib(64)).start()?;
+    let status = hog.wait()?;
+    assert_eq!((status.exit_code, &*status.reason), (137, "OOMKilled"));
+    let log = hog.log()?;
+    assert!(
+        log.matches("ok").count() == 3 && !log.contains("node"),
+        "{log}"
+    );
+    holding(&pod, "next", 32, 0)?;
+    shows(&pod, 32)
+}
+
+#[test]
+fn the_hosts_oom_killer_takes_the_hog_alone_whoever_asks() -> Result<()> {
+    let cri = Cri::start()?;
+    let pods = [cri.pod("ours").run()?, cri.pod("hog").run()?];
+    let plain = cri.pod("plain").on("runc").run()?;
+    let witnesses = [
+        holding(&pods[0], "app", 32, 900)?,
+        holding(&plain, "app", 32, 1000)?,
+    ];
+    let all = HostCgroup::of_all_pods();
+    let is_killed = |hog: Container| {
+        let status = hog.wait()?;
+        assert_eq!((status.exit_code, &*status.reason), (137, "OOMKilled"));
+        hog.wait_for_log("the node is full").map(drop)
+    };
+
+    let hog = holding(&pods[1], "idle", 400, 1000)?;
+    shows(&pods[1], 400)?;
+    let limit = all.usage()?.round_up(Size::mib(2)) + Size::mib(64);
+    all.set_limit(limit)?;
+    witnesses[1].sh("workload 'touch-huge 256' </dev/null")?;
+    is_killed(hog)?;
+
+    let hog = pods[1].container("greedy", "exec workload 'touch 900' pause");
+    is_killed(hog.resources(|r| r.oom_score_adj = 1000).start()?)?;
+    eventually(|| (all.limit()? == limit).then_some(()).context("raised"))?;
+    (witnesses.iter()).try_for_each(|witness| witness.sh("true").map(drop))
+}
+
+#[test]
+fn a_heap_that_pushes_out_the_pods_cache_takes_its_place() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = cri.pod("pod").run()?;
+    pod.cgroup().set_limit(Size::mib(136))?;
+    let app = pod.container("app", IDLE).limit(Size::mib(128)).start()?;
+    app.sh("workload 'write /file 160' </dev/null")?;
+    app.sh("workload 'touch-huge 100' pause >/tmp/log 2>&1 &
+            until grep -q ok /tmp/log; do sleep 1; done; rm /file")?;
+    shows(&pod, 104)
+}
+
+#[test]
+fn cache_gives_way_at_the_limit_of_all_pods() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = cri.pod("pod").run()?;
+    let app = pod.container("app", IDLE).start()?;
+    app.sh("workload 'write /file 128' </dev/null; sync")?;
+    shows(&pod, 128)?;
+    let all = HostCgroup::of_all_pods();
+    all.set_limit(all.usage()? + Size::mib(64))?;
+    shows(&pod, 0)?;
+    app.sh("true").map(drop)
+}
+
+#[test]
+fn a_pod_grows_though_nobody_pays() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = cri.pod("pod").run()?;
+    let script = "trap \"workload 'touch-huge 200' verify </dev/null\" USR1; echo ready; \
+                  while :; do sleep .1; done";
+    let app = pod.container("app", script).start()?;
+    app.wait_for_log("ready")?;
+    let (vm, shim) = (cri.node.vm()?, pod.shim()?);
+    app.sh("(sleep 3; kill -USR1 1) >/dev/null 2>&1 &")?;
+    host::signal(shim, Signal::SIGSTOP)?;
+    let resident = |is_wanted: fn(Size) -> bool| {
+        eventually(|| {
+            let resident = host::resident(&vm.partitions_file)?;
+            ensure!(is_wanted(resident), "{resident}");
+            Ok(())
+        })
+    };
+    resident(|size| size > Size::mib(100))?;
+    resident(|size| size < Size::mib(32))?;
+    host::signal(shim, Signal::SIGCONT)?;
+
+    // The late order must take no page of the blocks that have gone meanwhile.
+    holding(&pod, "next", 64, 0)?;
+    shows(&pod, 64)?;
+    let vm = cri.node.vm()?;
+    assert!(vm.partitions_resident <= vm.plugged, "{vm:?}");
+
+    for payer in payers() {
+        host::signal(payer, Signal::SIGKILL)?;
+    }
+    eventually(|| cri.node.logged(&["may not show all of its memory"]))?;
+    app.sh("workload 'touch-huge 64' verify </dev/null")
+        .map(drop)
+}
