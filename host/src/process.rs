@@ -3,7 +3,7 @@
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 
-use procfs::process::Process;
+use procfs::process::{Process, StatFlags};
 use rustix::process::{Pid, PidfdFlags, WaitId, WaitIdOptions, pidfd_open, waitid};
 use serde::{Deserialize, Serialize};
 use tokio::io::{Interest, unix::AsyncFd};
@@ -23,10 +23,11 @@ impl ProcessId {
         Ok(Self { pid, started })
     }
 
-    /// Whether it is running now. One that only waits to be reaped is not.
+    /// Whether it is running now. One that has begun to exit is not: its sockets may have closed.
     pub fn is_alive(self) -> bool {
         let stat = Process::new(self.pid.cast_signed()).and_then(|process| process.stat());
-        stat.is_ok_and(|stat| stat.starttime == self.started && stat.state != 'Z')
+        let exiting = StatFlags::PF_EXITING.bits();
+        stat.is_ok_and(|stat| stat.starttime == self.started && stat.flags & exiting == 0)
     }
 
     pub fn watch(self) -> io::Result<Watched> {
