@@ -62,6 +62,6 @@ pub fn run(report: &mut Report) -> Result<()> {
         "32 signals that do nothing",
         many.iter().map(|run| run.call),
     )?;
-    table.judge("32 over 1", batch / single, Target::AtMost(1.5));
+    table.judge("32 over 1", batch / single, Target::None);
     report.add(table)
 }

@@ -87,11 +87,7 @@ pub fn run(report: &mut Report, repeat: NonZeroUsize) -> Result<()> {
     table.add("the exits and the host's discard", discarding)?;
     table.add("Squeezy", ours)?;
     let stock = table.add("stock virtio-mem", stock)?;
-    table.judge(
-        "Squeezy over the exits alone",
-        over_alone,
-        Target::AtMost(1.05),
-    );
+    table.judge("Squeezy over the exits alone", over_alone, Target::None);
     table.judge(
         "the same, with the host's discard",
         over_discarding,

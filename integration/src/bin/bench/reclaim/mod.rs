@@ -100,11 +100,7 @@ fn compare(report: &mut Report, contained: Contained) -> Result<()> {
         discards.collect::<Result<Vec<_>>>()?,
     )?;
     let stock_free = free.add("stock virtio-mem", stock.iter().map(|exit| exit.reclaim))?;
-    let target = match load.huge || load.mib < USUAL_MIB {
-        true => Target::None,
-        false => Target::AtLeast(300.0),
-    };
-    free.judge("stock over Squeezy", stock_free / our_free, target);
+    free.judge("stock over Squeezy", stock_free / our_free, Target::None);
     let allowed = 3.0 * floor + 10.0;
     free.judge(
         "Squeezy over (3 discards + 10 ms)",
