@@ -4,6 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use serde::Serialize;
+use squeezy_host::Pool;
 use squeezy_host::api::{ContainerStatus, PodPartition, Status};
 use squeezy_host::client::operator;
 use squeezy_host::state::CAUSE;
@@ -141,11 +142,13 @@ impl Vm {
     /// Asks a VM for its status. `None` means that it has stopped meanwhile.
     async fn ask(vm: vms::Vm) -> Option<Self> {
         let status = vms::ask(TIMEOUT, operator::status(&vm.dir)).await;
+        let is_spare = vm.pool == Pool::SPARE.to_string();
         (!vm.is_gone()).then(|| Self {
             name: vm.name,
             pool: vm.pool,
             state: match &status {
                 Ok(status) if status.draining => "draining",
+                Ok(_) if is_spare => "spare",
                 Ok(_) => "running",
                 Err(_) => "unreachable",
             },

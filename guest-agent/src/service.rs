@@ -40,7 +40,9 @@ impl Agent for Service {
         partition::Partition::for_pod()
             .context("the guest's kernel has no memory partitions: does it lack our patches?")?;
         static NAMED: Once = Once::new();
-        NAMED.call_once(|| set_root(root().new(o!("pool" => request.pool))));
+        if !request.pool.is_empty() {
+            NAMED.call_once(|| set_root(root().new(o!("pool" => request.pool))));
+        }
         blocking(|| sysctls::configure(request.sysctls)).await?;
         Ok(HelloResponse {
             version: VERSION,

@@ -25,6 +25,13 @@ pub struct Pool {
 }
 
 impl Pool {
+    /// That of a VM which no pool has taken yet. containerd has no namespace without a name.
+    pub const SPARE: Self = Self {
+        namespace: String::new(),
+        kubernetes_namespace: None,
+        split: None,
+    };
+
     /// The part of the name that a pod's author cannot choose.
     pub fn tenant(&self) -> String {
         match &self.kubernetes_namespace {
@@ -36,6 +43,9 @@ impl Pool {
 
 impl fmt::Display for Pool {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if *self == Self::SPARE {
+            return f.write_str("+spare");
+        }
         write!(f, "{}", self.tenant().escape_debug())?;
         match &self.split {
             Some(split) => write!(f, ":{}", split.escape_debug()),
@@ -46,7 +56,7 @@ impl fmt::Display for Pool {
 
 /// What a VM was booted for, and with which settings. Pods share a VM if all of this is equal. So
 /// after an upgrade or a change to the config, new pods get a new VM while the old one empties.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Identity {
     pub version: u32,
     pub pool: Pool,

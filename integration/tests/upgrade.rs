@@ -210,6 +210,7 @@ fn the_config_the_json_fields_and_the_metrics_stay() -> Result<()> {
         let table = table.context("no table")?;
         assert_eq!(table.remove("scratch_disk"), Some("roots".into()));
         assert_eq!(table.remove("cache_seconds"), Some(60.into()));
+        assert_eq!(table.remove("spares"), Some(0.into()));
     }
     let security = new_config["security"].as_object_mut().context("no table")?;
     assert_eq!(security.remove("vms_per_namespace"), Some(32.into()));

@@ -1,5 +1,5 @@
-//! The shim, which serves containerd's task API for the containers of one pod. With one argument,
-//! the same program is a VM's supervisor or a container's payer instead.
+//! The shim, which serves containerd's task API for the containers of one pod. By its first argument,
+//! the same program is instead a VM's supervisor or a container's payer, or starts spare VMs.
 
 mod accounting;
 mod container;
@@ -14,6 +14,7 @@ mod mirror;
 mod network;
 mod options;
 mod placeholder;
+mod placement;
 mod pod;
 mod pod_limit;
 mod process;
@@ -32,7 +33,8 @@ mod watch;
 use std::process::ExitCode;
 
 use squeezy_host::error::{Context, Result};
-use squeezy_host::state::SUPERVISOR_ARGUMENT;
+use squeezy_host::state::{SPARES_ARGUMENT, SUPERVISOR_ARGUMENT, SpareOrder};
+use squeezy_supervisor::vmm::VMM;
 
 use self::accounting::payer;
 
@@ -52,6 +54,7 @@ fn main() -> ExitCode {
         }
         Some("-info") => runtime::print_info(),
         Some(SUPERVISOR_ARGUMENT) => block_on(squeezy_supervisor::run()),
+        Some(SPARES_ARGUMENT) => block_on(start_spares()),
         Some(payer::ARGUMENT) => payer::run().context("pay for a container's memory"),
         _ if std::env::var_os("TTRPC_ADDRESS").is_none() => {
             eprintln!(
@@ -67,6 +70,12 @@ fn main() -> ExitCode {
         return ExitCode::FAILURE;
     }
     ExitCode::SUCCESS
+}
+
+async fn start_spares() -> Result<()> {
+    let order = serde_json::from_str(&std::env::args().nth(2).unwrap_or_default());
+    let order: SpareOrder = order.context("read the order for spares")?;
+    order.fill(&VMM.default_program()).await
 }
 
 /// Runs a role on one thread, which keeps an idle pod cheap and outlives every child that it starts.

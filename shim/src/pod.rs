@@ -1,14 +1,13 @@
 //! The containers of this shim's pod: making them, finding them and removing them.
 
 use std::collections::hash_map::{Entry, HashMap};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use containerd_shim_protos::api::CreateTaskRequest;
 use containerd_shim_protos::events::task::{TaskCreate, TaskDelete, TaskIO};
 use slog::{Logger, info, o, warn};
-use squeezy_host::Identity;
 use squeezy_host::agent::{self, context};
 use squeezy_host::api::{Added, NewContainer};
 use squeezy_host::client::Lease;
@@ -18,7 +17,6 @@ use squeezy_host::state::VmDir;
 use squeezy_host::state::tally::tally;
 use squeezy_logging::{log_failure, root};
 use squeezy_protocol::agent::CreateRequest;
-use squeezy_supervisor::vmm::VMM;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::accounting::{Account, Cgroups, Death};
@@ -32,7 +30,7 @@ use crate::process::{Exit, Process, State};
 use crate::spec::{GuestPids, GuestSpec, Network, PodMounts};
 use crate::stand_in::StandIn;
 use crate::stdio::{Paths, Streams};
-use crate::{mirror, options, rootfs, watch};
+use crate::{mirror, options, placement, rootfs, watch};
 
 /// In a bundle, the name of a link to the directory of its container's VM.
 pub const VM_LINK: &str = "vm";
@@ -166,7 +164,8 @@ impl Pod {
             ));
         }
         let bundle = Path::new(&request.bundle);
-        let config = Config::load(options::config_path(request.options.as_ref())?.as_deref())?;
+        let config_path = options::config_path(request.options.as_ref())?;
+        let config = Config::load(config_path.as_deref())?;
         let mut spec = GuestSpec::load(bundle, &self.namespace, &config, &self.guest_pids())?;
         spec.set_terminal(request.terminal);
         let (network, is_of_cri) = (spec.network.clone(), spec.is_of_cri());
@@ -186,7 +185,7 @@ impl Pod {
         };
         let (streams, ends) = Streams::open(&paths, owner).await?;
         let (id, names) = (request.id.clone(), spec.names());
-        let lease = Self::join(membership, &spec, &config, names.of_pod(&id)).await?;
+        let lease = Self::join(membership, &spec, &config, config_path, names.of_pod(&id)).await?;
         let name = names.of_container(&id).to_owned();
         *log = lease.log.new(o!("container" => name.clone()));
         note_vm(bundle, &lease.dir)?;
@@ -328,6 +327,7 @@ impl Pod {
         membership: &mut Membership,
         spec: &GuestSpec,
         config: &Config,
+        config_path: Option<PathBuf>,
         name: &str,
     ) -> Result<Arc<Lease>> {
         match &membership.lease {
@@ -337,10 +337,7 @@ impl Pod {
                 spec.pool, lease.pool
             ))),
             None => {
-                let plan = config.plan(&spec.pool.tenant(), &VMM.default_program())?;
-                let mut identity = Identity::new(spec.pool.clone(), plan);
-                identity.pods_cgroup = spec.pods_cgroup();
-                let lease = Lease::join(identity, config.vms_per_namespace(), name).await?;
+                let lease = placement::join(spec, config, config_path, name).await?;
                 Ok(membership.lease.insert(Arc::new(lease)).clone())
             }
         }

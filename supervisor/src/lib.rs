@@ -15,6 +15,7 @@ mod api;
 mod cgroup;
 mod child;
 mod cpu;
+mod current_pool;
 mod driver;
 mod files;
 mod guest;
@@ -26,8 +27,9 @@ pub mod vmm;
 
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::time::Duration;
 
-use slog::{Logger, error, info, o, warn};
+use slog::{FnValue, Logger, error, info, o, warn};
 use squeezy_host::error::{Context, Error, Result};
 use squeezy_host::state::VmDir;
 use squeezy_host::state::tally::tally;
@@ -37,10 +39,14 @@ use tokio::net::UnixListener;
 use tokio::signal::unix::{SignalKind, signal};
 
 pub use self::cgroup::Cgroup;
+use self::current_pool::CurrentPool;
 use self::driver::Driver;
 use self::memory::Cap;
 use self::pod::Orphans;
 use self::vm::Vm;
+
+/// A spare waits so long before it boots, so as not to slow the pod whose start has called for it.
+const SPARE_DELAY: Duration = Duration::from_secs(2);
 
 /// Why a supervisor's work is over.
 enum Ending {
@@ -62,7 +68,9 @@ pub async fn run() -> Result<()> {
         Ok(identity) => identity,
         Err(cause) => return stop_unknown(&dir, &cause).await,
     };
-    let log = dir.logger().new(o!("pool" => identity.pool.to_string()));
+    let pool = CurrentPool::new(&dir, identity.pool.clone());
+    let logged = pool.clone();
+    let log = (dir.logger()).new(o!("pool" => FnValue(move |_| logged.get().to_string())));
     set_root(log.clone());
     // The next supervisor can take over from a crash, but not from an unwinding.
     std::panic::set_hook(Box::new(|panic| {
@@ -75,7 +83,7 @@ pub async fn run() -> Result<()> {
 
     // A VM of an earlier version is given to us only when it has no pod left.
     let ending = match identity.version {
-        VERSION => supervise(&dir, identity, &cap, &listener, &log).await,
+        VERSION => supervise(&dir, identity, pool, &cap, &listener, &log).await,
         _ => Ok(Ending::Unused),
     };
     match &ending {
@@ -138,6 +146,7 @@ fn raise_open_files() -> Result<()> {
 async fn supervise(
     dir: &VmDir,
     identity: Identity,
+    pool: CurrentPool,
     cap: &Cap,
     listener: &UnixListener,
     log: &Logger,
@@ -150,8 +159,12 @@ async fn supervise(
         Err(error) => warn!(log, "{}", error),
     }
     let mut terminated = signal(SignalKind::terminate()).context("handle SIGTERM")?;
+    let start = std::time::Instant::now();
+    while !vm::has_launched(dir) && pool.is_spare() && start.elapsed() < SPARE_DELAY {
+        tokio::time::sleep(SPARE_DELAY / 40).await;
+    }
     let mut vm = Vm::boot_or_take_over(dir, &identity, cap, log).await?;
-    let driver = Arc::new(Driver::new(dir, identity, vm.controls.clone(), log)?);
+    let driver = Arc::new(Driver::new(dir, identity, pool, vm.controls.clone(), log)?);
     let orphans = Orphans::adopt_all(&driver)?;
 
     let ending = tokio::select! {

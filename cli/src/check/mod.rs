@@ -12,6 +12,7 @@ use serde::Serialize;
 use serde_json::json;
 use squeezy_host::client::Lease;
 use squeezy_host::config::{Config, DEFAULT_PATH, VmPlan};
+use squeezy_host::state::Terms;
 use squeezy_host::{Identity, Pool};
 use squeezy_supervisor::vmm::VMM;
 use tokio::process::Command;
@@ -120,7 +121,11 @@ async fn probe(mut plan: VmPlan) -> Result<()> {
         split: Some(std::process::id().to_string()),
     };
     plan.idle = Duration::ZERO;
-    let lease = Lease::join(Identity::new(pool, plan), usize::MAX, "check").await?;
+    let terms = Terms {
+        most_pools: usize::MAX,
+        takes_spares: false,
+    };
+    let lease = Lease::join(Identity::new(pool, plan), terms, "check").await?;
     lease.end();
     let gone = tokio::time::timeout(TIMEOUT, vms::gone(&lease.dir)).await;
     gone.context("the VM did not stop")

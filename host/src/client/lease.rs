@@ -25,7 +25,7 @@ use crate::agent::{self, context};
 use crate::api::wire::{self, SupervisorClient};
 use crate::api::{Added, CpuClaim, Export, NewContainer};
 use crate::error::{Context, Error, Result};
-use crate::state::VmDir;
+use crate::state::{Terms, VmDir};
 use crate::{Identity, Pool};
 
 /// An idle VM may stop just as a pod arrives, which closes the connection unanswered.
@@ -80,10 +80,10 @@ async fn keep(
     }
 }
 
-async fn join(identity: &Identity, most: usize, name: &str) -> Result<(VmDir, Connection, u64)> {
+async fn join(identity: &Identity, terms: Terms, name: &str) -> Result<(VmDir, Connection, u64)> {
     let mut error = lost();
     for _ in 0..JOIN_ATTEMPTS {
-        let (dir, stream) = VmDir::connect_or_start(identity, most).await?;
+        let (dir, stream) = VmDir::connect_or_start(identity, terms).await?;
         let connection = Connection::new(stream);
         match agent::in_time(connection.join(name)).await? {
             Err(symptom @ Error::Unavailable(_)) => error = dir.explain(symptom),
@@ -101,10 +101,9 @@ fn reference(container: u64) -> wire::ContainerRef {
 }
 
 impl Lease {
-    /// Adds a pod with this name to its pool's VM, which is booted if there is none. Its tenant
-    /// may have `most` VMs.
-    pub async fn join(identity: Identity, most: usize, name: &str) -> Result<Self> {
-        let (dir, connection, pod) = join(&identity, most, name).await?;
+    /// Adds a pod with this name to its pool's VM, which is booted if there is none.
+    pub async fn join(identity: Identity, terms: Terms, name: &str) -> Result<Self> {
+        let (dir, connection, pod) = join(&identity, terms, name).await?;
         let own = squeezy_logging::root().filter_level(Level::Warning);
         let context = o!("pool" => identity.pool.to_string(), "pod" => name.to_owned());
         let own = Logger::root(own.ignore_res(), o!());

@@ -57,6 +57,7 @@ struct Vm {
     cache_seconds: Option<u32>,
     cpus: Option<usize>,
     idle_seconds: Option<u32>,
+    spares: Option<usize>,
     timeout_seconds: Option<NonZeroU32>,
     cgroup_driver: Option<CgroupDriver>,
     accelerator: Option<Accelerator>,
@@ -82,6 +83,7 @@ impl Vm {
             cache_seconds: self.cache_seconds.or(other.cache_seconds),
             cpus: self.cpus.or(other.cpus),
             idle_seconds: self.idle_seconds.or(other.idle_seconds),
+            spares: self.spares.or(other.spares),
             timeout_seconds: self.timeout_seconds.or(other.timeout_seconds),
             cgroup_driver: self.cgroup_driver.or(other.cgroup_driver),
             accelerator: self.accelerator.or(other.accelerator),
@@ -185,6 +187,11 @@ impl Config {
     /// Each container reads this anew, so a change needs no new VM.
     pub fn scratch_disk(&self, tenant: &str) -> ScratchDisk {
         self.vm_of(tenant).scratch_disk.unwrap_or_default()
+    }
+
+    /// How many spares the node keeps with this tenant's settings.
+    pub fn spares(&self, tenant: &str) -> usize {
+        self.vm_of(tenant).spares.unwrap_or_default()
     }
 
     /// The same config with every key set, as it works out on this host.

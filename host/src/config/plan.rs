@@ -11,6 +11,7 @@ use super::{Accelerator, CgroupDriver, Error, Kvm, Result, Sysctls, Vm, failed};
 
 /// The guest kernel's `NR_CPUS`.
 const MAX_CPUS: usize = 64;
+const MAX_SPARES: usize = 32;
 const DEFAULT_CACHE_SECONDS: u32 = 60;
 const DEFAULT_IDLE_SECONDS: u32 = 120;
 const DEFAULT_TIMEOUT_SECONDS: u32 = 60;
@@ -50,6 +51,10 @@ pub struct VmPlan {
 
 impl VmPlan {
     pub(super) fn new(vm: &Vm, vmm: &Path) -> Result<Self> {
+        if let Some(spares) = vm.spares.filter(|spares| *spares > MAX_SPARES) {
+            let cause = format!("[vm] spares is {spares}, and must be at most {MAX_SPARES}");
+            return Err(Error(cause));
+        }
         let cpus = cpus(vm)?;
         let (shared_memory, partition_memory) = split_memory(vm, host_memory()?, cpus)?;
         let exe = std::env::current_exe().map_err(failed("find this program"))?;
@@ -103,6 +108,7 @@ pub(super) fn complete(vm: &Vm, vmm: &Path) -> Result<Vm> {
         cache_seconds: Some(plan.cache_seconds),
         cpus: Some(plan.cpus),
         idle_seconds: vm.idle_seconds.or(Some(DEFAULT_IDLE_SECONDS)),
+        spares: vm.spares.or(Some(0)),
         timeout_seconds: (vm.timeout_seconds).or(NonZeroU32::new(DEFAULT_TIMEOUT_SECONDS)),
         cgroup_driver: Some(plan.cgroup_driver),
         accelerator: vm.accelerator.or(Some(Accelerator::Auto)),
@@ -187,6 +193,16 @@ mod tests {
             split(Some(1024), Some(300)),
             Ok((Size::mib(300), Size::mib(724)))
         );
+    }
+
+    #[test]
+    fn too_many_spares_name_the_key() {
+        let vm = Vm {
+            spares: Some(MAX_SPARES + 1),
+            ..Vm::default()
+        };
+        let error = VmPlan::new(&vm, Path::new("/vmm")).unwrap_err().to_string();
+        assert_eq!(error, "[vm] spares is 33, and must be at most 32");
     }
 
     #[test]

@@ -5,6 +5,7 @@ mod lock;
 mod log;
 mod pools;
 mod records;
+mod spares;
 mod spawn;
 pub mod tally;
 
@@ -17,7 +18,9 @@ use serde::Deserialize;
 use squeezy_protocol::guest::Share;
 
 pub use self::failures::CAUSE;
+pub use self::pools::Terms;
 pub use self::records::pod_record;
+pub use self::spares::{SPARES_ARGUMENT, SpareOrder};
 pub use self::spawn::{SUPERVISOR_ARGUMENT, set_supervisor_program};
 use crate::error::{Context, Result};
 use crate::{Identity, Pool};

@@ -17,11 +17,18 @@ use squeezy_logging::{log_failure, root};
 use tokio::net::UnixStream;
 
 use super::lock::Lock;
-use super::{IDENTITY, SOCKET, STATE_DIR, VMS_DIR, VmDir, spawn};
+use super::{IDENTITY, SOCKET, STATE_DIR, VMS_DIR, VmDir, spares, spawn};
 use crate::error::{Context, Error, Result};
 use crate::{Identity, Pool, VERSION};
 
 const LOCK_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// What the config allows a tenant whose pod needs a new VM.
+#[derive(Clone, Copy)]
+pub struct Terms {
+    pub most_pools: usize,
+    pub takes_spares: bool,
+}
 
 fn pools_dir() -> PathBuf {
     Path::new(STATE_DIR).join("pools")
@@ -37,8 +44,13 @@ fn link_of(identity: &Identity) -> Result<PathBuf> {
     Ok(pools_dir().join(&format!("{:x}", Sha256::digest(json))[..32]))
 }
 
+/// The path of the link that a spare has for as long as a pool may take it.
+pub(super) fn link_of_spare(vm: &VmDir) -> PathBuf {
+    pools_dir().join(format!("spare-{}", vm.name()))
+}
+
 /// Takes the lock that is held to start a supervisor, and to make or remove a VM's directory.
-async fn lock() -> Result<Lock> {
+pub(super) async fn lock() -> Result<Lock> {
     let mut private = DirBuilder::new();
     private.recursive(true).mode(0o700);
     let made = private
@@ -64,9 +76,9 @@ fn require_place(pool: &Pool, most: usize, _: &Lock) -> Result<()> {
 }
 
 impl VmDir {
-    /// Connects to the supervisor of the VM with this identity. If there is none, starts one,
-    /// unless its tenant has `most` other pools already.
-    pub async fn connect_or_start(identity: &Identity, most: usize) -> Result<(Self, UnixStream)> {
+    /// Connects to the supervisor of the VM with this identity. If there is none, takes a spare
+    /// or starts one.
+    pub async fn connect_or_start(identity: &Identity, terms: Terms) -> Result<(Self, UnixStream)> {
         let link = link_of(identity)?;
         let lock = lock().await?;
         if let Ok(dir) = fs::read_link(&link).map(Self) {
@@ -79,17 +91,34 @@ impl VmDir {
         for other in Self::live().context("list the VMs")? {
             log_failure(&root(), other.connect_or_replace(&lock).await);
         }
-        require_place(&identity.pool, most, &lock)?;
+        require_place(&identity.pool, terms.most_pools, &lock)?;
+        if terms.takes_spares
+            && let Some(dir) = spares::take(identity, &link, &lock)?
+        {
+            match dir.connect_or_replace(&lock).await? {
+                Some(stream) => return Ok((dir, stream)),
+                None => fs::remove_file(&link).context("remove a dead VM's link")?,
+            }
+        }
+        Self::start(identity, |_| Ok(link), &lock).await
+    }
 
+    /// Starts a new VM's supervisor. `prepare` may add to its directory, and names its link.
+    pub(super) async fn start(
+        identity: &Identity,
+        prepare: impl FnOnce(&Self) -> Result<PathBuf>,
+        lock: &Lock,
+    ) -> Result<(Self, UnixStream)> {
         let dir = tempfile::Builder::new()
             .prefix("")
             .permissions(fs::Permissions::from_mode(0o700))
             .tempdir_in(vms_dir());
         let dir = Self(dir.context("make the VM's directory")?.keep());
         let started = async {
+            let link = prepare(&dir)?;
             dir.save(IDENTITY, identity)?;
             std::os::unix::fs::symlink(&dir.0, &link).context("link the pool to its VM")?;
-            dir.start_supervisor(&lock).await
+            dir.start_supervisor(lock).await
         };
         let stream = (started.await).inspect_err(|_| log_failure(&root(), dir.remove()))?;
         Ok((dir, stream))

@@ -1,10 +1,11 @@
 //! Starts a supervisor. That is the shim's program, run in the VM's directory with one argument.
 
 use std::fs::File;
+use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixListener;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::OnceLock;
 
@@ -32,9 +33,20 @@ pub fn supervisor(dir: &VmDir, listener: UnixListener) -> Result<()> {
     command.arg(SUPERVISOR_ARGUMENT).current_dir(dir.path());
     command.stdin(OwnedFd::from(listener)).stdout(Stdio::null());
     command.stderr(log.context("open the supervisor's log")?);
+    in_own_session(command).context("start the supervisor")
+}
+
+/// Starts a program that outlives this process, and shares its standard error.
+pub fn detached(program: &Path, arguments: &[&str]) -> io::Result<()> {
+    let mut command = Command::new(program);
+    command.args(arguments).current_dir("/");
+    command.stdin(Stdio::null()).stdout(Stdio::null());
+    in_own_session(command)
+}
+
+fn in_own_session(mut command: Command) -> io::Result<()> {
     // SAFETY: `setsid` is safe to call after a fork.
     unsafe { command.pre_exec(|| Ok(nix::unistd::setsid().map(drop)?)) };
     // Tokio reaps it, should it end first.
-    let spawned = tokio::process::Command::from(command).spawn();
-    spawned.map(drop).context("start the supervisor")
+    tokio::process::Command::from(command).spawn().map(drop)
 }

@@ -4,6 +4,7 @@ mod check;
 mod config;
 mod control;
 mod logs;
+mod spares;
 mod views;
 
 use anyhow::Result;

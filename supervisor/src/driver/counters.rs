@@ -16,7 +16,7 @@ impl Driver {
         };
         let answer = agent::call(self.vm.guest.agent.counters(context(), &request)).await;
         let (mut cgroups, state) = (answer?.cgroups, self.state());
-        let namespace = &self.identity.pool.kubernetes_namespace;
+        let namespace = self.pool.get().kubernetes_namespace;
         let running = state.saved.ledger.containers().filter(|(_, e)| e.running);
         let counted = running.filter_map(|(number, entry)| {
             let number = if entry.is_pause { entry.pod } else { number };

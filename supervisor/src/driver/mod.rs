@@ -20,6 +20,7 @@ use squeezy_host::state::VmDir;
 use tokio::sync::Notify;
 
 use self::state::{Saved, State};
+use crate::current_pool::CurrentPool;
 use crate::vm::Controls;
 
 const RECORD: &str = "ledger.json";
@@ -29,6 +30,7 @@ pub struct Driver {
     pub vm: Arc<Controls>,
     pub log: Logger,
     identity: Identity,
+    pool: CurrentPool,
     state: Mutex<State>,
     /// Wakes those who wait for a certain state, after each change.
     changed: Notify,
@@ -40,7 +42,13 @@ pub struct Driver {
 
 impl Driver {
     /// Starts from what an earlier supervisor has saved, if there was one.
-    pub fn new(dir: &VmDir, identity: Identity, vm: Arc<Controls>, log: &Logger) -> Result<Self> {
+    pub fn new(
+        dir: &VmDir,
+        identity: Identity,
+        pool: CurrentPool,
+        vm: Arc<Controls>,
+        log: &Logger,
+    ) -> Result<Self> {
         let new = || Saved::new(identity.plan.partition_memory);
         let mut saved = dir.load(RECORD)?.unwrap_or_else(new);
         let state = State {
@@ -55,6 +63,7 @@ impl Driver {
             vm,
             log: log.clone(),
             identity,
+            pool,
             state: Mutex::new(state),
             changed: Notify::new(),
             writing: Default::default(),
@@ -143,6 +152,9 @@ impl Driver {
     /// Adds a pod to the ledger, and returns its number.
     pub fn join(&self) -> Result<u64> {
         self.require_running()?;
+        if self.pool.is_spare() {
+            return Err(Error::Refused("no pool has taken this spare".into()));
+        }
         self.change(|state| {
             state.joins += 1;
             Ok(state.saved.ledger.join()?)

@@ -1,5 +1,6 @@
 //! What the driver does unasked: it lowers the grant, has the guest drop cache for a host that is
-//! short of memory, passes on the claims for CPU, retries busy exports and times an idle VM.
+//! short of memory, passes on the claims for CPU, retries busy exports, and ends an idle VM or an
+//! outdated spare.
 
 use std::time::{Duration, Instant};
 
@@ -20,6 +21,8 @@ use crate::memory::{HostMemory, Shortage, resident};
 const RETRY_PERIOD: Duration = Duration::from_secs(1);
 /// How often the host's available memory is read.
 const SHORTAGE_PERIOD: Duration = Duration::from_millis(500);
+/// How often a spare looks whether the config or a program has changed.
+const SPARE_PERIOD: Duration = Duration::from_secs(2);
 /// However short the idle time, the pod that booted the VM must get to join it.
 const FIRST_POD_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -35,7 +38,27 @@ impl Driver {
         }
     }
 
+    /// Waits until a spare has been taken. Returns false if it is to stop instead.
+    async fn until_taken(&self) -> bool {
+        while self.pool.is_spare() {
+            if self.state().is_draining {
+                return false;
+            }
+            if self.dir.is_outdated() {
+                info!(self.log, "the config or a program has changed");
+                log_failure(&self.log, self.dir.order_replacement());
+                return false;
+            }
+            let has_news = self.until(|state| state.is_draining || state.joins > 0);
+            let _ = tokio::time::timeout(SPARE_PERIOD, has_news).await;
+        }
+        true
+    }
+
     async fn until_unused(&self) {
+        if !self.until_taken().await {
+            return;
+        }
         let idle = self.identity.plan.idle;
         let mut timeout = match self.state().is_empty() {
             true => idle.max(FIRST_POD_TIMEOUT),

@@ -14,7 +14,7 @@ use slog::{Logger, info};
 use squeezy_host::error::{Context, Error, Result};
 use squeezy_host::state::VmDir;
 use squeezy_host::state::tally::tally;
-use squeezy_host::{Identity, agent};
+use squeezy_host::{Identity, Pool, agent};
 use squeezy_protocol::agent::{AgentClient, HelloRequest};
 use squeezy_protocol::guest::GREETING;
 use squeezy_protocol::{VERSION, mux};
@@ -150,7 +150,10 @@ async fn greet(port: &mux::Opener, identity: &Identity) -> Result<AgentClient> {
     let hello = HelloRequest {
         version: VERSION,
         sysctls: identity.plan.sysctls.iter().collect(),
-        pool: identity.pool.to_string(),
+        pool: match identity.pool == Pool::SPARE {
+            true => String::new(),
+            false => identity.pool.to_string(),
+        },
         ..Default::default()
     };
     let theirs = agent::wait(client.hello(agent::context(), &hello)).await?;

@@ -18,6 +18,7 @@ mod replay;
 mod report;
 mod rescan;
 mod small_files;
+mod spares;
 mod waves;
 
 use std::num::NonZeroUsize;
@@ -59,6 +60,8 @@ enum Row {
     Function,
     /// The start and the memory of idle pods, up to the 110th
     Pods,
+    /// A namespace's first pod, with a spare and with a boot
+    Spares,
     /// Bursty load through an autoscaler
     Replay,
     /// The network, files and exec, beside runc
@@ -102,6 +105,7 @@ fn main() -> Result<()> {
             Row::Accounting => accounting::run(report),
             Row::Function => function::run(report, repeat),
             Row::Pods => pods::run(report),
+            Row::Spares => spares::run(report),
             Row::Replay => replay::run(report, &trace, repeat),
             Row::Io => io::run(report),
             Row::SmallFiles => small_files::run(report),

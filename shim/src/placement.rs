@@ -1,0 +1,39 @@
+//! Puts a new pod in its pool's VM, and sees that the node has its spares.
+
+use std::path::PathBuf;
+
+use squeezy_host::Identity;
+use squeezy_host::client::Lease;
+use squeezy_host::config::Config;
+use squeezy_host::error::Result;
+use squeezy_host::state::{SpareOrder, Terms};
+use squeezy_logging::log_failure;
+use squeezy_supervisor::vmm::VMM;
+
+use crate::spec::GuestSpec;
+
+/// `path` is where `config` was read, if not in the default file.
+pub async fn join(
+    spec: &GuestSpec,
+    config: &Config,
+    path: Option<PathBuf>,
+    name: &str,
+) -> Result<Lease> {
+    let (tenant, vmm) = (spec.pool.tenant(), VMM.default_program());
+    let mut identity = Identity::new(spec.pool.clone(), config.plan(&tenant, &vmm)?);
+    identity.pods_cgroup = spec.pods_cgroup();
+    let terms = Terms {
+        most_pools: config.vms_per_namespace(),
+        takes_spares: config.spares(&tenant) > 0,
+    };
+    let lease = Lease::join(identity, terms, name).await?;
+    if terms.takes_spares {
+        let order = SpareOrder {
+            config: path.and_then(|path| std::path::absolute(path).ok()),
+            tenant,
+            pods_cgroup: spec.pods_cgroup(),
+        };
+        log_failure(&lease.log, order.fill(&vmm).await);
+    }
+    Ok(lease)
+}
