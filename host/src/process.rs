@@ -34,26 +34,33 @@ impl ProcessId {
         let pid = Pid::from_raw(self.pid.cast_signed()).ok_or(io::ErrorKind::InvalidInput)?;
         let fd = match pidfd_open(pid, PidfdFlags::empty()) {
             Err(rustix::io::Errno::SRCH | rustix::io::Errno::INVAL | rustix::io::Errno::NOENT) => {
-                return Ok(Watched(None));
+                return Ok(Watched(self, None));
             }
             fd => fd?,
         };
         if Self::of(self.pid).ok() != Some(self) {
-            return Ok(Watched(None));
+            return Ok(Watched(self, None));
         }
         // SAFETY: an `OwnedFd` stays open, and the same file, for as long as it is owned.
         let fd = unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) }?;
-        Ok(Watched(Some(fd)))
+        Ok(Watched(self, Some(fd)))
     }
 }
 
 /// A process whose end can be waited for. It holds `None` if the process had gone already.
-pub struct Watched(Option<AsyncFd<OwnedFd>>);
+pub struct Watched(ProcessId, Option<AsyncFd<OwnedFd>>);
 
 impl Watched {
     pub async fn ended(&self) {
-        if let Some(fd) = &self.0 {
+        if let Some(fd) = &self.1 {
             let _ = fd.readable().await;
+        }
+    }
+
+    /// Waits for its end only if it has begun to exit.
+    pub async fn finish_exiting(&self) {
+        if !self.0.is_alive() {
+            self.ended().await;
         }
     }
 
@@ -62,7 +69,7 @@ impl Watched {
         futures::FutureExt::now_or_never(self.ended())?;
         let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG;
         let status =
-            (self.0.as_ref()).and_then(|fd| waitid(WaitId::PidFd(fd.as_fd()), options).ok()?);
+            (self.1.as_ref()).and_then(|fd| waitid(WaitId::PidFd(fd.as_fd()), options).ok()?);
         Some(
             match status.map(|s| (s.exit_status(), s.terminating_signal())) {
                 Some((Some(code), _)) => format!("ended with exit status: {code}"),

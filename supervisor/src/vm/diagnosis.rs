@@ -13,6 +13,8 @@ use crate::vmm::VMM;
 
 /// How long a dying process gets to say why, and to be seen to have died.
 const SETTLING_TIME: Duration = Duration::from_millis(200);
+/// How much longer one gets that has begun to exit. The kernel has to take KVM's VM apart first.
+const EXIT_TIME: Duration = Duration::from_secs(5);
 /// How many of the console's last complaints are quoted, and how much of each.
 const QUOTED_LINES: usize = 4;
 const QUOTED_CHARS: usize = 300;
@@ -54,6 +56,8 @@ impl Diagnostics {
     /// Adds what else is known to the first sign of a failure.
     pub async fn explain(&self, symptom: String) -> Error {
         tokio::time::sleep(SETTLING_TIME).await;
+        let exits = self.processes.iter().map(|(_, p)| p.finish_exiting());
+        let _ = tokio::time::timeout(EXIT_TIME, futures::future::join_all(exits)).await;
         let mut cause = printable(&symptom);
         for (name, process) in &self.processes {
             // A file server exits with 0 whenever its VMM has gone.
