@@ -168,7 +168,8 @@ impl Cluster {
         let flags = configure_kubelet(node, &settings)?;
         let socket = node.path("containerd.sock");
         crate::on_host(&format!(
-            "test ! -S {CADVISORS_SOCKET} && ln -sf {socket:?} {CADVISORS_SOCKET}"
+            "mkdir -p /run/containerd
+             test ! -S {CADVISORS_SOCKET} && ln -sf {socket:?} {CADVISORS_SOCKET}"
         ))?;
         let common = format!("--kubeconfig=kubeconfig --hostname-override={NODE_NAME}");
         self.spawn("kubelet", &format!("{common} {flags} --node-ip={NODE_IP}"))?;

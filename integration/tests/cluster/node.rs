@@ -63,11 +63,21 @@ fn the_hog_is_evicted_first_and_alone() -> Result<()> {
         run(&cluster, runtime, runtime, script, small.clone())?;
     }
     for runtime in ["squeezy", "runc"] {
-        let (hog, script) = (
-            format!("hog-{runtime}"),
-            "sleep 5; workload 'touch-huge 750' pause",
-        );
+        let hog = format!("hog-{runtime}");
+        let script = "workload 'touch-huge 300' pause &
+                      until test -e /tmp/grow; do sleep 1; done; workload 'touch-huge 450' pause";
         run(&cluster, &hog, runtime, script, small.clone())?;
+        // The kubelet ranks pods by figures that are up to 15 s old, on any runtime.
+        within(TIMEOUT, || {
+            std::thread::sleep(std::time::Duration::from_secs(2));
+            let memory = &summary(&cluster, &hog)?["memory"];
+            ensure!(
+                memory["workingSetBytes"].as_u64() > Some(280 << 20),
+                "{memory}"
+            );
+            Ok(())
+        })?;
+        cluster.kubectl(&format!("exec {hog} -- touch /tmp/grow"))?;
         wait_for(&cluster, &format!("pod/{hog}"), ".status.reason", "Evicted")?;
         cluster.kubectl(&format!(
             "wait node/{NODE_NAME} --for=condition=MemoryPressure=false --timeout=170s"
