@@ -72,7 +72,7 @@ fn cache_grows_gives_way_and_ages() -> Result<()> {
 #[test]
 fn kernel_memory_grows_and_goes_back() -> Result<()> {
     // KASAN's shadow takes an eighth of whatever is plugged.
-    selftest_with(Size::mib(384), "kernel_test").map(drop)
+    selftest_with(Size::mib(448), "kernel_test").map(drop)
 }
 
 #[test]
