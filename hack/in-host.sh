@@ -14,7 +14,7 @@ mount --bind /opt/deb/usr "$ROOT/target/dist"
 squeezy check --no-fallback || { tail -n 20 /run/squeezy/failures/*/*.log && exit 1; }
 
 filters=("$@")
-[ $# != 0 ] || mapfile -t filters < <(grep '^[^#]' "$ROOT/integration/host-tests.txt")
+[[ $# != 0 && $* != --nocapture ]] || mapfile -t -O $# filters < <(grep '^[^#]' "$ROOT/integration/host-tests.txt")
 export SQUEEZY_BUILD=$ROOT/target
 cat /job/{own,sandboxed}.json |
     "$PROGRAMS/suites" --sandbox "$ROOT/hack/sandbox.sh" --outside host --jobs 1 "${filters[@]}"
