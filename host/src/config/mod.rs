@@ -160,7 +160,7 @@ impl Config {
         allowed.any(|pattern| pattern.matches(tenant))
     }
 
-    /// How many pools a tenant may have.
+    /// How many pools a tenant's annotations may make.
     pub fn vms_per_namespace(&self) -> usize {
         (self.security.vms_per_namespace).map_or(DEFAULT_VMS_PER_NAMESPACE, usize::from)
     }

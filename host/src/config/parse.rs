@@ -66,7 +66,12 @@ fn leaf(key: &str) -> &str {
 
 fn explain(key: &str, message: &str) -> String {
     if !message.starts_with("unknown field") {
-        let plain = [("usize", "a whole number"), ("u32", "a whole number")];
+        let plain = [
+            ("usize", "a whole number"),
+            ("u32", "a whole number"),
+            ("a nonzero usize", "a whole number above 0"),
+            ("a nonzero u32", "a whole number above 0"),
+        ];
         let plain = plain
             .iter()
             .find(|(rust, _)| message.ends_with(&format!("expected {rust}")));
@@ -153,6 +158,10 @@ mod tests {
             (
                 b"[vm]\nmax_memory = 8Gi",
                 ":2: string values must be quoted",
+            ),
+            (
+                b"security.vms_per_namespace = 0",
+                ":1: security.vms_per_namespace: invalid value: integer `0`, expected a whole number above 0",
             ),
             (b"\xff\xfe[\0v\0m\0]\0", ":1: the file is not in UTF-8"),
             (b"[\0v\0m\0]\0", ":1: the file is not in UTF-8"),

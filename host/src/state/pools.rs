@@ -60,17 +60,18 @@ pub(super) async fn lock() -> Result<Lock> {
     Lock::take(&pools_dir(), LOCK_TIMEOUT).await
 }
 
-/// Refuses a new pool to a tenant that has `most`. A pool's VMs that drain do not count apart.
+/// Refuses a new pool to a tenant whose annotations have made `most`. The pool without one always
+/// has a place, and a pool's VMs that drain do not count apart.
 fn require_place(pool: &Pool, most: usize, _: &Lock) -> Result<()> {
     let (tenant, vms) = (pool.tenant(), VmDir::live().context("list the VMs")?);
     let pools = vms.iter().filter_map(|vm| Some(vm.header().ok()??.pool));
     let splits = pools.filter(|other| other.tenant() == tenant);
-    let splits = HashSet::<_>::from_iter(splits.map(|other| other.split));
-    if splits.len() < most || splits.contains(&pool.split) {
+    let splits = HashSet::<_>::from_iter(splits.filter_map(|other| other.split));
+    if (pool.split.as_ref()).is_none_or(|split| splits.len() < most || splits.contains(split)) {
         return Ok(());
     }
     Err(Error::Refused(format!(
-        "the pool {pool} would be one too many: the limit is {most} VMs for a namespace \
+        "the pool {pool} would be one too many: the limit is {most} for a namespace's annotations \
          ([security] vms_per_namespace)"
     )))
 }

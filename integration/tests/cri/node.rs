@@ -69,17 +69,17 @@ fn the_hosts_cpusets_bind_the_vm_and_fail_no_start() -> Result<()> {
 #[test]
 fn a_namespace_cannot_multiply_its_vms() -> Result<()> {
     let cri = Cri::start()?;
-    cri.node.set_config("security.vms_per_namespace = 2")?;
+    cri.node.set_config("security.vms_per_namespace = 1")?;
     let split = |name: &str, pool: &str| {
         let annotation = [("io.containerd.squeezy.pool".into(), pool.into())];
         cri.pod(name)
             .edit(|pod| pod.annotations = annotation.into())
     };
-    cri.pod("a").run()?;
     split("b", "b").run()?;
+    cri.pod("a").run()?;
     let refusal = split("c", "c").run().err().context("it ran")?.to_string();
     assert!(
-        refusal.contains("the limit is 2 VMs for a namespace"),
+        refusal.contains("the limit is 1 for a namespace"),
         "{refusal}"
     );
     split("d", "b").run()?;
