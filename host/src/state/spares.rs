@@ -127,8 +127,17 @@ impl VmDir {
     }
 
     /// Whether the config or a program has changed since this spare was made.
-    pub fn is_outdated(&self) -> bool {
+    fn is_outdated(&self) -> bool {
         !self.origin().is_some_and(|origin| origin.holds())
+    }
+
+    /// Whether it is outdated, and its order could be filled again. A config that has a mistake is
+    /// waited for, since nothing else would notice its correction.
+    pub fn is_due_for_replacement(&self) -> bool {
+        let is_stuck = |origin: Origin| {
+            origin.shim.holds() && Config::load(origin.order.config.as_deref()).is_err()
+        };
+        self.is_outdated() && !self.origin().is_some_and(is_stuck)
     }
 
     /// Has the program that is installed now fill this spare's order again.

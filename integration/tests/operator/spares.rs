@@ -67,6 +67,9 @@ fn a_spare_that_no_longer_fits_is_replaced() -> Result<()> {
     node.run("first").sh("true")?.success()?;
     let spare = next_spare("")?;
 
+    node.set_config("a mistake")?;
+    std::thread::sleep(std::time::Duration::from_secs(5));
+    assert_eq!(vms_of("+spare")?, [spare.as_str()]);
     node.set_config(&config.replace("cpus = 1", "cpus = 2"))?;
     let spare = next_spare(&spare)?;
     installed.reinstall()?;

@@ -44,7 +44,7 @@ impl Driver {
             if self.state().is_draining {
                 return false;
             }
-            if self.dir.is_outdated() {
+            if self.dir.is_due_for_replacement() {
                 info!(self.log, "the config or a program has changed");
                 log_failure(&self.log, self.dir.order_replacement());
                 return false;
