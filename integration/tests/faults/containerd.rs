@@ -49,9 +49,15 @@ fn between_any_two_steps_nothing_is_lost() -> Result<()> {
     status(Status::Running)?;
     node.exec("a", "ps | grep 'sleep 100[1]'")?.success()?;
 
-    node.restart(|| open_gate(&node))?;
-    assert_eq!(node.tasks()?.wait("a")?, 9);
-    status(Status::Stopped)?;
+    // When a later containerd starts, it deletes the stopped tasks of any runtime.
+    if node.ctr(&["version"])?.contains(" 1.6.") {
+        node.restart(|| open_gate(&node))?;
+        assert_eq!(node.tasks()?.wait("a")?, 9);
+        status(Status::Stopped)?;
+    } else {
+        open_gate(&node)?;
+        assert_eq!(node.tasks()?.wait("a")?, 9);
+    }
     node.remove("a")?;
     assert_eq!(fs::read_to_string(node.path("log"))?, "early\nlate\n");
     node.wait_until_empty()
