@@ -84,6 +84,20 @@ fn a_root_takes_the_space_of_its_files_and_a_commit_says_why_it_fails() -> Resul
     cri.node.wait_until_empty()
 }
 
+/// A writer that may keep nothing unwritten waits for the host at each page.
+#[test]
+fn a_small_container_may_keep_some_writes_in_memory() -> Result<()> {
+    let cri = Cri::start()?;
+    let pod = cri.pod("pod").run()?;
+    let container = pod.container("app", IDLE).limit(Size::mib(64)).start()?;
+    let most = container.sh("for n in $(seq 16); do
+             dd if=/dev/zero of=/$n bs=1M count=2 2>/dev/null
+             awk '/^file_dirty/ { print $2 }' /sys/fs/cgroup/memory.stat
+         done | sort -n | tail -n 1")?;
+    assert!(most.parse::<u64>()? >= 1 << 20, "{most}");
+    Ok(())
+}
+
 #[test]
 fn a_full_host_gives_enospc_and_loses_nothing() -> Result<()> {
     let cri = Cri::start()?;
