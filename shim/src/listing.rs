@@ -1,5 +1,7 @@
 //! A container's processes, by pids that are the host's.
 
+use std::time::Duration;
+
 use containerd_shim_protos::api::ProcessInfo;
 use containerd_shim_protos::shim::oci::ProcessDetails;
 use squeezy_host::agent::{self, context};
@@ -7,6 +9,9 @@ use squeezy_host::error::Result;
 
 use crate::container::Container;
 use crate::events::pack;
+use crate::pod::Pod;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 fn info(pid: u32, exec_id: Option<String>) -> Result<ProcessInfo> {
     let details = exec_id.map(|exec_id| {
@@ -22,7 +27,20 @@ fn info(pid: u32, exec_id: Option<String>) -> Result<ProcessInfo> {
     })
 }
 
-pub async fn processes(container: &Container) -> Result<Vec<ProcessInfo>> {
+/// Since 1.7, a containerd that starts waits for this without end, and deletes a task that gives an
+/// error. So while the VM does not answer, the list has only the task's own pid.
+pub async fn in_time(pod: &Pod, id: &str) -> Result<Vec<ProcessInfo>> {
+    let listed = async { processes(&*pod.find(id).await?).await };
+    match tokio::time::timeout(TIMEOUT, listed).await {
+        Ok(listed) => listed,
+        Err(_) => {
+            let pid = (pod.container(id)).map_or(std::process::id(), |c| c.stand_in.pid);
+            Ok(vec![info(pid, None)?])
+        }
+    }
+}
+
+async fn processes(container: &Container) -> Result<Vec<ProcessInfo>> {
     if container.first.exit().is_some() {
         return Ok(Vec::new());
     }

@@ -214,7 +214,7 @@ impl Task for Service {
 
     async fn pids(&self, _: &Ctx, request: PidsRequest) -> Result<PidsResponse> {
         Ok(PidsResponse {
-            processes: listing::processes(&*self.pod.find(&request.id).await?).await?,
+            processes: listing::in_time(&self.pod, &request.id).await?,
             ..Default::default()
         })
     }
