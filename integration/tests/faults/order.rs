@@ -103,13 +103,14 @@ fn call(node: &Node, tasks: &Tasks, step: &str) -> Code {
     }
 }
 
-const LIVES: [&str; 4] = [
+const LIVES: [&str; 5] = [
     "start create create state pause resume update pids resize close delete delete kill",
     "create kill wait kill start pause resume update pids resize close exec:e state delete delete",
     "create start start resume delete pause pause start delete exec:e update resume kill wait kill delete",
     "create start start:x kill:x delete:x state:x exec:e exec:e kill:e resize:e close:e start:e start:e \
-     delete:e kill:e wait:e kill:e start:e resize:e delete:e delete:e exec:f delete:f exec:g kill wait \
-     start:g delete",
+     delete:e kill:e wait:e kill:e start:e resize:e delete:e delete:e exec:f delete:f",
+    // Apart, since runc's shim of containerd 1.7 crashes at the exit after such a life.
+    "create start exec:g kill wait start:g delete",
 ];
 
 fn codes(node: &Node, on_runc: bool, life: &str) -> Result<Vec<String>> {
@@ -118,6 +119,8 @@ fn codes(node: &Node, on_runc: bool, life: &str) -> Result<Vec<String>> {
     let steps = life.split_whitespace();
     let codes = steps
         .map(|step| format!("{step} {:?}", call(node, &tasks, step)))
+        // For runc this one depends on the version of containerd.
+        .map(|code| code.replace("start:g FailedPrecondition", "start:g Unknown"))
         .collect();
     node.remove(ID).map(|()| codes)
 }
