@@ -158,6 +158,11 @@ impl Node {
         eventually(|| self.ctr(&["version"])).map(drop)
     }
 
+    /// Since 1.7, a containerd that starts deletes the stopped tasks of any runtime.
+    pub fn keeps_stopped_tasks(&self) -> Result<bool> {
+        Ok(self.ctr(&["version"])?.contains(" 1.6."))
+    }
+
     pub fn set_config(&self, config: &str) -> Result<()> {
         Ok(fs::write(self.path("squeezy.toml"), config)?)
     }

@@ -49,8 +49,7 @@ fn between_any_two_steps_nothing_is_lost() -> Result<()> {
     status(Status::Running)?;
     node.exec("a", "ps | grep 'sleep 100[1]'")?.success()?;
 
-    // When a later containerd starts, it deletes the stopped tasks of any runtime.
-    if node.ctr(&["version"])?.contains(" 1.6.") {
+    if node.keeps_stopped_tasks()? {
         node.restart(|| open_gate(&node))?;
         assert_eq!(node.tasks()?.wait("a")?, 9);
         status(Status::Stopped)?;

@@ -182,7 +182,11 @@ fn output_and_the_exit_outlast_a_restart_of_containerd() -> Result<()> {
     let gate = node.path("gate");
     fs::create_dir(&gate)?;
     let mount = format!("type=bind,src={},dst=/gate,options=rbind", gate.display());
-    let script = "until [ -e /gate/open ]; do sleep .1; done; echo late; touch /gate/done; exit 9";
+    let script = "until [ -e /gate/open ]; do sleep .1; done; echo late; touch /gate/done
+                  until [ -e /gate/exit ]; do sleep .1; done; exit 9";
+    if node.keeps_stopped_tasks()? {
+        fs::write(gate.join("exit"), "")?;
+    }
     node.run("a")
         .flags(&["--mount", &mount])
         .detach(&["sh", "-c", script])?;
@@ -192,6 +196,7 @@ fn output_and_the_exit_outlast_a_restart_of_containerd() -> Result<()> {
         eventually(|| Ok(fs::metadata(gate.join("done")).map(drop)?))
     })?;
 
+    fs::write(gate.join("exit"), "")?;
     assert_eq!(node.tasks()?.wait("a")?, 9);
     let mut read = Command::new("sh");
     read.args(["-c", "head -n 1 <>\"$0\"", &stdout]);

@@ -85,7 +85,10 @@ fn signals_reach_the_process_that_was_named() -> Result<()> {
     ];
     let mut exec = Session::start(node.command(&exec))?;
     assert_eq!(exec.line()?, "ready");
-    assert!(node.ctr(&["task", "ps", "a"])?.contains("ExecID:e"));
+    let listed = node.ctr(&["task", "ps", "a"])?;
+    // The second is how ctr has put it since 1.7.
+    let forms = ["ExecID:e", "exec_id:\"e\""];
+    assert!(forms.iter().any(|form| listed.contains(form)), "{listed}");
 
     node.ctr(&["task", "kill", "--exec-id", "e", "--signal", "40", "a"])?;
     assert_eq!(exec.wait()?, 128 + 40);
