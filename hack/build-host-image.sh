@@ -1,6 +1,6 @@
 #!/bin/bash
 # Builds the machine of `make test-host` from Debian's packages, and links it as target/host:
-# root.img, vmlinuz and initrd.img.
+# root.img, vmlinuz, initrd.img, and in qemu/ a copy of its QEMU to run it with.
 # When it has booted, it runs the script that the share `job` has.
 # shellcheck source=hack/lib.sh
 . "$(dirname "$0")/lib.sh"
@@ -41,6 +41,9 @@ END
     as_root truncate --size 0 "$root/etc/resolv.conf"
     cp "$root"/boot/vmlinuz-* "$out.new/vmlinuz"
     as_root install -m 644 "$root"/boot/initrd.img-* "$out.new/initrd.img"
+    mkdir "$out.new/qemu"
+    as_root tar -C "$root/usr" -c bin/qemu-system-x86_64 lib/x86_64-linux-gnu share/{qemu,seabios} |
+        tar -C "$out.new/qemu" -x
     truncate --size 16G "$out.new/root.img"
     PATH=$PATH:/usr/sbin as_root mkfs.ext4 -q -E lazy_itable_init=0 -d "$root" "$out.new/root.img"
     as_root rm -rf "$root"

@@ -44,11 +44,11 @@ else
     # If it is reset all the same, the next boot goes on with the test that was cut off.
     boots=4
 fi
-usr=$("$ROOT/hack/build-host-emulator.sh")
-libraries=$usr/lib/x86_64-linux-gnu
-qemu=("$libraries/ld-linux-x86-64.so.2" --library-path "$libraries" "$usr/bin/qemu-system-x86_64"
-    -L "$usr/share/qemu" -L "$usr/share/seabios")
 cd "$ROOT/target/host"
+# The machine's own QEMU runs it. Before 8.1, a thread may run a stale breakpoint after Linux has patched its code.
+libraries=qemu/lib/x86_64-linux-gnu
+qemu=("$libraries/ld-linux-x86-64.so.2" --library-path "$libraries" qemu/bin/qemu-system-x86_64
+    -L qemu/share/qemu -L qemu/share/seabios)
 boot() {
     QEMU_MODULE_DIR=$libraries/qemu timeout --foreground 2h \
         "${qemu[@]}" -nodefaults -no-reboot -display none -machine q35 "${cpu[@]}" \
