@@ -97,7 +97,7 @@ impl Node {
         let node = Self::start()?;
         // The VMM's user cannot enter the node's directory.
         let wrapper = "/run/vmm-with-arguments";
-        let program = crate::vmm::kind().default_program();
+        let program = vmm::kind().default_program();
         let script = format!(
             "#!/bin/bash
              for word; do

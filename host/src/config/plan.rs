@@ -140,16 +140,18 @@ pub(super) fn complete(vm: &Vm) -> Result<Vm> {
     })
 }
 
-fn program(vm: &Vm, kind: VmmKind) -> PathBuf {
+/// The path that the config gives for a VMM.
+fn set_program(vm: &Vm, kind: VmmKind) -> Option<&Path> {
     let set = match kind {
         VmmKind::Qemu => &vm.qemu,
         VmmKind::CloudHypervisor => &vm.cloud_hypervisor,
     };
     // `squeezy config` prints the bare name of a program that the host lacks.
-    let set = set
-        .clone()
-        .filter(|set| set != Path::new(kind.program_name()));
-    set.unwrap_or_else(|| kind.default_program())
+    (set.as_deref()).filter(|set| *set != Path::new(kind.program_name()))
+}
+
+fn program(vm: &Vm, kind: VmmKind) -> PathBuf {
+    set_program(vm, kind).map_or_else(|| kind.default_program(), Path::to_owned)
 }
 
 /// Refuses a path whose meaning would depend on who reads the config.
@@ -161,9 +163,8 @@ fn require_absolute(key: &str, path: &Path) -> Result<()> {
 }
 
 fn check_paths(vm: &Vm, kind: VmmKind) -> Result<()> {
-    let program = program(vm, kind);
-    if program != kind.default_program() {
-        require_absolute(kind.key(), &program)?;
+    if let Some(program) = set_program(vm, kind) {
+        require_absolute(kind.key(), program)?;
     }
     (vm.kernel.iter()).try_for_each(|kernel| require_absolute("kernel", kernel))
 }

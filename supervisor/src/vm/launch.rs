@@ -56,12 +56,8 @@ pub async fn check(plan: &VmPlan) -> Result<()> {
         ("the guest kernel", &plan.kernel),
         ("the guest's initrd", &plan.initrd),
     ] {
-        let shown = path.display();
-        if path.is_relative() {
-            return invalid(format!("the path of {what}, {shown}, is not absolute"));
-        }
         if let Err(error) = path.metadata() {
-            return invalid(format!("find {what} at {shown}: {error}"));
+            return invalid(format!("find {what} at {}: {error}", path.display()));
         }
     }
     vmm.check_before_boot(&plan.vmm).await
