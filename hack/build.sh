@@ -8,8 +8,8 @@ cd "$ROOT"
 dist=$ROOT/target/dist
 
 build_programs() {
-    say "Building the shim, the command, the file server and the guest's agent"
-    release_cargo build --bin={containerd-shim-squeezy-v2,squeezy,squeezy-{agent,fileserver,installer,workload},fake-agent}
+    say "Building the shim, the command, the file server, the payer and the guest's agent"
+    release_cargo build --bin={containerd-shim-squeezy-v2,squeezy,squeezy-{agent,fileserver,installer,payer,workload},fake-agent}
 }
 
 # Side by side, since each has long steps that use one core.
@@ -21,6 +21,7 @@ rm -rf "$dist"
 install -D -t "$dist/bin" "$PROGRAMS"/{containerd-shim-squeezy-v2,squeezy}
 install -D -t "$dist/libexec/squeezy" packaging/uninstall
 install "$PROGRAMS/squeezy-fileserver" "$dist/libexec/squeezy/virtiofsd"
+install "$PROGRAMS/squeezy-payer" "$dist/libexec/squeezy/payer"
 install -D -m 644 -t "$dist/share/squeezy" "$kernel/vmlinuz"
 install -D "$PROGRAMS/squeezy-agent" target/initrd/init
 echo init | cpio --quiet -o -H newc -R 0:0 -D target/initrd >"$dist/share/squeezy/initrd.cpio"

@@ -12,7 +12,7 @@ cp -r kernel-patches "$out"
 cp target/kernel/config "$out/kernel.config"
 
 cargo tree --locked --quiet --edges normal,no-proc-macro --prefix none --format '{p} {l}' \
-    --package=squeezy-{shim,cli,agent,fileserver,installer} | sed -E '/^(squeezy-|$)/d; s/ \([*/][^)]*\)//g' | sort -u | while read -r name version licence; do
+    --package=squeezy-{shim,cli,agent,fileserver,installer,payer} | sed -E '/^(squeezy-|$)/d; s/ \([*/][^)]*\)//g' | sort -u | while read -r name version licence; do
     printf '\n======== %s %s: %s\n\n' "$name" "$version" "$licence"
     find "$registry"/*/"$name-${version#v}" -maxdepth 1 -type f \
         \( -iname 'licen[cs]e*' -o -iname 'copying*' -o -iname 'notice*' \) -exec cat {} +

@@ -1,5 +1,5 @@
 //! The shim, which serves containerd's task API for the containers of one pod. By its first argument,
-//! the same program is instead a VM's supervisor or a container's payer, or starts spare VMs.
+//! the same program is instead a VM's supervisor, or starts spare VMs.
 
 mod accounting;
 mod container;
@@ -35,8 +35,6 @@ use std::process::ExitCode;
 use squeezy_host::error::{Context, Result};
 use squeezy_host::state::{SPARES_ARGUMENT, SUPERVISOR_ARGUMENT, SpareOrder};
 
-use self::accounting::payer;
-
 /// The limit on threads is high, since each call that hangs on a dead disk keeps one.
 const MAX_BLOCKING_THREADS: usize = 1 << 14;
 
@@ -54,7 +52,6 @@ fn main() -> ExitCode {
         Some("-info") => runtime::print_info(),
         Some(SUPERVISOR_ARGUMENT) => block_on(squeezy_supervisor::run()),
         Some(SPARES_ARGUMENT) => block_on(start_spares()),
-        Some(payer::ARGUMENT) => payer::run().context("pay for a container's memory"),
         _ if std::env::var_os("TTRPC_ADDRESS").is_none() => {
             eprintln!(
                 "containerd starts this program: use --runtime {}",

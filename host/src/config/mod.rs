@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize, Serializer};
 use squeezy_protocol::Size;
 
 pub use kvm::Kvm;
-pub use plan::{SleepPlan, VmPlan};
+pub use plan::{PAYER, SleepPlan, VmPlan, installed};
 use pools::Pattern;
 pub use sysctls::Sysctls;
 pub use vmm::VmmKind;

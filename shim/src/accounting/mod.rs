@@ -4,7 +4,7 @@
 //! it uses them. Meanwhile a [`payer`] takes their pages. A block that misses this is the VM's.
 
 mod advance;
-pub mod payer;
+mod payer;
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -15,8 +15,10 @@ use std::time::Duration;
 use slog::warn;
 use squeezy_host::agent::{self, context};
 use squeezy_host::client::Lease;
+use squeezy_host::config::{PAYER, installed};
 use squeezy_host::error::{Context, Error, Result, blocking};
 use squeezy_logging::{log_failure, root};
+use squeezy_payer::Order;
 use squeezy_protocol::Size;
 use squeezy_protocol::agent::{NextPlugRequest, Plug, PodRef, ShrinkPodRequest};
 use squeezy_supervisor::Cgroup;
@@ -24,7 +26,7 @@ use tokio::sync::oneshot;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::advance::Advance;
-use self::payer::{Hold, Order, Payer};
+use self::payer::{Hold, Payer};
 use crate::spec::cgroups;
 
 /// How far the payers stay below the pod's limit, so that the guest's limit is the one that kills.
@@ -66,6 +68,8 @@ impl Cgroups {
 
 pub struct Account {
     cgroups: Cgroups,
+    /// The payers' program. It stays open, so an upgrade does not change it under a running pod.
+    program: File,
     /// By their containers' numbers.
     payers: Mutex<BTreeMap<u64, Arc<Payer>>>,
     _server: AbortOnDropHandle<()>,
@@ -135,10 +139,13 @@ impl Account {
             }
             watched => watched?,
         };
+        let path = installed(PAYER)?;
+        let program = File::open(&path).context(format_args!("open {}", path.display()))?;
         let payers = cgroups.payers.clone();
         blocking(move || payers.make().context("make a cgroup in the pod's")).await?;
         Ok(Some(Arc::new_cyclic(|account| Self {
             cgroups,
+            program,
             payers: Mutex::default(),
             _server: AbortOnDropHandle::new(tokio::spawn(serve(account.clone(), lease.clone()))),
         })))
@@ -158,7 +165,8 @@ impl Account {
     pub async fn add(&self, container: u64, memory: &Path, score: i32) -> Result<Death> {
         let doing = "start the container's payer";
         let file = File::options().read(true).write(true).open(memory);
-        let (payer, dying) = file.and_then(Payer::start).context(doing)?;
+        let started = file.and_then(|file| Payer::start(&self.program, file));
+        let (payer, dying) = started.context(doing)?;
         let (cgroups, pid) = (self.cgroups.clone(), payer.pid);
         let death = blocking(move || {
             // A host may forbid a lower score than the shim's own.
