@@ -6,7 +6,7 @@ use containerd_shim::event::Event;
 use containerd_shim_protos::shim::event::Envelope;
 use containerd_shim_protos::shim::events::ForwardRequest;
 use containerd_shim_protos::shim_async::{Client, EventsClient};
-use protobuf::MessageDyn;
+use protobuf::Message;
 use protobuf::well_known_types::{any::Any, timestamp::Timestamp};
 use slog::warn;
 use squeezy_host::error::{Context, Result};
@@ -30,10 +30,11 @@ pub struct Events {
 }
 
 /// Wraps a message for containerd, whose type URLs lack the prefix that `Any::pack` gives.
-pub fn pack(message: &dyn MessageDyn) -> Result<Any> {
+/// The message's descriptor knows its package too, but would take 0.6 MiB of each shim's memory.
+pub fn pack<M: Message>(package: &str, message: &M) -> Result<Any> {
     Ok(Any {
-        type_url: message.descriptor_dyn().full_name().into(),
-        value: message.write_to_bytes_dyn().context("encode a message")?,
+        type_url: format!("{package}.{}", M::NAME),
+        value: message.write_to_bytes().context("encode a message")?,
         ..Default::default()
     })
 }
@@ -48,12 +49,12 @@ impl Events {
         Self { namespace, queue }
     }
 
-    pub fn publish(&self, event: impl Event) {
+    pub fn publish(&self, event: impl Event + Message) {
         let envelope = Envelope {
             timestamp: Some(Timestamp::now()).into(),
             namespace: self.namespace.clone(),
             topic: event.topic(),
-            event: pack(&event).ok().into(),
+            event: pack("containerd.events", &event).ok().into(),
             ..Default::default()
         };
         let _ = self.queue.send(Item::Event(Box::new(envelope)));

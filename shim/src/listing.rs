@@ -15,10 +15,11 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 
 fn info(pid: u32, exec_id: Option<String>) -> Result<ProcessInfo> {
     let details = exec_id.map(|exec_id| {
-        pack(&ProcessDetails {
+        let details = ProcessDetails {
             exec_id,
             ..Default::default()
-        })
+        };
+        pack("containerd.runc.v1", &details)
     });
     Ok(ProcessInfo {
         pid,

@@ -262,7 +262,7 @@ impl Task for Service {
         let values = agent::call(container.lease.agent.stats(context(), &reference))
             .await?
             .values;
-        let stats = Some(pack(&stats::metrics(&values))?).into();
+        let stats = Some(pack(stats::PACKAGE, &stats::metrics(&values))?).into();
         Ok(StatsResponse {
             stats,
             ..Default::default()

@@ -8,6 +8,9 @@ use containerd_shim_protos::cgroups_v2::metrics::{
 use protobuf::MessageFull;
 use protobuf::reflect::{ReflectValueBox, RuntimeFieldType, RuntimeType};
 
+/// That of [`Metrics`] in protobuf.
+pub const PACKAGE: &str = "io.containerd.cgroups.v2";
+
 type Values = HashMap<String, u64>;
 
 /// The messages' fields are named after the keys of the cgroup's files.
