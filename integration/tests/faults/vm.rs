@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use squeezy_host::config::CgroupDriver as Driver;
 use squeezy_integration::cri::Cri;
-use squeezy_integration::{Node, Size, eventually, host, vmm};
+use squeezy_integration::{Node, Size, eventually, host, on_host, vmm};
 use squeezy_supervisor::Cgroup;
 
 use crate::PRIVILEGED;
@@ -81,7 +81,10 @@ fn panic_after(node: &Node, script: &str) -> Result<()> {
 
 #[test]
 fn the_guest_panics() -> Result<()> {
-    is_failed_with(PANIC, |node| panic_after(node, "true"))
+    is_failed_with(PANIC, |node| panic_after(node, "true"))?;
+    let cause = on_host("cat /run/squeezy/failures/*/cause")?;
+    assert!(!cause.contains("did not answer"), "it hung: {cause}");
+    Ok(())
 }
 
 #[test]
