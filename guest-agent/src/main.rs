@@ -27,6 +27,7 @@ mod port;
 mod process;
 mod reaper;
 mod registry;
+mod rehearsal;
 mod resolver;
 mod rootfs;
 mod server;
@@ -47,6 +48,7 @@ fn main() -> ExitCode {
     match std::env::args().nth(1).as_deref() {
         Some(helper::ARGUMENT) => return status(helper::serve()),
         Some(copier::ARGUMENT) => return status(copier::serve()),
+        Some(rehearsal::ARGUMENT) => return ExitCode::SUCCESS,
         _ => {}
     }
     if std::process::id() != 1 {

@@ -16,7 +16,7 @@ use crate::container::Container;
 use crate::error::{Context, Error, blocking};
 use crate::registry::Registry;
 use crate::sleep::{self, Sleep};
-use crate::{clock, disk, memory, partition, process, shares, sysctls};
+use crate::{clock, disk, memory, partition, process, rehearsal, shares, sysctls};
 
 /// How long an unplug is waited for. What is still plugged then is held back by pages that outlive
 /// the container.
@@ -52,6 +52,10 @@ impl Agent for Service {
             version: VERSION,
             ..Default::default()
         })
+    }
+
+    async fn rehearse(&self, _: &Ctx, _: Empty) -> Result<Empty> {
+        done(to_the_end(rehearsal::run()).await)
     }
 
     async fn read_clock(&self, _: &Ctx, _: Empty) -> Result<Clock> {

@@ -160,11 +160,17 @@ async fn supervise(
         Err(error) => warn!(log, "{}", error),
     }
     let mut terminated = signal(SignalKind::terminate()).context("handle SIGTERM")?;
-    let start = std::time::Instant::now();
-    while !vm::has_launched(dir) && pool.is_spare() && start.elapsed() < SPARE_DELAY {
+    let (start, is_new) = (std::time::Instant::now(), !vm::has_launched(dir));
+    while is_new && pool.is_spare() && start.elapsed() < SPARE_DELAY {
         tokio::time::sleep(SPARE_DELAY / 40).await;
     }
     let mut vm = Vm::boot_or_take_over(dir, &identity, cap, log).await?;
+    if is_new && pool.is_spare() {
+        match vm.rehearse().await {
+            Ok(()) => info!(log, "spare ready"),
+            Err(cause) => warn!(log, "the spare's rehearsal failed"; "cause" => %cause),
+        }
+    }
     let driver = Arc::new(Driver::new(dir, identity, pool, vm.controls.clone(), log)?);
     let orphans = Orphans::adopt_all(&driver)?;
 

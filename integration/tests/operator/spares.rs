@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
-use squeezy_integration::{Installed, Node, eventually, host};
+use squeezy_integration::{Installed, Node, Size, eventually, host};
 
 use crate::{json, squeezy};
 
@@ -32,6 +32,9 @@ fn a_new_pool_takes_the_spare_for_good_and_the_node_gets_another() -> Result<()>
     let node = Node::with_config("[vm]\nspares = 1\nidle_seconds = 1")?;
     node.run("first").sh("true")?.success()?;
     let spare = next_spare("")?;
+    node.logged(&["spare ready"])?;
+    let listed = &json("ls")?["vms"][0];
+    assert_eq!(listed["partitions"], 0, "the rehearsal shows: {listed}");
 
     let mut web = node.run("web").in_pool("web").workload_with_data()?;
     assert_eq!(vms_of("default:web")?, [spare.as_str()]);
@@ -53,7 +56,11 @@ fn a_new_pool_takes_the_spare_for_good_and_the_node_gets_another() -> Result<()>
     // Only the one that no pool has used outlasts the idle time.
     assert_eq!((web.finish()?, batch.finish()?), (0, 0));
     let third = next_spare(&second)?;
-    assert_eq!(eventually(|| node.vm())?.pods, 0);
+    eventually(|| {
+        let vm = node.vm()?;
+        ensure!(vm.pods == 0 && vm.plugged + vm.granted == Size::ZERO);
+        Ok(())
+    })?;
     assert_eq!(vms_of("+spare")?, [third]);
     squeezy("stop --all")?.success()?;
     node.wait_until_gone()

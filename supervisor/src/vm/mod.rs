@@ -15,9 +15,9 @@ use squeezy_host::error::{Context, Error, Result};
 use squeezy_host::state::VmDir;
 use squeezy_host::state::tally::tally;
 use squeezy_host::{Identity, Pool, agent};
-use squeezy_protocol::agent::{AgentClient, HelloRequest};
+use squeezy_protocol::agent::{AgentClient, Empty, HelloRequest};
 use squeezy_protocol::guest::GREETING;
-use squeezy_protocol::{VERSION, mux};
+use squeezy_protocol::{Size, VERSION, mux};
 use tokio::io::AsyncReadExt;
 use tokio::task::JoinHandle;
 
@@ -32,6 +32,7 @@ use crate::network::Network;
 use crate::vmm::{self, Monitor, Started};
 
 const BOOT_TIMEOUT: Duration = Duration::from_secs(90);
+const REHEARSAL_GRANT: Size = Size::mib(64);
 
 /// The ways to act on a VM, which the driver and the pods share.
 pub struct Controls {
@@ -92,6 +93,14 @@ impl Vm {
             },
         };
         Err(diagnostics.explain(cause).await).context(doing)
+    }
+
+    /// Has a VM with no pod start and remove one of its own, so that the first real one is quicker.
+    pub async fn rehearse(&self) -> Result<()> {
+        let Controls { monitor, guest, .. } = &*self.controls;
+        monitor.grant(REHEARSAL_GRANT).await?;
+        let rehearsed = agent::call(guest.agent.rehearse(agent::context(), &Empty::new())).await;
+        rehearsed.and(monitor.grant(Size::ZERO).await)
     }
 
     /// Waits until the VM is of no more use, and returns the first sign of that.
