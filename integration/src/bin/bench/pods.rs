@@ -1,8 +1,10 @@
 //! What one more idle pod costs, in memory and in time, up to a full node.
 
-use anyhow::Result;
-use squeezy_integration::Size;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
 use squeezy_integration::cri::Cri;
+use squeezy_integration::{Size, TIMEOUT, within};
 
 use crate::meter::{Spent, time};
 use crate::report::{Report, Table, Target, mib};
@@ -15,8 +17,23 @@ const SAMPLES: usize = 5;
 const FIRST: u64 = 1 + SAMPLES as u64;
 
 /// Returns the milliseconds that each start took, and what each added pod costs.
-fn fill(handler: &'static str, count: u64) -> Result<(Vec<f64>, Spent)> {
+fn fill(handler: &'static str, count: u64, sleeps: bool) -> Result<(Vec<f64>, Spent)> {
     let cri = Cri::start()?;
+    if sleeps {
+        cri.node.set_config("[vm]\nsleep_after_seconds = 4")?;
+    }
+    let at_rest = || {
+        if sleeps {
+            within(TIMEOUT, || {
+                std::thread::sleep(Duration::from_secs(1));
+                let vm = cri.node.vm()?;
+                let asleep = vm.containers.iter().filter(|c| c.is_asleep).count();
+                ensure!(asleep == vm.pods, "{asleep} of {} pods sleep", vm.pods);
+                Ok(())
+            })?;
+        }
+        Spent::when_quiet(&cri.node)
+    };
     let start = |index: u64| {
         // 32Mi to 1Ti.
         let limit = Size::mib(32 << (index % 16));
@@ -27,25 +44,25 @@ fn fill(handler: &'static str, count: u64) -> Result<(Vec<f64>, Spent)> {
         })
     };
     let mut times = (0..FIRST).map(start).collect::<Result<Vec<_>>>()?;
-    let before = Spent::when_quiet(&cri.node)?;
+    let before = at_rest()?;
     times.extend((FIRST..count).map(start).collect::<Result<Vec<_>>>()?);
-    Ok((
-        times,
-        Spent::when_quiet(&cri.node)?.each(before, count - FIRST),
-    ))
+    Ok((times, at_rest()?.each(before, count - FIRST)))
 }
 
 pub fn run(report: &mut Report) -> Result<()> {
-    let (times, ours) = fill("squeezy", PODS)?;
-    let (runc_times, runc) = fill("runc", RUNC_PODS)?;
+    let (times, ours) = fill("squeezy", PODS, false)?;
+    let (_, asleep) = fill("squeezy", PODS, true)?;
+    let (runc_times, runc) = fill("runc", RUNC_PODS, false)?;
 
     let mut table = Table::new("idle-pod", "Host memory for each added idle pod", "MiB");
     let total = table.add("Squeezy", [mib(ours.total())])?;
     table.add("of that, in the guest", [mib(ours.guests)])?;
     table.add("of that, in QEMU", [mib(ours.vmms)])?;
     table.add("of that, in shims and other processes", [mib(ours.others)])?;
-    table.add("runc", [mib(runc.total())])?;
-    table.judge("Squeezy", total, Target::AtMost(6.0));
+    let asleep = table.add("Squeezy, asleep", [mib(asleep.total())])?;
+    let runc = table.add("runc", [mib(runc.total())])?;
+    table.judge("Squeezy", total, Target::AtMost(4.5));
+    table.judge("asleep over runc", asleep / runc, Target::AtMost(1.0));
     report.add(table)?;
 
     let mut table = Table::new("pod-start", "A pod's start", "ms");
