@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use procfs::{CurrentSI, KernelStats};
 use squeezy_host::api::Status;
 use squeezy_integration::{BareVm, Node, Size, TIMEOUT, host};
 
@@ -92,6 +93,29 @@ impl GuestRam {
 pub fn cpu_time(pid: u32) -> Result<f64> {
     let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(pid.try_into()?))?;
     Ok(ms(clock.now()?.into()))
+}
+
+/// The ticks of all of the host's CPUs up to some moment.
+pub struct HostCpu {
+    idle: u64,
+    busy: u64,
+}
+
+impl HostCpu {
+    pub fn now() -> Result<Self> {
+        let all = KernelStats::current()?.total;
+        let sum = |ticks: &[Option<u64>]| ticks.iter().flatten().sum::<u64>();
+        Ok(Self {
+            idle: all.idle + sum(&[all.iowait]),
+            busy: all.user + all.nice + all.system + sum(&[all.irq, all.softirq, all.steal]),
+        })
+    }
+
+    pub fn percent_busy_since(&self) -> Result<f64> {
+        let now = Self::now()?;
+        let (idle, busy) = (now.idle - self.idle, now.busy - self.busy);
+        Ok(100.0 * busy as f64 / (idle + busy) as f64)
+    }
 }
 
 /// What the host spends on a node's containers.

@@ -12,10 +12,11 @@ use squeezy_integration::{Size, TIMEOUT, http};
 use super::fleets::{Fleet, lock};
 use super::trace::Trace;
 use super::{FUNCTIONS, MOST_INSTANCES};
-use crate::meter::wait_for_listener;
+use crate::meter::{HostCpu, wait_for_listener};
 use crate::report::{mib, ms};
 
-const KEEP_ALIVE: Duration = Duration::from_secs(40);
+/// Without a cap, it brings an instance to its function's next burst.
+const KEEP_ALIVE: Duration = Duration::from_secs(60);
 /// How long after the trace's last call the memory is still counted.
 const TAIL: Duration = Duration::from_secs(5);
 /// Where memory is tight, an instance goes after this time.
@@ -49,6 +50,8 @@ pub struct Outcome {
     pub memory: Vec<(f64, f64)>,
     /// Of the sum of the instances' limits.
     pub peak: Size,
+    /// The percentage of the host's CPU time that was not idle.
+    pub busy: f64,
 }
 
 struct Instance {
@@ -197,7 +200,7 @@ pub fn replay(fleet: &dyn Fleet, trace: &Trace, policy: Policy) -> Result<Outcom
         empty: resident_beyond(fleet, PerFunction::default())?,
         state: Mutex::default(),
     };
-    let start = Instant::now();
+    let (start, cpu) = (Instant::now(), HostCpu::now()?);
     let end = start + trace.calls.last().context("no calls")?.0 + TAIL;
     let is_over = &std::sync::OnceLock::new();
     std::thread::scope(|scope| {
@@ -234,6 +237,7 @@ pub fn replay(fleet: &dyn Fleet, trace: &Trace, policy: Policy) -> Result<Outcom
             latencies: latencies.collect::<Result<_>>()?,
             memory,
             peak: state.peak,
+            busy: cpu.percent_busy_since()?,
             longest_wait: ms(state.longest_wait),
         })
     })

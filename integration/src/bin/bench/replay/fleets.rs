@@ -115,6 +115,17 @@ impl Contained {
     }
 }
 
+impl Drop for Contained {
+    /// runc's containers would outlast the node, and keep their ids from the next run.
+    fn drop(&mut self) {
+        for instance in lock(&self.running).keys() {
+            if let Err(error) = self.node.remove(&format!("i{instance}")) {
+                eprintln!("an instance could not be removed: {error}");
+            }
+        }
+    }
+}
+
 impl Fleet for Contained {
     fn start(&self, function: usize, instance: u16) -> Result<SocketAddr> {
         let (last_client, network) = lock(&self.free).pop_front().context("no network")?;

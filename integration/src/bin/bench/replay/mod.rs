@@ -33,6 +33,7 @@ const FUNCTIONS: [Function; 4] = [
     function("image", 128),
     function("text", 192),
 ];
+const RUNS: usize = 3;
 /// Of each function.
 const MOST_INSTANCES: usize = 4;
 const UNCAPPED: Policy = Policy {
@@ -67,10 +68,13 @@ impl Case {
 
     fn run(&mut self, trace: &Trace, policy: Policy) -> Result<()> {
         println!("  {}: {policy}", self.label);
-        self.runs.push(match self.runtime {
+        let run = match self.runtime {
             Some(runtime) => replay(&Contained::boot(runtime)?, trace, policy)?,
             None => replay(&Stock::boot()?, trace, policy)?,
-        });
+        };
+        let (p99, used) = (percentile(&run.latencies, 99), gib_seconds(&run.memory));
+        println!("    p99 {p99:.0} ms, {used:.1} GiB-seconds");
+        self.runs.push(run);
         Ok(())
     }
 
@@ -80,7 +84,7 @@ impl Case {
     }
 }
 
-pub fn run(report: &mut Report, trace: &Trace, runs: NonZeroUsize) -> Result<()> {
+pub fn run(report: &mut Report, trace: &Trace, repeat: NonZeroUsize) -> Result<()> {
     let mut free = [
         ("Squeezy", Some(Runtime::Squeezy)),
         ("Squeezy with sleep", Some(Runtime::SqueezyWithSleep)),
@@ -96,7 +100,7 @@ pub fn run(report: &mut Report, trace: &Trace, runs: NonZeroUsize) -> Result<()>
     .map(Case::new);
     let (mut cap, slack) = (Size::ZERO, FUNCTIONS[1].limit);
     // The cases take turns, since the host's speed drifts.
-    for _ in 0..runs.get() {
+    for _ in 0..RUNS * repeat.get() {
         (free.iter_mut()).try_for_each(|case| case.run(trace, UNCAPPED))?;
         cap = Size::new(free[0].runs[0].peak.bytes() / 10 * 7).max(slack + slack);
         for (case, slack) in capped.iter_mut().zip([Size::ZERO, Size::ZERO, slack]) {
@@ -116,7 +120,9 @@ pub fn run(report: &mut Report, trace: &Trace, runs: NonZeroUsize) -> Result<()>
         "GiB-seconds",
     );
     let mut waits = Table::new("replay-wait", "The longest wait for memory", "ms");
+    let mut busy = Table::new("replay-cpu", "The host's CPUs at work", "percent");
     let mut add = |case: &Case| {
+        case.add_to(&mut busy, |run| run.busy)?;
         let p99 = case.add_to(&mut p99, |run| percentile(&run.latencies, 99))?;
         anyhow::Ok((p99, case.add_to(&mut used, |run| gib_seconds(&run.memory))?))
     };
@@ -147,7 +153,7 @@ pub fn run(report: &mut Report, trace: &Trace, runs: NonZeroUsize) -> Result<()>
         asleep?.1 / runc?.1,
         Target::AtMost(0.5),
     );
-    [p99, used, waits]
+    [p99, used, waits, busy]
         .into_iter()
         .try_for_each(|table| report.add(table))?;
     report.set_timeline(

@@ -13,7 +13,8 @@ use super::{FUNCTIONS, MOST_INSTANCES};
 
 const SEED: u64 = 1;
 const BURSTS: u32 = 8;
-const BURST_PERIOD: f64 = 8.0;
+/// Long enough for a burst's cold starts to end before the next, also under emulation.
+const BURST_PERIOD: f64 = 12.0;
 const BURST_LENGTH: f64 = 3.0;
 /// A burst starts with a call for each instance that a function may have, and then has these.
 const LATER_CALLS: usize = 4;
