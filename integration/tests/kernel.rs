@@ -104,7 +104,8 @@ fn random_stress_leaves_nothing() -> Result<()> {
 #[test]
 fn code_can_be_patched_while_other_cpus_run_it() -> Result<()> {
     let mut vm = BareVm::boot(&BareVmSpec {
-        boot_memory: Size::mib(256),
+        // The debug kernel needs this much to boot.
+        boot_memory: Size::mib(768),
         region: Size::mib(128),
         cpus: 2,
         reclaim: Reclaim::Partitions,
