@@ -104,7 +104,7 @@ fn random_stress_leaves_nothing() -> Result<()> {
 #[test]
 fn code_can_be_patched_while_other_cpus_run_it() -> Result<()> {
     let mut vm = BareVm::boot(&BareVmSpec {
-        // The debug kernel needs this much to boot.
+        // Enough for the debug kernel too.
         boot_memory: Size::mib(768),
         region: Size::mib(128),
         cpus: 2,
