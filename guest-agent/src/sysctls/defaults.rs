@@ -33,6 +33,10 @@ const GENEROUS: [(&str, u64); 5] = [
     ("kernel.threads-max", 1 << 20),
 ];
 
+/// TCP would leave a packet that has been read for the CPU that made it to free, when that CPU next
+/// receives one. In a quiet VM that is never, and the packet's pages hold their blocks back.
+const FREE_PACKETS_AT_ONCE: (&str, u64) = ("net.core.skb_defer_max", 0);
+
 /// The kernel sizes these from its memory at boot, which leaves out the partitions. Here they are
 /// as Linux would set them on a machine with all of `memory`.
 fn sized(memory: u64) -> [(&'static str, u64); 4] {
@@ -60,6 +64,7 @@ fn buffers(pressure: u64) -> String {
 pub fn all(memory: Size) -> Vec<(String, String)> {
     let (memory, pages) = (memory.bytes(), memory.bytes() / PAGE);
     let numbers = HARDENING.into_iter().chain(GENEROUS).chain(sized(memory));
+    let numbers = numbers.chain([FREE_PACKETS_AT_ONCE]);
     let numbers = numbers.map(|(name, value)| (name.into(), value.to_string()));
     let namespaces = NAMESPACES.map(|kind| {
         let most = memory / PER_NAMESPACE;

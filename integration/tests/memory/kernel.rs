@@ -61,6 +61,16 @@ fn unread_data_in_one_pod_puts_no_pressure_on_anothers_tcp() -> Result<()> {
 }
 
 #[test]
+fn a_packet_that_has_been_read_holds_no_block_back() -> Result<()> {
+    let node = Node::with_config("vm.cpus = 2")?;
+    let mut server = node.run("server").workload()?;
+    server.ask("write /tmp/page 1")?;
+    server.ask("send-across-cpus /tmp/page")?;
+    assert_eq!(server.finish()?, 0);
+    node.wait_until_empty()
+}
+
+#[test]
 fn an_empty_vm_is_small_whatever_it_may_grow_to() -> Result<()> {
     for max in ["1Gi", "1Ti"] {
         let node = Node::with_config(&format!("vm.max_memory = '{max}'\nvm.cpus = 2"))?;

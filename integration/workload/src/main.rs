@@ -99,6 +99,7 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
         ["unix-ask", path] => return peers::unix_ask(path),
         ["send-tagged", count] => peers::send_tagged(count.parse()?)?,
         ["queue", size] => peers::queue(mib(size)?)?,
+        ["send-across-cpus", path] => peers::send_across_cpus(path)?,
         ["sniff"] => return peers::sniff(),
         ["outer-links"] => return peers::outer_links(),
         ["relay", from, to] => relay::run(from.parse()?, to.parse()?)?,

@@ -1,5 +1,6 @@
 //! What busybox cannot do with files and sockets that others share.
 
+use std::fs::File;
 use std::io::{Read, Write};
 use std::mem::MaybeUninit;
 use std::net::{TcpListener, TcpStream};
@@ -10,6 +11,7 @@ use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::link::{LinkAttribute, LinkMessage};
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 use rustix::net::{AddressFamily, SocketType, socket};
+use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::Result;
 
@@ -47,6 +49,22 @@ pub fn queue(mut left: usize) -> Result<()> {
         }
     }
     Err(format!("{left} bytes did not fit").into())
+}
+
+/// Sends itself a file's first page by reference, over TCP, from the first CPU to the second.
+pub fn send_across_cpus(path: &str) -> Result<()> {
+    let move_to = |cpu| {
+        let mut cpus = CpuSet::new();
+        cpus.set(cpu);
+        sched_setaffinity(None, &cpus)
+    };
+    move_to(0)?;
+    let server = TcpListener::bind("127.0.0.1:0")?;
+    let (sender, mut page) = (TcpStream::connect(server.local_addr()?)?, [0; 4096]);
+    let (mut receiver, _) = server.accept()?;
+    let sent = rustix::fs::sendfile(&sender, File::open(path)?, None, page.len())?;
+    move_to(1)?;
+    Ok(receiver.read_exact(&mut page[..sent])?)
 }
 
 pub fn unix_serve(path: &str) -> Result<()> {
