@@ -118,6 +118,13 @@ impl Arguments {
     }
 }
 
+/// The first two lines of a failed test's error or panic, for a log that is read before the run ends.
+fn cause(output: &str) -> impl Iterator<Item = &str> {
+    let is_first = |line: &str| line.starts_with("Error: ") || line.contains(" panicked at ");
+    let lines = output.lines().skip_while(move |line| !is_first(line));
+    lines.take(2)
+}
+
 /// Runs tests from the queue until it is empty, and returns those that failed.
 fn work(queue: &Mutex<std::slice::Iter<Test>>, arguments: &Arguments) -> Vec<(String, String)> {
     let mut failures = Vec::new();
@@ -135,6 +142,7 @@ fn work(queue: &Mutex<std::slice::Iter<Test>>, arguments: &Arguments) -> Vec<(St
             print!("{output}");
         }
         if !passed {
+            cause(&output).for_each(|line| println!("    {line}"));
             failures.push((test.label(), output));
         }
     }
