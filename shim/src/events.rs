@@ -30,7 +30,7 @@ pub struct Events {
 }
 
 /// Wraps a message for containerd, whose type URLs lack the prefix that `Any::pack` gives.
-/// The message's descriptor knows its package too, but would take 0.6 MiB of each shim's memory.
+/// The message's descriptor knows its package too, but would take 0.5 MiB of each shim's memory.
 pub fn pack<M: Message>(package: &str, message: &M) -> Result<Any> {
     Ok(Any {
         type_url: format!("{package}.{}", M::NAME),

@@ -84,7 +84,7 @@ pub async fn run() -> Result<()> {
 
     // A VM of an earlier version is given to us only when it has no pod left.
     let ending = match identity.version {
-        VERSION => supervise(&dir, identity, pool, &cap, &listener, &log).await,
+        VERSION => supervise(&dir, identity, is_new, pool, &cap, &listener, &log).await,
         _ => Ok(Ending::Unused),
     };
     match &ending {
@@ -143,10 +143,11 @@ fn raise_open_files() -> Result<()> {
     setrlimit(Resource::Nofile, files).context("raise the limit on open files")
 }
 
-/// An error means that the VM never came into service.
+/// Boots the VM if it `is_new`, or else takes it over. An error means that it never came into service.
 async fn supervise(
     dir: &VmDir,
     identity: Identity,
+    is_new: bool,
     pool: CurrentPool,
     cap: &Cap,
     listener: &UnixListener,
@@ -160,7 +161,7 @@ async fn supervise(
         Err(error) => warn!(log, "{}", error),
     }
     let mut terminated = signal(SignalKind::terminate()).context("handle SIGTERM")?;
-    let (start, is_new) = (std::time::Instant::now(), !vm::has_launched(dir));
+    let start = std::time::Instant::now();
     while is_new && pool.is_spare() && start.elapsed() < SPARE_DELAY {
         tokio::time::sleep(SPARE_DELAY / 40).await;
     }

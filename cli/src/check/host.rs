@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use squeezy_host::config::{Kvm, PAYER, VmPlan, VmmKind, installed};
+use squeezy_host::config::{Kvm, VmPlan, VmmKind, payer_program};
 use squeezy_protocol::Size;
 use squeezy_supervisor::{Cgroup, sleep_disk, vmm};
 use tokio::process::Command;
@@ -21,7 +21,7 @@ fn kvm(plan: &VmPlan) -> Result<String> {
 }
 
 async fn files(plan: &VmPlan) -> Result<String> {
-    for file in [&plan.kernel, &plan.initrd, &installed(PAYER)?] {
+    for file in [&plan.kernel, &plan.initrd, &payer_program()?] {
         File::open(file).with_context(|| format!("open {}", file.display()))?;
     }
     let version = output_of(Command::new(&plan.virtiofsd).arg("--version")).await?;

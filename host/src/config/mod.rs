@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize, Serializer};
 use squeezy_protocol::Size;
 
 pub use kvm::Kvm;
-pub use plan::{PAYER, SleepPlan, VmPlan, installed};
+pub use plan::{SleepPlan, VmPlan, payer_program};
 use pools::Pattern;
 pub use sysctls::Sysctls;
 pub use vmm::VmmKind;

@@ -72,6 +72,7 @@ impl VmPlan {
         let (cpus, vmm_kind) = (cpus(vm)?, vm.vmm.unwrap_or_default());
         check_paths(vm, vmm_kind)?;
         let (shared_memory, partition_memory) = split_memory(vm, host_memory()?, cpus)?;
+        let prefix = prefix()?;
         let (kernel, seconds) = (vm.kernel.clone(), |n: u32| Duration::from_secs(n.into()));
         Ok(Self {
             shared_memory,
@@ -87,9 +88,9 @@ impl VmPlan {
             emulated: emulated(vm)?,
             vmm_kind,
             vmm: program(vm, vmm_kind),
-            virtiofsd: installed("libexec/squeezy/virtiofsd")?,
-            kernel: kernel.map_or_else(|| installed("share/squeezy/vmlinuz"), Ok)?,
-            initrd: installed("share/squeezy/initrd.cpio")?,
+            virtiofsd: prefix.join("libexec/squeezy/virtiofsd"),
+            kernel: kernel.unwrap_or_else(|| prefix.join("share/squeezy/vmlinuz")),
+            initrd: prefix.join("share/squeezy/initrd.cpio"),
             sysctls: vm.sysctls.clone(),
             sleep: sleep(vm)?,
         })
@@ -138,13 +139,15 @@ pub(super) fn complete(vm: &Vm) -> Result<Vm> {
     })
 }
 
-/// The payers' program, for [`installed`].
-pub const PAYER: &str = "libexec/squeezy/payer";
-
-/// The path of a file that was installed with this program, which is in `bin`.
-pub fn installed(file: &str) -> Result<PathBuf> {
+/// Where Squeezy is installed. This program is in its `bin`.
+fn prefix() -> Result<PathBuf> {
     let exe = std::env::current_exe().map_err(failed("find this program"))?;
-    Ok(exe.ancestors().nth(2).unwrap_or(Path::new("/")).join(file))
+    Ok(exe.ancestors().nth(2).unwrap_or(Path::new("/")).into())
+}
+
+/// The path of the payers' program.
+pub fn payer_program() -> Result<PathBuf> {
+    Ok(prefix()?.join("libexec/squeezy/payer"))
 }
 
 /// The path that the config gives for a VMM.

@@ -15,7 +15,7 @@ use std::time::Duration;
 use slog::warn;
 use squeezy_host::agent::{self, context};
 use squeezy_host::client::Lease;
-use squeezy_host::config::{PAYER, installed};
+use squeezy_host::config::payer_program;
 use squeezy_host::error::{Context, Error, Result, blocking};
 use squeezy_logging::{log_failure, root};
 use squeezy_payer::Order;
@@ -139,7 +139,7 @@ impl Account {
             }
             watched => watched?,
         };
-        let path = installed(PAYER)?;
+        let path = payer_program()?;
         let program = File::open(&path).context(format_args!("open {}", path.display()))?;
         let payers = cgroups.payers.clone();
         blocking(move || payers.make().context("make a cgroup in the pod's")).await?;
