@@ -9,6 +9,7 @@ mod vmm;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
+use std::io::ErrorKind::NotFound;
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::{Path, PathBuf};
 
@@ -153,9 +154,13 @@ struct Security {
 impl Config {
     /// Reads the file at `path`, which must exist, or else the default one, which need not.
     pub fn load(path: Option<&Path>) -> Result<Self> {
-        let file = path.unwrap_or(Path::new(DEFAULT_PATH));
+        Self::read(path.unwrap_or(Path::new(DEFAULT_PATH)), path.is_none())
+    }
+
+    fn read(file: &Path, is_optional: bool) -> Result<Self> {
         match parse::read(file) {
-            Err(error) if path.is_none() && error.kind() == std::io::ErrorKind::NotFound => {
+            // A link that leads nowhere was meant to be a config.
+            Err(error) if is_optional && error.kind() == NotFound && !file.is_symlink() => {
                 Ok(Self::default())
             }
             Err(error) => Err(format!(": {error}")),
@@ -313,5 +318,15 @@ mod tests {
         let error = parse(b"pools.a.vm.cpus = 0").unwrap().effective();
         let error = error.unwrap_err().to_string();
         assert!(error.starts_with("for the pool a: [vm] cpus"), "{error}");
+    }
+
+    #[test]
+    fn an_optional_file_may_be_missing_but_no_broken_link() {
+        let dir = tempfile::tempdir().unwrap();
+        let file = dir.path().join("config.toml");
+        assert!(Config::read(&file, true).is_ok());
+        std::os::unix::fs::symlink("moved", &file).unwrap();
+        let error = Config::read(&file, true).err().unwrap().to_string();
+        assert!(error.contains("config.toml: No such file"), "{error}");
     }
 }
