@@ -5,6 +5,7 @@
 //!
 //! - `ns/*` says whose namespaces to join, so each container needs its own pid.
 //! - `ns/net` is where hooks and CNI put the container's interfaces.
+//! - `ns/ipc` may be given to another runtime's container, so it must not be the host's.
 //! - `root` is what `nerdctl cp` reads and writes, so it must not be the host's.
 
 use std::io;
@@ -41,6 +42,7 @@ impl StandIn {
                 Some(namespace) => setns(namespace, CloneFlags::CLONE_NEWNET)?,
                 None => unshare(CloneFlags::CLONE_NEWNET)?,
             }
+            unshare(CloneFlags::CLONE_NEWIPC)?;
             // This thread is about to end, and its directory then refuses every access. In an
             // empty one, a copy of the container's root would seem to succeed.
             unshare(CloneFlags::CLONE_FS)?;

@@ -71,12 +71,34 @@ fn the_hosts_ps_shows_the_containers_processes() -> Result<()> {
 }
 
 #[test]
-fn another_pods_network_is_refused() -> Result<()> {
+fn another_containers_network_is_refused_whatever_its_runtime() -> Result<()> {
+    let node = Node::start()?;
+    for (id, on_runc) in [("ours", false), ("runcs", true)] {
+        node.run(id).on_runc(on_runc).detach(&[])?;
+        let network = format!("network:/proc/{}/ns/net", node.tasks()?.get(id)?.pid);
+        let output = node.run("b").flags(&["--with-ns", &network]).sh("true")?;
+        assert!(output.stderr.contains("only its own pod's"), "{output:?}");
+        node.remove(id)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_network_that_a_plain_process_holds_can_be_joined_by_its_pid() -> Result<()> {
+    let (node, network) = (Node::start()?, PodNetwork::new(1)?);
+    let holder = network.run("sh -c 'sleep 180 >/dev/null 2>&1 & echo $!'")?;
+    let flags = ["--with-ns", &format!("network:/proc/{holder}/ns/net")];
+    let joiner = node.run("a").flags(&flags);
+    joiner.sh("ping -c 1 10.79.1.1")?.success()?;
+    on_host(&format!("kill {holder}")).map(drop)
+}
+
+#[test]
+fn a_tasks_pid_does_not_lead_to_the_hosts_ipc() -> Result<()> {
     let node = Node::start()?;
     node.run("a").detach(&[])?;
-    let network = format!("network:/proc/{}/ns/net", node.tasks()?.get("a")?.pid);
-    let output = node.run("b").flags(&["--with-ns", &network]).sh("true")?;
-    assert!(output.stderr.contains("only its own pod's"), "{output:?}");
+    let ipc = fs::read_link(format!("/proc/{}/ns/ipc", node.tasks()?.get("a")?.pid))?;
+    assert_ne!(ipc, fs::read_link("/proc/self/ns/ipc")?);
     Ok(())
 }
 

@@ -1,6 +1,8 @@
 //! A container's namespaces are the guest's: new ones, or its pod's.
 
 use std::collections::HashMap;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use oci_spec::runtime::{Linux, LinuxNamespace, LinuxNamespaceType as Kind};
@@ -45,6 +47,12 @@ fn pid_and_name(path: &Path) -> Option<(&str, &str)> {
     path.to_str()?.strip_prefix("/proc/")?.split_once("/ns/")
 }
 
+/// Whether this process of the host's has a root of its own, as another runtime's container does.
+fn is_contained(pid: &str) -> bool {
+    let identity = |path: &str| fs::metadata(path).map(|dir| (dir.dev(), dir.ino())).ok();
+    identity(&format!("/proc/{pid}/root")).is_some_and(|root| Some(root) != identity("/"))
+}
+
 /// Translates `/proc/PID/ns/NAME` for the guest, if it is of one of the pod's containers.
 fn in_guest(path: &Path, pids: &GuestPids) -> Option<Result<PathBuf>> {
     let (pid, name) = pid_and_name(path)?;
@@ -85,7 +93,9 @@ pub fn adapt(linux: &mut Linux, pids: &GuestPids) -> Result<Network> {
             continue;
         };
         let is_network = namespace.typ() == Kind::Network;
-        let is_another_pods = pid_and_name(&path).is_some_and(|(pid, _)| is_stand_in(pid));
+        // The VM would take that one's interfaces, and cut it off.
+        let is_anothers =
+            pid_and_name(&path).is_some_and(|(pid, _)| is_stand_in(pid) || is_contained(pid));
         match in_guest(&path, pids) {
             Some(in_guest) => {
                 namespace.set_path(Some(in_guest?));
@@ -93,7 +103,7 @@ pub fn adapt(linux: &mut Linux, pids: &GuestPids) -> Result<Network> {
                     network = Network::Shared(path);
                 }
             }
-            None if is_network && !is_another_pods => network = Network::Host(path),
+            None if is_network && !is_anothers => network = Network::Host(path),
             None => {
                 let field = format!("linux.namespaces: joining {path:?}");
                 return unsupported(&field, "only its own pod's namespaces are in the VM");
