@@ -53,6 +53,12 @@ fn is_contained(pid: &str) -> bool {
     identity(&format!("/proc/{pid}/root")).is_some_and(|root| Some(root) != identity("/"))
 }
 
+/// Whether this path names a namespace by a container's pid. A VM that took that one's interfaces
+/// would cut it off.
+fn is_a_containers(path: &Path) -> bool {
+    pid_and_name(path).is_some_and(|(pid, _)| is_stand_in(pid) || is_contained(pid))
+}
+
 /// Translates `/proc/PID/ns/NAME` for the guest, if it is of one of the pod's containers.
 fn in_guest(path: &Path, pids: &GuestPids) -> Option<Result<PathBuf>> {
     let (pid, name) = pid_and_name(path)?;
@@ -93,9 +99,6 @@ pub fn adapt(linux: &mut Linux, pids: &GuestPids) -> Result<Network> {
             continue;
         };
         let is_network = namespace.typ() == Kind::Network;
-        // The VM would take that one's interfaces, and cut it off.
-        let is_anothers =
-            pid_and_name(&path).is_some_and(|(pid, _)| is_stand_in(pid) || is_contained(pid));
         match in_guest(&path, pids) {
             Some(in_guest) => {
                 namespace.set_path(Some(in_guest?));
@@ -103,7 +106,7 @@ pub fn adapt(linux: &mut Linux, pids: &GuestPids) -> Result<Network> {
                     network = Network::Shared(path);
                 }
             }
-            None if is_network && !is_anothers => network = Network::Host(path),
+            None if is_network && !is_a_containers(&path) => network = Network::Host(path),
             None => {
                 let field = format!("linux.namespaces: joining {path:?}");
                 return unsupported(&field, "only its own pod's namespaces are in the VM");
