@@ -45,23 +45,36 @@ find_cargo() {
     die "cargo is not on PATH or in ~/.cargo/bin: install Rust first"
 }
 
-# Checkouts share their compiled dependencies. Cargo goes by times to judge the project's own
-# crates, so it must not trust those that another checkout built.
+library_dir() { pkg-config --variable=libdir "$1"; }
+
+# Has cargo build the crates that match the patterns again, if $2 is not what the stamp $1 holds.
+rebuild_on_change() {
+    local stamp=$CARGO_TARGET_DIR/$1 crates
+    [ "$(cat "$stamp" 2>/dev/null)" != "$2" ] || return 0
+    for crates in "${@:3}"; do
+        find "$CARGO_TARGET_DIR" -path "*/.fingerprint/$crates" -prune -exec rm -rf {} +
+    done
+    echo "$2" >"$stamp"
+}
+
 need_cargo() {
     find_cargo
-    local owner=$CARGO_TARGET_DIR/checkout
     mkdir -p "$CARGO_TARGET_DIR"
-    if [ "$(cat "$owner" 2>/dev/null)" != "$ROOT" ]; then
-        find "$CARGO_TARGET_DIR" -path '*/.fingerprint/squeezy-*' -prune -exec rm -rf {} +
-        echo "$ROOT" >"$owner"
-    fi
+    # Checkouts share their compiled dependencies. Cargo goes by times to judge the project's own
+    # crates, so it must not trust those that another checkout built.
+    rebuild_on_change checkout "$ROOT" 'squeezy-*'
+    # The system's static libraries are copied into crates and programs, and cargo does not watch them.
+    local libraries
+    libraries=$(cat "$(gcc -print-file-name=libc.a)" "$(library_dir libseccomp)/libseccomp.a" \
+        "$(library_dir libcap-ng)/libcap-ng.a" | digest)
+    rebuild_on_change libraries "$libraries" 'squeezy-*' 'libseccomp-*' 'capng-*'
 }
 
 # Runs a cargo command for the whole workspace, with the settings of the release build. Builds, lints
 # and tests all use these, so that each dependency is compiled once. The agent must be static, so all is.
 release_cargo() {
     RUSTFLAGS="-C target-feature=+crt-static" LIBSECCOMP_LINK_TYPE=static \
-        LIBSECCOMP_LIB_PATH=$(pkg-config --variable=libdir libseccomp) \
-        LIBCAPNG_LINK_TYPE=static LIBCAPNG_LIB_PATH=$(pkg-config --variable=libdir libcap-ng) \
+        LIBSECCOMP_LIB_PATH=$(library_dir libseccomp) \
+        LIBCAPNG_LINK_TYPE=static LIBCAPNG_LIB_PATH=$(library_dir libcap-ng) \
         cargo "$1" --locked --release --target $TRIPLE "${@:2}"
 }

@@ -3,7 +3,7 @@
 # shellcheck source=hack/lib.sh
 . "$(dirname "$0")/lib.sh"
 
-need_cargo
+find_cargo
 if ! command -v dpkg-query >/dev/null; then
     say "This is not Debian: assuming that you have the like of hack/packages.txt"
     exit
