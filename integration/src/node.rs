@@ -10,8 +10,8 @@ use std::sync::{Mutex, PoisonError};
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use squeezy_host::api::{ContainerStatus, Status};
-use squeezy_host::state::STATE_DIR;
 use squeezy_host::state::tally::Tally;
+use squeezy_host::state::{CONSOLE_LOG, STATE_DIR};
 use squeezy_protocol::Size;
 
 use crate::image::Image;
@@ -395,6 +395,9 @@ impl Drop for Node {
                 }
             }
         }
+        // A console's log goes with its VM, and can still be read if it is open.
+        let open = |dir: &PathBuf| File::open(dir.join(CONSOLE_LOG));
+        let consoles = Vec::from_iter(host::vm_dirs().iter().flat_map(open));
         if let Ok(containerd) = self.containerd.get_mut() {
             let _ = containerd.kill();
             let _ = containerd.wait();
@@ -420,7 +423,23 @@ impl Drop for Node {
         }
         if !std::thread::panicking() {
             let warnings = self.take_kernel_warnings().map_err(|e| e.to_string());
-            assert_eq!(warnings, Ok(0), "a guest's kernel has warned of a fault");
+            assert!(
+                warnings == Ok(0),
+                "a guest's kernel has warned of a fault ({warnings:?}): {}",
+                first_report(consoles)
+            );
         }
     }
+}
+
+/// What the consoles have from the first warning on.
+fn first_report(consoles: Vec<File>) -> String {
+    let logs = String::from_iter(consoles.into_iter().flat_map(std::io::read_to_string));
+    let is_warning = |line: &&str| {
+        ["WARNING: ", "BUG", "Oops: "]
+            .iter()
+            .any(|w| line.contains(w))
+    };
+    let report = logs.lines().skip_while(|line| !is_warning(line));
+    Vec::from_iter(report).join("\n")
 }

@@ -72,7 +72,12 @@ fn a_warning_reaches_the_logs_whole_and_fails_its_test() -> Result<()> {
     let metrics = squeezy("metrics | grep ^squeezy_kernel_warnings_total")?;
     assert_ne!(metrics, "squeezy_kernel_warnings_total 0");
     let end_of_test = std::panic::AssertUnwindSafe(|| drop(node));
-    assert!(std::panic::catch_unwind(end_of_test).is_err());
+    let panic = std::panic::catch_unwind(end_of_test).unwrap_err();
+    let said = panic.downcast_ref::<String>().unwrap();
+    assert!(
+        said.lines().next().unwrap().contains("WARNING: CPU"),
+        "{said}"
+    );
     Ok(())
 }
 
