@@ -387,17 +387,14 @@ impl Drop for Node {
                 .lines()
                 .filter(ours)
                 .for_each(|line| eprintln!("{line}"));
-            let failed = fs::read_dir(format!("{STATE_DIR}/failures")).into_iter();
-            let failed = failed.flatten().flatten().map(|entry| entry.path());
-            for dir in failed.chain(host::vm_dirs()) {
+            for dir in log_dirs() {
                 for log in ["supervisor.log", "console.log"] {
                     eprint!("{}", fs::read_to_string(dir.join(log)).unwrap_or_default());
                 }
             }
         }
         // A console's log goes with its VM, and can still be read if it is open.
-        let open = |dir: &PathBuf| File::open(dir.join(CONSOLE_LOG));
-        let consoles = Vec::from_iter(host::vm_dirs().iter().flat_map(open));
+        let consoles = Vec::from_iter(log_dirs().flat_map(|dir| File::open(dir.join(CONSOLE_LOG))));
         if let Ok(containerd) = self.containerd.get_mut() {
             let _ = containerd.kill();
             let _ = containerd.wait();
@@ -430,6 +427,13 @@ impl Drop for Node {
             );
         }
     }
+}
+
+/// The directories of the VMs that have failed, and of those that run.
+fn log_dirs() -> impl Iterator<Item = PathBuf> {
+    let failed = fs::read_dir(format!("{STATE_DIR}/failures")).into_iter();
+    let failed = failed.flatten().flatten().map(|entry| entry.path());
+    failed.chain(host::vm_dirs())
 }
 
 /// What the consoles have from the first warning on.
