@@ -18,6 +18,8 @@ const CONFIG: &str = "[vm]\nsleep_after_seconds = 16\ncache_seconds = 0";
 const PROBE_PERIOD: Duration = Duration::from_secs(10);
 /// The first instance pays for what they share, and these are measured.
 const ADDED: u8 = 3;
+/// Together they take about a minute.
+const SAMPLES: u64 = 9;
 
 /// These two do what `sleep.py` does.
 const NODE: &str = "const records = Array.from({length: 200000}, (_, n) => Array(125).fill(n));
@@ -88,18 +90,31 @@ impl Instances<'_> {
         Ok(String::new())
     }
 
-    /// What the host spends once all sleep, and two more probes have come.
-    fn at_rest(&self) -> Result<Spent> {
+    fn wait_until_asleep(&self, number: u8) -> Result<()> {
+        within(TIMEOUT, || {
+            std::thread::sleep(Duration::from_secs(1));
+            let container = self.node.container(&format!("s{number}"))?;
+            ensure!(container.is_asleep, "{container:?}");
+            Ok(())
+        })
+    }
+
+    /// The mean of what the host spends, from when the instances up to `last` have each fallen asleep.
+    /// One may wake by itself meanwhile, and that counts.
+    fn at_rest(&self, last: u8) -> Result<Size> {
         if !self.on_runc {
-            within(TIMEOUT, || {
-                std::thread::sleep(Duration::from_secs(1));
-                let containers = self.node.vm()?.containers;
-                ensure!(containers.iter().all(|c| c.is_asleep), "{containers:?}");
-                Ok(())
-            })?;
-            std::thread::sleep(2 * PROBE_PERIOD);
+            (0..=last).try_for_each(|number| self.wait_until_asleep(number))?;
         }
-        Spent::when_quiet(self.node)
+        let samples = (0..SAMPLES).map(|_| Spent::when_quiet(self.node).map(Spent::total));
+        Ok(Size::new(samples.sum::<Result<Size>>()?.bytes() / SAMPLES))
+    }
+
+    fn first_request(&self, number: u8) -> Result<f64> {
+        if !self.on_runc {
+            self.wait_until_asleep(number)?;
+        }
+        let networks = lock(&self.networks);
+        time(|| request(&networks[usize::from(number)]))
     }
 
     fn measure(&self) -> Result<Measured> {
@@ -108,11 +123,10 @@ impl Instances<'_> {
             |_| self.probe(),
             || {
                 self.start(0)?;
-                let before = self.at_rest()?;
+                let before = self.at_rest(0)?;
                 starts = (1..=ADDED).map(|n| self.start(n)).collect::<Result<_>>()?;
-                each = self.at_rest()?.each(before, ADDED.into()).total();
-                let first = |network| time(|| request(network));
-                requests = (lock(&self.networks)[1..].iter().map(first)).collect::<Result<_>>()?;
+                each = Size::new((self.at_rest(ADDED)? - before).bytes() / u64::from(ADDED));
+                requests = ((1..=ADDED).map(|n| self.first_request(n))).collect::<Result<_>>()?;
                 Ok(())
             },
         )?;
