@@ -43,6 +43,7 @@ struct Arguments {
 const MOST_JOBS: usize = 8;
 /// The suites with the longest tests. They start first, so that none runs alone at the end.
 const LONGEST: [&str; 3] = ["faults", "kernel", "memory"];
+const CAUSE_LINES: usize = 50;
 
 struct Test {
     suite: String,
@@ -118,11 +119,13 @@ impl Arguments {
     }
 }
 
-/// The first two lines of a failed test's error or panic, for a log that is read before the run ends.
+/// The start of a failed test's error or panic, for a log that is read before the run ends. It is
+/// long enough for the stack of a kernel's oops.
 fn cause(output: &str) -> impl Iterator<Item = &str> {
     let is_first = |line: &str| line.starts_with("Error: ") || line.contains(" panicked at ");
     let lines = output.lines().skip_while(move |line| !is_first(line));
-    lines.take(2)
+    let is_ours = |line: &&str| !line.to_lowercase().starts_with("stack backtrace:");
+    lines.take_while(is_ours).take(CAUSE_LINES)
 }
 
 /// Runs tests from the queue until it is empty, and returns those that failed.
