@@ -27,7 +27,7 @@ const DISK: &str = "/run/rehearsal";
 /// One interface, on the tag that the supervisor gives out last.
 fn network() -> Vec<u8> {
     let mac = [2, 0, 0, 0, 0, 2];
-    let link = json!({"name": "eth0", "index": 2, "mtu": 1500, "mac": mac, "uses_arp": true});
+    let link = json!({"name": "eth0", "index": 2, "mtu": 1500, "mac": mac, "uses_arp": true, "sysctls": []});
     let settings = json!({"interfaces": [link], "has_resolver": false, "requests": []});
     json!([settings, [Tag::all().last()]]).to_string().into()
 }

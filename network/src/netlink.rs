@@ -106,12 +106,15 @@ impl Netlink {
         }
     }
 
-    pub(crate) fn set_up(&self, index: u32) -> io::Result<()> {
+    pub(crate) fn set_flag(&self, index: u32, flag: LinkFlags, is_on: bool) -> io::Result<()> {
         let mut request = link(index);
-        request.header.flags = LinkFlags::Up;
-        request.header.change_mask = LinkFlags::Up;
-        let set = self.request(Message::SetLink(request));
-        set.map(drop).context("bring a link up")
+        request.header.flags.set(flag, is_on);
+        request.header.change_mask = flag;
+        self.request(Message::SetLink(request)).map(drop)
+    }
+
+    pub(crate) fn set_up(&self, index: u32) -> io::Result<()> {
+        (self.set_flag(index, LinkFlags::Up, true)).context("bring a link up")
     }
 
     /// Has `program` decide on every frame that arrives on the link.

@@ -3,7 +3,7 @@
 //! Each interface keeps its index. So addresses, routes, rules and neighbours can travel as the
 //! kernel's own messages, and nothing in them is lost in translation.
 
-use std::io;
+use std::{fs, io};
 
 use netlink_packet_core::{NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE, Nla};
 use netlink_packet_route::address::{AddressAttribute, AddressFlags, AddressMessage};
@@ -20,6 +20,13 @@ use crate::{Channel, Context, Namespace, Tag, Trunk, resolver, tolerate};
 /// The priorities of the rules that every namespace starts with.
 const DEFAULT_RULES: [u32; 3] = [0, 32766, 32767];
 const RTA_NH_ID: u16 = 30;
+/// The sysctls by which a CNI plugin keeps a link from giving itself IPv6 addresses, and their values.
+const IPV6_RESTRAINTS: [(&str, &str); 4] = [
+    ("accept_ra", "0"),
+    ("autoconf", "0"),
+    ("addr_gen_mode", "1"),
+    ("disable_ipv6", "1"),
+];
 /// An Ethernet address of the locally administered kind.
 const LENT_ADDRESS: [u8; 6] = [2, 0, 0, 0, 0, 1];
 
@@ -31,6 +38,11 @@ pub struct Interface {
     mac: Vec<u8>,
     /// False on a link that goes by IP addresses alone, such as netkit in L3 mode.
     uses_arp: bool,
+    /// Whether it takes every multicast frame, and not only those of groups that the host has joined.
+    #[serde(skip)]
+    pub(crate) takes_all_multicast: bool,
+    /// Those of the `IPV6_RESTRAINTS` that it has, by their paths.
+    sysctls: Vec<(String, String)>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -79,7 +91,26 @@ impl Interface {
             mtu,
             mac,
             uses_arp: !header.flags.contains(LinkFlags::Noarp),
+            takes_all_multicast: header.flags.contains(LinkFlags::Allmulti),
+            sysctls: Vec::new(),
         }))
+    }
+
+    /// The thread must be in its namespace. A link with no such file has no IPv6.
+    fn read_sysctls(&mut self) {
+        for (key, value) in IPV6_RESTRAINTS {
+            let path = format!("/proc/sys/net/ipv6/conf/{}/{key}", self.name);
+            if fs::read_to_string(&path).map_or(true, |now| now.trim() == value) {
+                self.sysctls.push((path, value.into()));
+            }
+        }
+    }
+
+    /// The thread must be in its namespace. Below IPv6's least MTU, a link has no such files.
+    fn write_sysctls(&self) -> io::Result<()> {
+        self.sysctls.iter().try_for_each(|(path, value)| {
+            tolerate(io::ErrorKind::NotFound, fs::write(path, value)).context(path)
+        })
     }
 
     /// The address that the guest's end gets if this link has none, since a veth must have one.
@@ -156,6 +187,11 @@ impl Settings {
             }
         }
 
+        namespace.run(|| {
+            interfaces.iter_mut().for_each(Interface::read_sysctls);
+            Ok(())
+        })?;
+
         let mut requests = Vec::new();
         for dump in [
             Message::GetAddress(Default::default()),
@@ -202,6 +238,9 @@ impl Settings {
                 LinkAttribute::Address(lent.map_or(interface.mac.clone(), Vec::from)),
             ];
             channels.push(trunk.add(*tag, interface.mtu, pod, end)?);
+            if !interface.sysctls.is_empty() {
+                pod.run(|| interface.write_sysctls())?;
+            }
             netlink.set_up(interface.index)?;
         }
         for (what, request) in &self.requests {

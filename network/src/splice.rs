@@ -2,11 +2,11 @@
 
 use std::io;
 
-use netlink_packet_route::link::LinkAttribute;
+use netlink_packet_route::link::{LinkAttribute, LinkFlags};
 
 use crate::bpf::Redirect;
 use crate::netlink::link;
-use crate::{Channel, Interface, Namespace, Netlink, Tag, Trunk};
+use crate::{Channel, Context, Interface, Namespace, Netlink, Tag, Trunk};
 
 /// How the names of our links in a pod's namespace start. nerdctl and cAdvisor leave names that
 /// start with `lo` out of a pod's traffic, which they would otherwise count twice.
@@ -23,6 +23,8 @@ impl Interface {
 pub struct Splice {
     netlink: Netlink,
     index: u32,
+    /// Whether the interface took all multicast before it was joined.
+    took_all_multicast: bool,
     _channel: Channel,
 }
 
@@ -43,6 +45,7 @@ impl Splice {
             _channel: trunk.add(tag, to.mtu, pod, end)?,
             netlink: pod.netlink()?,
             index: to.index,
+            took_all_multicast: to.takes_all_multicast,
         };
         let end = splice.netlink.index_of(&name)?;
         pod.silence(&name)?;
@@ -58,6 +61,9 @@ impl Splice {
         };
         splice.netlink.steer(end, &outward.to(to.index)?)?;
         splice.netlink.steer(to.index, &inward.to(end)?)?;
+        // The host never hears which groups the guest joins, and a macvlan would drop their frames.
+        let opened = splice.netlink.set_flag(to.index, LinkFlags::Allmulti, true);
+        opened.context("let multicast in")?;
         splice.netlink.set_up(end)?;
         Ok(splice)
     }
@@ -68,6 +74,7 @@ impl Splice {
         Ok(Self {
             netlink,
             index,
+            took_all_multicast: false,
             _channel,
         })
     }
@@ -77,5 +84,6 @@ impl Drop for Splice {
     fn drop(&mut self) {
         // CNI may have deleted the interface already.
         let _ = self.netlink.stop_steering(self.index);
+        let _ = (self.netlink).set_flag(self.index, LinkFlags::Allmulti, self.took_all_multicast);
     }
 }

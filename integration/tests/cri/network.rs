@@ -5,7 +5,8 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use anyhow::{Result, ensure};
 use squeezy_integration::cri::setup::{BRIDGE, GATEWAY, MTU};
 use squeezy_integration::cri::{Container, Cri, Pod, api};
-use squeezy_integration::{Size, eventually, http};
+use squeezy_integration::host::PodNetwork;
+use squeezy_integration::{Node, Size, eventually, http};
 
 use crate::{IDLE, on_host};
 
@@ -102,6 +103,59 @@ fn the_hosts_firewall_stands_between_two_pods_of_one_vm() -> Result<()> {
     assert_eq!(blocked?.stdout, "");
     assert_eq!(fetch()?.success()?, "server");
     Ok(())
+}
+
+#[test]
+fn ipv6_stays_as_a_plugin_has_left_it() -> Result<()> {
+    let node = Node::start()?;
+    let script = "ip -6 -o address show dev eth0 | wc -l; cd /proc/sys/net/ipv6/conf/eth0
+                  cat disable_ipv6 addr_gen_mode accept_ra autoconf";
+    for (number, settings) in [
+        (1, "disable_ipv6=1"),
+        (2, "addr_gen_mode=1 accept_ra=0 autoconf=0"),
+    ] {
+        let network = PodNetwork::new(number)?;
+        for setting in settings.split(' ') {
+            network.run(&format!("sysctl net.ipv6.conf.eth0.{setting}"))?;
+        }
+        network.run("ip -6 address flush dev eth0")?;
+        let see = |on_runc| {
+            let run = node.run(&format!("{on_runc}{number}")).on_runc(on_runc);
+            run.flags(&network.flags()).sh(script)?.success()
+        };
+        let ours = see(false)?;
+        assert!(ours.starts_with("0\n"), "{settings}: {ours}");
+        assert_eq!(ours, see(true)?);
+    }
+    Ok(())
+}
+
+#[test]
+fn multicast_reaches_a_pod_on_macvlan() -> Result<()> {
+    let node = Node::start()?;
+    let networks = [PodNetwork::new(1)?, PodNetwork::new(2)?];
+    for (number, network) in (1..).zip(&networks) {
+        // Both are on one link, whose other end leads nowhere.
+        on_host(&format!(
+            "ip link add lan link pod1 netns pod{number} type macvlan mode bridge"
+        ))?;
+        network.run(&format!("ip address add 10.78.0.{number}/24 dev lan"))?;
+        network.run("ip link set lan up")?;
+        network.run("ip route add 239.0.0.0/8 dev lan")?;
+    }
+    let start = |name, network: &PodNetwork| node.run(name).flags(&network.flags()).workload();
+    let (mut listener, mut sender) = (start("a", &networks[0])?, start("b", &networks[1])?);
+    for address in ["10.78.0.1", "239.1.2.3"] {
+        assert_eq!(listener.ask("group-listen 239.1.2.3:5000")?, "joined");
+        sender.ask(&format!("send-to {address}:5000 {address}"))?;
+        assert_eq!(listener.answer()?, address);
+    }
+    listener.finish()?;
+    eventually(|| {
+        let link = networks[0].run("ip link show lan")?;
+        ensure!(!link.contains("ALLMULTI"), "{link}");
+        Ok(())
+    })
 }
 
 /// How many frames the pod has sent to the bridge, by the host's count.

@@ -101,6 +101,8 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
         ["queue", size] => peers::queue(mib(size)?)?,
         ["send-across-cpus", path] => peers::send_across_cpus(path)?,
         ["sniff"] => return peers::sniff(),
+        ["group-listen", group] => return peers::group_listen(group.parse()?),
+        ["send-to", address, word] => peers::send_to(address.parse()?, word)?,
         ["outer-links"] => return peers::outer_links(),
         ["relay", from, to] => relay::run(from.parse()?, to.parse()?)?,
         ["dns", how, server, name] => return dns::ask(*how == "tcp", server.parse()?, name),

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{Read, Write};
 use std::mem::MaybeUninit;
-use std::net::{TcpListener, TcpStream};
+use std::net::{Ipv4Addr, SocketAddrV4, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 
@@ -78,6 +78,21 @@ pub fn unix_ask(path: &str) -> Result<String> {
     let mut answer = String::new();
     UnixStream::connect(path)?.read_to_string(&mut answer)?;
     Ok(answer)
+}
+
+/// Joins a multicast group, and says so. Then answers with the first datagram for its port.
+pub fn group_listen(group: SocketAddrV4) -> Result<String> {
+    let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, group.port()))?;
+    socket.join_multicast_v4(group.ip(), &Ipv4Addr::UNSPECIFIED)?;
+    println!("ok joined");
+    let mut datagram = [0; 64];
+    let len = socket.recv(&mut datagram)?;
+    Ok(String::from_utf8_lossy(&datagram[..len]).into())
+}
+
+pub fn send_to(address: SocketAddrV4, word: &str) -> Result<()> {
+    let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?;
+    Ok(socket.send_to(word.as_bytes(), address).map(drop)?)
 }
 
 /// Opens a socket for all frames of the pod's own eth0.
