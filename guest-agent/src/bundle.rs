@@ -29,6 +29,8 @@ struct Mounts {
     /// The indices of those that follow the host's mounts.
     following: Vec<u32>,
     disks: Vec<Arc<Disk>>,
+    /// The top of each tmpfs or disk of the pod's, by the index of the mount that binds it or a part.
+    pods_volumes: HashMap<u32, String>,
 }
 
 impl Bundle {
@@ -55,13 +57,14 @@ impl Bundle {
     pub fn mount(&self, spec: &mut Spec, request: &CreateRequest) -> Result<()> {
         let (root, mut mounts) = (self.root(), self.mounts());
         mounts.disks.extend(rootfs::mount(&request.rootfs, &root)?);
-        for tmpfs in request.tmpfs.iter().filter(|t| !t.sub_path.is_empty()) {
-            let part = sub_path::copy(
-                &guest::pod_tmpfs(request.pod, tmpfs.number),
-                &tmpfs.sub_path,
-            )?;
-            let staged = Staged::attach(&part, self.place_of(tmpfs.mount))?;
-            mounts.staged.insert(tmpfs.mount, staged);
+        for tmpfs in &request.tmpfs {
+            let top = guest::pod_tmpfs(request.pod, tmpfs.number);
+            if !tmpfs.sub_path.is_empty() {
+                let part = sub_path::copy(&top, &tmpfs.sub_path)?;
+                let staged = Staged::attach(&part, self.place_of(tmpfs.mount))?;
+                mounts.staged.insert(tmpfs.mount, staged);
+            }
+            mounts.pods_volumes.insert(tmpfs.mount, top);
         }
         for volume in &request.volumes {
             self.stage(volume, &mut mounts)?;
@@ -84,6 +87,7 @@ impl Bundle {
         let top = if let Some(disk) = volume.disk.as_ref() {
             let disk = Disk::of_volume(disk)?;
             let part = sub_path::copy(&disk.files(), &volume.sub_path);
+            mounts.pods_volumes.insert(volume.mount, disk.files());
             mounts.disks.push(disk);
             part?
         } else if volume.follows_host || !volume.submounts.is_empty() {
@@ -99,6 +103,12 @@ impl Bundle {
         staged.set_submounts(&volume.submounts)?;
         mounts.staged.insert(volume.mount, staged);
         Ok(())
+    }
+
+    /// The top of the pod's tmpfs or disk that a mount binds.
+    pub fn pods_volume(&self, mount: u32) -> Result<String> {
+        let top = self.mounts().pods_volumes.get(&mount).cloned();
+        top.ok_or_else(|| Error::NotFound(format!("no volume {mount}")))
     }
 
     /// Changes the mounts below a volume that follows the host's.

@@ -10,6 +10,7 @@ use std::time::Duration;
 use libcgroups::common::{CgroupManager, ControllerOpt};
 use oci_spec::runtime::LinuxResources;
 use procfs::process::Process;
+use squeezy_protocol::agent::LimitPodRequest;
 use squeezy_protocol::guest::POD_TASKS_VARIABLE;
 use squeezy_protocol::{Size, cpus};
 use tokio::io::Interest;
@@ -204,9 +205,26 @@ impl Cgroup {
         Ok(Some(self.size("memory.max")?).filter(|limit| *limit != Size::MAX))
     }
 
-    pub fn limit_memory(&self, limit: Option<Size>) -> Result<()> {
-        let text = limit.map_or("max".into(), |limit| limit.bytes().to_string());
-        fs::write(self.file("memory.max"), text).context("set the memory limit")
+    /// Gives a pod's cgroup its limits. Its tasks always have one, since all pods share the kernel's
+    /// supply of pids, and its run queues.
+    pub fn limit(&self, limits: &LimitPodRequest) -> Result<()> {
+        let most_tasks = std::env::var(POD_TASKS_VARIABLE).context("limit the pod's tasks")?;
+        let most_tasks: u64 = most_tasks.parse().context("limit the pod's tasks")?;
+        let given = |value: u64| (value > 0).then_some(value);
+        let tasks = given(limits.tasks).map_or(most_tasks, |tasks| tasks.min(most_tasks));
+        let quota = given(limits.cpu_quota_micros);
+        let quota = quota.map(|micros| format!("{micros} {}", limits.cpu_period_micros));
+        let memory = given(limits.limit).map(|bytes| bytes.to_string());
+        let write = |name, text: Option<String>| {
+            let written = fs::write(self.file(name), text.as_deref().unwrap_or("max"));
+            written.context(format_args!("set the pod's {name}"))
+        };
+        write("pids.max", Some(tasks.to_string()))?;
+        write("cpu.max", quota)?;
+        if let Some(weight) = given(limits.cpu_weight) {
+            write("cpu.weight", Some(weight.to_string()))?;
+        }
+        write("memory.max", memory)
     }
 
     /// Whether it has run out of memory at its own limit.
@@ -249,7 +267,7 @@ impl Cgroup {
             .context("apply the resources")
     }
 
-    /// Gives a pod's cgroup the sum of its containers' CPU weights, as the kubelet does.
+    /// Gives a pod's cgroup the sum of its containers' CPU weights.
     pub fn weigh_as_its_children(&self) -> Result<()> {
         let doing = "set the pod's CPU weight";
         let children = fs::read_dir(self.file("")).context(doing)?.flatten();
@@ -260,13 +278,6 @@ impl Cgroup {
         });
         let weight = weights.sum::<u64>().clamp(1, 10_000);
         fs::write(self.file("cpu.weight"), weight.to_string()).context(doing)
-    }
-
-    /// Caps a pod's tasks. All pods share the kernel's supply of pids, and its run queues.
-    pub fn limit_tasks(&self) -> Result<()> {
-        let doing = "limit the pod's tasks";
-        let most = std::env::var(POD_TASKS_VARIABLE).context(doing)?;
-        fs::write(self.file("pids.max"), most).context(doing)
     }
 
     /// Kills every process in it, and waits until they are gone.

@@ -31,6 +31,8 @@ pub struct Container {
     /// A pause container has its pod's partition, and none of its own.
     pub is_pause: bool,
     is_fenced: bool,
+    /// Whether its pod's CPU weight is worked out again when it comes, changes or goes.
+    weighs_on_pod: bool,
     /// `None` if it stays awake. A pause container sleeps as a part of its pod.
     pub sleeper: Option<Arc<Sleeper>>,
     pub log: Logger,
@@ -74,6 +76,7 @@ impl Container {
             partition,
             is_pause: request.pause,
             is_fenced: !request.in_privileged_pool,
+            weighs_on_pod: !request.pause && !pod.has_own_weight.load(Ordering::Relaxed),
             log: pod.log.new(o!("container" => request.name.clone())),
             bundle: Bundle::of(request.container),
             seccomp: linux.seccomp().clone(),
@@ -120,7 +123,6 @@ impl Container {
         self.blocking(move |this| {
             this.processes().insert(0, Arc::new(first?));
             this.reweigh_pod()?;
-            Cgroup::of_pod(this.pod).limit_tasks()?;
             // Only the container's namespace has the root now, so it goes at exit, with its cache.
             this.bundle.release()
         })
@@ -233,7 +235,10 @@ impl Container {
     }
 
     fn reweigh_pod(&self) -> Result<()> {
-        Cgroup::of_pod(self.pod).weigh_as_its_children()
+        match self.weighs_on_pod {
+            true => Cgroup::of_pod(self.pod).weigh_as_its_children(),
+            false => Ok(()),
+        }
     }
 
     /// Changes its limits. This blocks: a shrink waits for the host to take the blocks.

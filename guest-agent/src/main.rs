@@ -14,6 +14,7 @@ mod container;
 mod copier;
 mod device;
 mod disk;
+mod env_files;
 mod error;
 mod helper;
 mod memory;

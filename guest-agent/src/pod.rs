@@ -7,7 +7,7 @@ use std::sync::{Arc, PoisonError};
 use slog::{Logger, o};
 use squeezy_logging::root;
 use squeezy_network::Namespace;
-use squeezy_protocol::agent::PodTmpfs;
+use squeezy_protocol::agent::{LimitPodRequest, PodTmpfs};
 use squeezy_protocol::session::Sessions;
 use squeezy_protocol::{guest, mux};
 use tokio::io::AsyncRead;
@@ -30,6 +30,8 @@ pub struct Pod {
     pub sleeper: Arc<Sleeper>,
     /// True once it has had a container that stays awake.
     pub stays_awake: AtomicBool,
+    /// True if the host gives it a CPU weight, which it does right after its pause container.
+    pub has_own_weight: AtomicBool,
     pub log: Logger,
     pub sessions: Sessions<mux::Stream>,
     state: Mutex<State>,
@@ -51,10 +53,12 @@ impl Pod {
         let cgroup = Cgroup::of_pod(number);
         cgroup.make()?;
         cgroup.pass_controllers_down()?;
+        cgroup.limit(&LimitPodRequest::new())?;
         Ok(Self {
             number,
             sleeper: Sleeper::new(number, &cgroup, &partition),
             stays_awake: AtomicBool::new(false),
+            has_own_weight: AtomicBool::new(false),
             partition,
             plugs: Plugs::default(),
             log: root().new(o!("pod" => name)),

@@ -1,5 +1,6 @@
 //! The agent's RPCs, each a few lines over the [`Registry`].
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
@@ -16,7 +17,7 @@ use crate::container::Container;
 use crate::error::{Context, Error, blocking};
 use crate::registry::Registry;
 use crate::sleep::{self, Sleep};
-use crate::{clock, disk, memory, partition, process, rehearsal, shares, sysctls};
+use crate::{clock, disk, env_files, memory, partition, process, rehearsal, shares, sysctls};
 
 /// How long an unplug is waited for. What is still plugged then is held back by pages that outlive
 /// the container.
@@ -110,9 +111,9 @@ impl Agent for Service {
     }
 
     async fn limit_pod(&self, _: &Ctx, request: LimitPodRequest) -> Result<Empty> {
-        let cgroup = Cgroup::of_pod(self.0.pod(request.pod)?.number);
-        let limit = Some(Size::new(request.limit)).filter(|limit| *limit > Size::ZERO);
-        done(blocking(move || cgroup.limit_memory(limit)).await)
+        let pod = self.0.pod(request.pod)?;
+        pod.has_own_weight.store(request.cpu_weight > 0, Relaxed);
+        done(blocking(move || Cgroup::of_pod(pod.number).limit(&request)).await)
     }
 
     async fn watch_plugs(&self, _: &Ctx, request: PodRef) -> Result<Empty> {
@@ -253,6 +254,13 @@ impl Agent for Service {
         let container = self.0.container(request.container)?;
         let set = move |c: &Container| c.bundle.set_submounts(request.mount, &request.submounts);
         done(container.blocking(set).await)
+    }
+
+    async fn env_files(&self, _: &Ctx, request: EnvFilesRequest) -> Result<Tree> {
+        let container = self.0.container(request.container)?;
+        let find =
+            move |c: &Container| env_files::find(&c.bundle.pods_volume(request.mount)?, &c.log);
+        Ok(container.blocking(find).await?)
     }
 
     async fn pids(&self, _: &Ctx, request: ContainerRef) -> Result<PidsResponse> {

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 use squeezy_protocol::guest::REVISION;
 
-use crate::config::VmPlan;
+use crate::config::{Config, VmPlan};
+use crate::error::Result;
 
 /// The version of a VM's files and of a lease's calls.
 ///
@@ -79,6 +80,23 @@ impl Identity {
             pods_cgroup: None,
             revision: REVISION,
         }
+    }
+
+    /// The same, with the settings that a config has for this tenant.
+    pub fn planned(
+        pool: Pool,
+        config: &Config,
+        tenant: &str,
+        pods_cgroup: Option<PathBuf>,
+    ) -> Result<Self> {
+        let plan = match &pods_cgroup {
+            Some(pods) => config.plan_among(tenant, pods)?,
+            None => config.plan(tenant)?,
+        };
+        Ok(Self {
+            pods_cgroup,
+            ..Self::new(pool, plan)
+        })
     }
 }
 

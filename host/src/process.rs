@@ -1,12 +1,21 @@
-//! A process that may not be our child, and whose pid may have been reused since it was recorded.
+//! Processes: this one, and any whose pid may have been reused since it was recorded.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 
 use procfs::process::{Process, StatFlags};
 use rustix::process::{Pid, PidfdFlags, WaitId, WaitIdOptions, pidfd_open, waitid};
+use rustix::process::{Resource, getrlimit, setrlimit};
 use serde::{Deserialize, Serialize};
 use tokio::io::{Interest, unix::AsyncFd};
+
+/// Raises the soft limit on open files to the hard one. containerd 2's unit leaves it at 1,024, and
+/// each container, exec and stream takes several.
+pub fn raise_open_files() -> io::Result<()> {
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.maximum;
+    Ok(setrlimit(Resource::Nofile, files)?)
+}
 
 /// Names one process for as long as the host is up.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -7,11 +7,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
 use rustix::fs::{SeekFrom, seek};
+use squeezy_cgroup::Cgroup;
 use squeezy_host::api::Status;
 use squeezy_host::client::operator;
 use squeezy_host::state::VmDir;
 use squeezy_protocol::Size;
-use squeezy_supervisor::Cgroup;
 
 pub fn vm_dirs() -> Vec<PathBuf> {
     let dirs = VmDir::live().unwrap_or_default();
@@ -34,7 +34,7 @@ pub fn stop(vm_dir: &Path) {
 }
 
 pub fn vm_cgroups() -> Vec<PathBuf> {
-    let parents = ["", "kubepods"].map(|name| fs::read_dir(Cgroup::at(Path::new(name)).path()));
+    let parents = ["", "kubepods"].map(|name| Cgroup::at(name).dir().and_then(fs::read_dir));
     let entries = parents.into_iter().flatten().flatten();
     let paths = entries.flatten().map(|entry| entry.path());
     paths
@@ -151,6 +151,26 @@ impl Drop for PodNetwork {
             "ip link delete pod{0}; ip netns delete pod{0}",
             self.0
         ));
+    }
+}
+
+/// Changes a figure that the sandbox's processes read in `/proc/meminfo`, until it is dropped.
+pub struct Meminfo;
+
+impl Meminfo {
+    pub fn with(node: &crate::Node, key: &str, value: Size) -> Result<Self> {
+        let (file, kib) = (node.path("meminfo"), value.bytes() >> 10);
+        crate::on_host(&format!(
+            "sed 's/^{key}:.*/{key}: {kib} kB/' /proc/meminfo >{file:?}
+             mount --bind {file:?} /proc/meminfo"
+        ))?;
+        Ok(Self)
+    }
+}
+
+impl Drop for Meminfo {
+    fn drop(&mut self) {
+        let _ = crate::on_host("umount --lazy /proc/meminfo");
     }
 }
 

@@ -180,6 +180,11 @@ impl Node {
         eventually(|| self.ctr(&["version"])).map(drop)
     }
 
+    pub fn containerd_pid(&self) -> u32 {
+        let containerd = self.containerd.lock();
+        containerd.unwrap_or_else(PoisonError::into_inner).id()
+    }
+
     /// Since 1.7, a containerd that starts deletes the stopped tasks of any runtime.
     pub fn keeps_stopped_tasks(&self) -> Result<bool> {
         Ok(self.ctr(&["version"])?.contains(" 1.6."))

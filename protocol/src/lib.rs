@@ -8,6 +8,7 @@
 
 pub mod cpus;
 pub mod dns;
+pub mod env_files;
 pub mod frame;
 pub mod guest;
 pub mod mux;

@@ -18,11 +18,12 @@ use squeezy_protocol::{Size, agent as rpc, memory_limit};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::accounting::Account;
+use crate::env_files::EnvFiles;
 use crate::events::Events;
 use crate::hooks::Hooks;
 use crate::log_uri::Owner;
 use crate::placeholder::Placeholders;
-use crate::pod_limit::PodLimit;
+use crate::pod_limits::PodLimits;
 use crate::process::{Exit, Process, State};
 use crate::spec;
 use crate::stand_in::StandIn;
@@ -44,12 +45,14 @@ pub struct Container {
     /// The memory limit. Its lock is held while the state changes and that event is published,
     /// which keeps events in order.
     pub change: tokio::sync::Mutex<Option<Size>>,
-    /// The limit of its pod as a whole, if it counts towards one.
-    pub pod_limit: Option<Arc<PodLimit>>,
+    /// The limits of its pod as a whole, if it counts towards them.
+    pub pod_limits: Option<Arc<PodLimits>>,
     pub cpu: tokio::sync::Mutex<CpuClaim>,
     /// Its pod's account with the host, if the pod has a cgroup there.
     pub account: Option<Arc<Account>>,
     pub termination_log: Option<PathBuf>,
+    /// By the index of the mount of each emptyDir in the guest that it can write.
+    pub env_files: Vec<(u32, EnvFiles)>,
     pub live: LiveState,
     /// The task that passes on the host's mounts below its volumes.
     pub _follower: Option<AbortOnDropHandle<()>>,
@@ -328,8 +331,8 @@ impl Container {
     }
 
     async fn cover_in_pod(&self, limit: Option<Size>) -> Result<()> {
-        match &self.pod_limit {
-            Some(pod) => pod.cover(&self.lease, self.number(), limit).await,
+        match &self.pod_limits {
+            Some(pod) => pod.cover(self.number(), limit).await,
             None => Ok(()),
         }
     }

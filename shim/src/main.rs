@@ -4,6 +4,7 @@
 mod accounting;
 mod container;
 mod disk;
+mod env_files;
 mod events;
 mod files;
 mod firewall;
@@ -16,7 +17,7 @@ mod options;
 mod placeholder;
 mod placement;
 mod pod;
-mod pod_limit;
+mod pod_limits;
 mod process;
 mod rootfs;
 mod runtime;

@@ -19,8 +19,7 @@ pub async fn join(
     name: &str,
 ) -> Result<Lease> {
     let tenant = spec.pool.tenant();
-    let mut identity = Identity::new(spec.pool.clone(), config.plan(&tenant)?);
-    identity.pods_cgroup = spec.pods_cgroup();
+    let identity = Identity::planned(spec.pool.clone(), config, &tenant, spec.pods_cgroup())?;
     let terms = Terms {
         most_pools: config.vms_per_namespace(),
         takes_spares: config.spares(&tenant) > 0,

@@ -25,7 +25,7 @@ use crate::events::Events;
 use crate::files::Files;
 use crate::hooks::Hooks;
 use crate::log_uri::Owner;
-use crate::pod_limit::PodLimit;
+use crate::pod_limits::PodLimits;
 use crate::process::{Exit, Process, State};
 use crate::spec::{GuestPids, GuestSpec, Network, PodMounts};
 use crate::stand_in::StandIn;
@@ -57,7 +57,7 @@ struct Membership {
     lease: Option<Arc<Lease>>,
     mounts: PodMounts,
     /// Only a pod with a pause container has one. Any other is one container.
-    limit: Option<Arc<PodLimit>>,
+    limits: Option<Arc<PodLimits>>,
     /// Only a pod with a cgroup of its own on the host has one.
     account: Option<Arc<Account>>,
     /// The tasks that keep mirrored volumes up to date, by the number of the tmpfs that each fills.
@@ -204,8 +204,9 @@ impl Pod {
             .use_disks(disks, &spec, &lease, &mut membership.mounts)
             .await?;
 
-        if let Some(sandbox) = spec.sandbox_cgroup() {
-            membership.account = Account::open(Cgroups::new(&sandbox, &id), &lease).await?;
+        let cgroups = spec.pod_cgroup().map(|pod| Cgroups::new(&pod, &id));
+        if let Some(cgroups) = &cgroups {
+            membership.account = Some(Account::open(cgroups.clone(), &lease).await?);
         }
         let (account, cpu) = (membership.account.clone(), spec.cpu.clone());
         let (limit, is_pause) = (spec.memory_to_grant(), spec.is_pause);
@@ -225,20 +226,19 @@ impl Pod {
             })
             .await?;
 
-        if is_pause {
-            membership.limit = Some(Arc::new(PodLimit::new(spec.pod_memory())));
-        }
-        let pod_limit = membership.limit.clone().filter(|_| !is_pause);
+        let (pod_memory, pod_shares) = (spec.pod_memory(), spec.pod_shares());
+        let env_files = std::mem::take(&mut files.volumes.env_files);
+        let pod_limits = membership.limits.clone().filter(|_| !is_pause);
         let spawned = async {
-            if let Some(pod_limit) = &pod_limit {
-                pod_limit.cover(&lease, container, limit).await?;
-            }
-            let payer = match account.as_ref().filter(|_| !is_pause) {
+            let payer = match &account {
                 Some(account) => {
                     Some((account.add(container, &partitions_file, spec.oom_score())).await?)
                 }
                 None => None,
             };
+            if let Some(limits) = &pod_limits {
+                limits.cover(container, limit).await?;
+            }
             for (source, number) in files.volumes.mirrors() {
                 if let Entry::Vacant(entry) = membership.mirrors.entry(number) {
                     entry.insert(mirror::start(source, number, lease.clone()).await?);
@@ -262,6 +262,15 @@ impl Pod {
             tally(|tally| tally.plugs.observe(plugged_in)).await;
             let follower = files.follow_host(&lease, container, log)?;
             let attached = ends.attach(&lease, container, 0).await?;
+            // A small quota would only have slowed the making of the pause container.
+            if is_pause {
+                membership.limits = Some(match cgroups {
+                    Some(cgroups) => {
+                        PodLimits::follow(&lease, cgroups.pod, container, pod_shares).await?
+                    }
+                    None => PodLimits::sum(&lease, pod_memory),
+                });
+            }
             if let Some(account) = account.as_ref().filter(|_| is_pause) {
                 account.show().await?;
             }
@@ -270,8 +279,8 @@ impl Pod {
         let (guest_pid, follower, attached, payer) = match spawned.await {
             Ok(spawned) => spawned,
             Err(error) => {
-                if let Some(pod_limit) = &pod_limit {
-                    pod_limit.exit(container).await;
+                if let Some(limits) = &pod_limits {
+                    limits.exit(container);
                 }
                 log_failure(log, lease.remove(container).await);
                 account.iter().for_each(|account| account.remove(container));
@@ -303,10 +312,11 @@ impl Pod {
             is_pause,
             is_of_cri,
             change: limit.into(),
-            pod_limit,
+            pod_limits,
             cpu: cpu.into(),
             account,
             termination_log,
+            env_files,
             live: Default::default(),
             _follower: follower,
             log: log.clone(),

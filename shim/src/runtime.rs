@@ -16,6 +16,7 @@ use protobuf::well_known_types::{any::Any, timestamp::Timestamp};
 use serde_json::json;
 use slog::warn;
 use squeezy_host::error::{Context, Result};
+use squeezy_host::process::raise_open_files;
 use squeezy_host::state::VmDir;
 use squeezy_logging::{log_failure, logger, root, set_root};
 use tokio::sync::Mutex;
@@ -30,6 +31,7 @@ use crate::{rootfs, spec};
 pub const NAME: &str = "io.containerd.squeezy.v2";
 
 pub async fn run() -> Result<()> {
+    raise_open_files().context("raise the limit on open files")?;
     // The containers are not our children, and a reaper would compete with tokio for those who are.
     let config = Config {
         no_reaper: true,
@@ -143,9 +145,9 @@ impl Shim for Squeezy {
             }
         }
         if let Ok(spec) = spec::read(&self.bundle)
-            && let Some(sandbox) = spec::sandbox_cgroup(&spec, &self.namespace)
+            && let Some(pod) = spec::pod_cgroup(&spec, &self.namespace)
         {
-            log_failure(&root(), Cgroups::new(&sandbox, &self.id).remove());
+            log_failure(&root(), Cgroups::new(&pod, &self.id).remove());
         }
         Hooks::poststop(&self.id, &self.bundle, &root()).await;
         let response = DeleteResponse {

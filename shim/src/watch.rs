@@ -49,6 +49,10 @@ pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
         let running = execs.iter().filter(|exec| exec.status() == Status::RUNNING);
         let exits = futures::future::join_all(running.map(|exec| exec.exit_watch().wait()));
         let _ = tokio::time::timeout(EXECS_TIMEOUT, exits).await;
+        for (mount, copies) in container.env_files.iter().filter(|_| waited.is_ok()) {
+            let refreshed = copies.refresh(&container.lease, container.number(), *mount);
+            log_failure(&container.log, refreshed.await);
+        }
     }
 
     let change = container.change.lock().await;
@@ -65,8 +69,8 @@ pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
             log_failure(&container.log, termination_log::append(path, notice));
         }
         container.leave_host().await;
-        if let Some(pod_limit) = &container.pod_limit {
-            pod_limit.exit(container.number()).await;
+        if let Some(limits) = &container.pod_limits {
+            limits.exit(container.number());
         }
         &container.id
     } else {
@@ -166,7 +170,8 @@ async fn publish_oom(container: &Container, kills: u64) {
     tally(|tally| tally.oom_kills += kills.min(MAX_KILLS_AT_ONCE)).await;
 }
 
-/// Kills the container if the host's OOM killer chooses its payer.
+/// Kills the container if the host's OOM killer chooses its payer. A pause container ends with its
+/// payer whatever the cause, as on runc with its process, since the pod's scope would not last.
 pub async fn payer(container: Arc<Container>, death: Death) {
     let killed = tokio::select! {
         biased;
@@ -179,10 +184,16 @@ pub async fn payer(container: Arc<Container>, death: Death) {
         return;
     }
     (container.account.iter()).for_each(|account| account.remove(container.number()));
-    let Ok(_truce) = killed.inspect_err(|cause| {
-        warn!(container.log, "the pod's cgroup may not show all of its memory"; "cause" => %cause);
-    }) else {
-        return;
+    let _hold = match killed {
+        Ok(hold) => hold,
+        Err(cause) if container.is_pause => {
+            (container.live.killed_because).get_or_init(|| cause.to_string());
+            return log_failure(&container.log, container.kill(&container.first).await);
+        }
+        Err(cause) => {
+            let log = &container.log;
+            return warn!(log, "the pod's cgroup may not show all of its memory"; "cause" => %cause);
+        }
     };
     let cause =
         || "out of memory: the node is full, and its OOM killer chose this container".into();

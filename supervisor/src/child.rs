@@ -8,8 +8,8 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use nix::sched::{CloneFlags, setns};
-use nix::unistd::{Gid, Uid, fchown, setgid, setgroups, setuid};
+use nix::sched::{CloneFlags, CpuSet, sched_setaffinity, setns};
+use nix::unistd::{Gid, Pid, Uid, fchown, setgid, setgroups, setuid};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::{FdFlags, fcntl_setfd};
 use squeezy_host::process::ProcessId;
@@ -24,6 +24,8 @@ pub struct Inherited {
     pub console: File,
     /// The files by which it joins the VM's cgroup.
     pub cgroups: Vec<File>,
+    /// The CPUs of that cgroup. containerd may be kept to fewer.
+    pub cpus: CpuSet,
     pub oom_score: &'static str,
 }
 
@@ -114,15 +116,14 @@ impl Launcher {
             passed,
         } = self;
         let cgroups = inherited.cgroups.iter().map(File::try_clone);
-        let (mut cgroups, score) = (
-            cgroups.collect::<io::Result<Vec<_>>>()?,
-            inherited.oom_score,
-        );
+        let mut cgroups = cgroups.collect::<io::Result<Vec<_>>>()?;
+        let (cpus, score) = (inherited.cpus, inherited.oom_score);
         let prepare = move || {
             nix::unistd::setsid()?;
             cgroups
                 .iter_mut()
                 .try_for_each(|file| file.write_all(b"0"))?;
+            sched_setaffinity(Pid::from_raw(0), &cpus)?;
             // A host may forbid a lower score than the one that is inherited.
             let own = rustix::fs::open(c"/proc/self/oom_score_adj", OFlags::WRONLY, Mode::empty());
             let _ = own.and_then(|own| rustix::io::write(own, score.as_bytes()));

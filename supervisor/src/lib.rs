@@ -12,7 +12,6 @@
 //! A module imports only from those to its right.
 
 mod api;
-mod cgroup;
 mod child;
 mod cpu;
 mod current_pool;
@@ -30,7 +29,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use slog::{FnValue, Logger, error, info, o, warn};
+use squeezy_cgroup::VmCgroup;
 use squeezy_host::error::{Context, Error, Result};
+use squeezy_host::process::raise_open_files;
 use squeezy_host::state::VmDir;
 use squeezy_host::state::tally::tally;
 use squeezy_host::{Identity, VERSION};
@@ -38,7 +39,6 @@ use squeezy_logging::{log_failure, root, set_root};
 use tokio::net::UnixListener;
 use tokio::signal::unix::{SignalKind, signal};
 
-pub use self::cgroup::Cgroup;
 use self::current_pool::CurrentPool;
 use self::driver::Driver;
 use self::memory::Cap;
@@ -122,7 +122,7 @@ async fn record_failure(dir: &VmDir, cause: &Error, log: &Logger) {
 /// Stops a VM whose identity is lost. Its cgroup has to be searched for.
 async fn stop_unknown(dir: &VmDir, cause: &Error) -> Result<()> {
     record_failure(dir, cause, &root()).await;
-    for cgroup in Cgroup::find_vm(&dir.name()) {
+    for cgroup in VmCgroup::find(&dir.name()) {
         log_failure(&root(), cgroup.remove().context("remove the VM's cgroup"));
     }
     dir.retire().await
@@ -135,14 +135,6 @@ fn inherited_listener() -> std::io::Result<UnixListener> {
     UnixListener::from_std(listener)
 }
 
-/// Raises the limit on open files as far as it goes, since each pod takes several.
-fn raise_open_files() -> Result<()> {
-    use rustix::process::{Resource, getrlimit, setrlimit};
-    let mut files = getrlimit(Resource::Nofile);
-    files.current = files.maximum;
-    setrlimit(Resource::Nofile, files).context("raise the limit on open files")
-}
-
 /// Boots the VM if it `is_new`, or else takes it over. An error means that it never came into service.
 async fn supervise(
     dir: &VmDir,
@@ -153,7 +145,7 @@ async fn supervise(
     listener: &UnixListener,
     log: &Logger,
 ) -> Result<Ending> {
-    raise_open_files()?;
+    raise_open_files().context("raise the limit on open files")?;
     match dir.repair() {
         Ok(files) => {
             (files.iter()).for_each(|file| warn!(log, "damaged file restored"; "file" => file))

@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, ensure};
 use squeezy_host::config::{Kvm, VmPlan, VmmKind, payer_program};
 use squeezy_protocol::Size;
-use squeezy_supervisor::{Cgroup, sleep_disk, vmm};
+use squeezy_supervisor::{sleep_disk, vmm};
 use tokio::process::Command;
 
 use super::{Finding, output_of};
@@ -53,7 +53,7 @@ fn huge_memfd() -> Finding {
 
 fn cgroups(plan: &VmPlan) -> Result<String> {
     let driver = plan.cgroup_driver;
-    let version = Cgroup::check(driver)?;
+    let version = driver.check()?;
     Ok(format!(
         "{version}, with the {} driver",
         format!("{driver:?}").to_lowercase()

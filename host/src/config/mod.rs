@@ -14,6 +14,7 @@ use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize, Serializer};
+pub use squeezy_cgroup::Driver as CgroupDriver;
 use squeezy_protocol::Size;
 
 pub use kvm::Kvm;
@@ -126,24 +127,6 @@ pub enum ScratchDisk {
     All,
 }
 
-/// Who makes a VM's cgroup on the host.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum CgroupDriver {
-    Cgroupfs,
-    Systemd,
-}
-
-impl CgroupDriver {
-    /// The driver that suits this host. Where systemd runs, it owns the hierarchy.
-    pub fn detect() -> Self {
-        match Path::new("/run/systemd/system").is_dir() {
-            true => Self::Systemd,
-            false => Self::Cgroupfs,
-        }
-    }
-}
-
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 struct Security {
@@ -190,6 +173,15 @@ impl Config {
     /// The settings for a VM of this tenant's.
     pub fn plan(&self, tenant: &str) -> Result<VmPlan> {
         VmPlan::new(&self.vm_of(tenant))
+    }
+
+    /// The same for a VM in `pods`, the kubelet's cgroup for all of its pods. That VM has the CPUs of
+    /// that cgroup, and is a scope if the kubelet's are slices.
+    pub fn plan_among(&self, tenant: &str, pods: &Path) -> Result<VmPlan> {
+        let mut vm = self.vm_of(tenant);
+        vm.cgroup_driver = None;
+        vm.cpus = Some(plan::cpus(&vm, Some(pods))?);
+        VmPlan::new(&vm)
     }
 
     /// The settings of `[vm]`, and then those of one pool for each other VMM's program.

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use squeezy_cgroup::VmCgroup;
 use squeezy_protocol::Size;
 
 use super::{Accelerator, CgroupDriver, Error, Kvm, Result, Sysctls, Vm, VmmKind, failed};
@@ -69,7 +70,7 @@ impl VmPlan {
             let cause = format!("[vm] spares is {spares}, and must be at most {MAX_SPARES}");
             return Err(Error(cause));
         }
-        let (cpus, vmm_kind) = (cpus(vm)?, vm.vmm.unwrap_or_default());
+        let (cpus, vmm_kind) = (cpus(vm, None)?, vm.vmm.unwrap_or_default());
         check_paths(vm, vmm_kind)?;
         let (shared_memory, partition_memory) = split_memory(vm, host_memory()?, cpus)?;
         let prefix = prefix()?;
@@ -84,7 +85,7 @@ impl VmPlan {
                 vm.timeout_seconds
                     .map_or(DEFAULT_TIMEOUT_SECONDS, u32::from),
             ),
-            cgroup_driver: vm.cgroup_driver.unwrap_or_else(CgroupDriver::detect),
+            cgroup_driver: cgroup_driver(vm),
             emulated: emulated(vm)?,
             vmm_kind,
             vmm: program(vm, vmm_kind),
@@ -221,9 +222,17 @@ fn split_memory(vm: &Vm, host: Size, cpus: usize) -> Result<(Size, Size)> {
     Ok((shared, max - shared))
 }
 
-fn cpus(vm: &Vm) -> Result<usize> {
-    let host = || std::thread::available_parallelism().map_or(1, |n| n.get().min(MAX_CPUS));
-    match vm.cpus.unwrap_or_else(host) {
+fn cgroup_driver(vm: &Vm) -> CgroupDriver {
+    vm.cgroup_driver.unwrap_or_else(CgroupDriver::detect)
+}
+
+/// By default, a vCPU for each CPU of the cgroup that the VM's will be in.
+pub(super) fn cpus(vm: &Vm, pods: Option<&Path>) -> Result<usize> {
+    let host = || {
+        let cpus = VmCgroup::cpus_for(pods, cgroup_driver(vm)).map_err(failed("count the CPUs"));
+        cpus.map(|cpus| cpus.len().min(MAX_CPUS))
+    };
+    match vm.cpus.map_or_else(host, Ok)? {
         cpus @ 1..=MAX_CPUS => Ok(cpus),
         cpus => Err(Error(format!(
             "[vm] cpus is {cpus}, and must be from 1 to {MAX_CPUS}"

@@ -99,8 +99,8 @@ impl SpareOrder {
         // Before the file is read, so that no change to it goes unseen.
         let file = Stamp::of(self.config.as_deref().unwrap_or(Path::new(DEFAULT_PATH)));
         let config = Config::load(self.config.as_deref())?;
-        let mut identity = Identity::new(Pool::SPARE, config.plan(&self.tenant)?);
-        identity.pods_cgroup.clone_from(&self.pods_cgroup);
+        let pods = self.pods_cgroup.clone();
+        let identity = Identity::planned(Pool::SPARE, &config, &self.tenant, pods)?;
         let plan = &identity.plan;
         let programs = [&plan.vmm, &plan.virtiofsd, &plan.kernel, &plan.initrd];
         let programs = programs.map(|path| Stamp::of(path));

@@ -6,6 +6,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 
 use super::{ContainerSpec, Cri, HostCgroup, Stream, api};
+use crate::Size;
+
+fn cgroup_of(config: &api::PodSandboxConfig) -> HostCgroup {
+    HostCgroup(config.linux.clone().unwrap_or_default().cgroup_parent)
+}
 
 pub struct PodSpec<'a> {
     cri: &'a Cri,
@@ -61,6 +66,11 @@ impl<'a> PodSpec<'a> {
         self.edit(|config| config.linux.get_or_insert_default().cgroup_parent = path.into())
     }
 
+    /// Gives the pod's cgroup a memory limit before the pod is made, as the kubelet does.
+    pub fn limit(self, limit: Size) -> Result<Self> {
+        cgroup_of(&self.config).set_limit(limit).map(|()| self)
+    }
+
     /// `squeezy` or `runc`.
     pub fn on(self, handler: &'static str) -> Self {
         Self { handler, ..self }
@@ -92,7 +102,7 @@ impl Pod<'_> {
     }
 
     pub fn cgroup(&self) -> HostCgroup {
-        HostCgroup(self.config.linux.clone().unwrap_or_default().cgroup_parent)
+        cgroup_of(&self.config)
     }
 
     pub fn shim(&self) -> Result<i32> {
@@ -101,15 +111,22 @@ impl Pod<'_> {
         Ok(shim.context("the pod has no shim")?.0)
     }
 
-    /// IPv4, then IPv6.
-    pub fn addresses(&self) -> Result<[IpAddr; 2]> {
+    fn status(&self) -> Result<api::PodSandboxStatus> {
         let request = api::PodSandboxStatusRequest {
             pod_sandbox_id: self.id.clone(),
             verbose: false,
         };
         let answer = (self.cri).call(async |mut c| c.pod_sandbox_status(request).await)?;
-        let network = answer.status.and_then(|status| status.network);
-        let network = network.context("the pod has no network")?;
+        answer.status.context("no status")
+    }
+
+    pub fn is_ready(&self) -> Result<bool> {
+        Ok(self.status()?.state() == api::PodSandboxState::SandboxReady)
+    }
+
+    /// IPv4, then IPv6.
+    pub fn addresses(&self) -> Result<[IpAddr; 2]> {
+        let network = self.status()?.network.context("the pod has no network")?;
         let v6 = network.additional_ips.first().context("no IPv6")?;
         Ok([network.ip.parse()?, v6.ip.parse()?])
     }

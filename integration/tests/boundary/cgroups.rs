@@ -4,34 +4,36 @@ use std::fs;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
-use squeezy_host::config::CgroupDriver as Driver;
+use squeezy_cgroup::{Driver, VmCgroup};
 use squeezy_integration::{Node, Size, eventually, host};
-use squeezy_supervisor::Cgroup;
 
 #[test]
 fn it_holds_the_vm_and_follows_the_grant() -> Result<()> {
-    let node = Node::with_config("vm.shared_memory = '1Gi'")?;
+    let node = Node::with_config("vm.shared_memory = '1Gi'\nvm.max_memory = '4000Mi'")?;
     node.run("first").sh("true")?.success()?;
     node.wait_until_empty()?;
     let dir = host::vm_dirs().remove(0);
-    let cgroup = Cgroup::of_vm(
+    let cgroup = VmCgroup::new(
         &dir.file_name().context("no name")?.to_string_lossy(),
+        None,
         Driver::Cgroupfs,
     );
-    let members = fs::read_to_string(cgroup.path().join("cgroup.procs"))?;
+    let members = fs::read_to_string(cgroup.dir()?.join("cgroup.procs"))?;
     // QEMU, and two of each virtiofsd.
     assert_eq!(members.lines().count(), 5);
-    let empty = Size::mib(1024 + 8 + 512);
-    assert_eq!(Size::new(cgroup.limit()?), empty);
+    // KVM's tables for 4000 MiB.
+    let slots = if node.vm()?.emulated { 0 } else { 10 };
+    let empty = Size::mib(1024 + 8 + 512 + slots);
+    assert_eq!(cgroup.memory()?.limit, Some(empty));
 
     let mut workload = node.run("a").limit(Size::mib(336)).workload()?;
-    assert_eq!(Size::new(cgroup.limit()?), empty + Size::mib(1024 + 8));
-    let before = cgroup.pinned()?;
+    assert_eq!(cgroup.memory()?.limit, Some(empty + Size::mib(1024 + 8)));
+    let before = cgroup.memory()?.pinned();
     workload.ask("touch 128")?;
-    assert!(cgroup.pinned()? - before >= 120 << 20);
+    assert!(cgroup.memory()?.pinned() - before >= Size::mib(120));
     workload.finish()?;
     eventually(|| {
-        ensure!(Size::new(cgroup.limit()?) == empty);
+        ensure!(cgroup.memory()?.limit == Some(empty));
         Ok(())
     })
 }

@@ -105,8 +105,8 @@ fn false_plugs_are_charged_to_the_liar_and_within_its_limit() -> Result<()> {
     let witness = neighbour.container("app", "exec sleep 999").start()?;
 
     replace_agent(&installed, &cri.node, "overcharges")?;
-    let liar = cri.pod("liar").in_namespace("other").run()?;
-    liar.cgroup().set_limit(Size::mib(64))?;
+    let liar = cri.pod("liar").in_namespace("other");
+    let liar = liar.limit(Size::mib(64))?.run()?;
     liar.container("app", "true").start()?;
     eventually(|| {
         ensure!(liar.cgroup().usage()? > Size::mib(56));

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
+use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use squeezy_integration::cri::{Container, Cri, HostCgroup, Pod};
 use squeezy_integration::{Size, eventually, host, on_host};
 
@@ -82,14 +83,14 @@ fn a_pod_at_its_limit_gets_its_own_oom_kill() -> Result<()> {
 }
 
 #[test]
-fn the_hosts_oom_killer_takes_the_hog_alone_whoever_asks() -> Result<()> {
+fn the_hosts_oom_killer_takes_the_hog_whoever_asks_and_kubepods_is_never_written() -> Result<()> {
     let cri = Cri::start()?;
     let pods = [cri.pod("ours").run()?, cri.pod("hog").run()?];
     let plain = cri.pod("plain").on("runc").run()?;
-    let witnesses = [
-        holding(&pods[0], "app", 32, 900)?,
-        holding(&plain, "app", 32, 1000)?,
-    ];
+    let witness = holding(&pods[0], "app", 32, 900)?;
+    // Each is next in line, should the VM have to wait for a page while it kills the hog.
+    let asker = holding(&plain, "asker", 32, 1000)?;
+    holding(&plain, "bystander", 32, 1000)?;
     let all = HostCgroup::of_all_pods();
     let is_killed = |hog: Container| {
         let status = hog.wait()?;
@@ -99,15 +100,17 @@ fn the_hosts_oom_killer_takes_the_hog_alone_whoever_asks() -> Result<()> {
 
     let hog = holding(&pods[1], "idle", 400, 1000)?;
     shows(&pods[1], 400)?;
-    let limit = all.usage()?.round_up(Size::mib(2)) + Size::mib(64);
-    all.set_limit(limit)?;
-    witnesses[1].sh("workload 'touch-huge 256' </dev/null")?;
+    all.set_limit(all.usage()?.round_up(Size::mib(2)) + Size::mib(64))?;
+    let writes = inotify::init(CreateFlags::NONBLOCK)?;
+    inotify::add_watch(&writes, all.dir("memory"), WatchFlags::CLOSE_WRITE)?;
+    asker.try_sh("workload 'touch-huge 256' </dev/null")?;
     is_killed(hog)?;
 
     let hog = pods[1].container("greedy", "exec workload 'touch 900' pause");
     is_killed(hog.resources(|r| r.oom_score_adj = 1000).start()?)?;
-    eventually(|| (all.limit()? == limit).then_some(()).context("raised"))?;
-    (witnesses.iter()).try_for_each(|witness| witness.sh("true").map(drop))
+    assert_eq!(rustix::io::ioctl_fionread(&writes)?, 0);
+    ensure!(pods[0].is_ready()? && pods[1].is_ready()?);
+    witness.sh("true").map(drop)
 }
 
 #[test]
@@ -133,6 +136,41 @@ fn cache_gives_way_at_the_limit_of_all_pods() -> Result<()> {
     all.set_limit(all.usage()? + Size::mib(64))?;
     shows(&pod, 0)?;
     app.sh("true").map(drop)
+}
+
+#[test]
+fn vms_that_meet_a_shortage_together_cure_it_once() -> Result<()> {
+    let cri = Cri::start()?;
+    cri.node.set_config("vm.cache_seconds = 0")?;
+    let pods = ["a", "b", "c"].map(|name| cri.pod(name).in_namespace(name).run());
+    let pods = pods.into_iter().collect::<Result<Vec<_>>>()?;
+    for pod in &pods {
+        let app = pod.container("app", IDLE).start()?;
+        app.sh("workload 'write /file 256' </dev/null; sync")?;
+        shows(pod, 256)?;
+    }
+    let supervisors = Vec::from_iter(cri.node.vms()?.iter().map(|vm| vm.supervisor_pid));
+    let signal = |signal| (supervisors.iter()).try_for_each(|pid| host::signal(*pid, signal));
+    let held = || {
+        pods.iter()
+            .map(|pod| pod.cgroup().usage())
+            .sum::<Result<Size>>()
+    };
+
+    // A host of 4 GiB is short below 256 MiB, until it has 512.
+    let _small = host::Meminfo::with(&cri.node, "MemTotal", Size::mib(4096))?;
+    let (all, before) = (HostCgroup::of_all_pods(), held()?);
+    signal(Signal::SIGSTOP)?;
+    all.set_limit(all.working_set()? + Size::mib(240))?;
+    signal(Signal::SIGCONT)?;
+    let log = ["dropped cache, since the host is short"];
+    eventually(|| {
+        ensure!(all.limit()? - all.working_set()? >= Size::mib(500));
+        cri.node.logged(&log)
+    })?;
+    let dropped = before - held()?;
+    assert!(dropped < Size::mib(400), "{dropped}");
+    Ok(())
 }
 
 #[test]
@@ -163,10 +201,14 @@ fn a_pod_grows_though_nobody_pays() -> Result<()> {
     let vm = cri.node.vm()?;
     assert!(vm.partitions_resident <= vm.plugged, "{vm:?}");
 
-    for payer in payers() {
-        host::signal(payer, Signal::SIGKILL)?;
-    }
+    let mut payers = payers().into_iter();
+    let of_pause = payers.next().context("no payer")?;
+    payers.try_for_each(|payer| host::signal(payer, Signal::SIGKILL))?;
     eventually(|| cri.node.logged(&["may not show all of its memory"]))?;
-    app.sh("workload 'touch-huge 64' verify </dev/null")
-        .map(drop)
+    app.sh("workload 'touch-huge 64' verify </dev/null")?;
+
+    // The pod's scope would go with the last payer, so the kubelet is told to make the pod anew.
+    ensure!(pod.is_ready()?);
+    host::signal(of_pause, Signal::SIGKILL)?;
+    eventually(|| (!pod.is_ready()?).then_some(()).context("it is ready"))
 }

@@ -6,6 +6,7 @@ mod kubelet;
 mod netfilter;
 mod network;
 mod node;
+mod pod_limits;
 mod pods;
 mod resources;
 mod security;

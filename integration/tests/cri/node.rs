@@ -10,25 +10,55 @@ use squeezy_integration::{IMAGE, Size, built, eventually, host, on_host};
 use crate::IDLE;
 
 #[test]
-fn a_vm_has_the_weight_of_its_containers_requests() -> Result<()> {
+fn a_vm_has_the_weight_of_its_pods_cgroups() -> Result<()> {
     let cri = Cri::start()?;
-    let pods = [cri.pod("a").run()?, cri.pod("b").run()?];
-    let start = |pod: usize, shares| {
-        let spec = pods[pod].container("app", IDLE);
-        spec.resources(|r| r.cpu_shares = shares).start()
-    };
-    let (first, second) = (start(0, 1024)?, start(1, 512)?);
+    let [a, b] = [cri.pod("a").run()?, cri.pod("b").run()?];
+    for (pod, shares) in [(&a, 1024), (&b, 512)] {
+        pod.cgroup().set_cpu_shares(shares)?;
+        // With pod-level resources, the kubelet gives each container the weight of the pod's limit.
+        let spec = pod.container("app", IDLE);
+        spec.resources(|r| r.cpu_shares = 8192).start()?;
+    }
     let vm = HostCgroup::of_process(cri.node.vm()?.vmm_pid)?;
     assert!(vm.0.starts_with("/kubepods/squeezy-"), "{}", vm.0);
     let has = |shares| eventually(|| vm.has_cpu_shares(shares)?.then_some(()).context("not yet"));
-    // Each pause container adds 2.
-    has(1540)?;
+    has(1536)?;
     cri.node.kill_supervisor(Signal::SIGKILL)?;
-    second.update(|r| r.cpu_shares = 2048)?;
-    has(3076)?;
-    first.stop()?;
-    second.stop()?;
+    b.cgroup().set_cpu_shares(2048)?;
+    has(3072)?;
+    b.remove()?;
+    a.cgroup().set_cpu_shares(2)?;
     has(102)
+}
+
+/// What the threads of a process may run on.
+fn allowed_cpus(pid: u32) -> Result<String> {
+    let lists = "awk '/^Cpus_allowed_list/ { print $2 }'";
+    on_host(&format!("{lists} /proc/{pid}/task/*/status | sort -u"))
+}
+
+#[test]
+fn containerds_own_cpus_and_soft_limit_on_files_bind_no_pod() -> Result<()> {
+    let cri = Cri::start()?;
+    let (containerd, all) = (cri.node.containerd_pid(), allowed_cpus(1)?);
+    let count = on_host("nproc")?.parse::<usize>()?.min(64);
+    ensure!(count > 1, "this needs two CPUs");
+    let first = all.split([',', '-']).next().context("no CPU")?;
+    on_host(&format!(
+        "taskset --all-tasks --pid --cpu-list {first} {containerd}
+         prlimit --pid {containerd} --nofile=1024:"
+    ))?;
+    let pod = cri.pod("pod").run()?;
+    let app = pod.container("app", IDLE).start()?;
+    assert_eq!(app.sh("nproc")?, count.to_string());
+    assert_eq!(allowed_cpus(cri.node.vm()?.vmm_pid)?, all);
+    let files = procfs::process::Process::new(pod.shim()?)?.limits()?;
+    let [soft, hard] = [
+        files.max_open_files.soft_limit,
+        files.max_open_files.hard_limit,
+    ];
+    assert_eq!(format!("{soft:?}"), format!("{hard:?}"));
+    Ok(())
 }
 
 #[test]
@@ -37,18 +67,14 @@ fn the_hosts_cpusets_bind_the_vm_and_fail_no_start() -> Result<()> {
     cri.node.set_config("vm.cpus = 1")?;
     let pod = cri.pod("pod").run()?;
     let pid = cri.node.vm()?.vmm_pid;
-    let allowed = |pid: &str| {
-        let lists = "awk '/^Cpus_allowed_list/ { print $2 }'";
-        on_host(&format!("{lists} /proc/{pid}/task/*/status | sort -u"))
-    };
     let has = |wanted: &str| {
         eventually(|| {
-            let now = allowed(&pid.to_string())?;
+            let now = allowed_cpus(pid)?;
             ensure!(now == wanted, "{now}");
             Ok(())
         })
     };
-    let all = allowed("1")?;
+    let all = allowed_cpus(1)?;
     let last = all.rsplit([',', '-']).next().context("no CPU")?;
 
     let app = pod.container("app", IDLE);

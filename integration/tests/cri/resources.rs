@@ -6,9 +6,9 @@ use squeezy_integration::{Size, eventually};
 
 use crate::IDLE;
 
-const SPIN: &str = "echo ready; while :; do :; done";
+pub const SPIN: &str = "echo ready; while :; do :; done";
 
-fn cpu_nanos(container: &Container) -> Result<u64> {
+pub fn cpu_nanos(container: &Container) -> Result<u64> {
     let cpu = container.stats()?.cpu.context("no CPU")?;
     Ok(cpu.usage_core_nano_seconds.context("no usage")?.value)
 }
@@ -68,7 +68,9 @@ fn an_oom_is_always_oomkilled_and_a_sigkill_never() -> Result<()> {
 #[test]
 fn cpu_limits_and_weights_apply() -> Result<()> {
     let cri = Cri::start()?;
-    let pods = [cri.pod("light").run()?, cri.pod("heavy").run()?];
+    // With no cgroup on the host, a pod has its containers' weight.
+    let pod = |name| cri.pod(name).in_cgroup("").run();
+    let pods = [pod("light")?, pod("heavy")?];
     let spin = |pod: usize, shares| {
         let spec = pods[pod].container("spin", SPIN);
         let spec = spec.resources(|r| (r.cpu_shares, r.cpuset_cpus) = (shares, "0".into()));

@@ -52,6 +52,45 @@ fn host_paths_and_single_files_with_any_name() -> Result<()> {
 }
 
 #[test]
+fn the_kubelet_can_read_an_init_containers_env_file_in_any_empty_dir() -> Result<()> {
+    let cri = Cri::start()?;
+    cri.node.set_config("vm.scratch_disk = 'all'")?;
+    let pod = cri.pod("pod").run()?;
+    let volumes = [
+        in_memory(&pod, "empty-dir", "memory")?,
+        pod.volume("empty-dir", "disk")?,
+    ];
+    for (number, volume) in volumes.iter().enumerate() {
+        let run = |name: &str, script: &str| {
+            let container = pod.container(&format!("{name}{number}"), script);
+            container.mount(volume, "/v").output()
+        };
+        let on_host = |name| fs::read_to_string(volume.join(name)).ok();
+        run(
+            "init",
+            "mkdir /v/d; echo A=1 | tee /v/d/env >/v/gone; echo text >/v/other",
+        )?;
+        let seen = ["d/env", "gone", "other"].map(on_host);
+        assert_eq!(seen, [Some("A=1\n".into()), Some("A=1\n".into()), None]);
+
+        // A subPath of that file is the guest's, and not the copy.
+        let name = volume.file_name().unwrap_or_default().display();
+        let part = pod.path(&format!("volume-subpaths/{name}/part/0"));
+        crate::on_host(&format!(
+            "install -D /dev/null {part:?}; mount --bind {volume:?}/d/env {part:?}"
+        ))?;
+        let appends = pod.container(&format!("part{number}"), "echo B=2 >>/env");
+        appends.mount(&part, "/env").output()?;
+        assert_eq!(run("last", "rm /v/gone; cat /v/d/env")?, "A=1\nB=2");
+        assert_eq!(
+            ["d/env", "gone"].map(on_host),
+            [Some("A=1\nB=2\n".into()), None]
+        );
+    }
+    Ok(())
+}
+
+#[test]
 fn the_host_can_remove_a_directory_that_a_pod_has_a_mount_on() -> Result<()> {
     let cri = Cri::start()?;
     let pod = cri.pod("pod").run()?;

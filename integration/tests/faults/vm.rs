@@ -4,10 +4,9 @@ use std::fs;
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
-use squeezy_host::config::CgroupDriver as Driver;
+use squeezy_cgroup::{Driver, VmCgroup};
 use squeezy_integration::cri::Cri;
 use squeezy_integration::{Node, Size, eventually, host, on_host, vmm};
-use squeezy_supervisor::Cgroup;
 
 use crate::PRIVILEGED;
 
@@ -110,9 +109,9 @@ fn the_host_has_no_memory_for_it() -> Result<()> {
                 .context("no name")?
                 .to_string_lossy()
                 .into_owned();
-            let cgroup = Cgroup::of_vm(&name, Driver::Cgroupfs);
+            let cgroup = VmCgroup::new(&name, None, Driver::Cgroupfs);
             let mut grows = node.run("c").workload()?;
-            cgroup.set_limit(cgroup.pinned()? + (64 << 20))?;
+            cgroup.set_limit(cgroup.memory()?.pinned() + Size::mib(64))?;
             grows.ask("touch 256").unwrap_err();
             grows.wait().map(drop)
         },

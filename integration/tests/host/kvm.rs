@@ -46,6 +46,39 @@ pub fn has_huge_pages(node: &Node) -> Result<()> {
     Ok(())
 }
 
+/// Loads KVM anew with these parameters.
+fn reload_kvm(parameters: &str) -> Result<()> {
+    let reload = format!(
+        "for vendor in $(lsmod | grep -o '^kvm_[a-z]*'); do
+             modprobe -r $vendor; modprobe kvm {parameters}; modprobe $vendor
+         done
+         udevadm settle; test -e /dev/kvm"
+    );
+    crate::prepare_empty("")?;
+    eventually(|| on_host(&reload)).map(drop)
+}
+
+/// Without its TDP MMU, KVM keeps a table for every page of a slot. A QEMU before 8.2 has one slot for all.
+#[test]
+fn the_cap_has_room_for_kvms_tables_of_a_large_vm() -> Result<()> {
+    reload_kvm("tdp_mmu=0")?;
+    // The wrapper is there.
+    on_host("mount -o remount,exec /run")?;
+    let tables = || {
+        let edit = "word=${word/,dynamic-memslots=on/}";
+        let node = Node::with_vmm_arguments(edit, "vm.max_memory = '400Gi'")?;
+        let mut workload = node.run("a").limit(Size::mib(64)).workload()?;
+        workload.ask("touch-huge 32")?;
+        let cgroup = crate::systemd::cgroup_of(node.vm()?.vmm_pid)?;
+        let stat = format!("awk '/^kernel / {{ print $2 }}' /sys/fs/cgroup{cgroup}/memory.stat");
+        number(on_host(&stat)?).map(Size::new)
+    };
+    let tables = tables();
+    reload_kvm("")?;
+    assert!(tables? >= Size::mib(800));
+    Ok(())
+}
+
 #[test]
 fn a_large_partition_has_its_memory_slots_and_huge_pages() -> Result<()> {
     let node = node("vm.max_memory = '8Gi'")?;

@@ -13,7 +13,7 @@ pub fn cgroup_of(pid: u32) -> Result<String> {
     Ok(line.trim().trim_start_matches("0::").into())
 }
 
-fn wait_until_no_scope() -> Result<()> {
+pub fn wait_until_no_scope() -> Result<()> {
     eventually(|| {
         let units = on_host("systemctl list-units --all --no-legend 'squeezy-*'")?;
         ensure!(units.is_empty(), "{units}");
@@ -86,6 +86,20 @@ fn pods_run_in_the_slices_that_the_kubelet_names() -> Result<()> {
         let hog = pod.container("hog", script).limit(Size::mib(64)).start()?;
         assert_eq!(hog.wait()?.exit_code, 137, "{handler}");
         hog.wait_for_log("67108864")?;
+
+        // The pod has no container now. The kubelet would kill it if its slice lost a controller.
+        on_host("systemctl set-property --runtime kubepods-burstable.slice CPUWeight=50")?;
+        on_host("systemctl daemon-reload")?;
+        let controllers = on_host(&format!("cat /sys/fs/cgroup{parent}/cgroup.controllers"))?;
+        assert!(
+            controllers.contains("cpuset cpu io memory"),
+            "{handler}: {controllers}"
+        );
+        on_host(&format!(
+            "systemctl set-property --runtime {slice} TasksMax=40"
+        ))?;
+        let next = pod.container("next", "exec workload 'threads 20' 'threads 20'");
+        assert!(next.output()?.starts_with("ok \nerror"), "{handler}");
     }
     cri.remove_all_pods()?;
     cri.node.wait_until_empty()?;

@@ -8,7 +8,7 @@ mod pods;
 mod sleep;
 
 use anyhow::{Result, ensure};
-use squeezy_integration::{Node, Size, eventually, on_host};
+use squeezy_integration::{Node, Size, eventually, host};
 
 const KILLED: i32 = 137;
 
@@ -23,11 +23,6 @@ fn wait_until_back(node: &Node, before: Size, slack: Size) -> Result<()> {
 
 /// Does the work while the sandbox's processes read that the host has 64 MiB available.
 fn while_the_host_is_short(node: &Node, work: impl FnOnce() -> Result<()>) -> Result<()> {
-    let meminfo = node.path("meminfo");
-    on_host(&format!(
-        "sed 's/^MemAvailable:.*/MemAvailable: 65536 kB/' /proc/meminfo >{meminfo:?}
-         mount --bind {meminfo:?} /proc/meminfo"
-    ))?;
-    let worked = work();
-    on_host("umount /proc/meminfo").and(worked)
+    let _short = host::Meminfo::with(node, "MemAvailable", Size::mib(64))?;
+    work()
 }

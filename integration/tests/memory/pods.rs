@@ -6,15 +6,19 @@ use squeezy_integration::{Size, on_host};
 
 use crate::KILLED;
 
-/// As the kubelet makes one whose containers' limits come to `limit`.
+/// As the kubelet makes one whose containers' limits come to `limit`, with the RuntimeClass's overhead.
 fn limited<'a>(cri: &'a Cri, name: &str, limit: Size) -> Result<Pod<'a>> {
-    let pod = cri.pod(name).edit(|config| {
-        let resources = config
-            .linux
-            .get_or_insert_default()
+    cri.pod(name).limit(limit + Size::mib(8))?.run()
+}
+
+/// The same from a kubelet that makes no cgroups for pods.
+fn declared<'a>(cri: &'a Cri, name: &str, limit: Size) -> Result<Pod<'a>> {
+    let pod = cri.pod(name).in_cgroup("").edit(|config| {
+        let linux = config.linux.get_or_insert_default();
+        linux
             .resources
-            .get_or_insert_default();
-        resources.memory_limit_in_bytes = limit.bytes().cast_signed();
+            .get_or_insert_default()
+            .memory_limit_in_bytes = limit.bytes().cast_signed();
     });
     pod.run()
 }
@@ -36,7 +40,10 @@ fn what_each_restart_leaves_is_stopped_by_it() -> Result<()> {
         ("segments", "segment 20"),
         ("inodes", "empty-files $dir 20000"),
     ] {
-        let pod = limited(&cri, name, limit)?;
+        let pod = match name {
+            "segments" => declared(&cri, name, limit)?,
+            _ => limited(&cri, name, limit)?,
+        };
         let script = format!("dir=$(mktemp -d -p /dev/shm); exec workload \"{command}\"");
         let mut attempts = 0..;
         let last = loop {
@@ -59,9 +66,9 @@ fn what_each_restart_leaves_is_stopped_by_it() -> Result<()> {
 }
 
 #[test]
-fn it_follows_its_containers_limits() -> Result<()> {
+fn with_no_cgroup_it_follows_its_containers_limits() -> Result<()> {
     let cri = Cri::start()?;
-    let pod = limited(&cri, "pod", Size::mib(32))?;
+    let pod = declared(&cri, "pod", Size::mib(32))?;
     let app = pod.container("app", "exec workload pause");
     let app = burstable(app, Size::mib(32)).start()?;
     app.set_limit(Size::mib(160))?;

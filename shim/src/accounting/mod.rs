@@ -3,7 +3,6 @@
 //! The guest tells of each run of blocks that it has plugged for the pod, and waits a moment before
 //! it uses them. Meanwhile a [`payer`] takes their pages. A block that misses this is the VM's.
 
-mod advance;
 mod payer;
 
 use std::collections::BTreeMap;
@@ -13,6 +12,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
 use slog::warn;
+use squeezy_cgroup::{Cgroup, Driver, Owned};
 use squeezy_host::agent::{self, context};
 use squeezy_host::client::Lease;
 use squeezy_host::config::payer_program;
@@ -21,13 +21,10 @@ use squeezy_logging::{log_failure, root};
 use squeezy_payer::Order;
 use squeezy_protocol::Size;
 use squeezy_protocol::agent::{NextPlugRequest, Plug, PodRef, ShrinkPodRequest};
-use squeezy_supervisor::Cgroup;
 use tokio::sync::oneshot;
 use tokio_util::task::AbortOnDropHandle;
 
-use self::advance::Advance;
 use self::payer::{Hold, Payer};
-use crate::spec::cgroups;
 
 /// How far the payers stay below the pod's limit, so that the guest's limit is the one that kills.
 const MARGIN: Size = Size::mib(2);
@@ -37,32 +34,32 @@ const PAUSE: Duration = Duration::from_millis(1);
 /// A pod's cgroups on the host.
 #[derive(Clone)]
 pub struct Cgroups {
-    /// The kubelet's for all pods, which the VM is in too.
-    all: Option<Cgroup>,
-    /// The kubelet's, with the pod's limit.
-    pod: Cgroup,
-    payers: Cgroup,
-    /// That of the pause container. It stays empty, and leads cAdvisor to the pod's network.
-    sandbox: Cgroup,
+    /// The kubelet's, with the pod's limits.
+    pub pod: Cgroup,
+    /// Our subtree in that, which has the next two.
+    top: Owned,
+    payers: Owned,
+    /// The pause container's. It stays empty, and leads cAdvisor to the pod's network.
+    sandbox: Owned,
 }
 
 impl Cgroups {
-    /// `sandbox` is the path of the pause container's.
-    pub fn new(sandbox: &Path, id: &str) -> Self {
+    /// `id` is the pause container's.
+    pub fn new(pod: &Path, id: &str) -> Self {
+        let pod = Cgroup::at(pod);
         // cAdvisor would take a name with the whole id for the container's.
-        let payers = format!("squeezy-payers-{id:.12}");
+        let top = Owned::subtree(&pod, &format!("squeezy-payers-{id:.12}"), Driver::detect());
         Self {
-            all: cgroups::of_all_pods(sandbox).as_deref().map(Cgroup::at),
-            pod: Cgroup::at(sandbox.parent().unwrap_or(sandbox)),
-            payers: Cgroup::at(&sandbox.with_file_name(payers)),
-            sandbox: Cgroup::at(sandbox),
+            payers: top.child("payers"),
+            sandbox: top.child(id),
+            pod,
+            top,
         }
     }
 
     /// Removes those that are ours. This blocks.
     pub fn remove(&self) -> Result<()> {
-        let removed = self.payers.remove().and(self.sandbox.remove());
-        removed.context("remove the pod's cgroups")
+        self.top.remove().context("remove the pod's cgroups")
     }
 }
 
@@ -78,32 +75,20 @@ pub struct Account {
 /// Hears when a container's payer dies.
 pub struct Death {
     dying: oneshot::Receiver<Hold>,
-    cgroups: Cgroups,
+    payers: Owned,
     /// How many OOM kills the payers' cgroup had when this one started.
     kills: u64,
 }
 
-/// What keeps the OOM killer from a second victim. Drop it when the first one's memory is back.
-pub struct Truce {
-    _advance: Option<Advance>,
-    _hold: Hold,
-}
-
 impl Death {
-    /// Returns when the host's OOM killer has chosen the payer. Any other end is an error.
-    pub async fn by_oom(self) -> Result<Truce> {
-        let _hold = self.dying.await.context("follow the payer")?;
-        let Cgroups { all, payers, .. } = self.cgroups;
-        if payers.oom_kills().context("follow the payer")? == self.kills {
-            return Err(Error::Failed("its payer on the host has ended".into()));
+    /// Returns when the host's OOM killer has chosen the payer. Any other end is an error. Drop the
+    /// hold when the container's memory is back.
+    pub async fn by_oom(self) -> Result<Hold> {
+        let hold = self.dying.await.context("follow the payer")?;
+        match self.payers.oom_kills().context("follow the payer")? {
+            kills if kills > self.kills => Ok(hold),
+            _ => Err(Error::Failed("its payer on the host has ended".into())),
         }
-        let advance = all.map(|all| Advance::make(all, Size::new(payers.in_tmpfs()?)));
-        let advance = advance.transpose().context("raise the limit of all pods");
-        let _advance = advance.inspect_err(|error| warn!(root(), "{}", error));
-        Ok(Truce {
-            _advance: _advance.ok().flatten().flatten(),
-            _hold,
-        })
     }
 }
 
@@ -125,9 +110,8 @@ async fn serve(account: Weak<Account>, lease: Arc<Lease>) {
 }
 
 impl Account {
-    /// Opens the account of a pod that has no container yet. `None` means that the guest's kernel
-    /// is too old.
-    pub async fn open(cgroups: Cgroups, lease: &Arc<Lease>) -> Result<Option<Arc<Self>>> {
+    /// Opens the account of a pod that has no container yet.
+    pub async fn open(cgroups: Cgroups, lease: &Arc<Lease>) -> Result<Arc<Self>> {
         let pod = PodRef {
             pod: lease.pod,
             ..Default::default()
@@ -135,20 +119,17 @@ impl Account {
         match agent::call(lease.agent.watch_plugs(context(), &pod)).await {
             Err(Error::Refused(cause)) => {
                 warn!(lease.log, "the pod's cgroup will not show its memory"; "cause" => cause);
-                return Ok(None);
             }
-            watched => watched?,
-        };
+            watched => drop(watched?),
+        }
         let path = payer_program()?;
         let program = File::open(&path).context(format_args!("open {}", path.display()))?;
-        let payers = cgroups.payers.clone();
-        blocking(move || payers.make().context("make a cgroup in the pod's")).await?;
-        Ok(Some(Arc::new_cyclic(|account| Self {
+        Ok(Arc::new_cyclic(|account| Self {
             cgroups,
             program,
             payers: Mutex::default(),
             _server: AbortOnDropHandle::new(tokio::spawn(serve(account.clone(), lease.clone()))),
-        })))
+        }))
     }
 
     /// Shows the pod to cAdvisor, which at once asks containerd for the pause container's task.
@@ -161,21 +142,22 @@ impl Account {
         self.payers.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Gives a container a payer for `memory`, which is the file behind the VM's partitions.
+    /// Gives a container a payer for `memory`, which is the file behind the VM's partitions. The pause
+    /// container's comes first, and keeps the pod's scope for as long as the pod lasts.
     pub async fn add(&self, container: u64, memory: &Path, score: i32) -> Result<Death> {
         let doing = "start the container's payer";
         let file = File::options().read(true).write(true).open(memory);
         let started = file.and_then(|file| Payer::start(&self.program, file));
         let (payer, dying) = started.context(doing)?;
-        let (cgroups, pid) = (self.cgroups.clone(), payer.pid);
+        let (payers, pid) = (self.cgroups.payers.clone(), payer.pid);
         let death = blocking(move || {
             // A host may forbid a lower score than the shim's own.
             let _ = fs::write(format!("/proc/{pid}/oom_score_adj"), score.to_string());
-            let kills = cgroups.payers.oom_kills().context(doing)?;
-            cgroups.payers.admit(pid).context(doing)?;
+            payers.admit(pid).context(doing)?;
+            let kills = payers.oom_kills().context(doing)?;
             Ok(Death {
                 dying,
-                cgroups,
+                payers,
                 kills,
             })
         });
@@ -190,7 +172,7 @@ impl Account {
     }
 
     fn room(&self) -> Option<u64> {
-        Some((Size::new(self.cgroups.pod.room().ok()?) - MARGIN).bytes())
+        Some((self.cgroups.pod.memory().ok()?.room() - MARGIN).bytes())
     }
 
     /// Returns `None` if nothing was paid.
@@ -213,8 +195,8 @@ impl Account {
             deadline_unix_nanos: plug.deadline_unix_nanos,
             is_own: own.is_some(),
         };
-        // Any will do for what the pod's containers share.
-        let payer = own.or_else(|| self.payers().values().next_back().cloned())?;
+        // The pod's own blocks belong to no container, so the oldest payer takes them.
+        let payer = own.or_else(|| self.payers().values().next().cloned())?;
         payer.pay(&order).await.ok().filter(|()| room > 0)
     }
 

@@ -23,13 +23,13 @@ pub fn path(given: &Path) -> Option<PathBuf> {
     path.components().all(is_plain).then_some(path)
 }
 
-/// The cgroup above `path` in which the kubelet has all of its pods.
+/// The cgroup at or above `path` in which the kubelet has all of its pods.
 pub fn of_all_pods(path: &Path) -> Option<PathBuf> {
     let is_it = |dir: &&Path| {
         let name = dir.file_name().unwrap_or_default().to_string_lossy();
         name == "kubepods" || name == "kubepods.slice" || name.ends_with("-kubepods.slice")
     };
-    path.ancestors().skip(1).find(is_it).map(Into::into)
+    path.ancestors().find(is_it).map(Into::into)
 }
 
 #[cfg(test)]

@@ -57,9 +57,10 @@ fn is_own_tmpfs(dir: &Path) -> bool {
 }
 
 /// Where a source is in an emptyDir whose files are in the guest. The search is short: the host's
-/// holds only the directories that the kubelet made for subPaths.
+/// holds only the directories that the kubelet made for subPaths, and copies of env files.
 pub fn sub_path(volume: &Path, source: &Path) -> Option<PathBuf> {
-    find(volume, identity(source)?)
+    // Joining an empty path leaves a slash at the end, which a file cannot have.
+    Some(find(volume, identity(source)?)?.components().collect())
 }
 
 fn find(dir: &Path, wanted: (u64, u64)) -> Option<PathBuf> {
@@ -67,8 +68,8 @@ fn find(dir: &Path, wanted: (u64, u64)) -> Option<PathBuf> {
         return Some(PathBuf::new());
     }
     let entries = dir.read_dir().ok()?.flatten();
-    let mut dirs = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
-    dirs.find_map(|entry| Some(Path::new(&entry.file_name()).join(find(&entry.path(), wanted)?)))
+    let mut below = entries.filter(|entry| entry.file_type().is_ok_and(|kind| !kind.is_symlink()));
+    below.find_map(|entry| Some(Path::new(&entry.file_name()).join(find(&entry.path(), wanted)?)))
 }
 
 /// If the source stands for memory that the pod's containers share: the host's tmpfs, and the

@@ -30,6 +30,7 @@ const SANDBOX_ID: &str = "io.kubernetes.cri.sandbox-id";
 const SANDBOX_NAMESPACE: &str = "io.kubernetes.cri.sandbox-namespace";
 const SANDBOX_NAME: &str = "io.kubernetes.cri.sandbox-name";
 const SANDBOX_MEMORY: &str = "io.kubernetes.cri.sandbox-memory";
+const SANDBOX_SHARES: &str = "io.kubernetes.cri.sandbox-cpu-shares";
 const IMAGE_NAME: &str = "io.kubernetes.cri.image-name";
 const CONTAINER_NAMES: [&str; 2] = ["io.kubernetes.cri.container-name", "nerdctl/name"];
 const MAX_NAME_CHARS: usize = 253;
@@ -61,12 +62,12 @@ fn cgroup_of(spec: &Spec) -> Option<PathBuf> {
     cgroups::path(spec.linux().as_ref()?.cgroups_path().as_ref()?)
 }
 
-/// The cgroup on the host of a pause container whose pod has one of its own. With no such parent,
-/// containerd names one after its namespace.
-pub fn sandbox_cgroup(spec: &Spec, namespace: &str) -> Option<PathBuf> {
+/// For a pause container, its pod's cgroup on the host. If the pod has none, containerd names the
+/// parent after its namespace.
+pub fn pod_cgroup(spec: &Spec, namespace: &str) -> Option<PathBuf> {
     let is_pause = annotation(spec, CONTAINER_TYPE) == Some("sandbox");
-    let is_pods = |parent: &Path| parent != Path::new(namespace) && parent != Path::new("");
-    cgroup_of(spec).filter(|path| is_pause && path.parent().is_some_and(is_pods))
+    let parent = cgroup_of(spec)?.parent()?.to_owned();
+    (is_pause && parent != Path::new(namespace) && parent != Path::new("")).then_some(parent)
 }
 
 pub struct GuestSpec {
@@ -162,13 +163,13 @@ impl GuestSpec {
         }
     }
 
-    pub fn sandbox_cgroup(&self) -> Option<PathBuf> {
-        sandbox_cgroup(&self.spec, &self.pool.namespace)
+    pub fn pod_cgroup(&self) -> Option<PathBuf> {
+        pod_cgroup(&self.spec, &self.pool.namespace)
     }
 
     /// The cgroup in which the kubelet has all of its pods.
     pub fn pods_cgroup(&self) -> Option<PathBuf> {
-        cgroups::of_all_pods(&self.sandbox_cgroup()?)
+        cgroups::of_all_pods(&self.pod_cgroup()?)
     }
 
     pub fn oom_score(&self) -> i32 {
@@ -201,6 +202,12 @@ impl GuestSpec {
     pub fn pod_memory(&self) -> Size {
         let bytes = annotation(&self.spec, SANDBOX_MEMORY).and_then(|text| text.parse().ok());
         Size::new(bytes.unwrap_or(0))
+    }
+
+    /// For a pause container, the CPU weight that its pod declares.
+    pub fn pod_shares(&self) -> u64 {
+        let shares = annotation(&self.spec, SANDBOX_SHARES).and_then(|text| text.parse().ok());
+        shares.unwrap_or(0)
     }
 
     /// Sets whether there is a terminal. The request decides that, since it names the streams.

@@ -15,6 +15,7 @@ use squeezy_protocol::guest;
 
 use super::{kubelet, unsupported};
 use crate::disk::{self, Disk};
+use crate::env_files::EnvFiles;
 use crate::submounts::{Access, Binding, HostTree, MountTable};
 
 /// What the containers of a pod must agree on.
@@ -24,6 +25,8 @@ pub struct PodMounts {
     tmpfs: HashMap<PathBuf, u64>,
     /// The disk of each emptyDir, or `None` for one that stays on virtio-fs.
     disks: HashMap<PathBuf, Option<Disk>>,
+    /// The copies of env files, by the directory of each emptyDir whose files are in the guest.
+    env_files: HashMap<PathBuf, EnvFiles>,
     /// Whether its VM can mount disks, once that has been asked.
     pub can_have_disks: Option<bool>,
 }
@@ -37,8 +40,12 @@ enum Source {
     Disk(Disk, PathBuf),
 }
 
-/// The source of each bind mount, with that mount's index in the spec.
-pub struct Volumes(Vec<(u32, Source)>);
+/// A container's bind mounts. Each goes by its index in the spec.
+pub struct Volumes {
+    sources: Vec<(u32, Source)>,
+    /// For each emptyDir in the guest that it can write.
+    pub env_files: Vec<(u32, EnvFiles)>,
+}
 
 pub fn has_option(mount: &Mount, names: &[&str]) -> bool {
     (mount.options().iter().flatten()).any(|option| names.contains(&option.as_str()))
@@ -63,6 +70,11 @@ impl PodMounts {
             gid: metadata.gid(),
             ..Default::default()
         })
+    }
+
+    fn env_files(&mut self, dir: PathBuf) -> EnvFiles {
+        let entry = self.env_files.entry(dir);
+        (entry.or_insert_with_key(|dir| EnvFiles::new(dir.clone()))).clone()
     }
 
     /// An emptyDir keeps the disk that it has. It gets one only while it holds no file.
@@ -102,7 +114,7 @@ impl Volumes {
         sandbox: Option<&str>,
         pod: &mut PodMounts,
     ) -> Result<Self> {
-        let (mut sources, table) = (Vec::new(), MountTable::default());
+        let (mut sources, mut env_files, table) = (Vec::new(), Vec::new(), MountTable::default());
         for (index, mount) in (0..).zip(mounts) {
             if mount.typ().as_deref() != Some("bind") && !has_option(mount, &["bind", "rbind"]) {
                 continue;
@@ -118,6 +130,9 @@ impl Volumes {
             mount.set_typ(Some("bind".into()));
             let source = bundle.join(mount.source().clone().unwrap_or_default());
             let source = if let Some((tmpfs, sub_path)) = kubelet::pod_memory(&source, sandbox) {
+                if kubelet::empty_dir_of(&tmpfs).is_some() && access(mount) == Access::ReadWrite {
+                    env_files.push((index, pod.env_files(tmpfs.clone())));
+                }
                 Source::Memory(pod.tmpfs(tmpfs, sub_path, index)?)
             } else if kubelet::is_updated(&source) && access(mount) != Access::ReadWrite {
                 Source::Mirror(source.clone(), pod.number(source))
@@ -126,18 +141,21 @@ impl Volumes {
             };
             sources.push((index, source));
         }
-        Ok(Self(sources))
+        Ok(Self { sources, env_files })
     }
 
     /// Puts emptyDirs on their disks. With `are_wanted`, those that have none get one.
     pub fn use_disks(&mut self, pod: &mut PodMounts, are_wanted: bool) -> Result<()> {
-        for (_, source) in &mut self.0 {
+        for (index, source) in &mut self.sources {
             // Mounts that the host makes in an emptyDir could not reach a disk.
             if let Source::Host(tree) = source
                 && let Some(dir) = kubelet::empty_dir_of(&tree.top)
                 && let Some(disk) =
                     pod.disk(dir.clone(), are_wanted && !tree.binding.follows_host)?
             {
+                if tree.binding.access == Access::ReadWrite {
+                    self.env_files.push((*index, pod.env_files(dir.clone())));
+                }
                 let lost = || Error::Failed(format!("{:?} is no part of {dir:?}", tree.top));
                 *source = Source::Disk(disk, kubelet::sub_path(&dir, &tree.top).ok_or_else(lost)?);
             }
@@ -146,7 +164,7 @@ impl Volumes {
     }
 
     pub fn exports(&self) -> Vec<Export> {
-        let exports = self.0.iter().flat_map(|(_, source)| match source {
+        let exports = self.sources.iter().flat_map(|(_, source)| match source {
             Source::Host(tree) => tree.exports(),
             Source::Disk(disk, _) => vec![disk.export()],
             _ => Vec::new(),
@@ -155,7 +173,7 @@ impl Volumes {
     }
 
     pub fn tmpfs(&self) -> Vec<PodTmpfs> {
-        let tmpfs = self.0.iter().filter_map(|(_, source)| match source {
+        let tmpfs = self.sources.iter().filter_map(|(_, source)| match source {
             Source::Memory(tmpfs) => Some(tmpfs.clone()),
             _ => None,
         });
@@ -163,7 +181,7 @@ impl Volumes {
     }
 
     pub fn mirrors(&self) -> impl Iterator<Item = (PathBuf, u64)> {
-        self.0.iter().filter_map(|(_, source)| match source {
+        self.sources.iter().filter_map(|(_, source)| match source {
             Source::Mirror(path, number) => Some((path.clone(), *number)),
             _ => None,
         })
@@ -178,7 +196,7 @@ impl Volumes {
         paths: &mut impl Iterator<Item = String>,
     ) -> Vec<Volume> {
         let mut volumes = Vec::new();
-        for (index, source) in &mut self.0 {
+        for (index, source) in &mut self.sources {
             let mut volume = Volume::new();
             volume.mount = *index;
             let path = match source {
@@ -208,7 +226,7 @@ impl Volumes {
     /// The volumes that follow the host's mounts.
     pub fn into_following(self) -> Vec<(u32, HostTree)> {
         let following = self
-            .0
+            .sources
             .into_iter()
             .filter_map(|(index, source)| match source {
                 Source::Host(tree) if tree.binding.follows_host => Some((index, tree)),

@@ -45,6 +45,6 @@ impl State {
 
     pub fn cpu_claim(&self) -> CpuClaim {
         let entries = self.saved.ledger.containers().map(|(_, entry)| entry);
-        crate::cpu::sum(entries.filter(|e| e.running).map(|entry| &entry.cpu))
+        crate::cpu::sum(entries.filter(|entry| entry.running))
     }
 }

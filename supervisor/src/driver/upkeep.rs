@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 
 use slog::info;
 use squeezy_host::agent::{self, context};
-use squeezy_host::error::{Result, blocking};
+use squeezy_host::error::{Context, Result, blocking};
+use squeezy_host::state::VmDir;
 use squeezy_host::state::tally::tally;
 use squeezy_logging::log_failure;
 use squeezy_protocol::Size;
@@ -136,19 +137,27 @@ impl Driver {
         }
     }
 
-    async fn give_way(&self, host: HostMemory, wanted: Size) -> Result<()> {
-        // The guests of version 1 cannot be asked.
-        if self.identity.version == 1 {
-            return Ok(());
+    /// Has the guest drop cache a share at a time, until the host has enough or the guest has no more.
+    async fn give_way(&self, at_first: HostMemory, most: Size) -> Result<()> {
+        let vms = VmDir::live().context("list the VMs")?.len();
+        let (mut host, mut left, mut all) = (at_first, most, Size::ZERO);
+        while let share = host.share_of_lack(vms).min(left)
+            && share > Size::ZERO
+        {
+            let request = Bytes {
+                bytes: share.bytes(),
+                ..Default::default()
+            };
+            let returned = agent::call(self.vm.guest.agent.reclaim(context(), &request)).await?;
+            if returned.bytes == 0 {
+                break;
+            }
+            (left, all) = (left - share, all + Size::new(returned.bytes));
+            host = self.vm.cap.host_memory()?;
         }
-        let request = Bytes {
-            bytes: wanted.bytes(),
-            ..Default::default()
-        };
-        let returned = agent::call(self.vm.guest.agent.reclaim(context(), &request)).await?;
-        if returned.bytes > 0 {
+        if all > Size::ZERO {
             info!(self.log, "dropped cache, since the host is short of memory";
-                "available" => %host.available, "returned" => %Size::new(returned.bytes));
+                "available" => %at_first.available, "returned" => %all);
         }
         Ok(())
     }

@@ -2,16 +2,19 @@
 
 use std::fs::File;
 
+use squeezy_cgroup::{Cgroup, VmCgroup};
 use squeezy_host::Identity;
 use squeezy_host::error::{Context, Error, Result};
 use squeezy_host::state::VmDir;
 use squeezy_protocol::Size;
 
 use super::HostMemory;
-use crate::cgroup::Cgroup;
 
 /// What the cap allows for the VMM and virtiofsd themselves, and for the host's cache of their files.
 const OVERHEAD: Size = Size::mib(512);
+/// KVM keeps up to 10 bytes for each 4 KiB page of a memory slot, plugged or not. Unless the VMM adds
+/// slots with use, they cover all of `max_memory`.
+const GUEST_BYTES_PER_SLOT_BYTE: u64 = 400;
 /// Less than this in files fits in the overhead, and may be an error of measurement.
 const FILES_STEP: Size = Size::mib(32);
 /// With less than this available, the host has no room for a container.
@@ -20,41 +23,37 @@ pub const ROOM_FOR_A_VM: Size = Size::mib(256);
 
 #[derive(Clone)]
 pub struct Cap {
-    pub cgroup: Cgroup,
+    pub cgroup: VmCgroup,
     /// The kubelet's cgroup for all pods, if the VM is in it.
     pods: Option<Cgroup>,
     shared_memory: Size,
     max_memory: Size,
+    is_on_kvm: bool,
 }
 
 impl Cap {
     pub fn new(dir: &VmDir, identity: &Identity) -> Self {
         let (plan, pods) = (&identity.plan, identity.pods_cgroup.as_deref());
         Self {
-            cgroup: match pods {
-                Some(pods) => Cgroup::of_vm_among(pods, &dir.name(), plan.cgroup_driver),
-                None => Cgroup::of_vm(&dir.name(), plan.cgroup_driver),
-            },
+            cgroup: VmCgroup::new(&dir.name(), pods, plan.cgroup_driver),
             pods: pods.map(Cgroup::at),
             shared_memory: plan.shared_memory,
             max_memory: plan.max_memory(),
+            is_on_kvm: !plan.emulated,
         }
     }
 
-    /// The three processes that map the guest's memory each need page tables for it.
+    /// KVM and the three processes that map the guest's memory each need page tables for it.
     fn limit_for(&self, grant: Size) -> Size {
         let guest = self.shared_memory + grant;
-        (guest + Size::new(guest.bytes() / 128) + OVERHEAD).round_up(Size::BLOCK)
+        let slots = u64::from(self.is_on_kvm) * self.max_memory.bytes() / GUEST_BYTES_PER_SLOT_BYTE;
+        (guest + Size::new(guest.bytes() / 128 + slots) + OVERHEAD).round_up(Size::BLOCK)
     }
 
     /// Makes the cgroup, and returns the files by which a process joins it.
     pub fn create(&self) -> Result<Vec<File>> {
-        let create = || {
-            self.cgroup.create(self.limit_for(Size::ZERO).bytes())?;
-            let cpu = self.cgroup.cpu_entrance()?;
-            std::io::Result::Ok(cpu.into_iter().chain([self.cgroup.entrance()?]).collect())
-        };
-        create().context("make the VM's cgroup")
+        let created = self.cgroup.create(self.limit_for(Size::ZERO));
+        (created.and_then(|()| self.cgroup.entrances())).context("make the VM's cgroup")
     }
 
     /// The `oom_score_adj` of the VM's processes. Among pods, each container has a payer that the
@@ -67,8 +66,8 @@ impl Cap {
     pub fn host_memory(&self) -> Result<HostMemory> {
         let mut host = HostMemory::read()?;
         if let Some(pods) = &self.pods {
-            let room = pods.room().context("measure the pods' cgroup")?;
-            host.available = host.available.min(Size::new(room));
+            let memory = pods.memory().context("measure the pods' cgroup")?;
+            host.available = host.available.min(memory.room());
         }
         Ok(host)
     }
@@ -77,24 +76,24 @@ impl Cap {
     /// below what is held already, since that would kill the VM.
     pub fn follow(&self, grant: Size, resident: Size) -> Result<()> {
         let doing = "set the limit of the VM's cgroup";
-        let now = Size::new(self.cgroup.limit().context(doing)?);
+        let memory = self.cgroup.memory().context(doing)?;
+        let now = memory.limit.unwrap_or(Size::MAX);
         // Files that pods have written to a tmpfs of the host's stay charged here when they are gone.
-        let files = Size::new(self.cgroup.in_tmpfs().context(doing)?) - resident;
+        let files = memory.in_tmpfs - resident;
         let mut limit = self.limit_for(grant) + files.min(self.max_memory).round_down(FILES_STEP);
         if limit < now {
-            let held = Size::new(self.cgroup.pinned().context(doing)?);
-            limit = limit.max(held + OVERHEAD).min(now);
+            limit = limit.max(memory.pinned() + OVERHEAD).min(now);
         }
         if limit == now {
             return Ok(());
         }
-        self.cgroup.set_limit(limit.bytes()).context(doing)
+        self.cgroup.set_limit(limit).context(doing)
     }
 
     /// What the VMM and virtiofsd take besides the guest's memory.
     pub fn overhead(&self) -> Result<Size> {
-        let bytes = self.cgroup.anonymous();
-        bytes.map(Size::new).context("measure the VM's processes")
+        let memory = self.cgroup.memory().context("measure the VM's processes");
+        Ok(memory?.anonymous)
     }
 
     pub fn has_had_an_oom_kill(&self) -> bool {

@@ -38,6 +38,17 @@ impl HostMemory {
     pub fn is_short(self) -> bool {
         self.available < self.least()
     }
+
+    /// How much must come back to end a shortage, with as much to spare as it took to begin.
+    fn lack(self) -> Size {
+        self.least() + self.least() - self.available
+    }
+
+    /// How much cache one of so many VMs drops before it looks at the host again. All of them may be
+    /// doing so at once.
+    pub fn share_of_lack(self, vms: usize) -> Size {
+        Size::new(self.lack().bytes() / vms.max(1) as u64).round_up(Size::BLOCK)
+    }
 }
 
 /// The latest request in a shortage that still lasts.
@@ -53,7 +64,7 @@ struct Asked {
 pub struct Shortage(Option<Asked>);
 
 impl Shortage {
-    /// How much cache to ask for now, if any.
+    /// The most cache to ask for now, if any.
     pub fn wanted(&mut self, host: HostMemory, now: Instant) -> Option<Size> {
         if !host.is_short() {
             self.0 = None;
@@ -71,13 +82,41 @@ impl Shortage {
             available,
             pause,
         });
-        Some(host.least() + host.least() - available)
+        Some(host.lack())
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    /// How much VMs with so much cache drop in all, if they always look at the host at the same moment.
+    fn dropped(mut caches: Vec<Size>) -> Size {
+        let (total, start) = (Size::mib(20_000), Size::mib(500));
+        let (mut available, vms) = (start, caches.len());
+        loop {
+            let (share, before) = (
+                HostMemory { total, available }.share_of_lack(vms),
+                available,
+            );
+            for cache in &mut caches {
+                available = available + share.min(*cache);
+                *cache = *cache - share;
+            }
+            if available == before {
+                return available - start;
+            }
+        }
+    }
+
+    #[test]
+    fn fifty_vms_cure_a_shortage_once_whichever_have_the_cache() {
+        for holders in [1, 7, 50] {
+            let caches = (0..50).map(|vm| Size::mib(if vm < holders { 4000 } else { 0 }));
+            let dropped = dropped(caches.collect());
+            assert!((Size::mib(1500)..=Size::mib(1600)).contains(&dropped));
+        }
+    }
 
     #[test]
     fn a_lasting_shortage_asks_ever_less_often_and_a_worse_one_at_once() {

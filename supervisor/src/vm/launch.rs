@@ -16,8 +16,8 @@ use super::kernel_arguments;
 use crate::child::Inherited;
 use crate::files::virtiofsd;
 use crate::memory::{self, Cap, GuestMemory, sleep_disk};
-use crate::network;
 use crate::vmm::{self, Machine, Started};
+use crate::{cpu, network};
 
 const RECORD: &str = "processes.json";
 const MARKER: &str = "launched";
@@ -83,6 +83,7 @@ pub async fn launch(dir: &VmDir, plan: &VmPlan, cap: &Cap, console: &Console) ->
     let inherited = Inherited {
         console: console.end().context("open the console")?,
         cgroups: cap.create()?,
+        cpus: cpu::mask(&cap.cgroup.cpus().context("list the VM's CPUs")?),
         oom_score: cap.oom_score(),
     };
     let (mut servers, mut shares) = (HashMap::new(), Vec::new());
