@@ -66,14 +66,15 @@ test-conformance: build
 	@$(SANDBOXED) test --test conformance -- --nocapture --test-threads=1 $(ARGS)
 
 test-cluster: package
-	@hack/build-go-tools.sh containerd-2 nerdctl kubernetes
+	@hack/build-go-tools.sh containerd-2 nerdctl
+	@hack/install-kubernetes.sh
 	@$(SANDBOXED) test --test cluster -- $(ARGS)
 
 test-host:
 	@hack/test-host.sh --check
 	@$(MAKE) package
 	@hack/build-host-image.sh
-	@hack/build-go-tools.sh kubernetes
+	@hack/install-kubernetes.sh
 	@hack/test-host.sh $(ARGS)
 
 test-clone: setup

@@ -9,13 +9,6 @@ export CGO_ENABLED=0 GOFLAGS=-buildvcs=false
 build() {
     case $name in
     critest) go test -c -o "$1/critest" tool ;;
-    kubernetes)
-        version=$(go list -m -f '{{.Version}}' k8s.io/kubernetes)
-        # The longest build is shorter with no inlining or debug information.
-        go build -gcflags 'all=-l -dwarf=false' -o "$1/" \
-            -ldflags "-s -X k8s.io/component-base/version.gitVersion=$version" tool
-        mv "$1/server" "$1/etcd"
-        ;;
     *) go build -tags no_aufs,no_btrfs,no_devmapper,no_zfs -o "$1/" tool ;;
     esac
 }

@@ -1,12 +1,13 @@
-//! A one-node Kubernetes cluster around a [`Node`], from the programs in `integration/go`.
+//! A one-node Kubernetes cluster around a [`Node`], from conda-forge's programs.
 
 use std::fs::{self, File};
 use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 
-use crate::cri::Cri;
+use crate::cri::{Cri, History};
 use crate::{Containerd, Node, Output, TIMEOUT, built, on_host, within};
 
 pub const NODE_NAME: &str = "node";
@@ -22,9 +23,6 @@ const SYSCTLS: [(&str, u32); 6] = [
     ("kernel/keys/root_maxkeys", 1_000_000),
     ("kernel/keys/root_maxbytes", 25_000_000),
 ];
-
-/// Where a kubelet's cAdvisor looks for containerd, whatever the config says.
-pub const CADVISORS_SOCKET: &str = "/run/containerd/containerd.sock";
 
 /// Writes a kubelet's config for this node, with `settings` in it. Returns the flags that go with it.
 pub fn configure_kubelet(node: &Node, settings: &Value) -> Result<String> {
@@ -48,11 +46,14 @@ pub fn configure_kubelet(node: &Node, settings: &Value) -> Result<String> {
         config[key] = value.clone();
     }
     fs::write(&file, config.to_string())?;
-    Ok(format!("--config={}", file.display()))
+    // Its cAdvisor finds containerd by a flag of its own.
+    let (file, socket) = (file.display(), socket.display());
+    Ok(format!("--config={file} --containerd={socket}"))
 }
 
 pub struct Cluster {
     programs: Vec<(&'static str, Child)>,
+    pub history: Arc<History>,
     cri: Cri,
 }
 
@@ -71,13 +72,37 @@ impl Cluster {
     }
 
     fn new(containerd: Containerd, settings: Value) -> Result<Self> {
-        let cri = Cri::new(containerd)?;
-        let programs = Vec::new();
-        let mut cluster = Self { programs, cri };
-        cluster.prepare_host()?;
-        cluster.start_control_plane()?;
+        let mut cluster = Self::with_api_server(containerd)?;
+        cluster.start_controllers()?;
         cluster.start_node(settings)?;
         Ok(cluster)
+    }
+
+    fn with_api_server(containerd: Containerd) -> Result<Self> {
+        let cri = Cri::new(containerd)?;
+        let mut cluster = Self {
+            programs: Vec::new(),
+            history: History::start(&cri),
+            cri,
+        };
+        cluster.prepare_host()?;
+        cluster.start_api_server()?;
+        Ok(cluster)
+    }
+
+    /// Only the API server, for a slow machine. The caller starts a kubelet, and each pod names its node.
+    pub fn with_no_node(containerd: Containerd) -> Result<Self> {
+        let cluster = Self::with_api_server(containerd)?;
+        // The controllers would make these, for the service account's volume.
+        cluster.kubectl("create serviceaccount default")?;
+        cluster.kubectl("create configmap kube-root-ca.crt --from-literal ca.crt=none")?;
+        Ok(cluster)
+    }
+
+    /// The flags that make a kubelet this cluster's node.
+    pub fn kubelet_flags(&self) -> String {
+        let kubeconfig = self.node().path("kubeconfig").display().to_string();
+        format!("--kubeconfig={kubeconfig} --hostname-override={NODE_NAME} --node-ip={NODE_IP}")
     }
 
     pub fn node(&self) -> &Node {
@@ -118,7 +143,7 @@ impl Cluster {
     /// Starts one of the cluster's programs in the node's directory, where its log goes too.
     fn spawn(&mut self, name: &'static str, args: &str) -> Result<()> {
         let log = File::create(self.node().path(&format!("{name}.log")))?;
-        let mut command = Command::new(built(&format!("go/kubernetes/{name}"))?);
+        let mut command = Command::new(built(&format!("kubernetes/{name}"))?);
         command.args(args.split_whitespace());
         command.current_dir(self.node().path(""));
         command
@@ -130,7 +155,7 @@ impl Cluster {
     }
 
     fn wait_for(&mut self, args: &str) -> Result<()> {
-        within(TIMEOUT, || {
+        within(2 * TIMEOUT, || {
             for (name, child) in &mut self.programs {
                 if let Some(status) = child.try_wait()? {
                     return Ok(Err(anyhow::anyhow!("{name} ended with {status}")));
@@ -141,21 +166,25 @@ impl Cluster {
         })?
     }
 
-    fn start_control_plane(&mut self) -> Result<()> {
-        self.spawn("etcd", "--data-dir=etcd --unsafe-no-fsync --log-level=warn")?;
+    fn start_api_server(&mut self) -> Result<()> {
+        self.spawn("etcd", "--data-dir=etcd --logger=zap --log-level=warn")?;
         self.spawn(
             "kube-apiserver",
             &format!(
                 "--etcd-servers=http://127.0.0.1:2379 --cert-dir=certificates
                  --advertise-address={NODE_IP} --service-cluster-ip-range={SERVICES}
                  --token-auth-file=tokens.csv --authorization-mode=RBAC --allow-privileged
+                 --feature-gates=EnvFiles=true,SizeBasedListCostEstimate=false
                  --service-account-issuer=https://kubernetes.default.svc
                  --service-account-key-file=accounts.key
                  --service-account-signing-key-file=accounts.key
                  --kubelet-preferred-address-types=InternalIP"
             ),
         )?;
-        self.wait_for("get --raw /readyz")?;
+        self.wait_for("get --raw /readyz")
+    }
+
+    fn start_controllers(&mut self) -> Result<()> {
         let common = "--kubeconfig=kubeconfig --leader-elect=false --secure-port=0";
         self.spawn("kube-scheduler", common)?;
         let accounts = "--service-account-private-key-file=accounts.key \
@@ -164,15 +193,9 @@ impl Cluster {
     }
 
     fn start_node(&mut self, settings: Value) -> Result<()> {
-        let node = self.node();
-        let flags = configure_kubelet(node, &settings)?;
-        let socket = node.path("containerd.sock");
-        crate::on_host(&format!(
-            "mkdir -p /run/containerd
-             test ! -S {CADVISORS_SOCKET} && ln -sf {socket:?} {CADVISORS_SOCKET}"
-        ))?;
+        let flags = configure_kubelet(self.node(), &settings)?;
+        self.spawn("kubelet", &format!("{} {flags}", self.kubelet_flags()))?;
         let common = format!("--kubeconfig=kubeconfig --hostname-override={NODE_NAME}");
-        self.spawn("kubelet", &format!("{common} {flags} --node-ip={NODE_IP}"))?;
         // It would otherwise size connection tracking for the whole machine.
         let proxy = "--conntrack-max-per-core=0 --oom-score-adj=0 --cluster-cidr=10.88.0.0/16";
         self.spawn("kube-proxy", &format!("{common} {proxy}"))?;
@@ -184,7 +207,7 @@ impl Cluster {
 
     /// A shell's lines that make `kubectl` this cluster's.
     pub fn environment(&self) -> Result<String> {
-        let (programs, dir) = (built("go/kubernetes")?, self.node().path(""));
+        let (programs, dir) = (built("kubernetes")?, self.node().path(""));
         Ok(format!(
             "export PATH={programs:?}:$PATH HOME={dir:?} KUBECONFIG={dir:?}/kubeconfig\n"
         ))
@@ -240,6 +263,10 @@ impl Drop for Cluster {
             let last = on_host(&format!("tail -n 5 {log:?} | cut -c -400"));
             eprintln!("{name}:\n{}", last.unwrap_or_default());
         }
+        if let Err(error) = self.cri.remove_all_pods() {
+            eprintln!("a pod could not be removed: {error}");
+        }
+        let _ = on_host("umount --lazy /var/log /var/lib/kubelet");
         for (name, _) in SYSCTLS {
             let _ = on_host(&format!("umount /proc/sys/{name}"));
         }

@@ -2,6 +2,7 @@
 
 mod cgroups;
 mod container;
+mod history;
 mod pod;
 pub mod setup;
 mod stream;
@@ -16,6 +17,7 @@ use tokio::runtime::Runtime;
 
 pub use self::cgroups::HostCgroup;
 pub use self::container::{Container, ContainerSpec};
+pub use self::history::History;
 pub use self::pod::{Pod, PodSpec};
 pub use self::stream::Stream;
 use crate::{Containerd, Node, TIMEOUT, eventually, together};

@@ -53,5 +53,5 @@ fn a_label_installs_squeezy_and_another_removes_it() -> Result<()> {
     choose(false, "squeezy-uninstall")?;
     assert_eq!(fs::read_to_string(&config)?, before);
     assert!(!node.path("opt").exists());
-    Ok(())
+    cluster.history.ensure_restarts(&[])
 }

@@ -105,5 +105,5 @@ fn a_revisions_pods_scale_under_load_and_sleep_between_bursts() -> Result<()> {
     let features = cluster.json("get configmap -n knative-serving config-features -o json")?;
     let expected = json!({"other": "kept", "kubernetes.podspec-runtimeclassname": "enabled"});
     assert_eq!(features["data"], expected);
-    Ok(())
+    cluster.history.ensure_restarts(&[])
 }

@@ -80,7 +80,8 @@ fn the_manuals_page_works() -> Result<()> {
         seen.contains("6.12.") && seen.contains("Hello from hello-"),
         "{seen}"
     );
-    cluster.node().wait_until_empty()
+    cluster.node().wait_until_empty()?;
+    cluster.history.ensure_restarts(&[])
 }
 
 #[test]
@@ -132,7 +133,8 @@ fn a_deployment_scales_and_rolls_and_the_hosts_memory_follows() -> Result<()> {
     assert_ne!(old, new);
     assert_eq!(eventually(|| http::get(service, "/"))?, new[0]);
     cluster.scale("web", 0)?;
-    cluster.node().wait_until_empty()
+    cluster.node().wait_until_empty()?;
+    cluster.history.ensure_restarts(&[])
 }
 
 #[test]
@@ -186,7 +188,8 @@ fn a_pod_takes_every_command() -> Result<()> {
     }
     wait_for(&cluster, &object, &format!("{status}.restartCount"), "0")?;
     exec("rm /alive")?;
-    wait_for(&cluster, &object, &format!("{status}.restartCount"), "1")
+    wait_for(&cluster, &object, &format!("{status}.restartCount"), "1")?;
+    cluster.history.ensure_restarts(&[("app-*/app", 1..=1)])
 }
 
 #[test]
@@ -207,5 +210,5 @@ fn an_oom_restarts_its_container_and_a_finished_job_holds_no_partition() -> Resu
     wait_for(&cluster, "job/job", ".status.succeeded", "3")?;
     cluster.node().wait_until_empty()?;
     assert_eq!(cluster.kubectl("logs -l job-name=job | grep -c ^ok")?, "6");
-    Ok(())
+    (cluster.history).ensure_restarts(&[("greedy-*/greedy", 1..=3)])
 }

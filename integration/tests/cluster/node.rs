@@ -85,7 +85,7 @@ fn the_hog_is_evicted_first_and_alone() -> Result<()> {
     }
     let states = "get pod runc squeezy -o jsonpath='{.items[*].status.phase} {..restartCount}'";
     assert_eq!(cluster.kubectl(states)?, "Running Running 0 0");
-    Ok(())
+    cluster.history.ensure_restarts(&[])
 }
 
 fn on_node_memory() -> Result<Size> {
@@ -127,7 +127,7 @@ fn a_guaranteed_pod_keeps_its_cpu_against_best_effort_spinners() -> Result<()> {
         theirs > 0 && 10 * ours * (cpus - 1).max(1) >= 7 * theirs,
         "{ours} to {theirs}"
     );
-    Ok(())
+    cluster.history.ensure_restarts(&[])
 }
 
 #[test]
@@ -192,12 +192,19 @@ fn the_endpoints_show_a_pod_and_describe_says_why_its_vm_died() -> Result<()> {
         "{text}"
     );
 
+    cluster.history.ensure_restarts(&[])?;
     host::signal(
         cluster.node().vm()?.vmm_pid,
         nix::sys::signal::Signal::SIGKILL,
     )?;
     within(TIMEOUT, || {
         cluster.kubectl("describe pod web | grep 'Message:.*lost the VM.*QEMU ended'")
-    })
-    .map(drop)
+    })?;
+    wait_for(
+        &cluster,
+        "pod/web",
+        ".status.containerStatuses[0].ready",
+        "true",
+    )?;
+    (cluster.history).ensure_restarts(&[("web", 1..=1), ("web/app", 1..=1)])
 }

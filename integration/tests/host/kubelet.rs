@@ -5,9 +5,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
-use squeezy_integration::cluster::{CADVISORS_SOCKET, configure_kubelet};
-use squeezy_integration::cri::{Cri, HostCgroup};
-use squeezy_integration::{Containerd, IMAGE, TIMEOUT, built, http, on_host, within};
+use squeezy_integration::cluster::configure_kubelet;
+use squeezy_integration::cri::{Cri, History, HostCgroup};
+use squeezy_integration::{Containerd, IMAGE, Node, TIMEOUT, built, http, on_host, within};
 
 use crate::systemd::{cgroup_of, with_systemd_cgroups};
 use crate::{installed, prepare_empty};
@@ -21,21 +21,19 @@ fn by_default(dir: &Path) -> Result<String> {
 }
 
 /// The kubelet's unit. Dropping it stops it.
-struct Kubelet;
+pub struct Kubelet;
 
 impl Kubelet {
-    fn start(cri: &Cri) -> Result<Self> {
-        let settings = json!({
-            "cgroupDriver": "systemd",
-            "staticPodPath": cri.node.path("static"),
-            "address": "127.0.0.1",
-            "readOnlyPort": 10255,
-        });
-        let flags = configure_kubelet(&cri.node, &settings)?;
-        let program = built("go/kubernetes/kubelet")?;
-        let socket = cri.node.path("containerd.sock");
-        let unit = format!("--unit kubelet -p BindPaths={socket:?}:{CADVISORS_SOCKET}");
-        on_host(&format!("systemd-run {unit} {program:?} {flags}")).map(|_| Self)
+    pub fn start(node: &Node, mut settings: Value, flags: &str) -> Result<Self> {
+        settings["cgroupDriver"] = "systemd".into();
+        let (program, config) = (
+            built("kubernetes/kubelet")?,
+            configure_kubelet(node, &settings)?,
+        );
+        on_host(&format!(
+            "systemd-run --collect --unit kubelet {program:?} {config} {flags}"
+        ))
+        .map(|_| Self)
     }
 
     fn summary(&self, name: &str) -> Result<Value> {
@@ -89,18 +87,28 @@ fn it_sees_each_pods_memory_and_the_vm_has_their_weight() -> Result<()> {
             json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"name": name}, "spec": spec});
         fs::write(cri.node.path("static").join(name), pod.to_string())?;
     }
-    let kubelet = Kubelet::start(&cri)?;
+    let settings = json!({
+        "staticPodPath": cri.node.path("static"),
+        "address": "127.0.0.1",
+        "readOnlyPort": 10255,
+    });
+    let history = History::start(&cri);
+    let kubelet = Kubelet::start(&cri.node, settings, "")?;
     for (name, mib) in pods {
         kubelet.shows(name, mib)?;
     }
+
+    // cAdvisor finds a pod's network by a cgroup with the pause container's id.
+    let network = &kubelet.summary("small")?["network"];
+    assert_eq!(network["name"], "eth0", "{network}");
 
     crate::kvm::has_huge_pages(&cri.node)?;
     let pid = cri.node.vm()?.vmm_pid;
     let cgroup = cgroup_of(pid)?;
     assert!(cgroup.starts_with("/kubepods.slice/squeezy-"), "{cgroup}");
     let scope = HostCgroup(cgroup.trim_end_matches("/vm").into());
-    // Each pause container adds 2.
-    assert!(scope.has_cpu_shares(1028)?);
+    let burstable = HostCgroup("/kubepods.slice/kubepods-burstable.slice".into());
+    assert!(scope.has_cpu_shares(1024)? && burstable.has_cpu_shares(1024)?);
     assert!(scope.usage()?.bytes() < 200 << 20);
     assert_eq!(on_host(&format!("cat /proc/{pid}/oom_score_adj"))?, "-998");
 
@@ -113,5 +121,6 @@ fn it_sees_each_pods_memory_and_the_vm_has_their_weight() -> Result<()> {
         ensure!(left.lines().count() == 1, "{left}");
         Ok(())
     })?;
-    kubelet.shows("small", 24)
+    kubelet.shows("small", 24)?;
+    history.ensure_restarts(&[])
 }

@@ -2,6 +2,7 @@
 //!
 //! These change the machine, so they run only in that of `make test-host`, and one at a time.
 
+mod day;
 mod docker;
 mod kubelet;
 mod kvm;
