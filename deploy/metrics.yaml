@@ -1,4 +1,13 @@
-# Serves `squeezy metrics` on each node that has Squeezy. The image is the installer's.
+# Serves `squeezy metrics` on each node that has Squeezy, by HTTPS, to any account that may get the
+# non-resource URL /metrics. The image is the installer's.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: squeezy-metrics-reader
+rules:
+  - nonResourceURLs: [/metrics]
+    verbs: [get]
+---
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -17,7 +26,7 @@ spec:
       containers:
         - name: metrics
           image: localhost/squeezy-installer:0.1.0
-          command: [/payload/bin/squeezy, metrics, --listen, "[::]:9464"]
+          command: [/payload/bin/squeezy, metrics, --listen, "[::]:9464", --kubernetes]
           ports: [{name: metrics, containerPort: 9464}]
           resources:
             requests: {cpu: 10m, memory: 16Mi}
@@ -25,7 +34,11 @@ spec:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
-          volumeMounts: [{name: run, mountPath: /run/squeezy, readOnly: true}]
+          volumeMounts:
+            - {name: run, mountPath: /run/squeezy, readOnly: true}
+            - {name: ca, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
       volumes:
         - name: run
-          hostPath: {path: /run/squeezy, type: DirectoryOrCreate}
+          hostPath: {path: /run/squeezy/read-only, type: DirectoryOrCreate}
+        - name: ca
+          configMap: {name: kube-root-ca.crt}

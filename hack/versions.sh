@@ -7,4 +7,4 @@ KUBERNETES_VERSION=1.34.3
 ETCD_VERSION=3.4.16
 DEBIAN_SUITE=trixie
 # The last release, from which `make test-upgrade` upgrades.
-RELEASE=c80b079
+RELEASE=891ff3e

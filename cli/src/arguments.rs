@@ -82,9 +82,12 @@ pub enum Command {
   sudo squeezy metrics
   sudo squeezy metrics --listen 127.0.0.1:9469")]
     Metrics {
-        /// Serve /metrics here, with no authentication
+        /// Serve /metrics here. Anyone who can connect may read it, unless --kubernetes is given
         #[arg(long, value_name = "IP:PORT")]
         listen: Option<SocketAddr>,
+        /// In a pod: serve by HTTPS, to bearer tokens that the cluster allows to get /metrics
+        #[arg(long, requires = "listen")]
+        kubernetes: bool,
     },
     /// Print a shell's completions
     #[command(after_help = "Examples:

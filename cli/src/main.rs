@@ -59,10 +59,11 @@ async fn run(command: Command) -> Result<()> {
                 false => print(&toml::to_string(&config)?),
             }
         }
-        Command::Metrics { listen: None } => print(&metrics::text().await?),
+        Command::Metrics { listen: None, .. } => print(&metrics::text().await?),
         Command::Metrics {
             listen: Some(address),
-        } => metrics::serve(address).await,
+            kubernetes,
+        } => metrics::serve(address, kubernetes).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "squeezy", &mut script);

@@ -4,20 +4,21 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Condvar, Mutex};
+use std::time::Duration;
 
 use rustix::fs::{CWD, Mode, OFlags};
 use rustix::io::Errno;
 
 use crate::attributes::Status;
 use crate::caller::or_as_requester;
-use crate::{lock, sandbox};
+use crate::lock;
 
 /// An export may have this many descriptors for open files, whatever the others have taken.
 const LEAST_OPEN: usize = 32;
 /// With this many of an export's descriptors waiting to be closed, it gets no more.
 const MOST_CLOSING: usize = 256;
-/// For how many milliseconds the thread that closes them lets more gather.
-const CLOSING_PERIOD: u8 = 5;
+/// How long the thread that closes them lets more gather.
+const CLOSING_PERIOD: Duration = Duration::from_millis(5);
 
 /// How the server's limit on open files is divided. An eighth is left for the exports' roots and for
 /// requests under way.
@@ -54,6 +55,8 @@ pub struct Export {
     pub is_in_memory: bool,
     /// True if it is on NFS, which only renames a file that is removed while it has a descriptor.
     pub keeps_held_files: bool,
+    /// True if the guest may change the flags "immutable" and "append only" through it.
+    pub may_set_immutable: bool,
     budget: Arc<Budget>,
     in_use: AtomicUsize,
     /// Held while a batch of descriptors is closed.
@@ -69,7 +72,12 @@ struct Closing {
 }
 
 impl Export {
-    pub fn new(number: u64, root: &OwnedFd, budget: Arc<Budget>) -> io::Result<Arc<Self>> {
+    pub fn new(
+        number: u64,
+        root: &OwnedFd,
+        budget: Arc<Budget>,
+        may_set_immutable: bool,
+    ) -> io::Result<Arc<Self>> {
         let local = [
             libc::EXT4_SUPER_MAGIC,
             libc::XFS_SUPER_MAGIC,
@@ -85,6 +93,7 @@ impl Export {
             needs_flush: !local.contains(&fs.f_type),
             is_in_memory: fs.f_type == libc::TMPFS_MAGIC,
             keeps_held_files: fs.f_type == libc::NFS_SUPER_MAGIC,
+            may_set_immutable,
             budget,
             in_use: AtomicUsize::new(0),
             batch: Mutex::default(),
@@ -140,7 +149,7 @@ impl Export {
 
     fn keep_closing(&self) {
         loop {
-            sandbox::nap(CLOSING_PERIOD);
+            std::thread::sleep(CLOSING_PERIOD);
             let _batch = lock(&self.batch);
             let mut closing = lock(&self.closing);
             let batch = std::mem::take(&mut closing.waiting);
@@ -217,7 +226,7 @@ mod tests {
     fn an_export_that_takes_all_it_can_leaves_some_for_the_next() {
         let (budget, root) = (Budget::new(4000), std::fs::File::open("/").unwrap().into());
         let take_all = |number| {
-            let export = Export::new(number, &root, budget.clone()).unwrap();
+            let export = Export::new(number, &root, budget.clone(), false).unwrap();
             Vec::from_iter(std::iter::from_fn(|| export.reserve(1).ok()))
         };
         let (first, second, third) = (take_all(1), take_all(2), take_all(3));

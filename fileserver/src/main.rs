@@ -5,7 +5,7 @@
 //! device ─▶ queue ─▶ requests ─▶ filesystem ─▶ tree ─▶ nodes
 //! (vhost)   (threads) (decoding)  (operations)  (finds   (what the guest knows,
 //!                                    │           files)   as plain data)
-//!                                    ╰─▶ handles, locks
+//!                                    ╰─▶ handles, locks, flags
 //! ```
 //!
 //! The share's root has a mount for each export. A file has one node, whichever exports lead to it.
@@ -16,12 +16,14 @@ mod caller;
 mod device;
 mod export;
 mod filesystem;
+mod flags;
 mod handles;
 mod locks;
 mod nodes;
 mod queue;
 mod requests;
 mod sandbox;
+mod seccomp;
 mod tree;
 
 use std::os::fd::{FromRawFd, RawFd};
@@ -96,7 +98,7 @@ fn serve(arguments: Arguments) -> Result<()> {
     let tree = Arc::new(tree.context("open the share")?);
     let follower = tree.clone();
     std::thread::spawn(move || {
-        let Err(error) = follower.follow_withdrawals(&mount_table);
+        let Err(error) = follower.keep_letting_go(&mount_table);
         fail(format_args!("watch the exports: {error}"));
     });
     let poll = Duration::from_micros(arguments.poll);

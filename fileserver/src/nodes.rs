@@ -30,6 +30,8 @@ pub struct Node {
     cached: Option<Arc<Route>>,
     /// How many handles it has. While it has any, it keeps its descriptor, as it may have no name.
     opens: usize,
+    /// Whether it has been looked up, opened or closed since the last [`Nodes::age`].
+    is_fresh: bool,
     /// What it was at the last open.
     pub version: Option<Version>,
 }
@@ -118,11 +120,29 @@ impl Nodes {
             roots: Vec::new(),
             cached: None,
             opens: 0,
+            is_fresh: true,
             version: None,
         });
         node.born = status.born();
         node.lookups += 1;
+        node.is_fresh = true;
         (id, node)
+    }
+
+    /// Notes a node's present status. On an overlay, a file is born again when it is copied up.
+    pub fn seen(&mut self, id: u64, status: &Status) {
+        if let Some(node) = self.nodes.get_mut(&id) {
+            node.born = status.born();
+        }
+    }
+
+    pub fn is_export(&self, id: u64) -> bool {
+        self.get(id).is_some_and(|node| !node.roots.is_empty())
+    }
+
+    /// The directory in which a node was last found, and its name there.
+    pub fn place_of(&self, id: u64) -> Option<(u64, CString)> {
+        self.get(id)?.names.last().cloned()
     }
 
     /// Counts a lookup of an export's root. Returns its node.
@@ -175,6 +195,7 @@ impl Nodes {
             self.closable -= usize::from(exported.closable.remove(&place));
         }
         change(node);
+        node.is_fresh = true;
         match queue(node).and_then(|number| self.exports.get_mut(&number)) {
             Some(exported) if node.opens == 0 => {
                 self.closable += usize::from(exported.closable.insert(place));
@@ -195,6 +216,20 @@ impl Nodes {
             }
         }
         self.change(id, |node| node.cached = Some(route));
+    }
+
+    /// Drops the descriptors of the regular files that have not been used since the last call. Each
+    /// would keep its file's space if the host removed that.
+    pub fn age(&mut self) {
+        let queues = self.exports.values().map(|exported| &exported.closable);
+        let files = queues.flat_map(|queue| queue.range(..(true, 0)));
+        for id in Vec::from_iter(files.map(|(_, id)| *id)) {
+            let node = self.nodes.get_mut(&id);
+            let file = node.filter(|node| node.kind == FileType::RegularFile);
+            if file.is_some_and(|file| !std::mem::take(&mut file.is_fresh)) {
+                self.change(id, |node| node.cached = None);
+            }
+        }
     }
 
     /// Drops a file's descriptor, unless the guest has it open. Returns the export that it was of.

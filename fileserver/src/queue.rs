@@ -22,7 +22,7 @@ use vm_memory::{
 };
 
 use crate::requests::Requests;
-use crate::{caller, fail, sandbox};
+use crate::{caller, fail};
 
 pub type Memory = GuestMemoryAtomic<GuestMemoryMmap<BitmapMmapRegion>>;
 pub type Vring = VringMutex<Memory>;
@@ -30,8 +30,8 @@ type Chain = DescriptorChain<GuestMemoryLoadGuard<GuestMemoryMmap<BitmapMmapRegi
 
 /// How many requests a queue holds. It also bounds the threads, since each works on one.
 pub const QUEUE_SIZE: usize = 1024;
-/// For how many milliseconds requests that need no answer gather, to share one interrupt.
-const BATCH_PERIOD: u8 = 10;
+/// How long requests that need no answer gather, to share one interrupt.
+const BATCH_PERIOD: Duration = Duration::from_millis(10);
 /// A poll that has taken this much too long has lost its CPU to another thread.
 const LOST_CPU: Duration = Duration::from_micros(100);
 /// How many polls are then left out.
@@ -101,7 +101,7 @@ impl Queue {
     pub fn serve_in_batches(&self) -> io::Result<()> {
         loop {
             self.stop_kicks()?;
-            sandbox::nap(BATCH_PERIOD);
+            std::thread::sleep(BATCH_PERIOD);
             while let Some(chain) = self.pop() {
                 self.answer(chain)?;
             }

@@ -1,16 +1,27 @@
-//! Decodes a request. The library does that for all but locks and `O_TMPFILE`.
+//! Decodes a request. The library does that for all but locks, ioctls, `O_TMPFILE` and the kernel
+//! series' own lookup.
 
-use std::io::{self, Write};
+use std::ffi::CStr;
+use std::io::{self, Read, Write};
 use std::sync::Arc;
 
+use rustix::io::Errno;
 use virtiofsd::descriptor_utils::{Reader, Writer};
-use virtiofsd::fuse::{CreateIn, EntryOut, InHeader, LkIn, LkOut, Opcode, OpenOut, OutHeader};
+use virtiofsd::fuse::{
+    CreateIn, EntryOut, InHeader, IoctlIn, IoctlOut, LkIn, LkOut, Opcode, OpenOut, OutHeader,
+};
 use virtiofsd::server::Server;
 use vm_memory::ByteValued;
 
 use crate::caller::{self, Caller};
 use crate::filesystem::Files;
+use crate::flags;
 use crate::tree::Tree;
+
+/// `FUSE_LOOKUP_IN_PLACE` of the kernel series.
+const LOOKUP_IN_PLACE: u32 = 1 << 16;
+/// `FUSE_NAME_MAX`, and the NUL.
+const NAME_BYTES: u64 = 1025;
 
 pub struct Requests {
     files: Files,
@@ -36,6 +47,8 @@ impl Requests {
             Ok(Opcode::Getlk) => self.test_lock(&header, &body.read_obj()?),
             Ok(Opcode::Setlk) => self.set_lock(&header, &body.read_obj()?),
             Ok(Opcode::TmpFile) => self.make_unnamed(&header, &body.read_obj()?),
+            Ok(Opcode::Ioctl) => self.ioctl(&header, &body.read_obj()?, body),
+            _ if header.opcode == LOOKUP_IN_PLACE => self.lookup_in_place(&header, body),
             _ => {
                 let answered = self.library.handle_message::<()>(request, reply, None);
                 return answered.map_err(io::Error::other);
@@ -53,6 +66,25 @@ impl Requests {
     fn set_lock(&self, header: &InHeader, request: &LkIn) -> io::Result<Vec<u8>> {
         let handle = self.files.handles.get(header.nodeid, request.fh)?;
         handle.set_lock(request).map(|()| Vec::new())
+    }
+
+    fn lookup_in_place(&self, header: &InHeader, body: Reader) -> io::Result<Vec<u8>> {
+        let mut name = Vec::new();
+        body.take(NAME_BYTES).read_to_end(&mut name)?;
+        let name = CStr::from_bytes_until_nul(&name).or(Err(Errno::INVAL))?;
+        let entry = self.files.lookup_in_place(header.nodeid, name)?;
+        Ok(EntryOut::from(entry).as_slice().to_vec())
+    }
+
+    fn ioctl(&self, header: &InHeader, request: &IoctlIn, mut body: Reader) -> io::Result<Vec<u8>> {
+        let (given, wanted) = (request.in_size as usize, request.out_size as usize);
+        if given.max(wanted) > flags::SIZE {
+            return Err(Errno::NOTTY.into());
+        }
+        let mut argument = [0; flags::SIZE];
+        body.read_exact(&mut argument[..given])?;
+        (self.files).ioctl(header.nodeid, request.fh, request.cmd.into(), &mut argument)?;
+        Ok([IoctlOut::default().as_slice(), &argument[..wanted]].concat())
     }
 
     fn make_unnamed(&self, header: &InHeader, request: &CreateIn) -> io::Result<Vec<u8>> {

@@ -1,15 +1,16 @@
 //! Confines the server: namespaces of its own, a seccomp filter, and few capabilities.
 
 use std::fs::File;
-use std::sync::LazyLock;
 
 use anyhow::{Context, Result, anyhow};
-use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent};
-use rustix::thread::{CapabilitiesSecureBits, set_capabilities_secure_bits};
+use rustix::thread::{
+    CapabilitiesSecureBits, CapabilitySet, capabilities, set_capabilities_secure_bits,
+};
 use squeezy_protocol::guest::Share;
 use vhost::vhost_user::Listener;
 use virtiofsd::sandbox::{Sandbox, SandboxMode};
-use virtiofsd::seccomp::{SeccompAction, enable_seccomp};
+
+use crate::seccomp;
 
 const CAPABILITIES: [&str; 8] = [
     "CHOWN",
@@ -35,24 +36,17 @@ pub fn enter(dir: String, share: Share, listener: Listener) -> Result<(Listener,
     // The guest has checked permissions. The server takes on the caller's uid to make a file, and
     // without its capabilities would refuse what an overlay does on a user's behalf.
     set_capabilities_secure_bits(CapabilitiesSecureBits::NO_SETUID_FIXUP)?;
-    enable_seccomp(SeccompAction::Kill, false)?;
+    seccomp::enable().context("load the seccomp filter")?;
     let mut kept = CAPABILITIES.to_vec();
     // An overlay keeps whiteouts and opaque directories in trusted.* attributes.
     kept.extend((share == Share::Images).then_some("SYS_ADMIN"));
+    // containerd itself may lack this one.
+    let has_immutable = (capabilities(None)?.permitted).contains(CapabilitySet::LINUX_IMMUTABLE);
+    kept.extend((share == Share::Volumes && has_immutable).then_some("LINUX_IMMUTABLE"));
     let sets = capng::Type::PERMITTED | capng::Type::EFFECTIVE;
     capng::clear(capng::Set::BOTH);
     capng::updatev(capng::Action::ADD, sets, kept)
         .and_then(|()| capng::apply(capng::Set::BOTH))
         .map_err(|error| anyhow!("drop capabilities: {error}"))?;
     Ok((listener, mount_table))
-}
-
-/// Sleeps for up to this many milliseconds. The server must use no other timed wait than epoll's: if
-/// it were stopped and continued, the kernel would call `restart_syscall`, which the filter forbids.
-pub fn nap(millis: u8) {
-    static NOTHING: LazyLock<nix::Result<Epoll>> =
-        LazyLock::new(|| Epoll::new(EpollCreateFlags::empty()));
-    if let Ok(nothing) = &*NOTHING {
-        let _ = nothing.wait(&mut [EpollEvent::empty()], millis);
-    }
 }

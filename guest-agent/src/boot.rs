@@ -4,8 +4,6 @@ use std::fs;
 
 use nix::mount::{MsFlags, mount};
 use nix::sys::resource::{Resource, setrlimit};
-use slog::warn;
-use squeezy_logging::root;
 use squeezy_protocol::guest::{EMULATED_VARIABLE, Share};
 
 use crate::error::{Context, Result};
@@ -47,17 +45,12 @@ pub fn set_up() -> Result<()> {
 }
 
 fn mount_share(share: Share) -> Result<()> {
-    let with = |options| mount_new("virtiofs", share.tag(), &share.mount_point(), options);
     let options = match share {
-        Share::Images => "remote_locks",
-        Share::Volumes => "remote_locks,close_to_open",
+        Share::Images => "remote_locks,reserve_mapped",
+        Share::Volumes => "remote_locks,reserve_mapped,close_to_open",
     };
-    with(options).or_else(|_| {
-        // `vm.kernel` may have an older series.
-        let cost = "file locks hold only among the users of one mount";
-        warn!(root(), "the kernel lacks virtio-fs options: {}", cost; "options" => options);
-        with("")
-    })
+    let mounted = mount_new("virtiofs", share.tag(), &share.mount_point(), options);
+    mounted.context("the guest's kernel must have the patches of this release ([vm] kernel)")
 }
 
 /// `pivot_root` refuses to leave the kernel's own root, so move to a bind mount of it.

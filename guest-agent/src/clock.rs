@@ -1,4 +1,4 @@
-//! The guest's clock, which follows the host's and never steps back under a pod.
+//! The guest's clock, which follows the host's. Under a pod it steps only if the host's has.
 
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
@@ -18,6 +18,8 @@ const MOST_SKEW: i64 = 1_000;
 const SLEW_NANOS: i64 = 5_000_000_000;
 /// A clock that is further behind than a slew of that length can make up is stepped.
 const MOST_BEHIND: i64 = SLEW_NANOS / TICK * MOST_SKEW;
+/// So is one that is further ahead than this, which drift does not explain.
+const MOST_AHEAD: i64 = 5_000_000_000;
 
 pub fn now() -> Result<Duration> {
     SystemTime::UNIX_EPOCH.elapsed().context("read the clock")
@@ -30,7 +32,7 @@ pub fn correct(nanos: i64, has_pods: bool) -> Result<()> {
     if let Some(earlier) = slewing.take() {
         earlier.abort();
     }
-    if nanos > MOST_BEHIND || !has_pods {
+    if !(-MOST_AHEAD..=MOST_BEHIND).contains(&nanos) || !has_pods {
         return set_tick(TICK).and_then(|()| step(nanos));
     }
     let (tick, time) = slew(nanos);

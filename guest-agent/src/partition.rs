@@ -130,6 +130,12 @@ pub fn reclaim(wanted: Size) -> io::Result<Size> {
     reclaim_from(-1, wanted)
 }
 
+/// Sets how long file cache stays when nobody touches it.
+pub fn set_cache_seconds(seconds: u32) -> io::Result<()> {
+    let path = "/sys/module/mem_partition/parameters/cache_seconds";
+    std::fs::write(path, seconds.to_string())
+}
+
 fn reclaim_from(fd: RawFd, wanted: Size) -> io::Result<Size> {
     let (flags, bytes) = (0, wanted.bytes());
     let mut reclaim = Reclaim { flags, bytes };

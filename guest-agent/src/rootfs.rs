@@ -8,9 +8,10 @@ use std::sync::Arc;
 use rustix::fs::CWD;
 use rustix::mount::{
     FsMountFlags, FsOpenFlags, MountAttrFlags, MoveMountFlags, fsconfig_create,
-    fsconfig_set_string, fsmount, fsopen, mount_bind, move_mount,
+    fsconfig_set_string, fsmount, fsopen, move_mount,
 };
 use squeezy_protocol::agent::Rootfs;
+use squeezy_protocol::mounts::{Change, set_attributes};
 
 use crate::disk::Disk;
 use crate::error::{Context, Error, Result};
@@ -21,8 +22,9 @@ const FEATURES: [(&str, &str); 4] = [
     ("index", "off"),
     ("metacopy", "off"),
     ("redirect_dir", "off"),
-    // Each layer is a file system of its own here. With this the root has one device all the same.
-    ("xino", "on"),
+    // Each layer is a file system of its own here. With this the root has one device all the same,
+    // and inode numbers about as small as the host's.
+    ("xino", "dense"),
 ];
 
 /// Mounts the root. Returns its scratch disk, if it has one.
@@ -41,7 +43,10 @@ pub fn mount(rootfs: &Rootfs, target: &str) -> Result<Option<Arc<Disk>>> {
     }
     match rootfs.lower.as_slice() {
         [only] if rootfs.scratch.is_empty() => {
-            mount_bind(only, target).context("bind the root filesystem")?;
+            let (root, doing) = (shares::copy(only)?, "bind the root filesystem");
+            set_attributes(&root, Change::Set(rootfs.restrictions)).context(doing)?;
+            let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH;
+            move_mount(&root, "", CWD, target, flags).context(doing)?;
             for submount in &rootfs.submounts {
                 volume::mount_below(target, submount)?;
             }

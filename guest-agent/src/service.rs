@@ -17,7 +17,7 @@ use crate::container::Container;
 use crate::error::{Context, Error, blocking};
 use crate::registry::Registry;
 use crate::sleep::{self, Sleep};
-use crate::{clock, disk, env_files, memory, partition, process, rehearsal, shares, sysctls};
+use crate::{clock, env_files, memory, partition, process, rehearsal, shares, sysctls};
 
 /// How long an unplug is waited for. What is still plugged then is held back by pages that outlive
 /// the container.
@@ -53,6 +53,11 @@ impl Agent for Service {
             version: VERSION,
             ..Default::default()
         })
+    }
+
+    async fn tune(&self, _: &Ctx, request: TuneRequest) -> Result<Empty> {
+        blocking(|| sysctls::configure(request.sysctls)).await?;
+        done(partition::set_cache_seconds(request.cache_seconds).context("set cache_seconds"))
     }
 
     async fn rehearse(&self, _: &Ctx, _: Empty) -> Result<Empty> {
@@ -161,13 +166,6 @@ impl Agent for Service {
     async fn forget(&self, _: &Ctx, request: ForgetRequest) -> Result<Empty> {
         // An unmount waits for the host to sync its filesystem.
         done(blocking(move || shares::forget(&request.paths)).await)
-    }
-
-    async fn list_features(&self, _: &Ctx, _: Empty) -> Result<Features> {
-        Ok(Features {
-            scratch_disks: disk::is_supported(),
-            ..Default::default()
-        })
     }
 
     async fn create(&self, _: &Ctx, request: CreateRequest) -> Result<Spawned> {

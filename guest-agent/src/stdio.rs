@@ -7,7 +7,7 @@ use std::process::Command;
 
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use squeezy_protocol::guest::Stdio;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 
 use crate::device::Device;
 
@@ -88,6 +88,25 @@ impl Ends {
     }
 }
 
+/// Once the host has shut its side of the stream, this ends as soon as there is nothing to read.
+async fn copy_output(
+    end: &mut Device,
+    stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
+) -> io::Result<()> {
+    let mut chunk = vec![0; CHUNK];
+    loop {
+        let len = tokio::select! {
+            biased;
+            len = end.read(&mut chunk) => len?,
+            _ = stream.read_u8() => 0,
+        };
+        if len == 0 {
+            return Ok(());
+        }
+        stream.write_all(&chunk[..len]).await?;
+    }
+}
+
 /// Copies between the host's stream and the process until either is done.
 pub async fn copy(
     which: Stdio,
@@ -97,9 +116,10 @@ pub async fn copy(
     let mut end = Device::new(end)?;
     // An error here is only another way to end: a terminal with no process left gives EIO.
     let _ = if which == Stdio::In {
-        tokio::io::copy_buf(&mut BufReader::with_capacity(CHUNK, &mut stream), &mut end).await
+        let mut input = BufReader::with_capacity(CHUNK, &mut stream);
+        tokio::io::copy_buf(&mut input, &mut end).await.map(drop)
     } else {
-        tokio::io::copy_buf(&mut BufReader::with_capacity(CHUNK, &mut end), &mut stream).await
+        copy_output(&mut end, &mut stream).await
     };
     drop(end);
     stream.shutdown().await

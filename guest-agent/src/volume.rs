@@ -18,6 +18,7 @@ use rustix::mount::{
 use squeezy_logging::{log_failure, root};
 use squeezy_protocol::agent::Submount;
 use squeezy_protocol::guest::LEFT_OUT;
+use squeezy_protocol::mounts::{Change, set_attributes};
 
 use crate::error::{Context, Result};
 use crate::shares;
@@ -65,6 +66,9 @@ pub fn mount_below(top: &str, submount: &Submount) -> Result<Option<OwnedFd>> {
         true => empty_dir().context(&doing)?,
         false => shares::copy(&submount.source)?,
     };
+    if !is_left_out {
+        set_attributes(&mount, Change::Set(submount.restrictions)).context(&doing)?;
+    }
     let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH | MoveMountFlags::MOVE_MOUNT_T_EMPTY_PATH;
     match move_mount(&mount, "", place, "", flags) {
         Err(Errno::NOENT) => Ok(None),

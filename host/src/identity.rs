@@ -55,8 +55,8 @@ impl fmt::Display for Pool {
     }
 }
 
-/// What a VM was booted for, and with which settings. Pods share a VM if all of this is equal. So
-/// after an upgrade or a change to the config, new pods get a new VM while the old one empties.
+/// What a VM was booted for, and its settings. After an upgrade, or a change to the config that
+/// needs a boot, new pods get a new VM while the old one empties.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Identity {
     pub version: u32,
@@ -65,6 +65,9 @@ pub struct Identity {
     /// The cgroup in which the kubelet has all of its pods, if the VM is to be among them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pods_cgroup: Option<PathBuf>,
+    /// The config file that its first pod named, if any. An edit of that applies to the VM.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub config: Option<PathBuf>,
     /// The guest's [`REVISION`]. Version 1 had none.
     #[serde(default)]
     revision: u32,
@@ -78,11 +81,19 @@ impl Identity {
             pool,
             plan,
             pods_cgroup: None,
+            config: None,
             revision: REVISION,
         }
     }
 
-    /// The same, with the settings that a config has for this tenant.
+    /// Whether a VM with this identity can take on the other without a boot.
+    pub fn can_become(&self, other: &Self) -> bool {
+        let mut tuned = self.clone();
+        tuned.plan = tuned.plan.tuned_like(&other.plan);
+        tuned == *other
+    }
+
+    /// The identity of a VM with the settings that a config has for this tenant.
     pub fn planned(
         pool: Pool,
         config: &Config,
@@ -103,6 +114,36 @@ impl Identity {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_an_edit_of_its_own_config_that_needs_no_boot_keeps_a_vm() {
+        let dir = tempfile::tempdir().unwrap();
+        let identity = |file: &str, text: &str| {
+            let path = dir.path().join(file);
+            std::fs::write(&path, format!("[vm]\n{text}")).unwrap();
+            let config = Config::load(Some(&path)).unwrap();
+            let mut identity = Identity::planned(Pool::SPARE, &config, "", None).unwrap();
+            identity.config = Some(path);
+            identity
+        };
+        let running = identity("one", "sleep_after_seconds = 9");
+        for (file, text, is_kept) in [
+            ("one", "sleep_after_seconds = 5\nidle_seconds = 1", true),
+            ("one", "sleep_after_seconds = 9\ncache_seconds = 1", true),
+            ("one", "sleep_after_seconds = 9\ntimeout_seconds = 1", true),
+            ("one", "sleep_after_seconds = 9\nsysctls.a.b = 1", true),
+            ("one", "sleep_after_seconds = 9\nmax_memory = '1Gi'", false),
+            (
+                "one",
+                "sleep_after_seconds = 9\nsleep_directory = '/'",
+                false,
+            ),
+            ("one", "", false),
+            ("other", "sleep_after_seconds = 5", false),
+        ] {
+            assert_eq!(running.can_become(&identity(file, text)), is_kept, "{text}");
+        }
+    }
 
     #[test]
     fn reads_that_of_version_1() {

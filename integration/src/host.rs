@@ -67,10 +67,11 @@ pub fn processes() -> Vec<(i32, String)> {
     processes.collect()
 }
 
-/// Those of shims, supervisors, VMMs and virtiofsds.
+/// Those of shims, stand-ins, supervisors, VMMs and virtiofsds.
 pub fn squeezy_processes() -> Vec<(i32, String)> {
     let ours = [
         "containerd-shim-squeezy-v2",
+        "squeezy-task",
         "qemu-system-x86_64",
         "cloud-hypervisor",
         "virtiofsd",

@@ -133,6 +133,12 @@ impl Tasks {
         answer.process.context("no process")
     }
 
+    /// The pid of a container's shim, which is the parent of its own.
+    pub fn shim(&self, id: &str) -> Result<i32> {
+        let own = procfs::process::Process::new(self.get(id)?.pid.try_into()?)?;
+        Ok(own.stat()?.ppid)
+    }
+
     /// Returns the exit status.
     pub fn wait(&self, id: &str) -> Result<u32> {
         let message = WaitRequest {

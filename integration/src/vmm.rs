@@ -12,14 +12,17 @@ pub fn kind() -> VmmKind {
     }
 }
 
-/// The text of a config, changed to choose that VMM unless it chooses one itself.
+/// The text of a config, changed to choose that VMM and to emulate on a host without KVM, unless it
+/// says otherwise. One that is no TOML stays as it is.
 pub fn chosen_in(config: &str) -> Result<String> {
-    if kind() == VmmKind::default() {
+    let Ok(mut table) = config.parse::<toml::Table>() else {
         return Ok(config.into());
-    }
-    let mut config: toml::Table = config.parse()?;
-    let vm = config.entry("vm").or_insert(toml::Table::new().into());
+    };
+    let vm = table.entry("vm").or_insert(toml::Table::new().into());
     let vm = vm.as_table_mut().context("vm is no table")?;
-    vm.entry("vmm").or_insert(toml::Value::try_from(kind())?);
-    Ok(config.to_string())
+    vm.entry("accelerator").or_insert("auto".into());
+    if kind() != VmmKind::default() {
+        vm.entry("vmm").or_insert(toml::Value::try_from(kind())?);
+    }
+    Ok(table.to_string())
 }

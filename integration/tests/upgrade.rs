@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use serde_json::Value;
+use squeezy_integration::cri::Cri;
 use squeezy_integration::host::{self, PodNetwork};
 use squeezy_integration::packages::{DPKG, Mounts};
 use squeezy_integration::{Containerd, Node, Output, Size, built, eventually, on_host};
@@ -14,7 +15,15 @@ const CONFIG: &str = "
     [vm]
     max_memory = '2Gi'
     shared_memory = '320Mi'
+    cache_seconds = 30
     cpus = 2
+    spares = 0
+    sleep_after_seconds = 0
+    sleep_directory = '/var/tmp'
+    vmm = 'qemu'
+    cloud_hypervisor = '/usr/bin/cloud-hypervisor'
+    scratch_disk = 'all'
+    sysctls.vm.max_map_count = 262144
     idle_seconds = 600
     timeout_seconds = 90
     cgroup_driver = 'cgroupfs'
@@ -23,6 +32,7 @@ const CONFIG: &str = "
     kernel = '/usr/share/squeezy/vmlinuz'
     [security]
     privileged_pools = ['k8s.io/*']
+    vms_per_namespace = 8
     [pools.other.vm]
     cpus = 1";
 
@@ -36,12 +46,15 @@ fn install(dir: &str) -> Result<()> {
     on_host(&format!("{DPKG} --install {:?}/*.deb", built(dir)?)).map(drop)
 }
 
-fn released() -> Result<Host> {
-    let containerd = Containerd {
+fn containerd() -> Containerd {
+    Containerd {
         prefix: Some("/usr".into()),
         ..Containerd::default()
-    };
-    let node = Node::new(containerd, CONFIG)?;
+    }
+}
+
+fn released() -> Result<Host> {
+    let node = Node::new(containerd(), CONFIG)?;
     let _mounts = Mounts::for_dpkg(&node)?;
     install("released").map(|()| Host { _mounts, node })
 }
@@ -88,7 +101,7 @@ fn old_pods_run_on_and_new_pods_get_a_new_vm() -> Result<()> {
     // The old shim replaces its supervisor from a program that has been removed.
     let old = host::status(format!("/run/squeezy/vms/{name}"))?;
     host::signal(old.supervisor_pid, Signal::SIGKILL)?;
-    assert!(on_host(&format!("squeezy logs {name}"))?.contains("supervising the VM"));
+    assert!(on_host(&format!("squeezy logs {name}"))?.contains("VM booted"));
     workload.ask("verify")?;
     node.exec("old", "ping -c 1 10.79.1.1")?.success()?;
     node.tasks()?.set_limit("old", Size::mib(128))?;
@@ -113,7 +126,7 @@ fn an_old_vm_can_be_stopped_by_force_and_keeps_its_logs() -> Result<()> {
     assert!(on_host("squeezy stop --force default")?.ends_with("has stopped"));
     assert_eq!(workload.wait()?, 255);
     assert_eq!(json("ls")?["failed_vms"][0]["cause"], "it was told to stop");
-    assert!(on_host(&format!("squeezy logs {name}"))?.contains("supervising the VM"));
+    assert!(on_host(&format!("squeezy logs {name}"))?.contains("VM booted"));
     host.node.wait_until_gone()
 }
 
@@ -126,7 +139,7 @@ fn the_package_is_removed_once_the_old_vms_are_empty() -> Result<()> {
     node.wait_until_empty()?;
     let supervisor = node.vm()?.supervisor_pid;
     let mut workload = node.run("old").workload_with_data()?;
-    // No program of its version will be left to supervise this VM.
+    // The new programs will have to supervise this VM.
     host::signal(supervisor, Signal::SIGKILL)?;
     upgrade()?;
 
@@ -142,39 +155,79 @@ fn the_package_is_removed_once_the_old_vms_are_empty() -> Result<()> {
 }
 
 #[test]
-fn an_old_vm_goes_when_its_last_shim_and_its_supervisor_have_died() -> Result<()> {
+fn a_new_supervisor_serves_an_old_vm_and_its_shim() -> Result<()> {
     let host = released()?;
     let node = &host.node;
-    node.run("old").detach(&[])?;
+    node.run("old")
+        .flags(&node.volume("v", "rw")?)
+        .detach(&[])?;
     upgrade()?;
-    let (shim, supervisor) = (node.tasks()?.get("old")?.pid, node.vm()?.supervisor_pid);
+    // In the release, a task's pid is a thread of its shim.
+    let (shim, old) = (node.tasks()?.get("old")?.pid, node.vm()?);
     host::signal(shim, Signal::SIGSTOP)?;
-    host::signal(supervisor, Signal::SIGKILL)?;
-    // A shim that lives may yet come back, so its VM is left alone.
-    let refused = Output::of_script("squeezy stop --all")?;
-    assert!(refused.stderr.contains("has died"), "{refused:?}");
-    host::signal(shim, Signal::SIGKILL)?;
+    host::signal(old.supervisor_pid, Signal::SIGKILL)?;
+    eventually(|| {
+        let refused = Output::of_script("squeezy stop --all")?;
+        ensure!(refused.stderr.contains("still has pods"), "{refused:?}");
+        Ok(())
+    })?;
+    host::signal(shim, Signal::SIGCONT)?;
+    node.wait_for_successor(&old)?;
+    let script = "touch /v/f; sysctl -n vm.max_map_count";
+    assert_eq!(node.exec("old", script)?.success()?, "262144");
     node.remove("old")?;
-    node.wait_until_gone()
+    node.wait_until_empty()
 }
 
 #[test]
-fn a_config_that_names_the_releases_kernel_still_runs_pods() -> Result<()> {
+fn a_config_that_names_the_releases_kernel_is_told_so() -> Result<()> {
     let host = released()?;
-    let node = &host.node;
     on_host("cp /usr/share/squeezy/vmlinuz /run/vmlinuz")?;
     upgrade()?;
-    node.set_config("vm.kernel = '/run/vmlinuz'")?;
-    let run = node
-        .run("a")
-        .annotation("io.kubernetes.cri.sandbox-id", "a");
-    let run = run
-        .flags(&node.volume("v", "rw")?)
-        .mount(node.path("squeezy.toml"), "/f", "bind:ro");
-    let script = "echo root >/new; cp /new /v; cat /v/new; grep -c kernel /f";
-    assert_eq!(run.sh(script)?.success()?, "root\n1");
-    node.logged(&["no scratch disk"])?;
-    on_host("grep 'file locks hold only' /run/squeezy/vms/*/console.log").map(drop)
+    host.node.set_config("vm.kernel = '/run/vmlinuz'")?;
+    let said = host.node.run("a").sh("true")?.stderr;
+    assert!(
+        said.contains("must have the patches of this release"),
+        "{said}"
+    );
+    Ok(())
+}
+
+#[test]
+fn an_empty_dirs_disk_of_the_release_opens_whole_after_a_stop_or_a_crash() -> Result<()> {
+    let cri = Cri::new(containerd())?;
+    cri.node.set_config(CONFIG)?;
+    let _mounts = Mounts::for_dpkg(&cri.node)?;
+    install("released")?;
+    let pod = cri.pod("pod").run()?;
+    let volumes = [
+        pod.volume("empty-dir", "stopped")?,
+        pod.volume("empty-dir", "crashed")?,
+    ];
+    let write =
+        "cd /v; mkdir -p a/b; cp /large a/b; fallocate -l 8M promised; seq 999 >small; sync";
+    pod.container("stops", write)
+        .mount(&volumes[0], "/v")
+        .output()?;
+    let crashes = pod.container("crashes", "exec workload pause");
+    let crashes = crashes.mount(&volumes[1], "/v").start()?;
+    crashes.sh(write)?;
+    host::signal(cri.node.vm()?.vmm_pid, Signal::SIGKILL)?;
+    crashes.wait()?;
+    cri.remove_all_pods()?;
+    upgrade()?;
+
+    let pod = cri.pod("pod").run()?;
+    let read = "set -e; cd /v; cmp /large a/b/large; seq 999 | cmp - small; cp /large promised; ls";
+    for (name, volume) in ["one", "two"].into_iter().zip(&volumes) {
+        let listed = pod.container(name, read).mount(volume, "/v").output()?;
+        assert_eq!(listed, "a\npromised\nsmall");
+    }
+    cri.remove_all_pods()?;
+    let check = |volume| on_host(&format!("e2fsck -fn {volume:?}/.squeezy-scratch-disk/ext4"));
+    volumes
+        .iter()
+        .try_for_each(|volume| check(volume).map(drop))
 }
 
 #[test]
@@ -204,21 +257,7 @@ fn the_config_the_json_fields_and_the_metrics_stay() -> Result<()> {
     assert!(old_fields[0].contains(".latest_unplugs.container"));
     upgrade()?;
 
-    let mut new_config = json(&config)?;
-    for table in ["/vm", "/pools/other/vm"] {
-        let table = new_config.pointer_mut(table).and_then(Value::as_object_mut);
-        let table = table.context("no table")?;
-        assert_eq!(table.remove("scratch_disk"), Some("roots".into()));
-        assert_eq!(table.remove("cache_seconds"), Some(60.into()));
-        assert_eq!(table.remove("vmm"), Some("qemu".into()));
-        assert!(table.remove("cloud_hypervisor").is_some());
-        assert_eq!(table.remove("spares"), Some(0.into()));
-        assert_eq!(table.remove("sleep_after_seconds"), Some(0.into()));
-        assert_eq!(table.remove("sleep_directory"), Some("/var/tmp".into()));
-    }
-    let security = new_config["security"].as_object_mut().context("no table")?;
-    assert_eq!(security.remove("vms_per_namespace"), Some(32.into()));
-    assert_eq!(new_config, old_config);
+    assert_eq!(json(&config)?, old_config);
     let new_metrics = metrics()?;
     for (series, old) in &old_metrics {
         let new = new_metrics.iter().find(|(name, _)| name == series);

@@ -1,8 +1,12 @@
 //! What a shim asks of a payer.
 
+use std::ffi::CStr;
 use std::time::{Duration, SystemTime};
 
 use squeezy_protocol::Size;
+
+/// With this as its name, the program is a container's stand-in, and only waits for its input to end.
+pub const STAND_IN: &CStr = c"squeezy-task";
 
 /// A part of the file behind the guest's partitions.
 pub struct Order {

@@ -15,11 +15,20 @@ use std::os::unix::net::UnixStream;
 
 use nix::sys::mman::{MapFlags, ProtFlags, mmap};
 use rustix::fs::{FallocateFlags, fallocate};
-use squeezy_payer::{Encoded, Order};
+use squeezy_payer::{Encoded, Order, STAND_IN};
 use squeezy_protocol::Size;
 
-/// Its standard input is a socket to the shim, and its output is the file.
 fn main() -> io::Result<()> {
+    let name = std::env::args_os().next().unwrap_or_default();
+    if name.as_encoded_bytes() != STAND_IN.to_bytes() {
+        return pay();
+    }
+    nix::sys::prctl::set_name(STAND_IN)?;
+    Ok(rustix::io::retry_on_intr(|| rustix::io::read(io::stdin(), &mut [0])).map(drop)?)
+}
+
+/// Its standard input is a socket to the shim, and its output is the file.
+fn pay() -> io::Result<()> {
     nix::sys::prctl::set_name(c"squeezy-payer")?;
     let mut shim = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     let file = File::from(io::stdout().as_fd().try_clone_to_owned()?);

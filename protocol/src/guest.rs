@@ -9,7 +9,7 @@ use crate::{Size, frame};
 
 /// Which guest these binaries boot. A pod never joins a VM of another revision, but that VM can
 /// still be supervised. Raise it when new pods rely on something that the last release's guest lacks.
-pub const REVISION: u32 = 4;
+pub const REVISION: u32 = 5;
 
 /// The name of the virtio-serial port that carries the [`crate::mux`].
 pub const PORT_NAME: &str = "squeezy.agent";
@@ -38,6 +38,10 @@ pub const MAX_MIRROR: Size = Size::mib(32);
 /// The guest's path for a mount below a volume that could not be exported. The guest covers its
 /// place, so that the container does not see what it hides.
 pub const LEFT_OUT: &str = "/dev/null";
+
+/// A file in a share's root whose name is an export's number and this lets the guest change the
+/// flags "immutable" and "append only" through that export.
+pub const MAY_SET_IMMUTABLE: &str = ".immutable";
 
 /// A virtio-fs filesystem. There are two because each has one cache policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -11,6 +11,7 @@ pub mod dns;
 pub mod env_files;
 pub mod frame;
 pub mod guest;
+pub mod mounts;
 pub mod mux;
 pub mod session;
 mod size;

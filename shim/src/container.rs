@@ -181,7 +181,7 @@ impl Container {
         }
         self.execs().remove(&process.exec_id);
         drop(change);
-        process.finish_streams().await;
+        process.finish_streams(&self.log).await;
         log_failure(
             &self.log,
             agent::call(self.lease.agent.remove_exec(context(), &process.reference)).await,
@@ -204,7 +204,12 @@ impl Container {
             .chain([&self.first])
             .cloned()
             .collect();
-        futures::future::join_all(processes.iter().map(|process| process.finish_streams())).await;
+        futures::future::join_all(
+            processes
+                .iter()
+                .map(|process| process.finish_streams(&self.log)),
+        )
+        .await;
         Ok(exit)
     }
 

@@ -10,11 +10,9 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{FileType, Mode, OFlags, XattrFlags, fsetxattr, lgetxattr};
 use rustix::io::Errno;
-use squeezy_host::agent::{self, context};
 use squeezy_host::api::{Export, ExportKind};
-use squeezy_host::client::Lease;
 use squeezy_host::error::{Context, Result};
-use squeezy_protocol::agent::{Empty, ScratchDisk};
+use squeezy_protocol::agent::ScratchDisk;
 
 /// The name of the directory that holds the file, in an upper directory. A commit's error has it.
 pub const IN_ROOT: &str = "squeezy-scratch-disk-cannot-be-committed";
@@ -26,17 +24,13 @@ const FILE: &str = "ext4";
 /// snapshot and reads it fails, and does not take it for empty.
 const MARK: (&str, &[u8]) = ("trusted.overlay.redirect", b"squeezy/scratch-disk");
 
-/// Whether the VM's kernel can mount disks.
-pub async fn is_supported(lease: &Lease) -> Result<bool> {
-    let features = agent::call(lease.agent.list_features(context(), &Empty::new())).await?;
-    if !features.scratch_disks {
-        slog::warn!(
-            lease.log,
-            "no scratch disk: [vm] kernel lacks loop devices or ext4"
-        );
-    }
-    Ok(features.scratch_disks)
-}
+/// The file systems on which a write to space that has been allocated cannot fail for lack of more.
+/// That is not so on one that copies on write, such as btrfs or ZFS.
+const CAN_RESERVE: [libc::c_long; 3] = [
+    libc::EXT4_SUPER_MAGIC,
+    libc::XFS_SUPER_MAGIC,
+    libc::TMPFS_MAGIC,
+];
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Disk {
@@ -63,9 +57,12 @@ pub fn has_no_files(dir: &Path) -> bool {
 }
 
 impl Disk {
-    /// Finds the disk that `dir` has under this name. If it has none and one `is_wanted`, makes it.
+    /// Finds the disk that `dir` has under this name. If it has none and one `is_wanted`, makes it,
+    /// provided that its file system can reserve space.
     pub fn find(dir: &Path, name: &str, is_wanted: impl FnOnce() -> bool) -> Result<Option<Self>> {
-        if !is_marked(&dir.join(name)) && !is_wanted() {
+        let can_reserve =
+            || rustix::fs::statfs(dir).is_ok_and(|fs| CAN_RESERVE.contains(&fs.f_type));
+        if !(is_marked(&dir.join(name)) || is_wanted() && can_reserve()) {
             return Ok(None);
         }
         Self::make(dir, name).context(format_args!("make a scratch disk in {dir:?}"))
@@ -119,7 +116,7 @@ mod tests {
     fn a_symlink_in_the_place_of_its_directory_is_not_followed() {
         let (dir, elsewhere) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
         std::os::unix::fs::symlink(elsewhere.path(), dir.path().join(IN_ROOT)).unwrap();
-        assert!(Disk::find(dir.path(), IN_ROOT, || true).is_err());
+        assert!(Disk::make(dir.path(), IN_ROOT).is_err());
         assert_eq!(elsewhere.path().read_dir().unwrap().count(), 0);
     }
 }

@@ -14,7 +14,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::rootfs::Rootfs;
 use crate::spec::{GuestSpec, PodMounts, Volumes};
-use crate::{disk, submounts};
+use crate::submounts;
 
 pub struct Files {
     pub volumes: Volumes,
@@ -35,24 +35,17 @@ impl Files {
     }
 
     /// Moves to scratch disks what `setting` names. Only CRI's containers have any.
-    pub async fn use_disks(
+    pub fn use_disks(
         &mut self,
         setting: ScratchDisk,
         spec: &GuestSpec,
-        lease: &Lease,
         pod: &mut PodMounts,
     ) -> Result<()> {
         if !spec.is_of_cri() || spec.is_pause {
             return Ok(());
         }
-        if setting != ScratchDisk::None && pod.can_have_disks.is_none() {
-            pod.can_have_disks = Some(disk::is_supported(lease).await?);
-        }
-        let is_wanted = setting != ScratchDisk::None && pod.can_have_disks == Some(true);
-        self.rootfs
-            .use_disk(is_wanted && spec.has_writable_root())?;
-        self.volumes
-            .use_disks(pod, is_wanted && setting == ScratchDisk::All)
+        (self.rootfs).use_disk(setting != ScratchDisk::None && spec.has_writable_root())?;
+        self.volumes.use_disks(pod, setting == ScratchDisk::All)
     }
 
     pub fn exports(&self) -> Vec<Export> {

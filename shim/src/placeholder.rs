@@ -15,11 +15,12 @@ use squeezy_protocol::agent::Listed;
 use tokio::process::{Child, Command};
 use tokio::sync::Mutex;
 
+use crate::stand_in::NOBODY;
+
 /// This is set in a placeholder's environment. Its arguments are the guest's, and cannot say what it is.
 pub const VARIABLE: &str = "SQUEEZY_PLACEHOLDER";
 const LIFETIME: Duration = Duration::from_secs(10);
 const MOST: usize = 512;
-const NOBODY: u32 = 65534;
 
 /// All that a placeholder does: it waits for the shim to close its standard input.
 pub fn run() {

@@ -19,7 +19,9 @@ pub async fn join(
     name: &str,
 ) -> Result<Lease> {
     let tenant = spec.pool.tenant();
-    let identity = Identity::planned(spec.pool.clone(), config, &tenant, spec.pods_cgroup())?;
+    let path = path.and_then(|path| std::path::absolute(path).ok());
+    let mut identity = Identity::planned(spec.pool.clone(), config, &tenant, spec.pods_cgroup())?;
+    identity.config = path.clone();
     let terms = Terms {
         most_pools: config.vms_per_namespace(),
         takes_spares: config.spares(&tenant) > 0,
@@ -27,7 +29,7 @@ pub async fn join(
     let lease = Lease::join(identity, terms, name).await?;
     if terms.takes_spares {
         let order = SpareOrder {
-            config: path.and_then(|path| std::path::absolute(path).ok()),
+            config: path,
             tenant,
             pods_cgroup: spec.pods_cgroup(),
         };

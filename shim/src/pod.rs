@@ -145,6 +145,7 @@ impl Pod {
         if let Some(death) = payer {
             tokio::spawn(watch::payer(container.clone(), death));
         }
+        tokio::spawn(watch::stand_in(container.clone()));
         tokio::spawn(watch::ooms(container.clone()));
         tokio::spawn(watch::exit(container.clone(), container.first.clone()));
         Ok(container.stand_in.pid)
@@ -170,7 +171,7 @@ impl Pod {
         spec.set_terminal(request.terminal);
         let (network, is_of_cri) = (spec.network.clone(), spec.is_of_cri());
         let termination_log = spec.termination_log();
-        let stand_in = StandIn::new(network.path()).context("linux.namespaces: network")?;
+        let stand_in = StandIn::new(network.path())?;
         let mut files =
             Files::plan(&mut spec, bundle, &request.rootfs, &mut membership.mounts).await?;
         let paths = Paths {
@@ -200,9 +201,7 @@ impl Pod {
             lease.connect(namespace, None).await?;
         }
         let disks = config.scratch_disk(&spec.pool.tenant());
-        files
-            .use_disks(disks, &spec, &lease, &mut membership.mounts)
-            .await?;
+        files.use_disks(disks, &spec, &mut membership.mounts)?;
 
         let cgroups = spec.pod_cgroup().map(|pod| Cgroups::new(&pod, &id));
         if let Some(cgroups) = &cgroups {

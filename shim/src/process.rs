@@ -103,12 +103,12 @@ impl Process {
         self.exit.send_replace(Some(exit));
     }
 
-    pub async fn finish_streams(&self) {
+    pub async fn finish_streams(&self, log: &slog::Logger) {
         let streams = {
             let mut state = self.state();
             state.pending = None;
             std::mem::take(&mut state.streams)
         };
-        streams.finish().await;
+        streams.finish(log).await;
     }
 }

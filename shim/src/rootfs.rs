@@ -125,6 +125,7 @@ impl Rootfs {
             access: Access::ReadWrite,
             is_recursive: true,
             follows_host: false,
+            may_set_immutable: false,
         };
         let tree = HostTree::find(path, binding, &MountTable::default()).await?;
         Ok(Self::Directory { tree, cause })
@@ -190,6 +191,7 @@ impl Rootfs {
             Self::Directory { mut tree, .. } => {
                 tree.exported(paths);
                 rootfs.submounts = tree.submounts();
+                rootfs.restrictions = tree.restrictions;
                 rootfs.lower = vec![tree.source];
             }
         }

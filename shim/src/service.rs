@@ -164,12 +164,14 @@ impl Task for Service {
     }
 
     async fn wait(&self, _: &Ctx, request: WaitRequest) -> Result<WaitResponse> {
-        let (_, process) = self.find(&request.id, &request.exec_id).await?;
+        let (container, process) = self.find(&request.id, &request.exec_id).await?;
+        let log = container.log.clone();
+        drop(container);
         let exit = process.exit_watch().wait().await;
         if exit.notice.is_some() {
             // The notice follows the exit onto stderr, and ctr 1.6 stops reading once Wait returns.
             to_the_end(async move {
-                process.finish_streams().await;
+                process.finish_streams(&log).await;
                 Ok(())
             })
             .await?;

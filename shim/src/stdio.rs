@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use slog::{Logger, warn};
@@ -13,6 +14,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio::net::unix::pipe;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
 
 use crate::log_uri::{self, Held, Owner, Sink};
 use crate::process::ExitWatch;
@@ -20,6 +22,8 @@ use crate::process::ExitWatch;
 const CHUNK: usize = 32 << 10;
 /// How long Delete waits for output that is not moving, as runc's shim does.
 const STALL_TIMEOUT: Duration = Duration::from_secs(2);
+/// How many times as long it waits for a VM that has stalled, or is being taken over.
+const STALLS_OF_THE_VM: u32 = 60;
 /// How long a stream that has ended waits for its process's exit, which is known a moment later.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -46,7 +50,27 @@ pub struct Streams {
     stdin_writer: Option<pipe::Sender>,
     held: Held,
     copies: JoinSet<()>,
-    progress: Arc<Notify>,
+    progress: Arc<Progress>,
+}
+
+/// How the copies of a process's output are getting on.
+#[derive(Default)]
+struct Progress {
+    moved: Notify,
+    /// How many of them are waiting for their reader on the host.
+    writing: AtomicUsize,
+    /// Has the guest send what its pipes hold and end the streams, whoever still has those open.
+    last_call: CancellationToken,
+}
+
+impl Progress {
+    async fn write(&self, sink: &mut Sink, bytes: &[u8]) -> io::Result<()> {
+        self.writing.fetch_add(1, Relaxed);
+        let written = async { sink.write_all(bytes).await.and(sink.flush().await) }.await;
+        self.writing.fetch_sub(1, Relaxed);
+        self.moved.notify_one();
+        written
+    }
 }
 
 impl Streams {
@@ -100,13 +124,24 @@ impl Streams {
         (self.copies).spawn(async move { log_stream_failure(&log, doing, copy.await) });
     }
 
-    /// Waits for the rest of the output, for as long as it moves.
-    pub async fn finish(mut self) {
+    /// Waits for the rest of the output, for as long as the host's reader takes it.
+    pub async fn finish(mut self, log: &Logger) {
+        let (progress, mut stalls) = (&self.progress, 0);
         loop {
             tokio::select! {
                 copy = self.copies.join_next() => if copy.is_none() { break },
-                () = self.progress.notified() => {}
-                () = tokio::time::sleep(STALL_TIMEOUT) => break,
+                () = progress.moved.notified() => {}
+                () = tokio::time::sleep(STALL_TIMEOUT) => {
+                    progress.last_call.cancel();
+                    stalls += 1;
+                    let cause = match progress.writing.load(Relaxed) {
+                        0 if stalls < STALLS_OF_THE_VM => continue,
+                        0 => "the VM does not answer",
+                        _ => "nobody reads it",
+                    };
+                    warn!(log, "dropping the rest of the output"; "cause" => cause);
+                    break;
+                }
             }
         }
         self.copies.shutdown().await;
@@ -157,26 +192,34 @@ async fn copy_input(
 async fn copy_output(
     mut stream: DuplexStream,
     mut sink: Sink,
-    progress: Arc<Notify>,
+    progress: Arc<Progress>,
     exit: Option<ExitWatch>,
     log: Logger,
 ) -> io::Result<()> {
-    let mut chunk = Vec::with_capacity(CHUNK);
-    while stream.read_buf(&mut chunk).await? > 0 {
-        // The process must not block for ever on a log that has failed.
-        if let Err(error) = sink.write_all(&chunk).await {
-            warn!(log, "dropping the rest of the output"; "cause" => %error);
-            sink = Box::new(tokio::io::sink());
+    let (mut chunk, mut is_shut, mut is_failing) = (Vec::with_capacity(CHUNK), false, false);
+    loop {
+        tokio::select! {
+            len = stream.read_buf(&mut chunk) => if len? == 0 { break },
+            () = progress.last_call.cancelled(), if !is_shut => {
+                is_shut = true;
+                stream.shutdown().await?;
+                continue;
+            }
         }
+        // The process must not block on a log that fails, and a full disk may have room later.
+        let failure = progress.write(&mut sink, &chunk).await.err();
+        if let Some(error) = failure.as_ref().filter(|_| !is_failing) {
+            warn!(log, "dropping output until it can be written again"; "cause" => %error);
+        }
+        is_failing = failure.is_some();
         chunk.clear();
-        progress.notify_one();
     }
     if let Some(exit) = exit
         && let Ok(exit) = tokio::time::timeout(EXIT_TIMEOUT, exit.wait()).await
         && let Some(notice) = exit.notice
     {
-        sink.write_all(format!("squeezy: {notice}\n").as_bytes())
-            .await?;
+        let notice = format!("squeezy: {notice}\n");
+        progress.write(&mut sink, notice.as_bytes()).await?;
     }
-    sink.flush().await
+    Ok(())
 }

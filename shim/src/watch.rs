@@ -206,6 +206,17 @@ pub async fn payer(container: Arc<Container>, death: Death) {
     let _ = agent::call(container.lease.agent.wait_unplugged(context(), &reference)).await;
 }
 
+/// Kills the container if its pid on the host is killed.
+pub async fn stand_in(container: Arc<Container>) {
+    container.stand_in.ended().await;
+    // At an exit, the stand-in is ended under this lock.
+    let _change = container.change.lock().await;
+    if container.first.exit().is_none() {
+        (container.live.killed_because).get_or_init(|| "its pid on the host was killed".into());
+        log_failure(&container.log, container.kill(&container.first).await);
+    }
+}
+
 /// Reports each OOM kill as it happens, since one need not end the container.
 pub async fn ooms(container: Arc<Container>) {
     let mut request = WaitOomRequest {

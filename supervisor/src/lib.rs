@@ -152,6 +152,9 @@ async fn supervise(
         }
         Err(error) => warn!(log, "{}", error),
     }
+    // Metrics are no reason to fail a VM.
+    let readers = dir.publish().and_then(|()| dir.listen_for_readers());
+    let readers = readers.inspect_err(|error| warn!(log, "{}", error)).ok();
     let mut terminated = signal(SignalKind::terminate()).context("handle SIGTERM")?;
     let start = std::time::Instant::now();
     while is_new && pool.is_spare() && start.elapsed() < SPARE_DELAY {
@@ -174,7 +177,7 @@ async fn supervise(
             return Ok(Ending::Failed(vm.explain(symptom).await));
         }
         () = driver.run() => Ending::Unused,
-        () = api::serve(listener, &driver, &orphans) => Ending::Stopped,
+        () = api::serve(listener, readers.as_ref(), &driver, &orphans) => Ending::Stopped,
         _ = terminated.recv() => Ending::HandOver,
     };
     let ending = match ending {

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use squeezy_host::config::{Kvm, VmPlan, VmmKind, payer_program};
+use squeezy_host::config::{HOW_TO_EMULATE, Kvm, VmPlan, VmmKind, payer_program};
 use squeezy_protocol::Size;
 use squeezy_supervisor::{sleep_disk, vmm};
 use tokio::process::Command;
@@ -74,22 +74,23 @@ pub fn sleep_disk(directory: &Path) -> Finding {
     Finding::of("sleep disk", found, fix)
 }
 
-/// The first plan is that of `[vm]`. With `refuses_fallback`, a host that has no KVM fails.
-pub async fn check(plans: &[VmPlan], refuses_fallback: bool) -> Vec<Finding> {
+/// The first plan is that of `[vm]`. With `needs_kvm`, a host that has no KVM fails.
+pub async fn check(plans: &[VmPlan], needs_kvm: bool) -> Vec<Finding> {
     let plan = &plans[0];
     let has_cloud_hypervisor = (plans.iter()).any(|plan| plan.vmm_kind == VmmKind::CloudHypervisor);
     let for_kvm = "turn on virtualization in the firmware, or nested virtualization in a cloud, \
                    load kvm_intel or kvm_amd, give /dev/kvm the mode 0660 and a group of its own, \
-                   and leave [vm] accelerator at auto";
+                   and leave [vm] accelerator unset";
     let mut findings = vec![match Kvm::find() {
         Err(cause) if has_cloud_hypervisor => {
             let lack = anyhow!("{cause}, and Cloud Hypervisor cannot emulate");
             Finding::of("KVM", Err(lack), for_kvm)
         }
-        Err(_) if refuses_fallback => {
-            let or = "To run without isolation, set [vm] accelerator = \"emulation\"";
-            Finding::of("KVM", kvm(plan), &format!("{for_kvm}. {or}"))
-        }
+        Err(cause) if needs_kvm => Finding::of(
+            "KVM",
+            Err(cause.into()),
+            &format!("{for_kvm}. {HOW_TO_EMULATE}"),
+        ),
         _ => Finding::of("KVM", kvm(plan), for_kvm).optional(),
     }];
     for plan in plans {

@@ -178,8 +178,8 @@ pub async fn run(arguments: &Check) -> Result<()> {
     // The rest can still be checked, with the defaults.
     let config = loaded.map(|(_, config)| config).unwrap_or_default();
     let plans = config.plan_for_each_vmm()?;
-    let refuses_fallback = arguments.no_fallback && !config.asks_for_emulation();
-    for finding in host::check(&plans, refuses_fallback).await {
+    let needs_kvm = config.needs_kvm() || (arguments.no_fallback && !config.asks_for_emulation());
+    for finding in host::check(&plans, needs_kvm).await {
         findings.add(finding)?;
     }
     let for_sleep = config.sleep_directories();

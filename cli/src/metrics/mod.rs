@@ -1,6 +1,7 @@
 //! `squeezy metrics`. The names and labels are public: add to them, and change nothing.
 
 mod cadvisor;
+mod guard;
 mod server;
 
 use anyhow::Result;

@@ -1,5 +1,6 @@
 //! `/metrics` over HTTP.
 
+use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,36 +11,82 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode, header, http};
 use hyper_util::rt::TokioIo;
-use tokio::net::TcpListener;
+use squeezy_kube::Access;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 
+use super::guard::Guard;
+
+const PATH: &str = "/metrics";
 /// How many clients are served at once. Each request asks every VM, so the rest wait their turn.
 const CLIENTS: usize = 16;
 const TIMEOUT: Duration = Duration::from_secs(20);
 
-async fn answer(request: Request<Incoming>) -> http::Result<Response<String>> {
-    let (status, body) = match (request.method(), request.uri().path()) {
-        (&Method::GET | &Method::HEAD, "/metrics") => match super::text().await {
-            Ok(text) => (StatusCode::OK, text),
-            Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}\n")),
-        },
-        _ => (
+async fn reply(request: Request<Incoming>, guard: Option<&Guard>) -> Result<(StatusCode, String)> {
+    if ![Method::GET, Method::HEAD].contains(request.method()) || request.uri().path() != PATH {
+        return Ok((
             StatusCode::NOT_FOUND,
             "There is only GET /metrics.\n".into(),
-        ),
+        ));
+    }
+    let access = match guard {
+        Some(guard) => guard.check(request.headers(), PATH).await?,
+        None => Access::Allowed,
     };
+    Ok(match access {
+        Access::Allowed => (StatusCode::OK, super::text().await?),
+        Access::Unauthenticated => (
+            StatusCode::UNAUTHORIZED,
+            "Send a bearer token that the cluster accepts.\n".into(),
+        ),
+        Access::Forbidden => (
+            StatusCode::FORBIDDEN,
+            "The token's account needs the verb get on the non-resource URL /metrics.\n".into(),
+        ),
+    })
+}
+
+async fn answer(
+    request: Request<Incoming>,
+    guard: Option<&Guard>,
+) -> http::Result<Response<String>> {
+    let failed = |error| (StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}\n"));
+    let (status, body) = reply(request, guard).await.unwrap_or_else(failed);
     let response = Response::builder().status(status);
     response
         .header(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)
         .body(body)
 }
 
-pub async fn serve(address: SocketAddr) -> Result<()> {
+async fn speak_http(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    guard: Option<&Guard>,
+) -> io::Result<()> {
+    let (mut server, service) = (
+        http1::Builder::new(),
+        service_fn(|request| answer(request, guard)),
+    );
+    let served = (server.keep_alive(false)).serve_connection(TokioIo::new(stream), service);
+    served.await.map_err(io::Error::other)
+}
+
+async fn serve_one(stream: TcpStream, guard: Option<Guard>) -> io::Result<()> {
+    match &guard {
+        Some(guard) => speak_http(guard.tls.accept(stream).await?, Some(guard)).await,
+        None => speak_http(stream, None).await,
+    }
+}
+
+/// With `is_guarded`, only a client that the cluster authorises gets an answer.
+pub async fn serve(address: SocketAddr, is_guarded: bool) -> Result<()> {
     // Without root, fail now and not at each request.
     super::text().await?;
+    let guard = is_guarded.then(Guard::new).transpose()?;
     let listener = TcpListener::bind(address).await;
     let listener = listener.with_context(|| format!("listen on {address}"))?;
-    eprintln!("Serving http://{}/metrics", listener.local_addr()?);
+    let scheme = if is_guarded { "https" } else { "http" };
+    eprintln!("Serving {scheme}://{}{PATH}", listener.local_addr()?);
     let clients = Arc::new(Semaphore::new(CLIENTS));
     loop {
         let turn = clients.clone().acquire_owned().await?;
@@ -47,10 +94,7 @@ pub async fn serve(address: SocketAddr) -> Result<()> {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
-        let mut server = http1::Builder::new();
-        let served = server
-            .keep_alive(false)
-            .serve_connection(TokioIo::new(stream), service_fn(answer));
+        let served = serve_one(stream, guard.clone());
         tokio::spawn(async move {
             let _ = tokio::time::timeout(TIMEOUT, served).await;
             drop(turn);

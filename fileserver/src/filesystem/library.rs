@@ -65,7 +65,9 @@ impl FileSystem for Files {
 
     fn getattr(&self, _: Context, node: u64, _: Option<u64>) -> io::Result<(Attr, Duration)> {
         let route = self.tree.readable(node)?;
-        Ok((Status::of(&route)?.for_guest(&route), self.tree.timeout()))
+        let status = Status::of(&route)?;
+        self.tree.nodes().seen(node, &status);
+        Ok((status.for_guest(&route), self.tree.timeout()))
     }
 
     fn setattr(
@@ -205,10 +207,11 @@ impl FileSystem for Files {
         size: u32,
         offset: u64,
         _: Option<u64>,
-        _: u32,
+        flags: u32,
     ) -> io::Result<usize> {
         let handle = self.handles.get(node, handle)?;
-        to.read_from_file_at(&handle.file, size as usize, offset, None)
+        let file = handle.for_io(OFlags::from_bits_retain(flags))?;
+        to.read_from_file_at(file, size as usize, offset, None)
     }
 
     fn write<R: ZeroCopyReader>(
@@ -226,18 +229,19 @@ impl FileSystem for Files {
     ) -> io::Result<usize> {
         let handle = self.handles.get(node, handle)?;
         let (asked, mut how) = (OFlags::from_bits_retain(flags), WritevFlags::empty());
+        let appends = !is_writeback && asked.contains(OFlags::APPEND);
+        if handle.mode.contains(OFlags::APPEND) && !appends {
+            return Err(Errno::PERM.into());
+        }
         // Another kernel may have made the file longer than the guest knows.
-        how.set(
-            WritevFlags::RWF_APPEND,
-            !is_writeback && asked.contains(OFlags::APPEND),
-        );
+        how.set(WritevFlags::RWF_APPEND, appends);
         // The guest follows other synchronous writes with an fsync, but not those of AIO.
         if asked.contains(OFlags::DIRECT) {
             let has = |flag: libc::c_int| flags & flag.unsigned_abs() == flag.unsigned_abs();
             how.set(WritevFlags::RWF_DSYNC, has(libc::O_DSYNC));
             how.set(WritevFlags::RWF_SYNC, has(libc::O_SYNC));
         }
-        from.write_to_file_at(&handle.file, size as usize, offset, Some(how))
+        from.write_to_file_at(handle.for_io(asked)?, size as usize, offset, Some(how))
     }
 
     fn flush(&self, _: Context, node: u64, handle: u64, _: u64) -> io::Result<()> {
@@ -266,7 +270,19 @@ impl FileSystem for Files {
             self.handles.get(node, handle)?,
             FallocateFlags::from_bits_retain(mode),
         );
-        Ok(fs::fallocate(&handle.file, mode, offset, len)?)
+        let has_no_hole = || {
+            let hole = fs::seek(&handle.file, SeekFrom::Hole(offset));
+            hole.is_ok_and(|hole| hole >= offset.saturating_add(len))
+        };
+        match fs::fallocate(&handle.file, mode, offset, len) {
+            // A full XFS refuses even what it has allocated, which would fail a store to a mapping.
+            Err(Errno::NOSPC | Errno::DQUOT)
+                if mode == FallocateFlags::KEEP_SIZE && has_no_hole() =>
+            {
+                Ok(())
+            }
+            outcome => Ok(outcome?),
+        }
     }
 
     fn lseek(

@@ -12,10 +12,12 @@ use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 use squeezy_protocol::guest::Share;
 use virtiofsd::filesystem::{Entry, OpenOptions};
+use virtiofsd::passthrough::credentials::drop_effective_cap;
 
 use crate::attributes::Status;
 use crate::caller::{Caller, or_as_requester};
 use crate::export::{Reserved, Route, reopen};
+use crate::flags;
 use crate::handles::Handles;
 use crate::tree::{Tree, check_name};
 
@@ -38,7 +40,8 @@ impl Files {
 
     /// Opens a node, if it is of this kind.
     fn open_node(&self, node: u64, kind: FileType, flags: u32) -> io::Result<(u64, OpenOptions)> {
-        let flags = OFlags::from_bits_retain(flags) & OPEN_FLAGS;
+        let asked = OFlags::from_bits_retain(flags);
+        let mut flags = asked & OPEN_FLAGS;
         let route = match flags {
             OFlags::RDONLY => self.tree.readable(node)?,
             _ => self.tree.writable(node)?,
@@ -47,7 +50,16 @@ impl Files {
             return Err(Errno::BADF.into());
         }
         let reserved = Handles::reserve(&route.export)?;
-        let file = reopen(&route, flags)?;
+        let file = match reopen(&route, flags) {
+            // The file may have the flag "append only".
+            Err(error)
+                if error.raw_os_error() == Some(libc::EPERM) && asked.contains(OFlags::APPEND) =>
+            {
+                flags |= OFlags::APPEND;
+                reopen(&route, flags)?
+            }
+            opened => opened?,
+        };
         let mut options = OpenOptions::empty();
         match (self.tree.share, kind) {
             (Share::Images, FileType::Directory) => {
@@ -61,10 +73,21 @@ impl Files {
         }
         let needs_flush = route.export.needs_flush && flags != OFlags::RDONLY;
         options.set(OpenOptions::NOFLUSH, !needs_flush);
-        Ok((self.add_handle(node, &route, file, reserved), options))
+        let handle = self.add_handle(node, &route, (file, flags - OFlags::TRUNC), reserved);
+        // A scratch disk's direct I/O only keeps the guest from caching it twice.
+        if self.tree.share == Share::Images && self.tree.nodes().is_export(node) {
+            self.handles.get(node, handle)?.never_go_direct();
+        }
+        Ok((handle, options))
     }
 
-    fn add_handle(&self, node: u64, route: &Arc<Route>, file: OwnedFd, reserved: Reserved) -> u64 {
+    fn add_handle(
+        &self,
+        node: u64,
+        route: &Arc<Route>,
+        file: (OwnedFd, OFlags),
+        reserved: Reserved,
+    ) -> u64 {
         self.tree.nodes().opened(node, route);
         self.handles.add(node, file, route.export.clone(), reserved)
     }
@@ -78,8 +101,9 @@ impl Files {
     /// Whether a file is as it was when the guest last opened it.
     fn is_unchanged(&self, node: u64, file: &OwnedFd) -> io::Result<bool> {
         let now = SystemTime::now();
-        let version = Status::of(file)?.version(now);
-        let mut nodes = self.tree.nodes();
+        let status = Status::of(file)?;
+        let (version, mut nodes) = (status.version(now), self.tree.nodes());
+        nodes.seen(node, &status);
         let node = nodes.get_mut(node).ok_or(Errno::STALE)?;
         Ok(std::mem::replace(&mut node.version, version) == version && version.is_some())
     }
@@ -106,10 +130,46 @@ impl Files {
         let route = parent.export.adopt(reopen(&file, OFlags::PATH)?, &status);
         let name = name.map(|name| (dir, name));
         let entry = self.tree.enter(route.clone(), &status, name);
-        let handle = self.add_handle(entry.inode, &route, file, reserved);
+        let handle = self.add_handle(
+            entry.inode,
+            &route,
+            (file, flags & OFlags::ACCMODE),
+            reserved,
+        );
         let mut options = OpenOptions::KEEP_CACHE;
         options.set(OpenOptions::NOFLUSH, !route.export.needs_flush);
         Ok((entry, handle, options))
+    }
+
+    /// A lookup that fails with `ESTALE` if the directory is no longer where the guest found it.
+    pub fn lookup_in_place(&self, dir: u64, name: &CStr) -> io::Result<Entry> {
+        match self.tree.has_moved(dir) {
+            true => Err(Errno::STALE.into()),
+            false => self.tree.lookup(dir, name),
+        }
+    }
+
+    /// Reads or changes the flags of an open file or directory.
+    pub fn ioctl(
+        &self,
+        node: u64,
+        handle: u64,
+        command: libc::Ioctl,
+        argument: &mut [u8; flags::SIZE],
+    ) -> io::Result<()> {
+        let handle = self.handles.get(node, handle)?;
+        if !flags::WRITING.contains(&command) {
+            return Ok(flags::call(&handle.file, command, argument)?);
+        }
+        let route = self.tree.most_writable(node)?;
+        let _restrained = (!route.export.may_set_immutable)
+            .then(|| drop_effective_cap("LINUX_IMMUTABLE"))
+            .transpose()?;
+        Ok(flags::call(
+            reopen(&route, OFlags::RDONLY)?,
+            command,
+            argument,
+        )?)
     }
 
     fn remove(&self, dir: u64, name: &CStr, flags: AtFlags) -> io::Result<()> {

@@ -3,6 +3,7 @@
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::ffi::CStr;
 use std::fs::File;
@@ -11,12 +12,12 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
-use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
-use squeezy_protocol::guest::Share;
+use squeezy_protocol::guest::{MAY_SET_IMMUTABLE, Share};
 use virtiofsd::filesystem::Entry;
 use virtiofsd::fuse::{ATTR_SUBMOUNT, ROOT_ID};
 
@@ -30,6 +31,8 @@ use crate::nodes::{Nodes, Plan};
 const ATTR_SHARED_SB: u32 = 1 << 17;
 /// The number that the share's root has as an export. The supervisor's start at 1.
 const ROOT_EXPORT: u64 = 0;
+/// A volume's file that is not in use loses its descriptor after one or two of these.
+const AGING_PERIOD: Duration = Duration::from_secs(3);
 const PATH_ONLY: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW);
 
 /// Refuses a name that is not that of one entry in a directory.
@@ -60,7 +63,7 @@ impl Tree {
     pub fn new(path: impl AsRef<Path>, share: Share, budget: Arc<Budget>) -> io::Result<Self> {
         let fd = rustix::fs::open(path.as_ref(), PATH_ONLY, Mode::empty())?;
         let status = Status::of(&fd)?;
-        let root = Export::new(ROOT_EXPORT, &fd, budget.clone())?.adopt(fd, &status);
+        let root = Export::new(ROOT_EXPORT, &fd, budget.clone(), false)?.adopt(fd, &status);
         Ok(Self {
             share,
             nodes: Nodes::new(root.clone(), &status, budget.cached).into(),
@@ -142,6 +145,37 @@ impl Tree {
         })
     }
 
+    /// The same, through an export that may set a file immutable if any that leads to it may.
+    pub fn most_writable(&self, id: u64) -> io::Result<Arc<Route>> {
+        let best = self.route(id, |route| {
+            route.is_writable && route.export.may_set_immutable
+        });
+        best.and_then(Result::ok)
+            .map_or_else(|| self.writable(id), Ok)
+    }
+
+    /// Whether a directory, or one above it, has lost the name by which the guest found it.
+    pub fn has_moved(&self, mut id: u64) -> bool {
+        // Renames on the host can leave the names in a circle.
+        let mut seen = BTreeSet::new();
+        while seen.insert(id) {
+            let place = self.nodes().place_of(id);
+            let Some((dir, name)) = place else {
+                return false;
+            };
+            // The export that led to that directory may have gone.
+            let Ok(route) = self.readable(dir) else {
+                return !self.nodes().is_export(id);
+            };
+            let is_it = |status| self.nodes().get(id).is_some_and(|node| node.is(&status));
+            if !Status::at(&route, &name).is_ok_and(is_it) {
+                return true;
+            }
+            id = dir;
+        }
+        true
+    }
+
     /// Descriptors of two nodes through one export, as a link or a rename needs.
     pub fn writable_pair(&self, one: u64, other: u64) -> io::Result<(Arc<Route>, Arc<Route>)> {
         let pair = (self.writable(one)?, self.writable(other)?);
@@ -198,7 +232,12 @@ impl Tree {
             .nodes()
             .root_of(number)
             .map(|(_, root)| root.export.clone());
-        let export = known.map_or_else(|| Export::new(number, &fd, self.budget.clone()), Ok)?;
+        let new = || {
+            let mark = format!("{number}{MAY_SET_IMMUTABLE}");
+            let is_marked = rustix::fs::statat(&self.root, mark, AtFlags::empty()).is_ok();
+            Export::new(number, &fd, self.budget.clone(), is_marked)
+        };
+        let export = known.map_or_else(new, Ok)?;
         let root = export.adopt(fd, &status);
         let attr = status.for_guest(&root);
         let mut entry = Entry {
@@ -221,9 +260,9 @@ impl Tree {
     /// and gets a superblock that goes with it.
     fn make_submount(&self, entry: &mut Entry, status: &Status) {
         entry.attr.flags |= ATTR_SUBMOUNT;
+        entry.attr.rdev = status.identity().device;
         if self.share == Share::Volumes || status.kind() != FileType::Directory {
             entry.attr.flags |= ATTR_SHARED_SB;
-            entry.attr.rdev = status.identity().device;
         }
     }
 
@@ -272,13 +311,25 @@ impl Tree {
         }
     }
 
-    /// Lets go of each export as the supervisor unmounts it, whatever the guest still holds.
-    pub fn follow_withdrawals(&self, mount_table: &File) -> io::Result<Infallible> {
+    /// Lets go of each export as the supervisor unmounts it, whatever the guest still holds, and of
+    /// the files of volumes as they fall out of use.
+    pub fn keep_letting_go(&self, mount_table: &File) -> io::Result<Infallible> {
         let epoll = Epoll::new(EpollCreateFlags::empty())?;
         let changes = EpollFlags::EPOLLPRI | EpollFlags::EPOLLET;
         epoll.add(mount_table, EpollEvent::new(changes, 0))?;
+        let mut aged = Instant::now();
         loop {
-            match epoll.wait(&mut [EpollEvent::empty()], EpollTimeout::NONE) {
+            let mut timeout = EpollTimeout::NONE;
+            if self.share == Share::Volumes {
+                if aged.elapsed() >= AGING_PERIOD {
+                    self.nodes().age();
+                    aged = Instant::now();
+                }
+                let left = AGING_PERIOD.saturating_sub(aged.elapsed()) + Duration::from_millis(1);
+                timeout = left.try_into().map_err(io::Error::other)?;
+            }
+            match epoll.wait(&mut [EpollEvent::empty()], timeout) {
+                Ok(0) => {}
                 Ok(_) | Err(nix::errno::Errno::EINTR) => self.drop_withdrawn(),
                 Err(error) => return Err(error.into()),
             }

@@ -92,3 +92,30 @@ fn a_node_goes_when_each_lookup_has_been_forgotten() {
     tree.nodes().forget(node, 1);
     assert_eq!(error_of(tree.readable(node)), Some(Errno::STALE));
 }
+
+#[test]
+fn a_file_that_is_not_in_use_loses_its_descriptor_at_the_second_aging() {
+    let (_dir, tree) = share();
+    let file = walk(&tree, "1/a/b/file");
+    let is_held_after_aging = || {
+        tree.nodes().age();
+        tree.nodes().held(file).is_some()
+    };
+    assert!(is_held_after_aging() && !is_held_after_aging());
+    let route = tree.readable(file).unwrap();
+    tree.nodes().opened(file, &route);
+    assert!(is_held_after_aging() && is_held_after_aging());
+}
+
+#[test]
+fn a_directory_has_moved_until_it_is_found_at_its_new_place() {
+    let (dir, tree) = share();
+    let inner = walk(&tree, "1/a/b");
+    assert!(!tree.has_moved(inner));
+    fs::rename(dir.path().join("1/a"), dir.path().join("1/old")).unwrap();
+    assert!(tree.has_moved(inner));
+    fs::create_dir_all(dir.path().join("1/a/b")).unwrap();
+    assert!(tree.has_moved(inner) && !tree.has_moved(walk(&tree, "1/a/b")));
+    assert_eq!(walk(&tree, "1/old/b"), inner);
+    assert!(!tree.has_moved(inner));
+}

@@ -4,14 +4,11 @@ use std::io;
 use std::os::fd::AsRawFd;
 
 use nix::errno::Errno;
-use rustix::fs::{FallocateFlags, fallocate, syncfs};
+use rustix::fs::syncfs;
 use rustix::mount::{FsPickFlags, fsconfig_reconfigure, fsconfig_set_flag, fspick};
 
 use super::Disk;
 use super::ext4::{self, GROUP_BYTES};
-
-/// A difference that is not worth a look at the bitmaps.
-const SLACK: u64 = 1 << 20;
 
 #[repr(C)]
 struct TrimRange {
@@ -22,21 +19,19 @@ struct TrimRange {
 
 nix::ioctl_readwrite!(fitrim, b'X', 121, TrimRange);
 
-/// Writes a disk out, punches its free blocks out of the host's file, and has the host allocate
-/// those that `fallocate` has only promised.
+/// Writes a disk out, and punches its free blocks out of the host's file.
 ///
 /// ext4 skips a group if it has trimmed it and has since left all discards to the background. An
 /// unmount drops those, so the settling that `is_last` trims every group.
 pub fn settle(disk: &Disk, is_last: bool) -> io::Result<()> {
     syncfs(&disk.dir)?;
     // To trim the others, ext4 would have to make a bitmap for each.
-    let groups = ext4::groups_in_use(disk.device.file())?;
-    for group in &groups {
+    for start in ext4::groups_in_use(disk.device.file())? {
         if is_last {
             disk.tune("last_trim_minblks", u32::MAX.into())?;
         }
         let mut range = TrimRange {
-            start: group.start(),
+            start,
             len: GROUP_BYTES,
             least_len: 0,
         };
@@ -46,18 +41,6 @@ pub fn settle(disk: &Disk, is_last: bool) -> io::Result<()> {
             Err(Errno::EOPNOTSUPP) => return Ok(()),
             trimmed => trimmed?,
         };
-    }
-    if disk.unstored(disk.usage()?)? > SLACK {
-        for group in &groups {
-            for range in group.data(disk.device.file())? {
-                fallocate(
-                    &disk.file,
-                    FallocateFlags::KEEP_SIZE,
-                    range.start,
-                    range.end - range.start,
-                )?;
-            }
-        }
     }
     Ok(())
 }

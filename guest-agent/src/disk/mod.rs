@@ -13,7 +13,6 @@ use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
-use rustix::fs::{AtFlags, StatxFlags, statx};
 use squeezy_logging::{log_failure, root};
 use squeezy_protocol::Size;
 use squeezy_protocol::agent::ScratchDisk;
@@ -25,8 +24,10 @@ use crate::{boot, shares};
 
 /// How long a disk's last user gets to let go of it.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
-/// These leave out work that a new, sparse disk does not need.
-const OPTIONS: &str = "noblock_validity,noinit_itable,no_prefetch_block_bitmaps";
+/// The first two have the host allocate a block before a write to it is accepted. The others leave
+/// out work that a new, sparse disk does not need.
+const OPTIONS: &str =
+    "provision,nodelalloc,noblock_validity,noinit_itable,no_prefetch_block_bitmaps";
 
 /// How the disks for one purpose are made and mounted.
 struct Kind {
@@ -49,13 +50,6 @@ const EMPTY_DIR: Kind = Kind {
     options: "barrier",
 };
 
-/// Whether the kernel has what a disk needs.
-pub fn is_supported() -> bool {
-    ["/dev/loop-control", "/sys/fs/ext4"]
-        .iter()
-        .all(|path| fs::exists(path).unwrap_or(false))
-}
-
 /// A mounted disk. Dropping it writes everything to the host. The fields are dropped in order.
 pub struct Disk {
     mount: MountPoint,
@@ -64,7 +58,6 @@ pub struct Disk {
     /// The host's file. Its lock keeps any other VM, and this one, from mounting it twice.
     file: File,
     device: LoopDevice,
-    has_journal: bool,
 }
 
 impl Drop for Disk {
@@ -80,8 +73,6 @@ impl Drop for Disk {
 #[derive(Clone, Copy, Default, PartialEq)]
 struct Usage {
     free_blocks: u64,
-    /// The bytes of its files, their inodes and its journal.
-    used: u64,
     /// The sectors written to it so far, by which a file shows that came and went.
     written: u64,
 }
@@ -171,7 +162,6 @@ impl Disk {
             mount,
             file,
             device,
-            has_journal: kind.has_journal,
         });
         // ext4 would make the bitmaps of 32 groups at once, and keep them in memory.
         disk.tune("mb_prefetch", 1)
@@ -189,27 +179,10 @@ impl Disk {
     }
 
     fn usage(&self) -> std::io::Result<Usage> {
-        let fs = rustix::fs::fstatfs(&self.dir)?;
-        let data = (fs.f_blocks - fs.f_bfree) * u64::from(ext4::BLOCK);
-        let inodes = (fs.f_files - fs.f_ffree) * u64::from(ext4::INODE_BYTES);
         Ok(Usage {
-            free_blocks: fs.f_bfree,
-            used: data
-                + inodes
-                + if self.has_journal {
-                    ext4::JOURNAL_BYTES
-                } else {
-                    0
-                },
+            free_blocks: rustix::fs::fstatfs(&self.dir)?.f_bfree,
             written: self.device.sectors_written()?,
         })
-    }
-
-    /// About how many of the bytes in use the host has yet to find space for. This asks the host.
-    fn unstored(&self, usage: Usage) -> std::io::Result<u64> {
-        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
-        let stored = statx(&self.file, "", flags, StatxFlags::BLOCKS)?.stx_blocks * 512;
-        Ok(usage.used.saturating_sub(stored))
     }
 
     /// The directory that holds the container's files.

@@ -1,8 +1,7 @@
-//! Keeps the disks within the host's free space.
+//! Has each disk show the host's free space as its own, and give back what its files have freed.
 //!
-//! A disk is sparse, so ext4 would accept writes that the host has no room for, and lose them
-//! later. A thread for each of the host's file systems therefore has ext4 reserve all of a disk's
-//! free blocks but those that the host could store.
+//! A thread for each of the host's file systems has ext4 reserve all of a disk's free blocks but
+//! those that the host could store. No write depends on that: the kernel asks the host itself.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -20,12 +19,11 @@ use squeezy_protocol::Size;
 use super::ext4::BLOCK;
 use super::{Disk, Usage, holes};
 
-/// With less room than this, writers could use it up between two looks.
+/// With less room than this, what is freed goes back to the host at once.
 const LITTLE_ROOM: Size = Size::mib(4 << 10);
 /// What is left for bitmaps, which take space on the host and none in ext4.
 const MARGIN: Size = Size::mib(8);
 const LOOK_PERIOD: Duration = Duration::from_secs(1);
-const LOOK_PERIOD_WHEN_TIGHT: Duration = Duration::from_millis(200);
 /// How often a disk in use is settled.
 const SETTLE_PERIOD: Duration = Duration::from_secs(5);
 
@@ -83,15 +81,13 @@ impl Watched {
         Ok(())
     }
 
-    /// Reads how full the disk is. Returns whether that has changed.
-    fn look(&mut self, disk: &Disk) -> io::Result<bool> {
-        let (old, new) = (self.usage, disk.usage()?);
-        let has_changed = old != new;
-        self.usage = new;
-        if has_changed {
+    /// Reads how full the disk is.
+    fn look(&mut self, disk: &Disk) -> io::Result<()> {
+        let usage = disk.usage()?;
+        if std::mem::replace(&mut self.usage, usage) != usage {
             self.unsettled_since.get_or_insert_with(Instant::now);
         }
-        Ok(has_changed)
+        Ok(())
     }
 
     /// Lets the disk grow by `room` from where it was at the last look.
@@ -107,29 +103,10 @@ impl Watched {
     }
 }
 
-/// The disks on one of the host's file systems.
-struct Group {
-    /// Those that its thread has yet to pick up.
-    arrivals: Vec<Watched>,
-    /// What each disk may add, as of the last look.
-    share: Size,
-}
-
-/// The groups that have a thread, by the device of their file system.
-fn groups() -> MutexGuard<'static, BTreeMap<u64, Group>> {
-    static BY_DEVICE: Mutex<BTreeMap<u64, Group>> = Mutex::new(BTreeMap::new());
+/// The disks that a thread has yet to pick up, by the device of the file system that it watches.
+fn arrivals() -> MutexGuard<'static, BTreeMap<u64, Vec<Watched>>> {
+    static BY_DEVICE: Mutex<BTreeMap<u64, Vec<Watched>>> = Mutex::new(BTreeMap::new());
     BY_DEVICE.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// What each of several disks may add before the next look. Where room is short, that leaves
-/// enough for those that are being written and for two more that start meanwhile.
-fn share_of(room: Size, disks: usize, writers: usize) -> Size {
-    let parts = if room < LITTLE_ROOM {
-        disks.min(writers + 2)
-    } else {
-        1
-    };
-    Size::new(room.bytes() / parts.max(1) as u64)
 }
 
 /// Limits a new disk, and keeps doing so for as long as it lasts.
@@ -148,48 +125,28 @@ pub fn watch(disk: &Arc<Disk>) -> io::Result<()> {
         holes::discard_at_once(disk, true)?;
     }
     watched.look(disk)?;
-    let others = groups()
-        .get(&device)
-        .map(|group| share_of(group.share, 2, 0));
-    watched.allow(disk, others.unwrap_or(room))?;
-    let mut groups = groups();
-    if !groups.contains_key(&device) {
-        std::thread::Builder::new().spawn(move || keep_watching(device, is_tight))?;
+    watched.allow(disk, room)?;
+    let mut arrivals = arrivals();
+    if !arrivals.contains_key(&device) {
+        std::thread::Builder::new().spawn(move || keep_watching(device))?;
     }
-    let new = || Group {
-        arrivals: Vec::new(),
-        share: room,
-    };
-    groups
-        .entry(device)
-        .or_insert_with(new)
-        .arrivals
-        .push(watched);
+    arrivals.entry(device).or_default().push(watched);
     Ok(())
 }
 
-fn keep_watching(device: u64, mut is_tight: bool) {
+fn keep_watching(device: u64) {
     let (mut all, mut last_error) = (Vec::new(), None);
     loop {
-        std::thread::sleep(if is_tight {
-            LOOK_PERIOD_WHEN_TIGHT
-        } else {
-            LOOK_PERIOD
-        });
-        let mut groups = groups();
-        all.extend(
-            groups
-                .get_mut(&device)
-                .into_iter()
-                .flat_map(|group| group.arrivals.drain(..)),
-        );
+        std::thread::sleep(LOOK_PERIOD);
+        let mut arrivals = arrivals();
+        all.append(arrivals.entry(device).or_default());
         all.retain(|watched| watched.disk.strong_count() > 0);
         if all.is_empty() {
-            groups.remove(&device);
+            arrivals.remove(&device);
             return;
         }
-        drop(groups);
-        let error = look_at_all(device, &mut all, &mut is_tight).err();
+        drop(arrivals);
+        let error = look_at_all(&mut all).err();
         // The same error each second would fill the log.
         if let Some(error) = error
             .as_ref()
@@ -201,54 +158,22 @@ fn keep_watching(device: u64, mut is_tight: bool) {
     }
 }
 
-/// Does a step for each disk that is still there. One's failure stops no other.
-fn for_each(
-    all: &mut [Watched],
-    mut step: impl FnMut(&mut Watched, &Arc<Disk>) -> io::Result<()>,
-) -> io::Result<()> {
-    let mut outcome = Ok(());
-    for watched in all {
-        if let Some(disk) = watched.disk.upgrade() {
-            outcome = outcome.and(step(watched, &disk));
-        }
-    }
-    outcome
-}
-
-fn look_at_all(device: u64, all: &mut [Watched], is_tight: &mut bool) -> io::Result<()> {
-    let (mut writers, mut unstored) = (0, 0);
-    let looked = for_each(all, |watched, disk| {
-        writers += usize::from(watched.look(disk)?);
-        if watched.unsettled_since.is_some() || watched.settling.is_some() {
-            unstored += disk.unstored(watched.usage)?;
-        }
-        Ok(())
-    });
+/// One disk's failure stops no other.
+fn look_at_all(all: &mut [Watched]) -> io::Result<()> {
     let Some(any) = all.iter().find_map(|watched| watched.disk.upgrade()) else {
         return Ok(());
     };
-    let room = of_host(&any.file)?.room - Size::new(unstored);
+    let (room, mut outcome) = (of_host(&any.file)?.room, Ok(()));
     drop(any);
-    *is_tight = room < LITTLE_ROOM;
-    let share = share_of(room, all.len(), writers);
-    groups()
-        .entry(device)
-        .and_modify(|group| group.share = share);
-    let allowed = for_each(all, |watched, disk| watched.allow(disk, share));
-    let settled = for_each(all, |watched, disk| watched.settle_if_due(disk, *is_tight));
-    looked.and(allowed).and(settled)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn little_room_is_divided_so_that_the_writers_and_two_more_fit() {
-        let share = |room, disks, writers| share_of(Size::mib(room), disks, writers);
-        assert_eq!(share(120, 1, 1), Size::mib(120));
-        assert_eq!(share(120, 2, 0), Size::mib(60));
-        assert_eq!(share(120, 100, 4), Size::mib(20));
-        assert_eq!(share(9000, 100, 4), Size::mib(9000));
+    for watched in all {
+        if let Some(disk) = watched.disk.upgrade() {
+            let allowed = watched
+                .look(&disk)
+                .and_then(|()| watched.allow(&disk, room));
+            outcome = outcome
+                .and(allowed)
+                .and(watched.settle_if_due(&disk, room < LITTLE_ROOM));
+        }
     }
+    outcome
 }

@@ -9,7 +9,7 @@ use std::io::{self, ErrorKind};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use slog::warn;
-use squeezy_logging::root;
+use squeezy_logging::{log_failure, root};
 use squeezy_protocol::Size;
 use squeezy_protocol::agent::AddPodRequest;
 use squeezy_protocol::sysctl::{Scope, path, scope};
@@ -25,6 +25,8 @@ type Values = BTreeMap<String, String>;
 
 struct Sysctls {
     configured: Values,
+    /// What each of those was before the config set it.
+    replaced: Values,
     /// The latest default or value of the node's, so that none is written twice.
     suggested: Values,
     /// The guest's own value of each limit that the node may raise.
@@ -35,6 +37,7 @@ struct Sysctls {
 fn sysctls() -> MutexGuard<'static, Sysctls> {
     static ONLY: Mutex<Sysctls> = Mutex::new(Sysctls {
         configured: Values::new(),
+        replaced: Values::new(),
         suggested: Values::new(),
         floors: BTreeMap::new(),
     });
@@ -61,10 +64,29 @@ impl Sysctls {
     }
 
     fn floor(&mut self, name: &str) -> u64 {
-        *self
-            .floors
-            .entry(name.into())
-            .or_insert_with(|| number(name))
+        let replaced = self.replaced.get(name).and_then(|text| text.parse().ok());
+        let own = || replaced.unwrap_or_else(|| number(name));
+        *self.floors.entry(name.into()).or_insert_with(own)
+    }
+
+    /// Makes these the config's values, and gives any that it no longer has their old ones.
+    fn configure(&mut self, values: &Values) -> io::Result<()> {
+        let dropped = self
+            .replaced
+            .extract_if(.., |name, _| !values.contains_key(name));
+        let dropped = Values::from_iter(dropped);
+        // Some can be changed in one direction only.
+        if let Err(error) = file::write_all(&dropped, file::write) {
+            warn!(root(), "sysctl not restored"; "cause" => %error);
+        }
+        for name in values.keys() {
+            if let Ok(old) = fs::read_to_string(path(name)) {
+                self.replaced
+                    .entry(name.clone())
+                    .or_insert(old.trim_end().into());
+            }
+        }
+        file::write_all(values, file::write)
     }
 }
 
@@ -82,14 +104,18 @@ pub fn set_defaults() -> Result<()> {
     Ok(())
 }
 
-/// Sets the config's values. Each supervisor sends them again, unchanged.
+/// Sets the config's values, or none of them.
 pub fn configure(values: HashMap<String, String>) -> Result<()> {
-    let (mut sysctls, values) = (sysctls(), Values::from_iter(values));
-    if sysctls.configured != values {
-        let written = file::write_all(&values, file::write);
-        written.map_err(|error| Error::Invalid(format!("[vm.sysctls] {error}")))?;
-        sysctls.configured = values;
+    let (mut sysctls, new) = (sysctls(), Values::from_iter(values));
+    let old = sysctls.configured.clone();
+    if old == new {
+        return Ok(());
     }
+    if let Err(error) = sysctls.configure(&new) {
+        log_failure(&root(), sysctls.configure(&old));
+        return Err(Error::Invalid(format!("[vm.sysctls] {error}")));
+    }
+    sysctls.configured = new;
     Ok(())
 }
 

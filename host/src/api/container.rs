@@ -60,6 +60,9 @@ pub struct Export {
     /// The places below it where the host has a mount. The guest cannot change what those hide, or
     /// remove them, which would unmount the host's.
     pub mount_points: Vec<PathBuf>,
+    /// Whether the guest may change its files' flags "immutable" and "append only".
+    #[serde(default)]
+    pub may_set_immutable: bool,
 }
 
 impl Export {
@@ -70,6 +73,7 @@ impl Export {
             kind,
             read_only: kind == ExportKind::Layer,
             mount_points: Vec::new(),
+            may_set_immutable: false,
         }
     }
 }
@@ -139,6 +143,7 @@ impl From<Export> for wire::Export {
             path: wire::from_path(export.path),
             kind: kind.into(),
             read_only: export.read_only,
+            may_set_immutable: export.may_set_immutable,
             mount_id,
             mount_points: export
                 .mount_points
@@ -163,6 +168,7 @@ impl From<wire::Export> for Export {
             },
             read_only: export.read_only,
             mount_points: export.mount_points.into_iter().map(wire::to_path).collect(),
+            may_set_immutable: export.may_set_immutable,
         }
     }
 }

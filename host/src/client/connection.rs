@@ -10,7 +10,8 @@ use crate::VERSION;
 use crate::agent::context;
 use crate::api::watched_socket;
 use crate::api::wire::{JoinRequest, SupervisorClient};
-use crate::error::{Error, Result};
+use crate::config::VmPlan;
+use crate::error::{Context, Error, Result};
 use crate::state::VmDir;
 
 /// How many supervisors in a row may die before a client gives up.
@@ -33,10 +34,11 @@ impl Connection {
     }
 
     /// Makes it the lease of a new pod, and returns that pod's number.
-    pub async fn join(&self, name: &str) -> Result<u64> {
+    pub async fn join(&self, name: &str, plan: &VmPlan) -> Result<u64> {
         let request = JoinRequest {
             version: VERSION,
             name: name.into(),
+            plan: serde_json::to_vec(plan).context("describe the VM")?,
             ..Default::default()
         };
         Ok(answer(self.client.join(context(), &request).await)?.pod)

@@ -85,7 +85,7 @@ async fn join(identity: &Identity, terms: Terms, name: &str) -> Result<(VmDir, C
     for _ in 0..JOIN_ATTEMPTS {
         let (dir, stream) = VmDir::connect_or_start(identity, terms).await?;
         let connection = Connection::new(stream);
-        match agent::in_time(connection.join(name)).await? {
+        match agent::in_time(connection.join(name, &identity.plan)).await? {
             Err(symptom @ Error::Unavailable(_)) => error = dir.explain(symptom),
             joined => return Ok((dir, connection, joined?)),
         }

@@ -8,6 +8,8 @@ use procfs::{CpuInfo, Current};
 use super::{Error, Result, failed};
 
 const DEVICE: &str = "/dev/kvm";
+pub const HOW_TO_EMULATE: &str = "To run without KVM, slowly and with no security boundary, set \
+    accelerator = \"emulation\" under [vm] in Squeezy's config (/etc/squeezy/config.toml)";
 
 /// KVM, as a user other than root can open it.
 #[derive(Debug, PartialEq)]

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize, Serializer};
 pub use squeezy_cgroup::Driver as CgroupDriver;
 use squeezy_protocol::Size;
 
-pub use kvm::Kvm;
+pub use kvm::{HOW_TO_EMULATE, Kvm};
 pub use plan::{SleepPlan, VmPlan, payer_program};
 use pools::Pattern;
 pub use sysctls::Sysctls;
@@ -107,10 +107,11 @@ impl Vm {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 enum Accelerator {
     Auto,
+    #[default]
     Kvm,
     Emulation,
 }
@@ -165,9 +166,9 @@ impl Config {
 
     /// For each key, the pool's own table goes first, then its namespace's, then `[vm]`.
     fn vm_of(&self, tenant: &str) -> Vm {
-        // A `*` sorts before any name.
-        let tables = self.pools.iter().filter(|(name, _)| name.matches(tenant));
-        tables.fold(self.vm.clone(), |vm, (_, pool)| pool.vm.clone().or(vm))
+        let mut tables = Vec::from_iter(self.pools.iter().filter(|(name, _)| name.matches(tenant)));
+        tables.sort_by_key(|(name, _)| name.as_str() == tenant);
+        (tables.into_iter()).fold(self.vm.clone(), |vm, (_, pool)| pool.vm.clone().or(vm))
     }
 
     /// The settings for a VM of this tenant's.
@@ -194,6 +195,11 @@ impl Config {
             }
         }
         Ok(plans)
+    }
+
+    /// Whether any pool's pods are refused on a host without KVM.
+    pub fn needs_kvm(&self) -> bool {
+        (self.all_vms()).any(|vm| vm.accelerator.unwrap_or_default() == Accelerator::Kvm)
     }
 
     /// Whether every pool is set to emulate, so that none would do so for lack of KVM.
@@ -266,6 +272,8 @@ mod tests {
         assert_eq!(of("k8s.io/batch"), (3, 2));
         assert_eq!(of("k8s.io/web"), (2, 2));
         assert_eq!(of("default"), (1, 1));
+        let config = parse(b"pools = { a.vm.cpus = 1, 'a/*'.vm.cpus = 2 }").unwrap();
+        assert_eq!(config.plan("a").unwrap().cpus, 1);
     }
 
     #[test]

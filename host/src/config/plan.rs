@@ -97,6 +97,20 @@ impl VmPlan {
         })
     }
 
+    /// The same, with those of the other's settings that need no boot.
+    pub fn tuned_like(mut self, other: &Self) -> Self {
+        if let Some((ours, theirs)) = self.sleep.as_mut().zip(other.sleep.as_ref()) {
+            ours.after = theirs.after;
+        }
+        Self {
+            cache_seconds: other.cache_seconds,
+            idle: other.idle,
+            timeout: other.timeout,
+            sysctls: other.sysctls.clone(),
+            ..self
+        }
+    }
+
     /// How many processes and threads a pod may have. Each takes up to about 50 KiB of kernel
     /// memory, so a pod with no limit forks until it has a fifth of the VM.
     pub fn pod_tasks(&self) -> u64 {
@@ -130,7 +144,7 @@ pub(super) fn complete(vm: &Vm) -> Result<Vm> {
         sleep_directory: Some(sleep_directory(vm)),
         timeout_seconds: (vm.timeout_seconds).or(NonZeroU32::new(DEFAULT_TIMEOUT_SECONDS)),
         cgroup_driver: Some(plan.cgroup_driver),
-        accelerator: vm.accelerator.or(Some(Accelerator::Auto)),
+        accelerator: Some(vm.accelerator.unwrap_or_default()),
         vmm: Some(plan.vmm_kind),
         qemu: Some(program(vm, VmmKind::Qemu)),
         cloud_hypervisor: Some(program(vm, VmmKind::CloudHypervisor)),
@@ -242,12 +256,10 @@ pub(super) fn cpus(vm: &Vm, pods: Option<&Path>) -> Result<usize> {
 
 fn emulated(vm: &Vm) -> Result<bool> {
     let can_emulate = vm.vmm.unwrap_or_default() == VmmKind::Qemu;
-    match vm.accelerator.unwrap_or(Accelerator::Auto) {
-        // With another VMM, the boot says what the host lacks.
+    match vm.accelerator.unwrap_or_default() {
+        // The boot says what the host lacks.
+        Accelerator::Kvm => Ok(false),
         Accelerator::Auto => Ok(can_emulate && Kvm::find().is_err()),
-        Accelerator::Kvm => Kvm::find()
-            .map_err(failed("[vm] accelerator is kvm"))
-            .map(|_| false),
         Accelerator::Emulation if can_emulate => Ok(true),
         Accelerator::Emulation => Err(Error(
             "[vm] accelerator is emulation, which only [vm] vmm = \"qemu\" can do".into(),

@@ -4,6 +4,7 @@ mod failures;
 mod lock;
 mod log;
 mod pools;
+mod read_only;
 mod records;
 mod spares;
 mod spawn;
@@ -14,7 +15,7 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use nix::mount::{MntFlags, umount2};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use squeezy_protocol::guest::Share;
 
 pub use self::failures::CAUSE;
@@ -22,6 +23,7 @@ pub use self::pools::Terms;
 pub use self::records::pod_record;
 pub use self::spares::{SPARES_ARGUMENT, SpareOrder};
 pub use self::spawn::{SUPERVISOR_ARGUMENT, set_supervisor_program};
+use crate::config::VmPlan;
 use crate::error::{Context, Result};
 use crate::{Identity, Pool};
 
@@ -39,7 +41,7 @@ pub const SUPERVISOR_LOG: &str = "supervisor.log";
 pub const NURSERY: &str = "vmm";
 
 /// The part of an [`Identity`] that is the same in every version.
-#[derive(Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub struct Header {
     pub version: u32,
     pub pool: Pool,
@@ -96,9 +98,17 @@ impl VmDir {
             .context(IDENTITY)
     }
 
+    /// Records the settings that the VM has by now.
+    pub fn save_plan(&self, plan: VmPlan) -> Result<()> {
+        let mut identity = self.identity()?;
+        identity.plan = plan;
+        self.save(IDENTITY, &identity)
+    }
+
     /// Removes the directory. This never goes into a share: below those are users' own files.
     fn remove(&self) -> Result<()> {
         let doing = format!("remove {}", self.0.display());
+        self.unpublish().context(&doing)?;
         for share in Share::ALL {
             // A boot may have failed before it made them. If one stays, the removal below fails.
             let path = self.file(share.tag());

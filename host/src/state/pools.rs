@@ -17,7 +17,7 @@ use squeezy_logging::{log_failure, root};
 use tokio::net::UnixStream;
 
 use super::lock::Lock;
-use super::{IDENTITY, SOCKET, STATE_DIR, VMS_DIR, VmDir, spares, spawn};
+use super::{IDENTITY, SOCKET, STATE_DIR, VMS_DIR, VmDir, read_only, spares, spawn};
 use crate::error::{Context, Error, Result};
 use crate::{Identity, Pool, VERSION};
 
@@ -40,7 +40,9 @@ fn vms_dir() -> PathBuf {
 
 /// The path of the link to the VM that pods with this identity join.
 fn link_of(identity: &Identity) -> Result<PathBuf> {
-    let json = serde_json::to_vec(identity).context("describe the VM")?;
+    let mut identity = identity.clone();
+    identity.config = None;
+    let json = serde_json::to_vec(&identity).context("describe the VM")?;
     Ok(pools_dir().join(&format!("{:x}", Sha256::digest(json))[..32]))
 }
 
@@ -55,7 +57,8 @@ pub(super) async fn lock() -> Result<Lock> {
     private.recursive(true).mode(0o700);
     let made = private
         .create(vms_dir())
-        .and_then(|()| private.create(pools_dir()));
+        .and_then(|()| private.create(pools_dir()))
+        .and_then(|()| private.create(read_only::dir()));
     made.context(format_args!("make {STATE_DIR}"))?;
     Lock::take(&pools_dir(), LOCK_TIMEOUT).await
 }
@@ -76,13 +79,25 @@ fn require_place(pool: &Pool, most: usize, _: &Lock) -> Result<()> {
     )))
 }
 
+/// Moves to `link` the pool's VM from before an edit of the config, if that edit needs no boot.
+fn relink(identity: &Identity, link: &Path, _: &Lock) -> Result<Option<VmDir>> {
+    let mut vms = VmDir::live().context("list the VMs")?;
+    vms.retain(|vm| vm.identity().is_ok_and(|its| its.can_become(identity)));
+    let Some((old, vm)) = vms.into_iter().find_map(|vm| Some((vm.link()?, vm))) else {
+        return Ok(None);
+    };
+    fs::rename(old, link).context("link the pool to its VM")?;
+    Ok(Some(vm))
+}
+
 impl VmDir {
-    /// Connects to the supervisor of the VM with this identity. If there is none, takes a spare
-    /// or starts one.
+    /// Connects to the supervisor of the VM that has this identity or can take it on. If there is
+    /// none, takes a spare or starts one.
     pub async fn connect_or_start(identity: &Identity, terms: Terms) -> Result<(Self, UnixStream)> {
         let link = link_of(identity)?;
         let lock = lock().await?;
-        if let Ok(dir) = fs::read_link(&link).map(Self) {
+        let linked = fs::read_link(&link).map(|dir| Ok(Some(Self(dir))));
+        if let Some(dir) = linked.unwrap_or_else(|_| relink(identity, &link, &lock))? {
             match dir.connect_or_replace(&lock).await? {
                 Some(stream) => return Ok((dir, stream)),
                 None => fs::remove_file(&link).context("remove a dead VM's link")?,

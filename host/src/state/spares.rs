@@ -74,6 +74,7 @@ impl Origin {
 fn fitting(identity: &Identity, _: &Lock) -> Result<Vec<VmDir>> {
     let mut wanted = identity.clone();
     wanted.pool = Pool::SPARE;
+    wanted.config = None;
     let mut spares = VmDir::live().context("list the VMs")?;
     spares.retain(|vm| vm.identity().is_ok_and(|its| its == wanted) && vm.is_in_pool());
     spares.retain(|vm| !vm.is_outdated());
@@ -87,6 +88,7 @@ pub(super) fn take(identity: &Identity, link: &Path, lock: &Lock) -> Result<Opti
         return Ok(None);
     };
     vm.save(IDENTITY, identity)?;
+    vm.publish()?;
     fs::rename(pools::link_of_spare(&vm), link).context("link the pool to a spare")?;
     info!(vm.logger(), "spare taken"; "pool" => identity.pool.to_string());
     Ok(Some(vm))

@@ -6,15 +6,15 @@ use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::fs;
 use std::io::{self, ErrorKind};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 use squeezy_logging::{log_failure, root};
 use squeezy_protocol::Size;
 
-use super::STATE_DIR;
 use super::lock::Lock;
+use super::{STATE_DIR, read_only};
 use crate::VERSION;
 use crate::error::Context;
 
@@ -83,13 +83,13 @@ impl Histogram {
 }
 
 impl Tally {
-    fn path(version: u32) -> PathBuf {
-        Path::new(STATE_DIR).join(format!("tally-{version}.json"))
+    fn name(version: u32) -> String {
+        format!("tally-{version}.json")
     }
 
     /// A damaged file counts as empty, which Prometheus takes for a counter's reset.
     fn of_version(version: u32) -> io::Result<Self> {
-        match fs::read(Self::path(version)) {
+        match fs::read(Path::new(STATE_DIR).join(Self::name(version))) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Self::default()),
             json => Ok(serde_json::from_slice(&json?).unwrap_or_default()),
         }
@@ -132,12 +132,17 @@ impl Tally {
 pub async fn tally(change: impl FnOnce(&mut Tally)) {
     let changed = async {
         let _lock = Lock::take(Path::new(STATE_DIR), LOCK_TIMEOUT).await?;
-        let (path, doing) = (Tally::path(VERSION), "update the tally");
+        let doing = "update the tally";
         let mut tally = Tally::of_version(VERSION).context(doing)?;
         change(&mut tally);
-        let new = path.with_extension("new");
-        fs::write(&new, serde_json::to_vec(&tally).context(doing)?).context(doing)?;
-        fs::rename(new, path).context(doing)
+        let json = serde_json::to_vec(&tally).context(doing)?;
+        let replace = |dir: &Path| {
+            let path = dir.join(Tally::name(VERSION));
+            let new = path.with_extension("new");
+            fs::write(&new, &json).and_then(|()| fs::rename(new, path))
+        };
+        let replaced = replace(Path::new(STATE_DIR)).and_then(|()| replace(&read_only::dir()));
+        replaced.context(doing)
     };
     log_failure(&root(), changed.await);
 }

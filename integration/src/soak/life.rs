@@ -83,7 +83,7 @@ pub fn live(node: &Node, id: &str, worker: u8, kind: usize, rng: &mut Rng) -> Re
         }
         _ => {
             run.detach(&["workload", &format!("touch {mib}"), "pause"])?;
-            host::signal(node.tasks()?.get(id)?.pid, Signal::SIGKILL)
+            host::signal(node.tasks()?.shim(id)?, Signal::SIGKILL)
         }
     }
 }

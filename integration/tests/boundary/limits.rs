@@ -49,9 +49,10 @@ fn of_a_vm() -> Result<()> {
         anyhow::ensure!(node.vm()?.pods == 1);
         Ok(())
     })?;
+    let plan = VmDir::at(host::vm_dirs().remove(0)).identity()?.plan;
     exhaust(&node, PODS, 1, async |stream| {
         let lease = Connection::new(stream);
-        lease.join("filler").await?;
+        lease.join("filler", &plan).await?;
         Ok(lease)
     })?;
     neighbour.ask("verify")?;

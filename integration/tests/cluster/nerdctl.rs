@@ -5,11 +5,17 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
+use squeezy_integration::packages::Mounts;
 use squeezy_integration::{
-    Containerd, IMAGE, Node, Output, RUNTIME, Session, Size, built, eventually, http, on_host,
+    Containerd, IMAGE, Node, Output, RUNTIME, Session, Size, built, eventually, http, installer,
+    on_host,
 };
 
-struct Shell(Node);
+struct Shell {
+    /// nerdctl names no config, so Squeezy reads the default one.
+    _config: Mounts,
+    node: Node,
+}
 
 impl Shell {
     fn start() -> Result<Self> {
@@ -24,11 +30,12 @@ impl Shell {
         fs::write(node.path("nerdctl.toml"), config)?;
         fs::write(node.path("sudo"), "#!/bin/sh\nexec \"$@\"\n")?;
         fs::set_permissions(node.path("sudo"), fs::Permissions::from_mode(0o755))?;
-        Ok(Self(node))
+        let _config = installer::ask_for_emulation(&node)?;
+        Ok(Self { _config, node })
     }
 
     fn environment(&self) -> Result<String> {
-        let (programs, dir) = (built("go/nerdctl")?, self.0.path(""));
+        let (programs, dir) = (built("go/nerdctl")?, self.node.path(""));
         Ok(format!(
             "export PATH={programs:?}:{dir:?}:$PATH NERDCTL_TOML={dir:?}/nerdctl.toml; cd {dir:?}\n"
         ))
@@ -66,17 +73,17 @@ impl Shell {
 #[test]
 fn the_manuals_page_works() -> Result<()> {
     let shell = Shell::start()?;
-    crate::import_busybox(&shell.0, "default")?;
+    crate::import_busybox(&shell.node, "default")?;
     let seen = crate::follow("docs/nerdctl.md", &shell.environment()?)?;
     assert!(seen.contains("6.12.") && seen.contains("Hello"), "{seen}");
-    shell.0.wait_until_empty()
+    shell.node.wait_until_empty()
 }
 
 #[test]
 fn each_flag_of_run_applies() -> Result<()> {
     let shell = Shell::start()?;
-    fs::create_dir(shell.0.path("dir"))?;
-    fs::write(shell.0.path("dir/file"), "shared")?;
+    fs::create_dir(shell.node.path("dir"))?;
+    fs::write(shell.node.path("dir/file"), "shared")?;
     for (flags, script, expected) in [
         ("-m 64m", "cat /sys/fs/cgroup/memory.max", "67108864"),
         ("--cpus 0.5", "cat /sys/fs/cgroup/cpu.max", "50000 100000"),
@@ -103,7 +110,7 @@ fn each_flag_of_run_applies() -> Result<()> {
     let killed = shell.try_nerdctl("run --rm -m 32m IMAGE workload 'touch 64'")?;
     assert_eq!(killed.code, 137);
     assert_eq!(shell.nerdctl("ps -aq")?, "");
-    shell.0.wait_until_empty()
+    shell.node.wait_until_empty()
 }
 
 #[test]
@@ -118,7 +125,7 @@ fn a_terminal_is_interactive() -> Result<()> {
     assert!(line.trim_end().ends_with("/dev/pts/0"), "{line:?}");
     session.send("7")?;
     assert_eq!(session.wait()?, 7);
-    shell.0.wait_until_empty()
+    shell.node.wait_until_empty()
 }
 
 #[test]
@@ -140,7 +147,7 @@ fn a_detached_container_takes_every_command() -> Result<()> {
 
     shell.nerdctl("update -m 256m web")?;
     shell.nerdctl("exec web workload 'touch 128'")?;
-    assert_eq!(shell.0.vm()?.containers[0].limit, Some(Size::mib(256)));
+    assert_eq!(shell.node.vm()?.containers[0].limit, Some(Size::mib(256)));
     shell.nerdctl("pause web")?;
     shell.wait_for("ps -a", "Paused")?;
     shell.nerdctl("unpause web")?;
@@ -158,7 +165,7 @@ fn a_detached_container_takes_every_command() -> Result<()> {
     assert_eq!(page()?, "page");
     assert_eq!(shell.nerdctl("exec web cat /made")?, "mine");
     shell.nerdctl("rm -f web")?;
-    shell.0.wait_until_empty()
+    shell.node.wait_until_empty()
 }
 
 #[test]
@@ -170,14 +177,14 @@ fn a_container_is_restarted() -> Result<()> {
     ))?;
     shell.wait_for("logs app", "2")?;
     shell.nerdctl("rm -f app")?;
-    shell.0.wait_until_empty()
+    shell.node.wait_until_empty()
 }
 
 #[test]
 fn cp_works_or_fails_and_never_touches_the_host() -> Result<()> {
     let shell = Shell::start()?;
-    let target = shell.0.path("target");
-    fs::write(shell.0.path("file"), "copied")?;
+    let target = shell.node.path("target");
+    fs::write(shell.node.path("file"), "copied")?;
     shell.nerdctl("run -d --name app -v named:/v IMAGE")?;
     for args in [
         &format!("file app:{}", target.display()),
@@ -187,13 +194,13 @@ fn cp_works_or_fails_and_never_touches_the_host() -> Result<()> {
     ] {
         assert_ne!(shell.try_nerdctl(&format!("cp {args}"))?.code, 0, "{args}");
     }
-    assert!(!target.exists() && !shell.0.path("out").is_file() && !fs::exists("/file")?);
+    assert!(!target.exists() && !shell.node.path("out").is_file() && !fs::exists("/file")?);
 
     shell.nerdctl("cp file app:/v/file")?;
     assert_eq!(shell.nerdctl("exec app cat /v/file")?, "copied");
     shell.nerdctl("stop -t 0 app")?;
     shell.nerdctl("cp app:/etc/group group")?;
-    assert!(fs::read_to_string(shell.0.path("group"))?.contains("user:x:1000"));
+    assert!(fs::read_to_string(shell.node.path("group"))?.contains("user:x:1000"));
     shell.nerdctl("rm app").map(drop)
 }
 
@@ -209,13 +216,13 @@ fn composes_services_find_each_other_by_name() -> Result<()> {
     };
     let services = serde_json::json!({"a": service("a", "b"), "b": service("b", "a")});
     fs::write(
-        shell.0.path("compose.yaml"),
+        shell.node.path("compose.yaml"),
         format!("name: pair\nservices: {services}"),
     )?;
     shell.nerdctl("compose up -d")?;
     shell.wait_for("compose logs a", "I am b")?;
     shell.wait_for("compose logs b", "I am a")?;
-    assert_eq!(shell.0.vm()?.pods, 2);
+    assert_eq!(shell.node.vm()?.pods, 2);
     shell.nerdctl("compose down")?;
-    shell.0.wait_until_empty()
+    shell.node.wait_until_empty()
 }

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use squeezy_integration::cluster::{Cluster, NODE_NAME};
-use squeezy_integration::{Size, TIMEOUT, built, eventually, host, http, source, within};
+use squeezy_integration::{Size, TIMEOUT, built, eventually, host, http, on_host, source, within};
 
 use crate::kubectl::{cluster, container, wait_for, with_runtime_class};
 
@@ -181,7 +181,38 @@ fn the_endpoints_show_a_pod_and_describe_says_why_its_vm_died() -> Result<()> {
     }
     cluster.kubectl(&format!("apply -f {:?}", source("deploy/metrics.yaml")?))?;
     let exporter = "pod -n kube-system -l app=squeezy-metrics";
-    let text = within(TIMEOUT, || http::get(address(exporter, 9464)?, "/metrics"))?;
+    let scrape = |token: &str| {
+        let (url, header) = (
+            address(exporter, 9464)?,
+            format!("Authorization: Bearer {token}"),
+        );
+        on_host(&format!(
+            "curl -sSk --noproxy '*' -w %{{http_code}} -H '{header}' https://{url}/metrics"
+        ))
+    };
+    cluster.kubectl("create serviceaccount scraper")?;
+    let token = cluster.kubectl("create token scraper")?;
+    assert!(within(TIMEOUT, || scrape(&token))?.ends_with("/metrics.\n403"));
+    for stranger in ["", "guessed"] {
+        assert!(scrape(stranger)?.ends_with("accepts.\n401"));
+    }
+    assert!(http::get(address(exporter, 9464)?, "/metrics").is_err());
+    cluster.kubectl("create clusterrolebinding scraper --clusterrole squeezy-metrics-reader --serviceaccount default:scraper")?;
+    let text = eventually(|| {
+        Ok(scrape(&token)?
+            .strip_suffix("200")
+            .context("refused")?
+            .to_owned())
+    })?;
+    let stop =
+        "exec -n kube-system daemonset/squeezy-metrics -- /payload/bin/squeezy stop --force --all";
+    assert!(
+        cluster
+            .kubectl(stop)
+            .unwrap_err()
+            .to_string()
+            .contains("read-only")
+    );
     let app = ["container=\"app\"", "namespace=\"default\"", "pod=\"web\""];
     assert!(
         is_held(sum(&text, "container_memory_working_set_bytes", &app)),

@@ -34,7 +34,7 @@ fn a_killed_shim_takes_only_its_pod() -> Result<()> {
         node.ctr(&["container", "label", "victim", "a=b"])?;
         events.line_within(std::time::Duration::from_millis(200))
     })?;
-    host::signal(node.tasks()?.get("victim")?.pid, Signal::SIGKILL)?;
+    host::signal(node.tasks()?.shim("victim")?, Signal::SIGKILL)?;
     let mut event = String::new();
     while !event.contains("/tasks/exit") {
         event = events.line()?;
@@ -136,10 +136,7 @@ fn what_happens_with_no_supervisor_is_reconciled() -> Result<()> {
     node.run("orphan").kept_workload()?.ask("touch 32")?;
 
     // While its shim is stopped, nobody replaces the supervisor.
-    let (shim, orphan) = (
-        node.tasks()?.get("ends")?.pid,
-        node.tasks()?.get("orphan")?.pid,
-    );
+    let (shim, orphan) = (node.tasks()?.shim("ends")?, node.tasks()?.shim("orphan")?);
     let supervisor = node.vm()?.supervisor_pid;
     host::signal(shim, Signal::SIGSTOP)?;
     host::signal(orphan, Signal::SIGSTOP)?;

@@ -7,7 +7,7 @@ use nix::sys::signal::Signal;
 use squeezy_integration::cri::{Container, Cri};
 use squeezy_integration::{Output, Size, eventually, host, on_host};
 
-use crate::IDLE;
+use crate::{IDLE, small_disk};
 
 /// What containerd tells the kubelet of a container's writable layer, in MiB.
 fn usage(cri: &Cri, container: &Container) -> Result<u64> {
@@ -130,6 +130,51 @@ fn a_full_host_gives_enospc_and_loses_nothing() -> Result<()> {
 }
 
 #[test]
+fn what_was_written_lasts_when_another_program_fills_the_host() -> Result<()> {
+    let cri = Cri::start()?;
+    cri.node.set_config("vm.scratch_disk = 'all'")?;
+    let name = "root/io.containerd.snapshotter.v1.overlayfs/snapshots";
+    let old = cri.node.path("old");
+    fs::rename(cri.node.path(name), &old)?;
+    let snapshots = small_disk(&cri.node, name, 128)?;
+    on_host(&format!("cp -a {old:?}/. {snapshots:?}"))?;
+    let pod = cri.pod("pod").run()?;
+    on_host(&format!(
+        "mount --mkdir -t tmpfs -o size=64m none {:?}",
+        pod.path("volumes")
+    ))?;
+    let volume = pod.volume("empty-dir", "v")?;
+    let container = pod.container("app", IDLE).mount(&volume, "/v").start()?;
+    container.sh("head -c 2000000 /dev/urandom >/dev/shm/piece")?;
+    for (top, host) in [("/tmp", snapshots), ("/v", pod.path("volumes"))] {
+        // Each step is noted once it has succeeded.
+        let write = |numbers: &str| {
+            container.sh(&format!(
+                "cd {top}; for n in $(seq {numbers}); do
+                     mkdir $n && echo $n >$n/small && cp /dev/shm/piece $n/large && echo $n
+                 done 2>/dev/null | tee -a /dev/shm/done | wc -l"
+            ))
+        };
+        assert_eq!(write("12")?, "12");
+        on_host(&format!(
+            "fallocate -l 1G {host:?}/a 2>&1 || ! cat /dev/zero 2>&1 >{host:?}/b"
+        ))?;
+        assert_ne!(write("13 24")?, "12");
+        container.sh(&format!(
+            "set -e; cd {top}; sync -f .; for n in $(cat /dev/shm/done); do
+                 dd if=$n/large iflag=direct bs=1M 2>/dev/null | cmp - /dev/shm/piece
+                 test $(dd if=$n/small iflag=direct bs=4k 2>/dev/null) = $n
+             done; rm /dev/shm/done"
+        ))?;
+    }
+    container.stop()?;
+    cri.remove_all_pods()?;
+    on_host(&format!("e2fsck -fn {volume:?}/.squeezy-scratch-disk/ext4"))?;
+    on_host("! grep -e 'I/O error' -e 'space allocation' -e EXT4-fs /run/squeezy/vms/*/console.log")
+        .map(drop)
+}
+
+#[test]
 fn two_disks_that_fill_the_host_together_lose_nothing() -> Result<()> {
     let cri = Cri::start()?;
     cri.node.set_config("vm.scratch_disk = 'all'")?;
@@ -150,14 +195,6 @@ fn two_disks_that_fill_the_host_together_lose_nothing() -> Result<()> {
             .start()
     };
     let writers = [start("one")?, start("two")?];
-    // Between them, they are offered no more than there is.
-    eventually(|| {
-        let offered = |writer: &Container| writer.sh("df -m /v | awk 'END { print $(NF - 2) }'");
-        let offered =
-            offered(&writers[0])?.parse::<u32>()? + offered(&writers[1])?.parse::<u32>()?;
-        ensure!((48..96).contains(&offered), "{offered} MiB");
-        Ok(())
-    })?;
     pod.container("go", "touch /dev/shm/go").output()?;
     let mut files = 0;
     for writer in writers {

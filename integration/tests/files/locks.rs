@@ -9,30 +9,30 @@ use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
 use squeezy_integration::{Node, Output, Session, built, eventually, host, on_host, together};
 
-use crate::dir;
+use crate::{dir, with_host_programs};
 
-const KINDS: [&str; 3] = ["flock", "posix", "ofd"];
+pub const KINDS: [&str; 3] = ["flock", "posix", "ofd"];
 
 /// A workload with the file `f` of this directory open.
-fn in_pod(node: &Node, id: &str, pool: &str, dir: &Path) -> Result<Session> {
+pub fn in_pod(node: &Node, id: &str, pool: &str, dir: &Path) -> Result<Session> {
     let run = node.run(id).in_pool(pool).on_runc(pool == "runc");
     let mut workload = run.mount(dir, "/v", "rbind:rw").workload()?;
     workload.ask("file open /v/f rw").map(|_| workload)
 }
 
-fn on_the_host(dir: &Path) -> Result<Session> {
+pub fn on_the_host(dir: &Path) -> Result<Session> {
     let mut workload = Session::start(Command::new(built("guest/squeezy-workload")?))?;
     workload.ask(&format!("file open {}/f rw", dir.display()))?;
     Ok(workload)
 }
 
-fn with_file(node: &Node) -> Result<std::path::PathBuf> {
+pub fn with_file(node: &Node) -> Result<std::path::PathBuf> {
     let dir = dir(node, "v")?;
     fs::write(dir.join("f"), "0")?;
     Ok(dir)
 }
 
-fn attempt(who: &mut Session, kind: &str, mode: &str) -> String {
+pub fn attempt(who: &mut Session, kind: &str, mode: &str) -> String {
     who.ask(&format!("file try {kind} {mode}")).unwrap()
 }
 
@@ -201,10 +201,9 @@ fn two_pods_another_vm_and_the_host_commit_to_one_sqlite_file() -> Result<()> {
             return on_host(&script(&dir, name));
         }
         let run = node.run(name).in_pool(pool).mount(&dir, "/v", "rbind:rw");
-        let run = ["/usr", "/lib", "/lib64"]
-            .iter()
-            .fold(run, |run, dir| run.mount(dir, dir, "bind:ro"));
-        run.sh(&script(Path::new("/v"), name))?.success()
+        with_host_programs(run)
+            .sh(&script(Path::new("/v"), name))?
+            .success()
     })?;
     let summary = "pragma integrity_check; select count(*), count(distinct number) from rows";
     assert_eq!(sql(summary)?, "ok\n600|600");

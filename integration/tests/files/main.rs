@@ -2,8 +2,11 @@
 //! themselves.
 
 mod disks;
+mod host_changes;
 mod identity;
+mod like_a_disk;
 mod locks;
+mod mappings;
 mod mounts;
 mod neighbours;
 mod posix;
@@ -12,7 +15,7 @@ mod round_trips;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use squeezy_integration::Node;
+use squeezy_integration::{Node, Run, on_host};
 
 /// For a container that only has to be there.
 const IDLE: &str = "exec workload pause";
@@ -21,4 +24,20 @@ const IDLE: &str = "exec workload pause";
 fn dir(node: &Node, name: &str) -> Result<PathBuf> {
     std::fs::create_dir_all(node.path(name))?;
     Ok(node.path(name))
+}
+
+/// The same, with an ext4 of that many MiB on it.
+fn small_disk(node: &Node, name: &str, mib: u32) -> Result<PathBuf> {
+    let dir = node.path(name);
+    on_host(&format!(
+        "mkfs.ext4 -q -b 4096 -m 0 -O ^has_journal {dir:?}.img {mib}M
+         mount --mkdir -o loop {dir:?}.img {dir:?}"
+    ))?;
+    Ok(dir)
+}
+
+/// Lets it run the host's programs, from `/usr`.
+fn with_host_programs(run: Run) -> Run {
+    let dirs = ["/usr", "/lib", "/lib64"].into_iter();
+    dirs.fold(run, |run, dir| run.mount(dir, dir, "bind:ro"))
 }

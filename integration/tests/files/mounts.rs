@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use rustix::mount::MountFlags;
 use squeezy_integration::cri::{Cri, api};
-use squeezy_integration::{Node, eventually, host, on_host};
+use squeezy_integration::{Node, built, eventually, host, on_host};
 
 use crate::{IDLE, dir};
 
@@ -108,6 +108,60 @@ fn mounts_below_a_volume_are_as_on_runc() -> Result<()> {
         output.stderr.contains("Read-only") && output.stderr.contains("busy"),
         "{output:?}"
     );
+    Ok(())
+}
+
+#[test]
+fn what_the_hosts_mount_forbids_is_forbidden() -> Result<()> {
+    let node = Node::start()?;
+    let dir = dir(&node, "v")?;
+    let workload = built("guest/squeezy-workload")?;
+    on_host(&format!(
+        "mount -t tmpfs none {dir:?}; mount --make-shared {dir:?}"
+    ))?;
+    let mount = |option: &str, name: &str| {
+        on_host(&format!(
+            "mount --mkdir -t tmpfs -o {option} none {dir:?}/{name}; cd {dir:?}/{name}
+             install -m 4755 {workload:?} w; mknod -m 666 null c 1 3; ln -s null link"
+        ))
+    };
+    // It prints the program's user, and whether the device and the link open.
+    let probe = |top: &str| {
+        format!(
+            "su user -c 'cd {top}; exec 2>&- </dev/null
+                 echo $(./w euid | cut -d: -f2) $(cat null && echo null) $(cat link && echo link)'"
+        )
+    };
+    for (option, expected) in [
+        ("rw", "0 null link"),
+        ("noexec", "null link"),
+        ("nosuid", "1000 null link"),
+        ("nodev", "0"),
+        ("nosymfollow", "0 null"),
+    ] {
+        mount(option, option)?;
+        let run = node.run(option).flags(&["--allow-new-privs"]);
+        let run = run.mount(dir.join(option), "/top", "rbind:rw");
+        let run = run.mount(dir.join(option), "/ro", "rbind:ro");
+        run.mount(&dir, "/v", "rbind:rslave").detach(&[])?;
+        mount(option, &format!("late-{option}"))?;
+        eventually(|| {
+            node.exec(option, &format!("test -e /v/late-{option}/w"))?
+                .success()
+        })?;
+        for top in [
+            "/top",
+            "/ro",
+            &format!("/v/{option}"),
+            &format!("/v/late-{option}"),
+        ] {
+            assert_eq!(
+                node.exec(option, &probe(top))?.success()?,
+                expected,
+                "{option} {top}"
+            );
+        }
+    }
     Ok(())
 }
 

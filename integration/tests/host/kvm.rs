@@ -171,8 +171,8 @@ fn an_empty_vm_and_an_added_instance_are_small() -> Result<()> {
 }
 
 #[test]
-fn a_device_that_only_root_can_open_is_seen_and_only_qemu_goes_on() -> Result<()> {
-    let node = node("")?;
+fn a_device_that_only_root_can_open_is_seen_and_only_qemu_goes_on_if_asked() -> Result<()> {
+    let node = node("vm.accelerator = 'auto'")?;
     let mode = fs::metadata("/dev/kvm")?.permissions();
     on_host("chmod 600 /dev/kvm")?;
     let strict = Output::of_script("squeezy check --no-fallback");

@@ -19,7 +19,7 @@ fn with_version(node: &Node, version: &str) -> Result<String> {
 }
 
 /// Makes the sandbox a host with neither the program nor KVM.
-fn bare_node() -> Result<Node> {
+pub fn bare_node() -> Result<Node> {
     on_host(
         r#"sed -E 's/ (vmx|svm)\b//' /proc/cpuinfo >/run/cpuinfo; mount --bind /run/cpuinfo /proc/cpuinfo
            while own=$(hash -r; command -v cloud-hypervisor); do mount --bind /dev/null "$own"; done"#,

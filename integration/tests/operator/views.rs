@@ -180,3 +180,30 @@ fn metrics_count_what_has_happened_and_outlast_the_vm() -> Result<()> {
     assert!((70.0..170.0).contains(&returned), "{returned}");
     Ok(())
 }
+
+#[test]
+fn the_read_only_directory_gives_the_metrics_and_no_way_to_change_anything() -> Result<()> {
+    let node = Node::start()?;
+    let mut workload = node.run("a").workload_with_data()?;
+    let confined = |rest: &str| {
+        Output::of_script(&format!(
+            "unshare --mount sh -ec 'mount --bind -o ro /run/squeezy/read-only /run/squeezy; {}'",
+            typed(rest)?
+        ))
+    };
+    let text = confined("metrics")?.success()?;
+    assert_eq!([value(&text, "vm_up")?, value(&text, "pods")?], [1.0; 2]);
+    assert!(value(&text, "boots_total")? >= 1.0 && text.contains("container_cpu_usage"));
+    for order in ["stop --force --all", "drain --all"] {
+        let refused = confined(order)?;
+        assert!(refused.stderr.contains("read-only"), "{refused:?}");
+    }
+    node.kill_supervisor(Signal::SIGKILL)?;
+    assert_eq!(value(&confined("metrics")?.success()?, "vm_up")?, 1.0);
+    workload.ask("verify")?;
+    assert!(!node.vm()?.draining);
+    squeezy("stop --force --all")?.success()?;
+    node.wait_until_gone()?;
+    assert_eq!(std::fs::read_dir("/run/squeezy/read-only/vms")?.count(), 0);
+    Ok(())
+}

@@ -4,8 +4,9 @@ use std::fs;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
+use nix::sys::signal::Signal;
 use serde_json::json;
-use squeezy_integration::host::PodNetwork;
+use squeezy_integration::host::{self, PodNetwork};
 use squeezy_integration::{Node, Output, eventually, on_host};
 
 #[test]
@@ -94,12 +95,31 @@ fn a_network_that_a_plain_process_holds_can_be_joined_by_its_pid() -> Result<()>
 }
 
 #[test]
-fn a_tasks_pid_does_not_lead_to_the_hosts_ipc() -> Result<()> {
+fn a_runc_container_that_joins_a_task_gets_nothing_of_the_hosts() -> Result<()> {
     let node = Node::start()?;
     node.run("a").detach(&[])?;
-    let ipc = fs::read_link(format!("/proc/{}/ns/ipc", node.tasks()?.get("a")?.pid))?;
-    assert_ne!(ipc, fs::read_link("/proc/self/ns/ipc")?);
-    Ok(())
+    let pid = node.tasks()?.get("a")?.pid;
+    for kind in ["ipc", "uts"] {
+        let of = |pid: &str| fs::read_link(format!("/proc/{pid}/ns/{kind}"));
+        assert_ne!(of(&pid.to_string())?, of("self")?);
+    }
+    let flags = [
+        "--with-ns",
+        &format!("pid:/proc/{pid}/ns/pid"),
+        "--cap-add",
+        "CAP_SYS_PTRACE",
+    ];
+    let script =
+        "cat /proc/[0-9]*/comm; exec 2>/dev/null; ls /proc/1/fd; ls /proc/1/root/.. /proc/1/cwd/..
+                  chmod 755 /proc/1/exe 2>&1 | grep -o Read-only";
+    let seen = node.run("b").on_runc(true).flags(&flags).sh(script)?;
+    assert_eq!(seen.success()?, "squeezy-task\nsh\n0\n1\n2\nRead-only");
+
+    // As on runc, killing the pid ends the container.
+    host::signal(pid, Signal::SIGKILL)?;
+    assert_eq!(node.tasks()?.wait("a")?, 137);
+    node.remove("a")?;
+    node.wait_until_empty()
 }
 
 /// Until the VM has taken an interface over, anyone's packets reach the namespace on the host.

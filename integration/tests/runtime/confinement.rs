@@ -20,6 +20,8 @@ fn in_both(node: &Node, edit: impl Fn(&mut Value), script: &str) -> Result<[Stri
         spec["process"]["args"] = args;
         std::fs::write(&path, spec.to_string())?;
         let mut run = node.command(&["run", "--runtime", "io.containerd.squeezy.v2", mode]);
+        run.arg("--runtime-config-path")
+            .arg(node.path("squeezy.toml"));
         Output::of(run.arg("--config").arg(&path).arg(id), b"")?.success()
     };
     let first = run("first", json!(["sh", "-c", script]), "--rm")?;

@@ -52,8 +52,8 @@ fn a_vm_that_cannot_boot_says_why() -> Result<()> {
         ),
         (&not_a_kernel, "QEMU ended with exit status: 1"),
         (
-            "\nvm.max_memory = '512m'",
-            "squeezy.toml:2: vm.max_memory: \"512m\" is ambiguous",
+            "vm.max_memory = '512m'",
+            "squeezy.toml:3: vm.max_memory: \"512m\" is ambiguous",
         ),
     ] {
         node.set_config(config)?;

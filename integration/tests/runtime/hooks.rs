@@ -105,7 +105,7 @@ fn poststop_runs_when_the_shim_is_killed() -> Result<()> {
         json!({"poststop": hook(&node, "echo ran >>$DIR/seen")}),
     )?;
     start(&node, "a")?;
-    host::signal(node.tasks()?.get("a")?.pid, Signal::SIGKILL)?;
+    host::signal(node.tasks()?.shim("a")?, Signal::SIGKILL)?;
     node.wait_until_empty()?;
     eventually(|| {
         ensure!(fs::read_to_string(node.path("seen"))? == "ran\n");

@@ -17,11 +17,11 @@ fn read_clock(workload: &mut Session) -> Result<(i128, i128, i128)> {
 }
 
 #[test]
-fn the_clock_follows_the_hosts_and_never_steps_back() -> Result<()> {
+fn the_clock_follows_the_hosts_and_steps_only_when_it_is_far_off() -> Result<()> {
     let node = Node::with_config("security.privileged_pools = ['default']")?;
     let run = node.run("a").flags(&["--cap-add", "CAP_SYS_TIME"]);
     let mut workload = run.workload()?;
-    for (shift, is_stepped) in [(900, false), (-60_000, true)] {
+    for (shift, is_stepped) in [(900, false), (-60_000, true), (60_000, true)] {
         workload.ask(&format!("shift-clock {shift}"))?;
         let booted = read_clock(&mut workload)?.2;
         let moved = eventually(|| {
@@ -29,7 +29,7 @@ fn the_clock_follows_the_hosts_and_never_steps_back() -> Result<()> {
             ensure!(least > -200 && most < 200, "{least} to {most} ms ahead");
             Ok(since - booted)
         })?;
-        assert!(moved > -200 && (moved > 200) == is_stepped, "{moved}");
+        assert_eq!(moved.abs() > 200, is_stepped, "{moved}");
     }
     Ok(())
 }

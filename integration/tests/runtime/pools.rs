@@ -1,6 +1,7 @@
 //! Which containers share a VM, and how long it lives.
 
 use anyhow::Result;
+use nix::sys::signal::Signal;
 use squeezy_integration::{Node, Run};
 
 const BOOT_ID: &str = "/proc/sys/kernel/random/boot_id";
@@ -85,4 +86,29 @@ fn a_changed_config_gets_a_new_vm_while_the_old_one_runs_on() -> Result<()> {
     node.set_config("vm.cpus = 3")?;
     assert_eq!(node.run("new").sh("nproc")?.success()?, "3");
     old.ask("verify").map(drop)
+}
+
+#[test]
+fn a_key_that_needs_no_boot_applies_to_the_running_vm() -> Result<()> {
+    let node = Node::start()?;
+    let mut old = node.run("old").workload_with_data()?;
+    let script =
+        "echo $(cat /sys/module/mem_partition/parameters/cache_seconds /proc/sys/vm/swappiness)";
+    let seen = || node.run("new").sh(script);
+    let (vmm, at_first) = (node.vm()?.vmm_pid, seen()?.success()?);
+    node.set_config("vm = { cache_seconds = 7, sysctls.vm.swappiness = 3, timeout_seconds = 99 }")?;
+    assert_eq!(seen()?.success()?, "7 3");
+
+    // A mistake changes nothing, and is not left for the next supervisor to trip on.
+    node.set_config("vm = { cache_seconds = 8, sysctls.vm = { swappiness = 4, no_such = 1 } }")?;
+    assert!(seen()?.stderr.contains("vm.no_such"));
+    node.kill_supervisor(Signal::SIGKILL)?;
+    assert_eq!(node.exec("old", script)?.success()?, "7 3");
+
+    node.set_config("vm.idle_seconds = 0")?;
+    assert_eq!(seen()?.success()?, at_first);
+    assert_eq!(node.vm()?.vmm_pid, vmm);
+    old.ask("verify")?;
+    old.finish()?;
+    node.wait_until_gone()
 }

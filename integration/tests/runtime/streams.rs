@@ -10,7 +10,7 @@ use containerd_client::services::v1::CreateTaskRequest;
 use nix::sys::signal::Signal;
 use rustix::termios::{Winsize, tcsetwinsize};
 use sha2::{Digest, Sha256};
-use squeezy_integration::{Node, Output, Session, eventually, host};
+use squeezy_integration::{Node, Output, Session, eventually, host, on_host};
 
 #[test]
 fn output_and_exit_codes_arrive_whole() -> Result<()> {
@@ -202,4 +202,50 @@ fn output_and_the_exit_outlast_a_restart_of_containerd() -> Result<()> {
     read.args(["-c", "head -n 1 <>\"$0\"", &stdout]);
     assert_eq!(Session::start(read)?.line()?, "late");
     Ok(())
+}
+
+#[test]
+fn a_logs_tail_outlasts_a_vm_that_stalls_during_the_delete() -> Result<()> {
+    let node = Node::start()?;
+    let (logger, gate, logged) = (node.path("logger"), node.path("gate"), node.path("logged"));
+    on_host(&format!(
+        "mkfifo {gate:?}; echo '#!/bin/sh' >{logger:?}; chmod +x {logger:?}
+         echo 'exec 5>&-; read line <{gate:?}; exec /bin/cat <&3 >{logged:?}' >>{logger:?}"
+    ))?;
+    let uri = format!("binary://{}", logger.display());
+    // The writer fills every buffer on the way, so that the end of its output is still in the guest.
+    let script =
+        "timeout 5 sh -c 'n=0; while printf %04095d\\\\n 0; do echo $((n += 1)) >/v/n; done'";
+    let run = node.run("a").flags(&["--log-uri", &uri]);
+    (run.flags(&node.volume("v", "rw")?)).detach(&["sh", "-c", &format!("{script}; exit")])?;
+    node.tasks()?.wait("a")?;
+    node.unplugged("a")?;
+    let vmm = node.vm()?.vmm_pid;
+    host::signal(vmm, Signal::SIGSTOP)?;
+    fs::write(&gate, "\n")?;
+    let mut delete = Session::start(node.command(&["task", "delete", "a"]))?;
+    // This is the stall.
+    std::thread::sleep(std::time::Duration::from_secs(5));
+    host::signal(vmm, Signal::SIGCONT)?;
+    delete.wait()?;
+    let written: usize = fs::read_to_string(node.path("v/n"))?.trim().parse()?;
+    let arrived = fs::read_to_string(logged)?.matches('\n').count();
+    assert!(arrived >= written, "{arrived} of {written}");
+    Ok(())
+}
+
+#[test]
+fn a_log_file_goes_on_once_its_disk_has_room_again() -> Result<()> {
+    let node = Node::start()?;
+    let dir = node.path("logs");
+    on_host(&format!(
+        "mount --mkdir -t tmpfs -o size=64k none {dir:?}; head -c 64k /dev/zero >{dir:?}/other"
+    ))?;
+    let uri = format!("file://{}/log", dir.display());
+    node.run("a").flags(&["--log-uri", &uri]).detach(&[])?;
+    node.exec("a", "echo lost >/proc/1/fd/1")?.success()?;
+    eventually(|| node.logged(&["dropping", "No space"]))?;
+    fs::remove_file(dir.join("other"))?;
+    node.exec("a", "echo kept >/proc/1/fd/1")?.success()?;
+    eventually(|| on_host(&format!("grep kept {dir:?}/log"))).map(drop)
 }

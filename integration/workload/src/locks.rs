@@ -10,10 +10,25 @@ use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 use crate::Result;
 use crate::files::name_of;
 
+const READ_WRITE: libc::c_int = libc::PROT_READ | libc::PROT_WRITE;
+
 struct Open {
     file: File,
-    /// Its first byte, in a shared mapping.
-    mapped: Option<&'static AtomicU8>,
+    /// Its first page, in a shared mapping.
+    mapped: Option<Page>,
+}
+
+struct Page(usize);
+
+impl Drop for Page {
+    fn drop(&mut self) {
+        // SAFETY: no reference to the mapping outlives this.
+        unsafe { libc::munmap(self.0 as *mut _, 1) };
+    }
+}
+
+fn outcome(result: io::Result<()>) -> String {
+    result.map_or_else(|error| name_of(&error), |()| "done".into())
 }
 
 pub fn run(words: &[&str]) -> Result<String> {
@@ -29,8 +44,11 @@ pub fn run(words: &[&str]) -> Result<String> {
         ["close"] => *slot = None,
         [verb @ ("try" | "wait"), kind, mode] => {
             let locked = lock(&open.file, kind, mode, *verb == "wait");
-            return Ok(locked.map_or_else(|error| name_of(&error), |()| "done".into()));
+            return Ok(outcome(locked));
         }
+        ["map", "r"] => return Ok(outcome(open.map(libc::PROT_READ))),
+        ["map", "rw"] => return Ok(outcome(open.map(READ_WRITE))),
+        ["protect"] => return Ok(outcome(open.make_writable())),
         ["holder"] => return holder(&open.file),
         ["alarm"] => interrupt_in_a_second(),
         ["put", text] => open.file.write_all_at(text.as_bytes(), 0)?,
@@ -47,18 +65,32 @@ pub fn run(words: &[&str]) -> Result<String> {
 }
 
 impl Open {
-    fn first_byte(&mut self) -> io::Result<&'static AtomicU8> {
-        if let Some(byte) = self.mapped {
-            return Ok(byte);
+    fn map(&mut self, access: libc::c_int) -> io::Result<()> {
+        let fd = self.file.as_raw_fd();
+        // SAFETY: the mapping is new.
+        match unsafe { libc::mmap(std::ptr::null_mut(), 1, access, libc::MAP_SHARED, fd, 0) } {
+            libc::MAP_FAILED => return Err(io::Error::last_os_error()),
+            at => self.mapped = Some(Page(at as usize)),
         }
-        let (access, fd) = (libc::PROT_READ | libc::PROT_WRITE, self.file.as_raw_fd());
-        // SAFETY: the mapping is new, and is never removed.
-        unsafe {
-            match libc::mmap(std::ptr::null_mut(), 1, access, libc::MAP_SHARED, fd, 0) {
-                libc::MAP_FAILED => Err(io::Error::last_os_error()),
-                at => Ok(self.mapped.insert(AtomicU8::from_ptr(at.cast()))),
-            }
+        Ok(())
+    }
+
+    fn make_writable(&self) -> io::Result<()> {
+        let page = self.mapped.as_ref().ok_or(io::ErrorKind::NotFound)?;
+        // SAFETY: this only allows more.
+        match unsafe { libc::mprotect(page.0 as *mut _, 1, READ_WRITE) } {
+            0 => Ok(()),
+            _ => Err(io::Error::last_os_error()),
         }
+    }
+
+    fn first_byte(&mut self) -> io::Result<&AtomicU8> {
+        if self.mapped.is_none() {
+            self.map(READ_WRITE)?;
+        }
+        let page = self.mapped.as_ref().ok_or(io::ErrorKind::NotFound)?;
+        // SAFETY: the mapping lasts as long as the borrow.
+        Ok(unsafe { AtomicU8::from_ptr(page.0 as *mut u8) })
     }
 }
 

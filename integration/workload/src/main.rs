@@ -7,11 +7,13 @@ mod dns;
 mod files;
 mod functions;
 mod hoards;
+mod i386;
 mod locks;
 mod memory;
 mod patching;
 mod peers;
 mod physical;
+mod pressure;
 mod relay;
 mod sweep;
 
@@ -67,6 +69,12 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
         ["empty-files", dir, count] => hoards::empty_files(dir, count.parse()?)?,
         ["socket-pairs", count] => hoards::socket_pairs(count.parse()?)?,
         ["segment", size] => hoards::segment(mib(size)?)?,
+        ["pipes", count] => pressure::pipes(count.parse()?)?,
+        ["burst", size] => pressure::burst(mib(size)?)?,
+        ["rewrite", path, how, size, byte] => {
+            pressure::rewrite(path, *how == "map", mib(size)?, byte.parse()?)?
+        }
+        ["count-as-i386", dir] => return Ok(i386::count_entries(dir)?.to_string()),
         ["set-xattr", path, name, value] => files::set_xattr(path, name, value)?,
         ["get-xattr", path, name] => return files::get_xattr(path, name),
         ["set-mode-by-acl", path, mode] => {

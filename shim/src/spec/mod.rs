@@ -13,7 +13,7 @@ mod security;
 
 use std::path::{Path, PathBuf};
 
-use oci_spec::runtime::{Linux, LinuxResources, Mount, Process, Spec};
+use oci_spec::runtime::{Capability, Linux, LinuxResources, Mount, Process, Spec};
 use squeezy_host::Pool;
 use squeezy_host::api::{CpuClaim, Names};
 use squeezy_host::config::{Config, SLEEP_ANNOTATION};
@@ -219,9 +219,14 @@ impl GuestSpec {
 
     pub async fn plan_mounts(&mut self, bundle: &Path, pod: &mut PodMounts) -> Result<Volumes> {
         let sandbox = annotation(&self.spec, SANDBOX_ID).map(String::from);
+        let process = self.spec.process().as_ref();
+        let bounding =
+            process.and_then(|process| process.capabilities().as_ref()?.bounding().as_ref());
+        let may_set_immutable =
+            bounding.is_some_and(|all| all.contains(&Capability::LinuxImmutable));
         let mounts = self.spec.mounts_mut().get_or_insert_default();
         MOUNTS.check(mounts.len())?;
-        Volumes::plan(mounts, bundle, sandbox.as_deref(), pod).await
+        Volumes::plan(mounts, bundle, sandbox.as_deref(), may_set_immutable, pod).await
     }
 
     pub fn mounts_mut(&mut self) -> &mut [Mount] {

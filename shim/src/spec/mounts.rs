@@ -12,11 +12,12 @@ use squeezy_host::api::Export;
 use squeezy_host::error::{Context, Error, Result};
 use squeezy_protocol::agent::{PodTmpfs, Volume};
 use squeezy_protocol::guest;
+use squeezy_protocol::mounts::RESTRICTIONS;
 
 use super::{kubelet, unsupported};
 use crate::disk::{self, Disk};
 use crate::env_files::EnvFiles;
-use crate::submounts::{Access, Binding, HostTree, MountTable};
+use crate::submounts::{Access, Binding, HostTree, MountTable, restrictions_at};
 
 /// What the containers of a pod must agree on.
 #[derive(Default)]
@@ -27,8 +28,6 @@ pub struct PodMounts {
     disks: HashMap<PathBuf, Option<Disk>>,
     /// The copies of env files, by the directory of each emptyDir whose files are in the guest.
     env_files: HashMap<PathBuf, EnvFiles>,
-    /// Whether its VM can mount disks, once that has been asked.
-    pub can_have_disks: Option<bool>,
 }
 
 enum Source {
@@ -99,12 +98,24 @@ fn access(mount: &Mount) -> Access {
     })
 }
 
-fn binding(mount: &Mount) -> Binding {
+fn binding(mount: &Mount, may_set_immutable: bool) -> Binding {
     Binding {
         access: access(mount),
         is_recursive: has_option(mount, &["rbind"]),
         follows_host: has_option(mount, &["slave", "rslave"]),
+        may_set_immutable,
     }
+}
+
+/// Adds the options that the host's mount has. They go first, so that the spec can lift one.
+fn restrict(mount: &mut Mount, restrictions: u64) {
+    let set = RESTRICTIONS
+        .iter()
+        .filter(|(_, bit)| restrictions & bit != 0);
+    // libcontainer has that one only in its recursive form.
+    let options = set.map(|(option, _)| option.replace("nosymfollow", "rnosymfollow"));
+    let own = mount.options().clone().unwrap_or_default();
+    mount.set_options(Some(options.chain(own).collect()));
 }
 
 impl Volumes {
@@ -112,6 +123,7 @@ impl Volumes {
         mounts: &mut [Mount],
         bundle: &Path,
         sandbox: Option<&str>,
+        may_set_immutable: bool,
         pod: &mut PodMounts,
     ) -> Result<Self> {
         let (mut sources, mut env_files, table) = (Vec::new(), Vec::new(), MountTable::default());
@@ -129,16 +141,23 @@ impl Volumes {
             }
             mount.set_typ(Some("bind".into()));
             let source = bundle.join(mount.source().clone().unwrap_or_default());
+            let restrictions;
             let source = if let Some((tmpfs, sub_path)) = kubelet::pod_memory(&source, sandbox) {
                 if kubelet::empty_dir_of(&tmpfs).is_some() && access(mount) == Access::ReadWrite {
                     env_files.push((index, pod.env_files(tmpfs.clone())));
                 }
+                restrictions = restrictions_at(&tmpfs).context(&field)?;
                 Source::Memory(pod.tmpfs(tmpfs, sub_path, index)?)
             } else if kubelet::is_updated(&source) && access(mount) != Access::ReadWrite {
+                restrictions = restrictions_at(&source).context(&field)?;
                 Source::Mirror(source.clone(), pod.number(source))
             } else {
-                Source::Host(HostTree::find(&source, binding(mount), &table).await?)
+                let binding = binding(mount, may_set_immutable);
+                let tree = HostTree::find(&source, binding, &table).await?;
+                restrictions = tree.restrictions;
+                Source::Host(tree)
             };
+            restrict(mount, restrictions);
             sources.push((index, source));
         }
         Ok(Self { sources, env_files })

@@ -9,7 +9,6 @@ use oci_spec::runtime::{Linux, LinuxNamespace, LinuxNamespaceType as Kind};
 use squeezy_host::error::{Error, Result};
 
 use super::unsupported;
-use crate::stand_in::is_stand_in;
 
 /// Leaving one of these out of a spec asks for the host's.
 const REQUIRED: [(Kind, &str); 5] = [
@@ -47,16 +46,17 @@ fn pid_and_name(path: &Path) -> Option<(&str, &str)> {
     path.to_str()?.strip_prefix("/proc/")?.split_once("/ns/")
 }
 
-/// Whether this process of the host's has a root of its own, as another runtime's container does.
+/// Whether this process of the host's has a root of its own, as a container or a stand-in does.
 fn is_contained(pid: &str) -> bool {
     let identity = |path: &str| fs::metadata(path).map(|dir| (dir.dev(), dir.ino())).ok();
-    identity(&format!("/proc/{pid}/root")).is_some_and(|root| Some(root) != identity("/"))
+    let root = format!("/proc/{pid}/root");
+    fs::read_link(&root).is_ok() && identity(&root) != identity("/")
 }
 
 /// Whether this path names a namespace by a container's pid. A VM that took that one's interfaces
 /// would cut it off.
 fn is_a_containers(path: &Path) -> bool {
-    pid_and_name(path).is_some_and(|(pid, _)| is_stand_in(pid) || is_contained(pid))
+    pid_and_name(path).is_some_and(|(pid, _)| is_contained(pid))
 }
 
 /// Translates `/proc/PID/ns/NAME` for the guest, if it is of one of the pod's containers.

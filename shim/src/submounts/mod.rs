@@ -14,7 +14,7 @@ use squeezy_protocol::agent::Submount;
 
 pub use self::follow::follow;
 use self::table::HostMount;
-pub use self::table::MountTable;
+pub use self::table::{MountTable, restrictions_at};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Access {
@@ -32,6 +32,8 @@ pub struct Binding {
     pub is_recursive: bool,
     /// Whether mounts below it come and go with the host's.
     pub follows_host: bool,
+    /// Whether the container has `CAP_LINUX_IMMUTABLE`.
+    pub may_set_immutable: bool,
 }
 
 #[derive(Debug)]
@@ -39,6 +41,8 @@ pub struct HostTree {
     /// Its canonical path.
     pub top: PathBuf,
     pub binding: Binding,
+    /// What the mount that it is on forbids, as `MOUNT_ATTR_` bits.
+    pub restrictions: u64,
     /// The guest's path of the top, once that is exported.
     pub source: String,
     /// Each mount that it includes, with the guest's path. That is empty until it is exported.
@@ -51,9 +55,11 @@ pub struct HostTree {
 impl HostTree {
     pub async fn find(path: &Path, binding: Binding, table: &MountTable) -> Result<Self> {
         let (doing, path) = (format!("share {path:?}"), path.to_owned());
-        let top = blocking(move || Ok(path.canonicalize().map(|top| (top.is_dir(), top))));
+        let inspect = |top: PathBuf| Ok((top.is_dir(), restrictions_at(&top)?, top));
+        let top = blocking(move || Ok(path.canonicalize().and_then(inspect)));
         let top = within(EXPORT_TIMEOUT, "its file system", top).await;
-        let (is_dir, top) = (top.map_err(|error| error.during(&doing))??).context(&doing)?;
+        let (is_dir, restrictions, top) =
+            (top.map_err(|error| error.during(&doing))??).context(&doing)?;
         let mounts = match is_dir || binding.follows_host {
             true => table.within(&top).context("list the host's mounts")?,
             false => Vec::new(),
@@ -64,6 +70,7 @@ impl HostTree {
         Ok(Self {
             top,
             binding,
+            restrictions,
             source: String::new(),
             below: below
                 .into_iter()
@@ -86,6 +93,7 @@ impl HostTree {
                 .filter(|p| *p != Path::new(""))
                 .map(Into::into)
                 .collect(),
+            may_set_immutable: self.binding.may_set_immutable && !read_only,
         }
     }
 
@@ -134,6 +142,7 @@ impl HostTree {
                     .into(),
                 source: source.clone(),
                 read_only: self.is_read_only(mount),
+                restrictions: mount.restrictions,
                 ..Default::default()
             })
         });

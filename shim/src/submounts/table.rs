@@ -5,12 +5,25 @@ use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use squeezy_host::mount_table::{self, PATH};
+use squeezy_protocol::mounts::RESTRICTIONS;
+
+/// The flag in `statfs` for each of the [`RESTRICTIONS`]. The last is `ST_NOSYMFOLLOW`.
+const FLAGS: [u64; 4] = [libc::ST_NOSUID, libc::ST_NODEV, libc::ST_NOEXEC, 0x2000];
+
+/// What the mount that has this path forbids, as `MOUNT_ATTR_` bits.
+pub fn restrictions_at(path: &Path) -> io::Result<u64> {
+    let flags = rustix::fs::statfs(path)?.f_flags.cast_unsigned();
+    let set = (RESTRICTIONS.iter().zip(FLAGS)).filter(|(_, flag)| flags & flag != 0);
+    Ok(set.map(|((_, bit), _)| bit).sum())
+}
 
 #[derive(Clone, Debug)]
 pub struct HostMount {
     pub id: u64,
     pub path: PathBuf,
     pub read_only: bool,
+    /// As `MOUNT_ATTR_` bits.
+    pub restrictions: u64,
     /// Its device, and its root there. A later mount may get the same id.
     origin: (String, String),
 }
@@ -29,11 +42,17 @@ fn parse(table: &[u8]) -> Vec<HostMount> {
     let mounts = mount_table::parse(table).into_iter();
     // What autofs has mounted is listed too.
     let mounts = mounts.filter(|mount| mount.fs_type != "autofs");
-    let mut mounts = Vec::from_iter(mounts.map(|mount| HostMount {
-        id: mount.mnt_id.unsigned_abs().into(),
-        path: mount.mount_point,
-        read_only: mount.mount_options.contains_key("ro"),
-        origin: (mount.majmin, mount.root),
+    let mut mounts = Vec::from_iter(mounts.map(|mount| {
+        HostMount {
+            id: mount.mnt_id.unsigned_abs().into(),
+            path: mount.mount_point,
+            read_only: mount.mount_options.contains_key("ro"),
+            restrictions: (RESTRICTIONS.iter())
+                .filter(|(option, _)| mount.mount_options.contains_key(*option))
+                .map(|(_, bit)| bit)
+                .sum(),
+            origin: (mount.majmin, mount.root),
+        }
     }));
     mounts.sort_by(|one, other| one.path.cmp(&other.path));
     mounts

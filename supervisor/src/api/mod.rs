@@ -7,6 +7,7 @@ use std::io::{self, Cursor};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::OptionFuture;
 use futures::stream;
 use slog::warn;
 use squeezy_host::api::tunnel::REQUEST;
@@ -27,23 +28,32 @@ use crate::pod::Orphans;
 /// How long to wait before accepting again, after a failure such as running out of descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// Serves clients, and returns when one of them tells the VM to stop.
-pub async fn serve(listener: &UnixListener, driver: &Arc<Driver>, orphans: &Arc<Orphans>) {
-    let backend = Backend {
-        driver: driver.clone(),
-        orphans: orphans.clone(),
-        stop: Arc::new(Notify::new()),
-    };
+/// Serves clients, and returns when one of them tells the VM to stop. Those of `readers` cannot.
+pub async fn serve(
+    listener: &UnixListener,
+    readers: Option<&UnixListener>,
+    driver: &Arc<Driver>,
+    orphans: &Arc<Orphans>,
+) {
+    let stop = Arc::new(Notify::new());
     loop {
-        tokio::select! {
-            () = backend.stop.notified() => return,
-            accepted = listener.accept() => match accepted {
-                Ok((stream, _)) => drop(tokio::spawn(serve_one(stream, Ok(backend.clone())))),
-                Err(error) => {
-                    warn!(driver.log, "accept a client: {}", error);
-                    tokio::time::sleep(ACCEPT_PAUSE).await;
-                }
-            },
+        let (accepted, is_read_only) = tokio::select! {
+            () = stop.notified() => return,
+            accepted = listener.accept() => (accepted, false),
+            Some(accepted) = OptionFuture::from(readers.map(UnixListener::accept)) => (accepted, true),
+        };
+        let backend = Backend {
+            driver: driver.clone(),
+            orphans: orphans.clone(),
+            stop: stop.clone(),
+            is_read_only,
+        };
+        match accepted {
+            Ok((stream, _)) => drop(tokio::spawn(serve_one(stream, Ok(backend)))),
+            Err(error) => {
+                warn!(driver.log, "accept a client: {}", error);
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+            }
         }
     }
 }
@@ -64,7 +74,9 @@ pub async fn refuse_waiting(listener: &UnixListener, error: &Error) {
 /// Serves one connection until it closes. With no backend, each call gets that error.
 async fn serve_one(mut stream: UnixStream, backend: Result<Backend, Error>) {
     let served = match (stream.read_u8().await, backend) {
-        (Ok(REQUEST), Ok(backend)) => tunnel::serve(stream, &backend.driver.vm.guest.port).await,
+        (Ok(REQUEST), Ok(backend)) if !backend.is_read_only => {
+            tunnel::serve(stream, &backend.driver.vm.guest.port).await
+        }
         (Ok(first), backend) => serve_calls(first, stream, backend).await,
         (Err(error), _) => Err(error),
     };

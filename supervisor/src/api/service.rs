@@ -23,6 +23,8 @@ pub struct Backend {
     pub orphans: Arc<Orphans>,
     /// Notified when a client tells the VM to stop.
     pub stop: Arc<Notify>,
+    /// Whether its clients may only ask questions.
+    pub is_read_only: bool,
 }
 
 pub struct Service {
@@ -60,6 +62,16 @@ impl Service {
         }
     }
 
+    /// The backend, for a call that changes anything.
+    fn for_change(&self) -> Result<Backend> {
+        match self.backend.clone()? {
+            backend if backend.is_read_only => {
+                Err(Error::Refused("this socket is read-only".into()))
+            }
+            backend => Ok(backend),
+        }
+    }
+
     /// Releases the connection's pod, once the call that is under way has ended.
     pub async fn close(&self) {
         if let Some(pod) = self.pod.lock().await.take() {
@@ -73,7 +85,7 @@ impl Service {
         T: Send + 'static,
         F: Future<Output = Result<T>> + Send + 'static,
     {
-        let driver = self.backend.clone()?.driver;
+        let driver = self.for_change()?.driver;
         let slot = self.pod.clone().lock_owned().await;
         let result = tokio::spawn(call(slot)).await;
         let result = result.context("the supervisor failed")?;
@@ -100,12 +112,12 @@ impl Supervisor for Service {
     }
 
     async fn drain(&self, _: &Ctx, _: Empty) -> ttrpc::Result<Empty> {
-        self.backend.clone()?.driver.drain().await?;
+        self.for_change()?.driver.drain().await?;
         Ok(Empty::new())
     }
 
     async fn stop(&self, _: &Ctx, _: Empty) -> ttrpc::Result<Empty> {
-        self.backend.clone()?.stop.notify_one();
+        self.for_change()?.stop.notify_one();
         std::future::pending().await
     }
 
@@ -118,8 +130,9 @@ impl Supervisor for Service {
         let (driver, shim) = (self.backend.clone()?.driver, self.client_pid);
         self.on_lease(async move |mut slot: Slot| {
             require_empty(&slot)?;
+            let plan = serde_json::from_slice(&request.plan).context("read the pod's settings")?;
             Ok(JoinResponse {
-                pod: (slot.insert(Pod::join(driver, shim, request.name).await?)).number,
+                pod: (slot.insert(Pod::join(driver, shim, request.name, &plan).await?)).number,
                 ..Default::default()
             })
         })

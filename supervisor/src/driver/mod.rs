@@ -7,6 +7,7 @@
 mod containers;
 mod counters;
 mod files;
+mod settings;
 mod sleep;
 mod state;
 mod status;
@@ -39,6 +40,8 @@ pub struct Driver {
     writing: Arc<tokio::sync::Mutex<()>>,
     /// Held while the grant is passed on, for the same reason.
     granting: tokio::sync::Mutex<()>,
+    /// Held while new settings are applied.
+    tuning: tokio::sync::Mutex<()>,
 }
 
 impl Driver {
@@ -69,6 +72,7 @@ impl Driver {
             changed: Notify::new(),
             writing: Default::default(),
             granting: Default::default(),
+            tuning: Default::default(),
         })
     }
 

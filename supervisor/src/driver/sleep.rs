@@ -20,14 +20,15 @@ const PERIOD: Duration = Duration::from_secs(1);
 impl Driver {
     /// Never returns.
     pub(super) async fn keep_sleeping(&self) {
-        let (Some(plan), Some(file)) = (&self.identity.plan.sleep, self.vm.vmm.sleep_file()) else {
+        let (Some(plan), Some(file)) = (self.vm.plan().sleep, self.vm.vmm.sleep_file()) else {
             return std::future::pending().await;
         };
         let mut last = Ok(());
         loop {
             self.until(|state| !state.is_empty()).await;
             tokio::time::sleep(PERIOD).await;
-            self.log_if_new(self.tend(plan.after, file.clone()).await, &mut last);
+            let after = self.vm.plan().sleep.map_or(plan.after, |now| now.after);
+            self.log_if_new(self.tend(after, file.clone()).await, &mut last);
         }
     }
 

@@ -61,22 +61,21 @@ impl Driver {
         if !self.until_taken().await {
             return;
         }
-        let idle = self.identity.plan.idle;
-        let mut timeout = match self.state().is_empty() {
-            true => idle.max(FIRST_POD_TIMEOUT),
-            false => idle,
+        let mut least = match self.state().is_empty() {
+            true => FIRST_POD_TIMEOUT,
+            false => Duration::ZERO,
         };
         loop {
             self.until(State::is_empty).await;
             let joins = self.state().joins;
             tokio::select! {
                 () = self.until(|state| state.is_draining || state.joins != joins) => {}
-                () = tokio::time::sleep(timeout) => {}
+                () = tokio::time::sleep(self.vm.plan().idle.max(least)) => {}
             }
             if self.state().joins == joins {
                 return;
             }
-            timeout = idle;
+            least = Duration::ZERO;
         }
     }
 

@@ -12,16 +12,18 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::Path;
 
 use nix::sched::{CloneFlags, setns, unshare};
-use rustix::fs::{AtFlags, CWD, Mode, OFlags, ResolveFlags, openat2};
+use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::Errno;
 use rustix::mount::{
     MountFlags, MountPropagationFlags, MoveMountFlags, OpenTreeFlags, mount, mount_change,
     mount_remount, move_mount, open_tree,
 };
 use squeezy_network::on_a_thread;
+use squeezy_protocol::guest::MAY_SET_IMMUTABLE;
+use squeezy_protocol::mounts::{Change, set_attributes};
 
 use super::source::Source;
-use super::tree::{CLONE, Change, Tree, set_attributes};
+use super::tree::{CLONE, Tree};
 
 /// An export's name ends in this until all its mounts are in place. virtiofsd serves no such name.
 const UNFINISHED: &str = ".new";
@@ -106,11 +108,14 @@ impl ServedDir {
             &source.tree,
             format!("{number}{UNFINISHED}"),
         );
-        if tree.is_dir {
-            rustix::fs::mkdirat(dir, &name, Mode::empty())?;
-        } else {
-            let flags = OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-            rustix::fs::openat(dir, &name, flags, Mode::empty())?;
+        let make_file =
+            |name: &str| rustix::fs::mknodat(dir, name, FileType::RegularFile, Mode::empty(), 0);
+        match tree.is_dir {
+            true => rustix::fs::mkdirat(dir, &name, Mode::empty())?,
+            false => make_file(&name)?,
+        }
+        if source.key.export.may_set_immutable {
+            make_file(&format!("{number}{MAY_SET_IMMUTABLE}"))?;
         }
         let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH;
         let mounted = self.in_namespace(|| {
@@ -131,7 +136,7 @@ impl ServedDir {
         let finish = |()| Ok(rustix::fs::renameat(dir, &name, dir, number.to_string())?);
         mounted
             .and_then(finish)
-            .inspect_err(|_| _ = self.unlink(&name))
+            .inspect_err(|_| _ = self.detach(number))
     }
 
     /// Makes an export read-only. While the guest has a file of it open for writing, that fails
@@ -146,6 +151,7 @@ impl ServedDir {
     /// Removes an export. virtiofsd notices within a moment, and lets go of it.
     pub fn detach(&self, number: u64) -> io::Result<()> {
         self.unlink(&format!("{number}{UNFINISHED}"))?;
+        self.unlink(&format!("{number}{MAY_SET_IMMUTABLE}"))?;
         self.unlink(&number.to_string())
     }
 

@@ -1,10 +1,11 @@
 //! Copies of the host's mounts.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 
 use rustix::fs::FileType;
 use rustix::mount::{OpenTreeFlags, open_tree};
+use squeezy_protocol::mounts::{Change, set_attributes};
 
 pub const CLONE: OpenTreeFlags =
     OpenTreeFlags::OPEN_TREE_CLONE.union(OpenTreeFlags::OPEN_TREE_CLOEXEC);
@@ -42,38 +43,4 @@ impl Tree {
             identity: (stat.st_dev, stat.st_ino),
         })
     }
-}
-
-pub enum Change {
-    Set(u64),
-    Clear(u64),
-}
-
-/// Changes the attributes of a mount and those on it. They also become private, so that unmounting
-/// a copy never unmounts anything of the user's.
-pub fn set_attributes(mount: &OwnedFd, change: Change) -> io::Result<()> {
-    let (attr_set, attr_clr) = match change {
-        Change::Set(attributes) => (attributes, 0),
-        Change::Clear(attributes) => (0, attributes),
-    };
-    let attr = libc::mount_attr {
-        attr_set,
-        attr_clr,
-        propagation: libc::MS_PRIVATE,
-        userns_fd: 0,
-    };
-    let flags = libc::AT_EMPTY_PATH | libc::AT_RECURSIVE;
-    let (fd, path, size) = (mount.as_raw_fd(), c"".as_ptr(), size_of_val(&attr));
-    // SAFETY: the call only reads `path` and `size` bytes of `attr`, which both outlive it.
-    let result = unsafe {
-        libc::syscall(
-            libc::SYS_mount_setattr,
-            fd,
-            path,
-            flags,
-            &raw const attr,
-            size,
-        )
-    };
-    Ok(nix::errno::Errno::result(result).map(drop)?)
 }

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use slog::{Logger, info, o, warn};
 use squeezy_host::agent::{self, context};
 use squeezy_host::api::{Added, NewContainer};
+use squeezy_host::config::VmPlan;
 use squeezy_host::error::{Context, Error, Result, blocking};
 use squeezy_host::process::ProcessId;
 use squeezy_host::state::pod_record;
@@ -56,7 +57,12 @@ impl Pod {
     }
 
     /// Adds a pod to the ledger and to the guest.
-    pub async fn join(driver: Arc<Driver>, shim_pid: u32, name: String) -> Result<Self> {
+    pub async fn join(
+        driver: Arc<Driver>,
+        shim_pid: u32,
+        name: String,
+        plan: &VmPlan,
+    ) -> Result<Self> {
         let number = driver.join().inspect_err(|error| {
             warn!(driver.log, "pod refused"; "pod" => &name, "cause" => %error);
         })?;
@@ -66,7 +72,7 @@ impl Pod {
         };
         let mut pod = Self::new(driver, number, record);
         info!(pod.log, "pod joined"; "number" => number);
-        match pod.set_up(shim_pid).await {
+        match pod.set_up(shim_pid, plan).await {
             Ok(()) => Ok(pod),
             Err(error) => {
                 warn!(pod.log, "pod failed to start"; "cause" => %error);
@@ -76,7 +82,8 @@ impl Pod {
         }
     }
 
-    async fn set_up(&mut self, shim_pid: u32) -> Result<()> {
+    async fn set_up(&mut self, shim_pid: u32, plan: &VmPlan) -> Result<()> {
+        self.driver.tune(plan).await?;
         let (number, name) = (self.number, self.record.name.clone());
         let (shim, request) = blocking(move || {
             let shim = ProcessId::of(shim_pid).context("find the pod's shim")?;

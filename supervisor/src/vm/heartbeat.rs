@@ -56,10 +56,11 @@ pub fn patience(timeout: Duration) -> Duration {
     PERIOD + timeout
 }
 
-/// Returns when the agent has failed, or has not answered within `timeout`.
-pub async fn run(agent: &AgentClient, timeout: Duration) -> Error {
+/// Returns when the agent has failed, or has not answered within the `timeout` of the moment.
+pub async fn run(agent: &AgentClient, timeout: impl Fn() -> Duration) -> Error {
     loop {
-        tokio::time::sleep(PERIOD.min(timeout / 2)).await;
+        tokio::time::sleep(PERIOD.min(timeout() / 2)).await;
+        let timeout = timeout();
         tokio::select! {
             set = set_clock(agent) => if let Err(error) = set {
                 return Error::Failed(format!("the agent failed: {error}"));

@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::AsFd;
 
 use serde::{Deserialize, Serialize};
-use squeezy_host::config::VmPlan;
+use squeezy_host::config::{HOW_TO_EMULATE, Kvm, VmPlan};
 use squeezy_host::error::{Context, Error, Result};
 use squeezy_host::process::ProcessId;
 use squeezy_host::state::VmDir;
@@ -60,7 +60,11 @@ pub async fn check(plan: &VmPlan) -> Result<()> {
             return invalid(format!("find {what} at {}: {error}", path.display()));
         }
     }
-    vmm.check_before_boot(&plan.vmm).await
+    vmm.check_before_boot(&plan.vmm).await?;
+    match Kvm::find() {
+        Err(cause) if !plan.emulated => invalid(format!("no KVM: {cause}. {HOW_TO_EMULATE}")),
+        _ => Ok(()),
+    }
 }
 
 /// Says why a VMM that root can run may still be refused.

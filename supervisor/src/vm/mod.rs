@@ -7,10 +7,11 @@ mod kernel_arguments;
 mod launch;
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use slog::{Logger, info};
+use squeezy_host::config::VmPlan;
 use squeezy_host::error::{Context, Error, Result};
 use squeezy_host::state::VmDir;
 use squeezy_host::state::tally::tally;
@@ -42,6 +43,21 @@ pub struct Controls {
     pub network: Arc<Network>,
     pub shares: Shares,
     pub cap: Cap,
+    plan: Mutex<VmPlan>,
+}
+
+impl Controls {
+    /// The VM's settings as they are now.
+    pub fn plan(&self) -> VmPlan {
+        self.plan
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
+    }
+
+    pub fn set_plan(&self, plan: VmPlan) {
+        *self.plan.lock().unwrap_or_else(PoisonError::into_inner) = plan;
+    }
 }
 
 pub struct Vm {
@@ -49,8 +65,6 @@ pub struct Vm {
     diagnostics: Diagnostics,
     /// The task that moves the bytes of the agent's port. It ends only with an error.
     port: JoinHandle<io::Error>,
-    /// How long the agent may go without answering.
-    timeout: Duration,
 }
 
 impl Vm {
@@ -84,8 +98,7 @@ impl Vm {
             attached = attach(dir, identity, launched, cap) => match attached {
                 Ok((controls, port)) => {
                     info!(log, "{}", done; "took" => format!("{:.1?}", start.elapsed()));
-                    let (controls, timeout) = (Arc::new(controls), plan.timeout);
-                    return Ok(Self { controls, diagnostics, port, timeout });
+                    return Ok(Self { controls: Arc::new(controls), diagnostics, port });
                 }
                 // The guest has refused one of the config's settings.
                 Err(error @ Error::Invalid(_)) => return Err(error.during(doing)),
@@ -105,11 +118,12 @@ impl Vm {
 
     /// Waits until the VM is of no more use, and returns the first sign of that.
     pub async fn symptom(&mut self) -> String {
+        let timeout = || self.controls.plan().timeout;
         tokio::select! {
             biased;
             cause = self.diagnostics.any_ended() => cause,
             Ok(error) = &mut self.port => format!("the agent's port failed: {error}"),
-            error = heartbeat::run(&self.controls.guest.agent, self.timeout) => error.to_string(),
+            error = heartbeat::run(&self.controls.guest.agent, timeout) => error.to_string(),
         }
     }
 
@@ -148,6 +162,7 @@ async fn attach(
     let controls = Controls {
         shares: Shares::open(dir, &launched.servers)?,
         cap: cap.clone(),
+        plan: identity.plan.clone().into(),
         vmm: launched.vmm,
         monitor,
         guest: Guest { agent, port },

@@ -6,6 +6,7 @@ use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
 
 use crc::{CRC_16_MODBUS, Crc};
+use rustix::fs::{FallocateFlags, fallocate};
 use squeezy_protocol::Size;
 
 use super::*;
@@ -213,6 +214,9 @@ pub fn format(file: &File, size: Size, has_journal: bool) -> io::Result<()> {
         (lost, inode(0o40700, 2, root + 1, 1)),
     ];
     if has_journal {
+        // The kernel has the host allocate only what ext4 itself allocates.
+        let (start, len) = (offset_of(root + 2), offset_of(JOURNAL_BLOCKS));
+        fallocate(file, FallocateFlags::KEEP_SIZE, start, len)?;
         write(root + 2, layout.journal())?;
         inodes.push((JOURNAL_INODE, inode(0o100600, 1, root + 2, JOURNAL_BLOCKS)));
     }
@@ -255,13 +259,13 @@ mod tests {
                     checked.status.success() && !said.contains("? no"),
                     "{mib} MiB: {said}"
                 );
-                let groups = groups_in_use(disk.as_file()).unwrap();
-                let data = groups
-                    .iter()
-                    .flat_map(|group| group.data(disk.as_file()).unwrap());
-                let blocks = data.map(|range| range.end - range.start).sum::<u64>() / 4096;
-                assert_eq!(blocks, if has_journal { 1026 } else { 2 });
-                assert!(disk.as_file().metadata().unwrap().blocks() * 512 < 320 << 10);
+                assert_eq!(
+                    groups_in_use(disk.as_file()).unwrap().len(),
+                    1 + usize::from(mib > 128)
+                );
+                let journal = u64::from(has_journal) * offset_of(JOURNAL_BLOCKS);
+                let taken = disk.as_file().metadata().unwrap().blocks() * 512;
+                assert!((journal..journal + (320 << 10)).contains(&taken));
             }
         }
     }

@@ -8,7 +8,6 @@ mod format;
 
 use std::fs::File;
 use std::io;
-use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 pub use self::format::format;
@@ -17,13 +16,12 @@ pub const BLOCK: u32 = 4096;
 const GROUP_BLOCKS: u32 = 8 * BLOCK;
 pub const GROUP_BYTES: u64 = GROUP_BLOCKS as u64 * BLOCK as u64;
 const GROUP_INODES: u32 = 8192;
-pub const INODE_BYTES: u32 = 256;
+const INODE_BYTES: u32 = 256;
 const DESCRIPTOR_BYTES: u32 = 32;
 /// A group's bitmaps and inode table.
 const TABLE_BLOCKS: u32 = 2 + GROUP_INODES * INODE_BYTES / BLOCK;
 /// The least that a journal can have.
 const JOURNAL_BLOCKS: u32 = 1024;
-pub const JOURNAL_BYTES: u64 = JOURNAL_BLOCKS as u64 * BLOCK as u64;
 /// A flag in a group's descriptor.
 const NO_BLOCK_BITMAP: u32 = 2;
 
@@ -56,13 +54,6 @@ pub fn inspect(file: &File) -> io::Result<State> {
     })
 }
 
-/// A group in which blocks have been allocated.
-pub struct Group {
-    number: u32,
-    /// The block that has its bitmap of blocks.
-    bitmap: u32,
-}
-
 fn read(device: &File, block: u32, len: u32) -> io::Result<Vec<u8>> {
     let mut bytes = vec![0; len as usize];
     device
@@ -78,39 +69,12 @@ fn u32_at(bytes: &[u8], at: usize) -> u32 {
     u32::from_le_bytes(std::array::from_fn(|index| bytes[at + index]))
 }
 
-pub fn groups_in_use(device: &File) -> io::Result<Vec<Group>> {
+/// Where each group starts in which blocks have been allocated, in bytes.
+pub fn groups_in_use(device: &File) -> io::Result<Vec<u64>> {
     let groups = u32_at(&read(device, 0, BLOCK)?, 1024 + 4) / GROUP_BLOCKS;
     let descriptors = read(device, 1, groups * DESCRIPTOR_BYTES)?;
     let descriptors = (0..).zip(descriptors.chunks(DESCRIPTOR_BYTES as usize));
     let in_use =
         descriptors.filter(|(_, descriptor)| u32_at(descriptor, 0x12) & NO_BLOCK_BITMAP == 0);
-    let groups = in_use.map(|(number, descriptor)| Group {
-        number,
-        bitmap: u32_at(descriptor, 0),
-    });
-    Ok(groups.collect())
-}
-
-impl Group {
-    /// Where it starts on the disk, in bytes.
-    pub fn start(&self) -> u64 {
-        offset_of(self.number * GROUP_BLOCKS)
-    }
-
-    /// The ranges of the disk's bytes that it has given to files.
-    pub fn data(&self, device: &File) -> io::Result<Vec<Range<u64>>> {
-        let (bitmap, first) = (
-            read(device, self.bitmap, BLOCK)?,
-            self.number * GROUP_BLOCKS,
-        );
-        let is_used = |block: &u32| bitmap[(block - first) as usize / 8] & (1 << (block % 8)) != 0;
-        let mut ranges: Vec<Range<u64>> = Vec::new();
-        for block in (self.bitmap + TABLE_BLOCKS..first + GROUP_BLOCKS).filter(is_used) {
-            match ranges.last_mut() {
-                Some(last) if last.end == offset_of(block) => last.end = offset_of(block + 1),
-                _ => ranges.push(offset_of(block)..offset_of(block + 1)),
-            }
-        }
-        Ok(ranges)
-    }
+    Ok(in_use.map(|(number, _)| number * GROUP_BYTES).collect())
 }

@@ -73,10 +73,6 @@ impl Agent for Liar {
         Ok(Empty::new())
     }
 
-    async fn list_features(&self, _: &Ctx, _: Empty) -> Result<Features> {
-        Ok(Features::new())
-    }
-
     async fn limit_pod(&self, _: &Ctx, _: LimitPodRequest) -> Result<Empty> {
         Ok(Empty::new())
     }
