@@ -22,6 +22,15 @@ impl Device {
         rustix::io::ioctl_fionbio(&fd, true)?;
         watch(fd, Interest::READABLE | Interest::WRITABLE).map(Self)
     }
+
+    /// Reads what is there, and fails if that is nothing.
+    pub fn read_now(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        Ok(rustix::io::read(&self.0, buffer)?)
+    }
+
+    pub fn unread(&self) -> io::Result<u64> {
+        Ok(rustix::io::ioctl_fionread(&self.0)?)
+    }
 }
 
 impl AsyncRead for Device {

@@ -12,6 +12,8 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use crate::device::Device;
 
 const CHUNK: usize = 64 << 10;
+/// The most that a terminal holds beyond what it counts as unread.
+const UNCOUNTED: u64 = 640 << 10;
 
 #[derive(Default)]
 pub struct Ends {
@@ -88,23 +90,28 @@ impl Ends {
     }
 }
 
-/// Once the host has shut its side of the stream, this ends as soon as there is nothing to read.
+/// Once the host has shut its side of the stream, this sends what has been written so far, and ends.
 async fn copy_output(
     end: &mut Device,
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
 ) -> io::Result<()> {
     let mut chunk = vec![0; CHUNK];
     loop {
-        let len = tokio::select! {
+        tokio::select! {
             biased;
-            len = end.read(&mut chunk) => len?,
-            _ = stream.read_u8() => 0,
-        };
-        if len == 0 {
-            return Ok(());
+            _ = stream.read_u8() => break,
+            len = end.read(&mut chunk) => match len? {
+                0 => return Ok(()),
+                len => stream.write_all(&chunk[..len]).await?,
+            },
         }
-        stream.write_all(&chunk[..len]).await?;
     }
+    let mut left = end.unread()? + UNCOUNTED;
+    while let (1.., len @ 1..) = (left, end.read_now(&mut chunk)?) {
+        stream.write_all(&chunk[..len]).await?;
+        left = left.saturating_sub(len as u64);
+    }
+    Ok(())
 }
 
 /// Copies between the host's stream and the process until either is done.

@@ -20,7 +20,8 @@ use crate::log_uri::{self, Held, Owner, Sink};
 use crate::process::ExitWatch;
 
 const CHUNK: usize = 32 << 10;
-/// How long Delete waits for output that is not moving, as runc's shim does.
+/// How long Delete waits for a process's children to stop writing, as runc's shim does, and for a
+/// reader that has stopped.
 const STALL_TIMEOUT: Duration = Duration::from_secs(2);
 /// How many times as long it waits for a VM that has stalled, or is being taken over.
 const STALLS_OF_THE_VM: u32 = 60;
@@ -127,12 +128,15 @@ impl Streams {
     /// Waits for the rest of the output, for as long as the host's reader takes it.
     pub async fn finish(mut self, log: &Logger) {
         let (progress, mut stalls) = (&self.progress, 0);
+        let last_call = tokio::time::Instant::now() + STALL_TIMEOUT;
         loop {
             tokio::select! {
                 copy = self.copies.join_next() => if copy.is_none() { break },
                 () = progress.moved.notified() => {}
-                () = tokio::time::sleep(STALL_TIMEOUT) => {
+                () = tokio::time::sleep_until(last_call), if !progress.last_call.is_cancelled() => {
                     progress.last_call.cancel();
+                }
+                () = tokio::time::sleep(STALL_TIMEOUT) => {
                     stalls += 1;
                     let cause = match progress.writing.load(Relaxed) {
                         0 if stalls < STALLS_OF_THE_VM => continue,

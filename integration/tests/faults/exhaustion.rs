@@ -120,5 +120,5 @@ fn a_log_that_fails_is_reported_and_its_container_runs_to_its_end() -> Result<()
     let run = node.run("a").flags(&["--log-uri", "file:///dev/full"]);
     run.detach(&["seq", "500000"])?;
     assert_eq!(node.tasks()?.wait("a")?, 0);
-    node.logged(&["dropping the rest", "container=a", "No space left"])
+    node.logged(&["dropping output", "container=a", "No space left"])
 }

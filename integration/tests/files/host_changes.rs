@@ -43,6 +43,24 @@ fn an_open_follows_a_swap_of_any_part_of_its_path_at_once() -> Result<()> {
 }
 
 #[test]
+fn chdir_follows_a_swap_at_once_and_any_call_follows_a_symlinks() -> Result<()> {
+    let node = Node::start()?;
+    let dir = dir(&node, "v")?;
+    let host = |script: &str| on_host(&format!("cd {dir:?}; {script}"));
+    host("mkdir old new dir next; touch old/f new/f dir/first next/second; ln -s old link")?;
+    let run = node.run("a").flags(&["--rm"]).mount(&dir, "/v", "rbind:rw");
+    let mut shell = squeezy_integration::Session::start(run.command(&["sh", "-e"]))?;
+    shell.ask("cat /v/link/f /v/dir/first; echo ok")?;
+    host("ln -s new swap; mv -T swap link; mv dir last; mv next dir")?;
+    assert_eq!(
+        shell.ask("cd -P /v/dir; rm /v/link/f; echo ok *")?,
+        "second"
+    );
+    assert_eq!(host("echo old/* new/*")?, "old/f new/*");
+    Ok(())
+}
+
+#[test]
 fn a_renamed_directory_keeps_its_mounts_and_those_who_work_in_it() -> Result<()> {
     let node = Node::start()?;
     for (id, on_runc) in [("runc", true), ("ours", false)] {

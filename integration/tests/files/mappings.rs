@@ -135,6 +135,63 @@ fn no_commit_to_sqlite_in_wal_mode_is_lost_across_a_drain_or_beside_the_host() -
 }
 
 #[test]
+fn a_reader_of_a_read_only_volume_sees_each_commit_of_the_hosts() -> Result<()> {
+    let node = Node::start()?;
+    for mode in ["wal", "delete"] {
+        let dir = dir(&node, mode)?;
+        let mut host = Writer::start(&node, "", None, &dir)?;
+        host.0.send(&format!(
+            "pragma journal_mode = {mode}; create table t (a);"
+        ))?;
+        assert!(host.0.line()? == mode && host.insert()?);
+        let run = with_host_programs(
+            node.run(mode)
+                .flags(&["--rm"])
+                .mount(&dir, "/v", "rbind:ro"),
+        );
+        let mut reader = Session::start(run.command(&["/usr/bin/sqlite3", "/v/db"]))?;
+        let mut count = || {
+            reader
+                .send("select count(*) from t;")
+                .and_then(|()| reader.line())
+        };
+        for rows in 1..30 {
+            // The reader sees the journal of a transaction that is under way.
+            host.0
+                .ask("begin; insert into t values (zeroblob(3000)); select 'ok';")?;
+            assert_eq!(count()?, rows.to_string(), "{mode}");
+            host.0.ask("commit; select 'ok';")?;
+            if rows % 7 == 0 {
+                host.0.send("pragma wal_checkpoint(restart);")?;
+                host.0.line()?;
+            }
+            assert_eq!(count()?, (rows + 1).to_string(), "{mode}");
+        }
+        reader.finish()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_lock_file_guards_the_files_beside_it() -> Result<()> {
+    let node = Node::start()?;
+    let dir = with_file(&node)?;
+    fs::write(dir.join("lock"), "")?;
+    let (mut pod, mut host) = (in_pod(&node, "a", "one", &dir)?, on_the_host(&dir)?);
+    pod.ask("file guard /v/lock")?;
+    host.ask(&format!("file guard {}/lock", dir.display()))?;
+    let mut turns = [&mut pod, &mut host];
+    for turn in 0..20 {
+        let who = &mut turns[turn % 2];
+        assert_eq!(attempt(who, "flock", "exclusive"), "done");
+        assert_eq!(who.ask("file peek")?, (48 + turn).to_string());
+        who.ask(&format!("file poke {}", 49 + turn))?;
+        attempt(who, "flock", "none");
+    }
+    Ok(())
+}
+
+#[test]
 fn a_sparse_copy_has_what_was_just_written_through_a_mapping() -> Result<()> {
     let node = Node::start()?;
     let dir = small_disk(&node, "v", 32)?;

@@ -249,3 +249,17 @@ fn a_log_file_goes_on_once_its_disk_has_room_again() -> Result<()> {
     node.exec("a", "echo kept >/proc/1/fd/1")?.success()?;
     eventually(|| on_host(&format!("grep kept {dir:?}/log"))).map(drop)
 }
+
+#[test]
+fn an_exec_returns_though_its_child_goes_on_writing() -> Result<()> {
+    let node = Node::start()?;
+    node.run("a").detach(&[])?;
+    for child in ["while echo x; do sleep 0.3; done", "yes", "sleep 999"] {
+        let output = node.exec("a", &format!("echo first; ({child}) &"))?;
+        assert!(
+            output.code == 0 && output.stdout.starts_with("first\n"),
+            "{child}"
+        );
+    }
+    Ok(())
+}

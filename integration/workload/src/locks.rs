@@ -14,6 +14,8 @@ const READ_WRITE: libc::c_int = libc::PROT_READ | libc::PROT_WRITE;
 
 struct Open {
     file: File,
+    /// Another file, which is locked in its place.
+    guard: Option<File>,
     /// Its first page, in a shared mapping.
     mapped: Option<Page>,
 }
@@ -36,19 +38,29 @@ pub fn run(words: &[&str]) -> Result<String> {
     let mut slot = OPEN.lock()?;
     if let ["open", path, mode] = words {
         let file = File::options().read(true).write(*mode == "rw").open(path)?;
-        *slot = Some(Open { file, mapped: None });
+        *slot = Some(Open {
+            file,
+            guard: None,
+            mapped: None,
+        });
         return Ok(String::new());
     }
     let open = slot.as_mut().ok_or("no file is open")?;
     match words {
         ["close"] => *slot = None,
         [verb @ ("try" | "wait"), kind, mode] => {
-            let locked = lock(&open.file, kind, mode, *verb == "wait");
+            let locked = lock(
+                open.guard.as_ref().unwrap_or(&open.file),
+                kind,
+                mode,
+                *verb == "wait",
+            );
             return Ok(outcome(locked));
         }
         ["map", "r"] => return Ok(outcome(open.map(libc::PROT_READ))),
         ["map", "rw"] => return Ok(outcome(open.map(READ_WRITE))),
         ["protect"] => return Ok(outcome(open.make_writable())),
+        ["guard", path] => open.guard = Some(File::open(path)?),
         ["holder"] => return holder(&open.file),
         ["alarm"] => interrupt_in_a_second(),
         ["put", text] => open.file.write_all_at(text.as_bytes(), 0)?,
