@@ -30,6 +30,11 @@ fn of_account(file: &str) -> Result<String> {
     text.with_context(|| format!("read the service account's {file}"))
 }
 
+/// The token of the pod's service account.
+pub fn own_token() -> Result<String> {
+    Ok(of_account("token")?.trim().into())
+}
+
 impl ApiServer {
     /// The one of the cluster that this pod is in. Each request may take up to `timeout`.
     pub fn in_cluster(timeout: Duration) -> Result<Self> {
@@ -58,13 +63,12 @@ impl ApiServer {
         })
     }
 
-    /// Merges a patch into a node, as the pod's service account.
-    pub fn patch_node(&self, name: &str, patch: &Value) -> Result<()> {
+    /// Merges a patch into a node.
+    pub fn patch_node(&self, token: &str, name: &str, patch: &Value) -> Result<()> {
         let request = self
             .agent
             .patch(format!("{}/api/v1/nodes/{name}", self.url));
-        let token = format!("Bearer {}", of_account("token")?.trim());
-        let request = request.header("Authorization", token);
+        let request = request.header("Authorization", format!("Bearer {token}"));
         let request = request.content_type("application/merge-patch+json");
         Ok(request.send(patch.to_string()).map(drop)?)
     }
