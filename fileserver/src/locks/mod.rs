@@ -104,13 +104,11 @@ impl Held {
     }
 
     fn follow_last_byte(&self) -> io::Result<()> {
+        let (Some(holder), true, Kind::Range) = (&self.holder, self.is_claimed, self.kind) else {
+            return Ok(());
+        };
         let is_locked = (self.table.locks()).any(|lock| (lock.type_, lock.end) == (WRITE, END));
-        let last = range(if is_locked { WRITE } else { UNLOCK }, END, END);
-        let holder = self
-            .holder
-            .as_ref()
-            .filter(|_| self.is_claimed && self.kind == Kind::Range);
-        holder.map_or(Ok(()), |holder| holder.set(&last))
+        holder.set(&range(if is_locked { WRITE } else { UNLOCK }, END, END))
     }
 
     fn release(&mut self, owner: u64, unlock: &FileLock) -> io::Result<()> {

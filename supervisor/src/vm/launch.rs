@@ -61,10 +61,12 @@ pub async fn check(plan: &VmPlan) -> Result<()> {
         }
     }
     vmm.check_before_boot(&plan.vmm).await?;
-    match Kvm::find() {
-        Err(cause) if !plan.emulated => invalid(format!("no KVM: {cause}. {HOW_TO_EMULATE}")),
-        _ => Ok(()),
+    if !plan.emulated
+        && let Err(cause) = Kvm::find()
+    {
+        return invalid(format!("no KVM: {cause}. {HOW_TO_EMULATE}"));
     }
+    Ok(())
 }
 
 /// Says why a VMM that root can run may still be refused.
