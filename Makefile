@@ -1,12 +1,13 @@
 # The work is in hack/. Run these as yourself: they use sudo where they need root.
 PREFIX ?= /usr/local
 KERNEL_TREE ?= ../squeezy-linux
+FUZZ_SECONDS ?= 120
 export KERNEL_SOURCE
 
 SANDBOXED = hack/cargo.sh --sandbox
 SUITES = kernel runtime memory cri files faults boundary operator packages
 
-.PHONY: build build-release setup install uninstall package demo bench soak lint check test test-upgrade test-compat \
+.PHONY: build build-release setup install uninstall package demo bench soak fuzz lint check test test-upgrade test-compat \
 	test-conformance test-cluster test-host test-kernel-debug test-kernel-off test-clone kernel-import kernel-export
 .NOTPARALLEL:
 
@@ -36,6 +37,9 @@ bench: build
 soak: build
 	@hack/suites.sh $(SUITES) -- --long
 	@$(SANDBOXED) run --bin soak -- $(ARGS)
+
+fuzz: setup
+	@hack/fuzz.sh $(FUZZ_SECONDS) $(ARGS)
 
 lint: build
 	@hack/lint.sh
@@ -84,7 +88,8 @@ test-clone: setup
 
 test-kernel-debug: build
 	@kernel=$$(hack/build-kernel.sh debug) && \
-		SQUEEZY_KERNEL=$$kernel $(SANDBOXED) test --test kernel -- --nocapture
+		SQUEEZY_KERNEL=$$kernel $(SANDBOXED) test --test kernel -- --nocapture $(ARGS)
+	@SQUEEZY_TEST_CPUS=16 $(SANDBOXED) test --test kernel -- --nocapture $(ARGS)
 
 test-kernel-off: build
 	@kernel=$$(hack/build-kernel.sh stock) && \

@@ -1,6 +1,7 @@
 # shellcheck shell=bash disable=SC2034
 # The version of everything that Cargo.lock does not pin.
 KERNEL_SERIES=6.12
+CARGO_FUZZ_VERSION=0.13.1
 PJDFSTEST_VERSION=0.2.2
 FSX_VERSION=0.3.2
 KUBERNETES_VERSION=1.34.3

@@ -79,7 +79,7 @@ impl Vm {
     /// Replaces the supervisor if it has died. An empty VM has no shim to do that.
     pub async fn revive(&self) {
         // Whatever is asked of the VM next says if this has failed.
-        let _ = self.dir.connect().await;
+        let _ = self.dir.revive().await;
     }
 
     pub fn is_gone(&self) -> bool {

@@ -30,6 +30,11 @@ pub fn set_requester(context: Context) {
     REQUESTER.set(Some(context));
 }
 
+/// Tells the requester's pod from the others. The kernel series sends that in place of a pid.
+pub fn pod() -> i32 {
+    REQUESTER.get().map_or(0, |context| context.pid)
+}
+
 /// Makes a call on `file`, or on an entry of it, as root. If that is refused, as by NFS with
 /// `root_squash`, makes it again as the requester.
 pub fn or_as_requester<T>(

@@ -1,5 +1,6 @@
 //! An export, and its part of the server's file descriptors.
 
+use std::collections::HashMap;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -10,10 +11,10 @@ use rustix::fs::{CWD, Mode, OFlags};
 use rustix::io::Errno;
 
 use crate::attributes::Status;
-use crate::caller::or_as_requester;
+use crate::caller::{self, or_as_requester};
 use crate::lock;
 
-/// An export may have this many descriptors for open files, whatever the others have taken.
+/// A pod may have this many descriptors for open files, whatever the others have taken.
 const LEAST_OPEN: usize = 32;
 /// With this many of an export's descriptors waiting to be closed, it gets no more.
 const MOST_CLOSING: usize = 256;
@@ -27,7 +28,13 @@ pub struct Budget {
     pub cached: usize,
     /// For files that the guest has open.
     open: usize,
-    in_use: AtomicUsize,
+    in_use: Mutex<InUse>,
+}
+
+#[derive(Default)]
+struct InUse {
+    all: usize,
+    by_pod: HashMap<i32, usize>,
 }
 
 impl Budget {
@@ -36,7 +43,7 @@ impl Budget {
             // Each keeps a dentry and an inode in the host's memory.
             cached: (limit / 8).min(16 << 10),
             open: limit / 4 * 3,
-            in_use: AtomicUsize::new(0),
+            in_use: Mutex::default(),
         })
     }
 }
@@ -102,19 +109,22 @@ impl Export {
         }))
     }
 
-    /// Reserves descriptors for an open file. An export gets four fifths of those that the others
-    /// have left, so it is the one with the most that is refused first.
+    /// Reserves descriptors for a file that the requester has open. A pod gets four fifths of those
+    /// that the others have left, so it is the one with the most that is refused first.
     pub fn reserve(self: &Arc<Self>, count: usize) -> io::Result<Reserved> {
-        let own = self.in_use.fetch_add(count, Relaxed) + count;
-        let all = self.budget.in_use.fetch_add(count, Relaxed) + count;
-        let reserved = Reserved {
-            export: self.clone(),
-            count,
-        };
-        match own <= LEAST_OPEN || all + own / 4 <= self.budget.open {
-            true => Ok(reserved),
-            false => Err(Errno::NFILE.into()),
+        let (pod, mut in_use) = (caller::pod(), lock(&self.budget.in_use));
+        let own = in_use.by_pod.get(&pod).unwrap_or(&0) + count;
+        if own > LEAST_OPEN && in_use.all + count + own / 4 > self.budget.open {
+            return Err(Errno::NFILE.into());
         }
+        in_use.by_pod.insert(pod, own);
+        in_use.all += count;
+        self.in_use.fetch_add(count, Relaxed);
+        Ok(Reserved {
+            export: self.clone(),
+            pod,
+            count,
+        })
     }
 
     pub fn has_open_files(&self) -> bool {
@@ -170,16 +180,22 @@ impl Export {
     }
 }
 
-/// Descriptors that count against an export until this is dropped.
+/// Descriptors that count against a pod until this is dropped.
 pub struct Reserved {
     export: Arc<Export>,
+    pod: i32,
     count: usize,
 }
 
 impl Drop for Reserved {
     fn drop(&mut self) {
         self.export.in_use.fetch_sub(self.count, Relaxed);
-        self.export.budget.in_use.fetch_sub(self.count, Relaxed);
+        let mut in_use = lock(&self.export.budget.in_use);
+        in_use.all -= self.count;
+        let own = in_use.by_pod.remove(&self.pod).unwrap_or(0);
+        if own > self.count {
+            in_use.by_pod.insert(self.pod, own - self.count);
+        }
     }
 }
 
@@ -220,13 +236,20 @@ pub fn reopen(fd: impl AsFd, flags: OFlags) -> io::Result<OwnedFd> {
 
 #[cfg(test)]
 mod tests {
+    use virtiofsd::fuse::InHeader;
+
     use super::*;
 
     #[test]
-    fn an_export_that_takes_all_it_can_leaves_some_for_the_next() {
+    fn a_pod_that_takes_all_it_can_leaves_some_for_the_next() {
         let (budget, root) = (Budget::new(4000), std::fs::File::open("/").unwrap().into());
-        let take_all = |number| {
-            let export = Export::new(number, &root, budget.clone(), false).unwrap();
+        let export = Export::new(1, &root, budget, false).unwrap();
+        let take_all = |pid| {
+            let header = InHeader {
+                pid,
+                ..Default::default()
+            };
+            caller::set_requester(header.into());
             Vec::from_iter(std::iter::from_fn(|| export.reserve(1).ok()))
         };
         let (first, second, third) = (take_all(1), take_all(2), take_all(3));

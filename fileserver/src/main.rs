@@ -1,45 +1,16 @@
-//! The file server of one share. It is built on the virtiofsd crate, which gives it its sandbox
-//! and the FUSE protocol.
-//!
-//! ```text
-//! device ─▶ queue ─▶ requests ─▶ filesystem ─▶ tree ─▶ nodes
-//! (vhost)   (threads) (decoding)  (operations)  (finds   (what the guest knows,
-//!                                    │           files)   as plain data)
-//!                                    ╰─▶ handles, locks, flags
-//! ```
-//!
-//! The share's root has a mount for each export. A file has one node, whichever exports lead to it.
-//! Every change goes through a writable mount, so it is the host's kernel that enforces read-only.
-
-mod attributes;
-mod caller;
-mod device;
-mod export;
-mod filesystem;
-mod flags;
-mod handles;
-mod locks;
-mod nodes;
-mod queue;
-mod requests;
-mod sandbox;
-mod seccomp;
-mod tree;
+//! The file server's program.
 
 use std::os::fd::{FromRawFd, RawFd};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Parser;
 use slog::error;
+use squeezy_fileserver::{Budget, Requests, Tree, device, fail, sandbox};
 use squeezy_logging::root;
 use squeezy_protocol::guest::Share;
 use vhost::vhost_user::Listener;
-
-use crate::export::Budget;
-use crate::requests::Requests;
-use crate::tree::Tree;
 
 #[derive(Parser)]
 #[command(name = "virtiofsd", version, about)]
@@ -61,17 +32,6 @@ struct Arguments {
 fn share_by_tag(tag: &str) -> Result<Share, &'static str> {
     let found = Share::ALL.into_iter().find(|share| share.tag() == tag);
     found.ok_or("there is no such share")
-}
-
-/// Takes a lock. It is never poisoned, since a panic ends the process.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// Ends the server, and with it the VM.
-fn fail(cause: impl std::fmt::Display) -> ! {
-    error!(root(), "virtiofsd: {:#}", cause);
-    std::process::exit(1)
 }
 
 /// Passes on the errors that the libraries log.

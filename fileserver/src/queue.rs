@@ -146,6 +146,7 @@ impl Workers {
             poll,
             polls_to_skip: Mutex::new(0),
         });
+        caller::own_umask()?;
         workers.wake_one()?;
         workers.work()?;
         loop {
@@ -158,7 +159,6 @@ impl Workers {
     }
 
     fn work(self: &Arc<Self>) -> io::Result<()> {
-        caller::own_umask()?;
         while self.wait()? {
             if self.idle.fetch_sub(1, SeqCst) == 1 {
                 self.add_worker();
@@ -196,13 +196,20 @@ impl Workers {
     fn add_worker(self: &Arc<Self>) {
         self.idle.fetch_add(1, SeqCst);
         let workers = self.clone();
-        let work = move || workers.work().unwrap_or_else(|error| fail(error));
+        let work = move || match caller::own_umask() {
+            Ok(()) => workers.work().unwrap_or_else(|error| fail(error)),
+            Err(_) => workers.do_without_one(),
+        };
         // Only a guest that offers one request twice can keep more threads busy.
         let is_too_many = self.threads.fetch_add(1, SeqCst) > QUEUE_SIZE;
         if is_too_many || std::thread::Builder::new().spawn(work).is_err() {
-            self.threads.fetch_sub(1, SeqCst);
-            self.idle.fetch_sub(1, SeqCst);
+            self.do_without_one();
         }
+    }
+
+    fn do_without_one(&self) {
+        self.threads.fetch_sub(1, SeqCst);
+        self.idle.fetch_sub(1, SeqCst);
     }
 
     /// Takes the next request. One thread at a time polls for it, since a program that has made one

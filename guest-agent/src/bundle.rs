@@ -144,7 +144,12 @@ impl Bundle {
 
     pub fn remove(&self) -> Result<()> {
         shares::detach(&self.root())?;
-        drop(std::mem::take(&mut *self.mounts()));
+        // Another removal that is under way has the lock until all is written to the host.
+        let mut mounts = self.mounts();
+        *mounts = Mounts::default();
+        if !self.path.try_exists().context("find the bundle")? {
+            return Ok(());
+        }
         // Failing here keeps the removal below out of the container's files.
         for entry in fs::read_dir(&self.path)
             .context("list the bundle")?

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -21,6 +22,10 @@ pub const ROOT: &str = "/sys/fs/cgroup";
 const PODS: &str = "/pods";
 const COPIES: &str = "copies";
 
+const TREE_LIMITS: [(&str, &str); 2] = [
+    ("cgroup.max.descendants", "4096"),
+    ("cgroup.max.depth", "64"),
+];
 const STAT_FILES: [&str; 7] = [
     "cpu.stat",
     "memory.current",
@@ -227,6 +232,12 @@ impl Cgroup {
         write("memory.max", memory)
     }
 
+    /// Bounds the cgroups that a pod's containers can make. All pods share the kernel's 65,535 ids.
+    pub fn limit_tree(&self) -> Result<()> {
+        let write = |(name, most)| fs::write(self.file(name), most).context(name);
+        TREE_LIMITS.into_iter().try_for_each(write)
+    }
+
     /// Whether it has run out of memory at its own limit.
     pub fn has_met_its_limit(&self) -> Result<bool> {
         Ok(self.value("memory.events.local", "oom")? > 0)
@@ -280,19 +291,26 @@ impl Cgroup {
         fs::write(self.file("cpu.weight"), weight.to_string()).context(doing)
     }
 
-    /// Kills every process in it, and waits until they are gone.
-    pub async fn empty(&self) -> Result<()> {
-        let file = self.file("cgroup.kill");
-        let emptied = async {
-            blocking(|| fs::write(file, "1").context("write cgroup.kill")).await?;
-            self.wait("cgroup.events", "populated", |now| now == 0)
-                .await
-        };
-        match emptied.await {
-            // It was never made, or has been removed meanwhile.
+    /// Takes an error for success if it was never made, or has been removed meanwhile.
+    fn unless_gone<T>(&self, result: Result<T>) -> Result<()> {
+        match result {
             Err(_) if !self.file("").exists() => Ok(()),
             result => result.map(drop),
         }
+    }
+
+    pub async fn kill(&self) -> Result<()> {
+        let file = self.file("cgroup.kill");
+        self.unless_gone(blocking(|| fs::write(file, "1").context("write cgroup.kill")).await)
+    }
+
+    /// Kills every process in it, and waits until they are gone.
+    pub async fn empty(&self) -> Result<()> {
+        self.kill().await?;
+        self.unless_gone(
+            self.wait("cgroup.events", "populated", |now| now == 0)
+                .await,
+        )
     }
 
     /// Removes it, with any below it. It must be empty.
@@ -304,8 +322,10 @@ impl Cgroup {
     }
 }
 
+/// Goes by descriptors, since a container's cgroups can have paths that are too long for the kernel.
 fn remove_tree(dir: &Path) -> io::Result<()> {
-    for entry in fs::read_dir(dir)? {
+    let open = File::open(dir)?;
+    for entry in fs::read_dir(format!("/proc/self/fd/{}", open.as_raw_fd()))? {
         let entry = entry?;
         if entry.file_type()?.is_dir() {
             remove_tree(&entry.path())?;

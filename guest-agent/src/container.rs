@@ -16,13 +16,14 @@ use squeezy_protocol::{Size, memory_limit};
 
 use crate::bundle::Bundle;
 use crate::cgroup::{self, Cgroup};
-use crate::error::{Context, Error, Result, blocking};
+use crate::error::{Context, Error, Result};
 use crate::helper::{self, Confinement, Exec, Job};
 use crate::namespaces;
 use crate::partition::Partition;
 use crate::pod::Pod;
 use crate::process::{self, Process};
 use crate::sleep::Sleeper;
+use crate::threads::Threads;
 
 pub struct Container {
     pub pod: u64,
@@ -37,6 +38,8 @@ pub struct Container {
     pub sleeper: Option<Arc<Sleeper>>,
     pub log: Logger,
     pub bundle: Bundle,
+    threads: Threads,
+    stream_threads: Threads,
     seccomp: Option<LinuxSeccomp>,
     devices: Option<Vec<LinuxDeviceCgroup>>,
     processes: Mutex<HashMap<u64, Arc<Process>>>,
@@ -49,8 +52,13 @@ fn limit_of(resources: &LinuxResources) -> Option<i64> {
 }
 
 impl Container {
-    /// Makes a container, whose first process then waits for `start`. A failure leaves nothing.
-    pub async fn create(pod: &Pod, request: CreateRequest) -> Result<Arc<Self>> {
+    /// Makes a container, whose first process then waits for `start`. It is passed to `register`
+    /// before it has anything that must be removed, so that a failure leaves nothing unknown.
+    pub async fn create(
+        pod: &Pod,
+        request: CreateRequest,
+        register: impl FnOnce(Arc<Self>),
+    ) -> Result<Arc<Self>> {
         let mut spec: Spec = serde_json::from_slice(&request.spec).context("read the spec")?;
         let linux = spec.linux_mut().as_mut();
         let linux = linux.ok_or_else(|| Error::Invalid("the spec has no linux".into()))?;
@@ -79,6 +87,8 @@ impl Container {
             weighs_on_pod: !request.pause && !pod.has_own_weight.load(Ordering::Relaxed),
             log: pod.log.new(o!("container" => request.name.clone())),
             bundle: Bundle::of(request.container),
+            threads: pod.threads.clone(),
+            stream_threads: pod.stream_threads.clone(),
             seccomp: linux.seccomp().clone(),
             devices: resources.and_then(|resources| resources.devices().clone()),
             processes: Mutex::default(),
@@ -92,21 +102,21 @@ impl Container {
         let _network = namespaces::prepare(linux, pod, request.pod_network).await?;
         linux.set_cgroups_path(Some(container.cgroup.name().into()));
 
+        register(container.clone());
         if let Err(error) = container.spawn_first(spec, request).await {
             warn!(container.log, "container not created"; "cause" => %error);
-            log_failure(&container.log, container.remove().await);
             return Err(error);
         }
         Ok(container)
     }
 
-    /// Runs a step that may block on another thread.
+    /// Runs a step that may block on one of its pod's threads.
     pub async fn blocking<T: Send + 'static>(
         self: &Arc<Self>,
         step: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let container = self.clone();
-        blocking(move || step(&container)).await
+        self.threads.run(move || step(&container)).await
     }
 
     async fn spawn_first(self: &Arc<Self>, mut spec: Spec, request: CreateRequest) -> Result<()> {
@@ -119,7 +129,7 @@ impl Container {
             saved.context("save the spec").map(|()| job)
         });
         let job = prepared.await?;
-        let first = Process::spawn(job, &self.partition, stdin).await;
+        let first = Process::spawn(job, &self.partition, &self.stream_threads, stdin).await;
         self.blocking(move |this| {
             this.processes().insert(0, Arc::new(first?));
             this.reweigh_pod()?;
@@ -169,7 +179,13 @@ impl Container {
             fs::write(path, json).context("save the process")?;
             Ok(job)
         });
-        let spawned = Process::spawn(job.await?, &self.partition, request.stdin).await;
+        let spawned = Process::spawn(
+            job.await?,
+            &self.partition,
+            &self.stream_threads,
+            request.stdin,
+        )
+        .await;
         let tidied = self.blocking(|this| this.bundle.remove_exec_sockets());
         log_failure(&self.log, tidied.await);
         let process = Arc::new(spawned?);
@@ -192,7 +208,11 @@ impl Container {
     }
 
     fn first_in_proc(&self, path: &str) -> Result<PathBuf> {
-        Ok(format!("/proc/{}/{path}", self.process(0)?.pid()).into())
+        match self.process(0)? {
+            // Its pid may be another pod's by now.
+            first if first.has_exited() => Err(Error::Refused("the container has stopped".into())),
+            first => Ok(format!("/proc/{}/{path}", first.pid()).into()),
+        }
     }
 
     pub fn network(&self) -> Result<Namespace> {
@@ -209,7 +229,7 @@ impl Container {
             // The container is paused whatever comes of this.
             log_failure(
                 &self.log,
-                blocking(|| sync().context("sync the root")).await,
+                self.threads.run(|| sync().context("sync the root")).await,
             );
         }
         Ok(())
@@ -278,7 +298,7 @@ impl Container {
         }
     }
 
-    /// Kills its processes, and removes its cgroup and its bundle.
+    /// Kills its processes, and removes its cgroup and its bundle. After an error, it can be tried again.
     pub async fn remove(self: &Arc<Self>) -> Result<()> {
         self.cgroup.empty().await?;
         let _no_exec_is_starting = self.exec_lock.lock().await;

@@ -1,6 +1,6 @@
-//! Async I/O on a terminal, a virtio port, a socket or a pipe.
+//! Async I/O on a virtio port or a socket.
 //!
-//! Tokio's own types take a short read to mean that nothing is left. The first two hand over one
+//! Tokio's own types take a short read to mean that nothing is left. A port hands over one
 //! buffer at a time, and would never be read again.
 
 use std::io;
@@ -21,15 +21,6 @@ impl Device {
     pub fn new(fd: OwnedFd) -> io::Result<Self> {
         rustix::io::ioctl_fionbio(&fd, true)?;
         watch(fd, Interest::READABLE | Interest::WRITABLE).map(Self)
-    }
-
-    /// Reads what is there, and fails if that is nothing.
-    pub fn read_now(&self, buffer: &mut [u8]) -> io::Result<usize> {
-        Ok(rustix::io::read(&self.0, buffer)?)
-    }
-
-    pub fn unread(&self) -> io::Result<u64> {
-        Ok(rustix::io::ioctl_fionread(&self.0)?)
     }
 }
 
@@ -57,7 +48,7 @@ impl AsyncWrite for Device {
     ) -> Poll<io::Result<usize>> {
         loop {
             let mut ready = ready!(self.0.poll_write_ready(cx))?;
-            // A terminal that has hung up stays ready, and may still refuse to take more.
+            // A port that has hung up stays ready, and may still refuse to take more.
             if ready.ready().is_write_closed() {
                 return Poll::Ready(Err(io::ErrorKind::BrokenPipe.into()));
             }

@@ -4,7 +4,8 @@
 //! PID 1 as an OOM victim, so nothing that a container does with its memory reaches it.
 //!
 //! One thread serves every pod. Whatever may wait for the host's files, or for a lock that the
-//! kernel holds long, goes to another through [`error::blocking`]. The agent logs to the console.
+//! kernel holds long, goes to another through [`error::blocking`], or through a pod's
+//! [`threads::Threads`] if that pod can make it wait. The agent logs to the console.
 
 mod boot;
 mod bundle;
@@ -22,6 +23,7 @@ mod mirror;
 mod namespaces;
 mod network;
 mod partition;
+mod pipe;
 mod plugs;
 mod pod;
 mod port;
@@ -38,6 +40,7 @@ mod sleep;
 mod stdio;
 mod sub_path;
 mod sysctls;
+mod threads;
 mod volume;
 
 use std::process::ExitCode;
@@ -67,6 +70,7 @@ fn main() -> ExitCode {
 fn run() -> Result<()> {
     boot::set_up()?;
     tokio::runtime::Builder::new_current_thread()
+        .max_blocking_threads(threads::IN_ALL)
         .enable_all()
         .build()
         .context("start the runtime")?

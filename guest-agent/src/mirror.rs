@@ -1,18 +1,44 @@
 //! Makes a directory match the host's, in the order in which the kubelet updates one. Programs
 //! that watch a ConfigMap or a Secret rely on that order.
+//!
+//! A container with `CAP_SYS_ADMIN` can change the directory meanwhile. So each entry is reached from
+//! a descriptor of its parent, no symlink is followed, and only regular files are opened.
 
 use std::collections::HashSet;
 use std::ffi::OsStr;
-use std::fs::{self, Permissions};
-use std::io;
+use std::fs::{self, File, Permissions};
+use std::io::{self, ErrorKind, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown, symlink};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
+use rustix::fs::{AtFlags, Gid, Mode, OFlags, ResolveFlags, Uid, chownat, openat2};
 use squeezy_protocol::agent::{Tree, TreeEntry};
 
 fn is(entry: &TreeEntry, kind: u32) -> bool {
     entry.mode & libc::S_IFMT == kind
+}
+
+fn path_in_tree(entry: &TreeEntry) -> PathBuf {
+    Path::new(".").join(OsStr::from_bytes(&entry.path))
+}
+
+/// An `O_PATH` descriptor of what is at `path`, even if that is a symlink.
+fn find(dir: &File, path: &Path) -> io::Result<File> {
+    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let within = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
+    Ok(openat2(dir, path, flags, Mode::empty(), within)?.into())
+}
+
+/// The same for a directory.
+fn find_dir(root: &File, path: &Path) -> io::Result<File> {
+    find(root, &path.join("."))
+}
+
+/// A path that leads to that very file, for as long as the descriptor is open.
+fn path_of(file: &File) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
 fn remove(path: &Path) -> io::Result<()> {
@@ -22,46 +48,65 @@ fn remove(path: &Path) -> io::Result<()> {
     }
 }
 
-fn put(path: &Path, entry: &TreeEntry) -> io::Result<()> {
+/// Makes `name` in `dir` an entry of the right kind, and for a symlink with the right target.
+fn make(dir: &File, name: &OsStr, entry: &TreeEntry) -> io::Result<()> {
+    let path = path_of(dir).join(name);
     if (path.symlink_metadata()).is_ok_and(|old| !is(entry, old.mode() & libc::S_IFMT)) {
-        remove(path)?;
+        remove(&path)?;
     }
-    if is(entry, libc::S_IFLNK) {
-        let target = Path::new(OsStr::from_bytes(&entry.data));
-        match fs::read_link(path) {
-            Ok(old) if old == target => {}
-            Ok(_) => {
-                let mut new = path.as_os_str().to_owned();
-                new.push("_tmp");
-                let _ = fs::remove_file(&new);
-                symlink(target, &new)?;
-                fs::rename(new, path)?;
-            }
-            Err(_) => symlink(target, path)?,
+    let target = Path::new(OsStr::from_bytes(&entry.data));
+    let made = match entry.mode & libc::S_IFMT {
+        libc::S_IFLNK if fs::read_link(&path).is_ok_and(|old| old != target) => {
+            let mut new = path.clone().into_os_string();
+            new.push("_tmp");
+            let _ = fs::remove_file(&new);
+            symlink(target, &new)?;
+            fs::rename(new, path)
         }
-    } else if is(entry, libc::S_IFDIR) {
-        fs::create_dir_all(path)?;
-    } else if !fs::read(path).is_ok_and(|old| old == entry.data) {
-        fs::write(path, &entry.data)?;
+        libc::S_IFLNK => symlink(target, path),
+        libc::S_IFDIR => fs::create_dir(path),
+        _ => File::create_new(path).and_then(|mut file| file.write_all(&entry.data)),
+    };
+    match made {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
+        made => made,
     }
+}
 
-    let now = path.symlink_metadata()?;
+fn put(root: &File, entry: &TreeEntry) -> io::Result<()> {
+    let path = path_in_tree(entry);
+    if let Some((parent, name)) = path.parent().zip(path.file_name()) {
+        make(&find_dir(root, parent)?, name, entry)?;
+    }
+    let file = find(root, &path)?;
+    let (now, itself) = (file.metadata()?, path_of(&file));
+    if !is(entry, now.mode() & libc::S_IFMT) {
+        return Err(io::Error::other(format!(
+            "a container has replaced {path:?}"
+        )));
+    }
+    if now.is_file() && (now.len() != entry.data.len() as u64 || fs::read(&itself)? != entry.data) {
+        fs::write(&itself, &entry.data)?;
+    }
     if (now.uid(), now.gid()) != (entry.uid, entry.gid) {
-        lchown(path, Some(entry.uid), Some(entry.gid))?;
+        let (uid, gid) = (Uid::from_raw(entry.uid), Gid::from_raw(entry.gid));
+        chownat(&file, "", Some(uid), Some(gid), AtFlags::EMPTY_PATH)?;
     }
     if now.mode() != entry.mode && !now.is_symlink() {
-        fs::set_permissions(path, Permissions::from_mode(entry.mode))?;
+        fs::set_permissions(itself, Permissions::from_mode(entry.mode))?;
     }
     Ok(())
 }
 
-fn prune(dir: &Path, wanted: &HashSet<PathBuf>) -> io::Result<()> {
-    for entry in fs::read_dir(dir)? {
+fn prune(root: &File, path: &Path, wanted: &HashSet<PathBuf>) -> io::Result<()> {
+    let dir = find_dir(root, path)?;
+    for entry in fs::read_dir(path_of(&dir))? {
         let entry = entry?;
-        if !wanted.contains(&entry.path()) {
+        let path = path.join(entry.file_name());
+        if !wanted.contains(&path) {
             remove(&entry.path())?;
         } else if entry.file_type()?.is_dir() {
-            prune(&entry.path(), wanted)?;
+            prune(root, &path, wanted)?;
         }
     }
     Ok(())
@@ -69,11 +114,12 @@ fn prune(dir: &Path, wanted: &HashSet<PathBuf>) -> io::Result<()> {
 
 /// New files come first, then the links that lead to them, and only then do the old ones go.
 pub fn apply(root: &Path, tree: &Tree) -> io::Result<()> {
-    let path = |entry: &TreeEntry| root.join(OsStr::from_bytes(&entry.path));
+    let root = File::open(root)?;
     let mut entries: Vec<_> = tree.entries.iter().collect();
     entries.sort_by_key(|entry| (is(entry, libc::S_IFLNK), &entry.path));
-    (entries.iter()).try_for_each(|entry| put(&path(entry), entry))?;
-    prune(root, &entries.into_iter().map(path).collect())
+    (entries.iter()).try_for_each(|entry| put(&root, entry))?;
+    let wanted = entries.into_iter().map(path_in_tree).collect();
+    prune(&root, Path::new("."), &wanted)
 }
 
 #[cfg(test)]
@@ -93,6 +139,34 @@ mod tests {
             entries: entries.iter().map(entry).collect(),
             ..Default::default()
         }
+    }
+
+    #[test]
+    fn no_symlink_that_is_planted_meanwhile_leads_out() {
+        let (root, outside) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let victim = outside.path().join("file");
+        fs::write(&victim, "mine").unwrap();
+        let before = victim.metadata().unwrap().mode();
+        let update = tree(&[
+            ("dir", libc::S_IFDIR | 0o755, ""),
+            ("dir/file", libc::S_IFREG | 0o707, "theirs"),
+        ]);
+
+        std::thread::scope(|scope| {
+            // An update may fail, and is then tried again.
+            let updates = scope.spawn(|| (0..5000).for_each(|_| drop(apply(root.path(), &update))));
+            let (planted, spare) = (root.path().join("planted"), root.path().join("spare"));
+            while !updates.is_finished() {
+                let _ = symlink(&victim, &planted);
+                let _ = fs::rename(&planted, root.path().join("dir/file"));
+                let _ = fs::rename(root.path().join("dir"), &spare);
+                let _ = symlink(outside.path(), root.path().join("dir"));
+                let _ = fs::remove_file(root.path().join("dir"));
+                let _ = fs::rename(&spare, root.path().join("dir"));
+            }
+        });
+        assert_eq!(fs::read(&victim).unwrap(), b"mine");
+        assert_eq!(victim.metadata().unwrap().mode(), before);
     }
 
     #[test]

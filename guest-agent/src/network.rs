@@ -1,13 +1,14 @@
 //! The guest's side of a pod's network. [`squeezy_network`] has the picture.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpStream};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd};
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use squeezy_network::{Channel, Namespace, Settings, Tag, Trunk};
+use tokio::net::{TcpSocket, TcpStream};
 
 use crate::error::{Context, Result, blocking};
 use crate::resolver::Resolver;
@@ -69,18 +70,27 @@ impl PodNetwork {
     }
 
     /// Connects to the pod's loopback, as containerd would: by IPv4, or else by IPv6.
-    pub fn dial(&self, port: u16) -> impl Future<Output = Result<tokio::net::TcpStream>> + use<> {
+    pub fn dial(&self, port: u16) -> impl Future<Output = Result<TcpStream>> + use<> {
         let namespace = self.namespace.clone();
-        blocking(move || {
-            let dial = |ip: IpAddr| TcpStream::connect_timeout(&(ip, port).into(), DIAL_TIMEOUT);
-            let (v4, v6) = (Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into());
-            let stream = namespace.run(|| dial(v4).or_else(|_| dial(v6)));
-            let stream = stream.and_then(|stream| {
-                stream.set_nodelay(true)?;
-                stream.set_nonblocking(true)?;
-                tokio::net::TcpStream::from_std(stream)
-            });
+        async move {
+            let dial = |ip: IpAddr| connect(namespace.clone(), (ip, port).into());
+            let stream = match dial(Ipv4Addr::LOCALHOST.into()).await {
+                Err(_) => dial(Ipv6Addr::LOCALHOST.into()).await,
+                stream => stream,
+            };
             stream.context(format_args!("dial port {port}"))
-        })
+        }
     }
+}
+
+/// Only the making of the socket takes a thread, so a server that does not accept holds none.
+async fn connect(namespace: Arc<Namespace>, address: SocketAddr) -> io::Result<TcpStream> {
+    let new = if address.is_ipv4() {
+        TcpSocket::new_v4
+    } else {
+        TcpSocket::new_v6
+    };
+    let socket = tokio::task::spawn_blocking(move || namespace.run(new)).await??;
+    let stream = tokio::time::timeout(DIAL_TIMEOUT, socket.connect(address)).await??;
+    stream.set_nodelay(true).map(|()| stream)
 }

@@ -1,6 +1,7 @@
 //! What the containers of a pod share.
 
 use std::collections::HashSet;
+use std::io;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, PoisonError};
 
@@ -20,6 +21,7 @@ use crate::network::PodNetwork;
 use crate::partition::Partition;
 use crate::plugs::Plugs;
 use crate::sleep::Sleeper;
+use crate::threads::Threads;
 use crate::{boot, shares};
 
 pub struct Pod {
@@ -33,6 +35,8 @@ pub struct Pod {
     /// True if the host gives it a CPU weight, which it does right after its pause container.
     pub has_own_weight: AtomicBool,
     pub log: Logger,
+    pub threads: Threads,
+    pub stream_threads: Threads,
     pub sessions: Sessions<mux::Stream>,
     state: Mutex<State>,
     network: std::sync::Mutex<Option<PodNetwork>>,
@@ -53,6 +57,7 @@ impl Pod {
         let cgroup = Cgroup::of_pod(number);
         cgroup.make()?;
         cgroup.pass_controllers_down()?;
+        cgroup.limit_tree()?;
         cgroup.limit(&LimitPodRequest::new())?;
         Ok(Self {
             number,
@@ -62,6 +67,8 @@ impl Pod {
             partition,
             plugs: Plugs::default(),
             log: root().new(o!("pod" => name)),
+            threads: Threads::default(),
+            stream_threads: Threads::default(),
             sessions: Sessions::default(),
             state: Mutex::default(),
             network: Default::default(),
@@ -140,25 +147,36 @@ impl Pod {
         self.network().as_ref().map(action).ok_or_else(none)
     }
 
-    /// Removes its network, cgroup and tmpfs mounts. Its containers must be gone.
-    pub async fn remove(&self, state: &mut State) -> Result<()> {
+    /// Starts its removal: kills its processes, and ends its streams and its network.
+    pub async fn close(&self) -> Result<MutexGuard<'_, State>> {
+        // A container that is being made has the lock, and may wait for one of those processes.
+        Cgroup::of_pod(self.number).kill().await?;
+        let mut state = self.state.lock().await;
         state.removed = true;
         self.plugs.close();
         self.sessions.clear();
-        self.disconnect().await?;
-        let (number, mounts) = (self.number, std::mem::take(&mut state.tmpfs));
+        self.disconnect().await.map(|()| state)
+    }
+
+    /// Removes its cgroup and its tmpfs mounts. Its containers must be gone.
+    pub async fn remove(&self, state: &mut State) -> Result<()> {
+        let (number, mounts) = (self.number, state.tmpfs.clone());
         Cgroup::of_pod(number).empty().await?;
         blocking(move || {
             Cgroup::of_pod(number).remove()?;
-            if mounts.is_empty() {
-                return Ok(());
-            }
             for path in mounts {
                 shares::detach(&path)?;
-                std::fs::remove_dir(&path).context("remove a tmpfs's mount point")?;
+                remove_dir_if_there(&path).context("remove a tmpfs's mount point")?;
             }
-            std::fs::remove_dir(guest::pod_dir(number)).context("remove the pod's directory")
+            remove_dir_if_there(&guest::pod_dir(number)).context("remove the pod's directory")
         })
         .await
+    }
+}
+
+fn remove_dir_if_there(path: &str) -> io::Result<()> {
+    match std::fs::remove_dir(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        removed => removed,
     }
 }

@@ -20,19 +20,25 @@ use crate::helper::{self, Job, Outcome};
 use crate::partition::Partition;
 use crate::reaper;
 use crate::stdio::Ends;
+use crate::threads::Threads;
 
 const MAX_COMMAND_LINE: u64 = 1024;
 
 pub struct Process {
     pid: Pid,
     plug_wait: Duration,
-    status: reaper::Status,
+    pub status: reaper::Status,
     ends: Mutex<Ends>,
 }
 
 impl Process {
     /// Has a helper bind itself to `partition` and then make the process.
-    pub async fn spawn(job: Job, partition: &Partition, stdin: bool) -> Result<Self> {
+    pub async fn spawn(
+        job: Job,
+        partition: &Partition,
+        threads: &Threads,
+        stdin: bool,
+    ) -> Result<Self> {
         let console = job.console.as_deref().map(listen).transpose()?;
         let mut command = Command::new("/proc/self/exe");
         command.env_clear().arg(helper::ARGUMENT);
@@ -40,7 +46,7 @@ impl Process {
         command.stdout(Stdio::null()).stderr(Stdio::null());
         let pipes = match console {
             Some(_) => Ends::default(),
-            None => Ends::pipes(&mut command, stdin).context("make pipes")?,
+            None => Ends::pipes(&mut command, threads, stdin).context("make pipes")?,
         };
 
         let (control, helper) = start_helper(command, partition).context("start the helper")?;
@@ -62,7 +68,7 @@ impl Process {
         reaper::wait(&helper).await;
 
         let ends = match console {
-            Some(console) => Ends::terminal(&console).context("receive the terminal")?,
+            Some(console) => Ends::terminal(&console, threads).context("receive the terminal")?,
             None => pipes,
         };
         let ends = Mutex::new(ends);

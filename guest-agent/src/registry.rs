@@ -83,6 +83,7 @@ impl Registry {
         self.maps().creating.remove(&number);
         if created.is_err() {
             pod.plugs.remove(number);
+            log_failure(&pod.log, self.remove_made(number).await);
         }
         created
     }
@@ -92,10 +93,10 @@ impl Registry {
         for tmpfs in &request.tmpfs {
             pod.mount_tmpfs(&mut state, tmpfs).await?;
         }
-        let container = Container::create(pod, request).await?;
+        let register = |container| drop(self.maps().containers.insert(number, container));
+        let container = Container::create(pod, request, register).await?;
         let first = container.process(0)?;
         let spawned = first.spawned();
-        self.maps().containers.insert(number, container.clone());
         // In a shared PID namespace, the kernel does not end the others with the first.
         tokio::spawn(async move {
             first.wait().await;
@@ -114,40 +115,41 @@ impl Registry {
         self.remove_made(number).await
     }
 
+    /// A container stays known until all of it has gone, so that a failed removal can be tried again.
     async fn remove_made(&self, number: u64) -> Result<()> {
-        let Some(container) = self.maps().containers.remove(&number) else {
+        let Ok(container) = self.container(number) else {
             return Ok(());
         };
+        container.remove().await?;
         if let Ok(pod) = self.pod(container.pod) {
             pod.plugs.remove(number);
         }
-        if !container.is_pause {
-            self.maps().linger(&container.partition);
+        let mut maps = self.maps();
+        if maps.containers.remove(&number).is_some() && !container.is_pause {
+            maps.linger(&container.partition);
         }
-        container.remove().await
+        Ok(())
     }
 
-    /// Removes a pod with its containers. It succeeds if there is no such pod.
+    /// Removes a pod with its containers, in the same way. It succeeds if there is no such pod.
     pub async fn remove_pod(&self, number: u64) -> Result<()> {
         let Ok(pod) = self.pod(number) else {
             return Ok(());
         };
-        let Ok(mut state) = pod.lock().await else {
-            return Ok(());
-        };
+        let mut state = pod.close().await?;
         let members: Vec<u64> = (self.maps().containers.iter())
             .filter(|(_, container)| container.pod == number)
             .map(|(member, _)| *member)
             .collect();
-        let mut result = Ok(());
-        for member in members {
-            result = result.and(self.remove_made(member).await);
-        }
-        result = result.and(pod.remove(&mut state).await);
+        let removals = members.into_iter().map(|member| self.remove_made(member));
+        let removed = futures::future::join_all(removals).await;
+        removed.into_iter().collect::<Result<()>>()?;
+        pod.remove(&mut state).await?;
         let mut maps = self.maps();
-        maps.pods.remove(&number);
-        maps.linger(&pod.partition);
-        result
+        if maps.pods.remove(&number).is_some() {
+            maps.linger(&pod.partition);
+        }
+        Ok(())
     }
 
     /// The cgroup of every pod and container, with its number.

@@ -1,7 +1,6 @@
 //! The port to the host: each stream on it starts with its [`StreamKind`].
 
 use std::io;
-use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use futures::StreamExt;
@@ -16,6 +15,7 @@ use ttrpc::asynchronous::Server;
 use ttrpc::asynchronous::transport::{Listener, Socket};
 
 use crate::error::{Context, Error, Result};
+use crate::pipe::Pipe;
 use crate::port::Port;
 use crate::reaper;
 use crate::registry::Registry;
@@ -52,6 +52,9 @@ pub async fn serve() -> Result<()> {
 
 async fn accept(mut stream: mux::Stream, registry: Arc<Registry>, rpc: Rpc) -> io::Result<()> {
     let kind = frame::receive(&mut stream).await?;
+    if let StreamKind::Forward { .. } = kind {
+        mux::acknowledge(&mut stream).await?;
+    }
     let StreamKind::Session { pod, number, heard } = kind else {
         return dispatch(kind, stream, &registry, rpc).await;
     };
@@ -84,9 +87,9 @@ async fn dispatch(
             exec,
             which,
         } => match take_end(registry, container, exec, which) {
-            Ok(end) => {
+            Ok((end, process)) => {
                 answer(&mut stream, Ok(())).await?;
-                stdio::copy(which, end, stream).await
+                stdio::copy(which, end, stream, process).await
             }
             Err(error) => answer(&mut stream, Err(error)).await,
         },
@@ -132,8 +135,14 @@ fn resolver(registry: &Registry, pod: u64) -> Result<Arc<Resolver>> {
     found.ok_or_else(|| Error::NotFound(format!("pod {pod} has no resolver")))
 }
 
-fn take_end(registry: &Registry, container: u64, exec: u64, which: Stdio) -> Result<OwnedFd> {
+fn take_end(
+    registry: &Registry,
+    container: u64,
+    exec: u64,
+    which: Stdio,
+) -> Result<(Pipe, reaper::Status)> {
     let process = registry.container(container)?.process(exec)?;
     let end = process.ends().take(which);
-    end.ok_or_else(|| Error::NotFound(format!("no stream {which:?} to attach to")))
+    let end = end.ok_or_else(|| Error::NotFound(format!("no stream {which:?} to attach to")))?;
+    Ok((end, process.status.clone()))
 }

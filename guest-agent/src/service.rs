@@ -132,7 +132,9 @@ impl Agent for Service {
 
     async fn shrink_pod(&self, _: &Ctx, request: ShrinkPodRequest) -> Result<Empty> {
         let (pod, wanted) = (self.0.pod(request.pod)?, Size::new(request.bytes));
-        done(blocking(move || pod.partition.shrink(wanted).context("drop the pod's cache")).await)
+        let partition = pod.partition.clone();
+        let shrink = move || partition.shrink(wanted).context("drop the pod's cache");
+        done(pod.threads.run(shrink).await)
     }
 
     async fn add_pod(&self, _: &Ctx, request: AddPodRequest) -> Result<Empty> {
@@ -187,7 +189,8 @@ impl Agent for Service {
     async fn signal(&self, _: &Ctx, request: SignalRequest) -> Result<Empty> {
         let container = self.0.container(request.process.container)?;
         done(if request.all {
-            (container.blocking(move |all| all.signal_all(request.signal))).await
+            // It must not wait behind the calls that a kill would release.
+            blocking(move || container.signal_all(request.signal)).await
         } else {
             let process = container.process(request.process.exec)?;
             process.signal(request.signal)
@@ -276,8 +279,10 @@ impl Agent for Service {
 
     async fn stats(&self, _: &Ctx, request: ContainerRef) -> Result<StatsResponse> {
         let container = self.0.container(request.container)?;
+        // No pod can make this wait, and the host takes a slow answer for a stalled VM.
+        let cgroup = container.cgroup.clone();
         Ok(StatsResponse {
-            values: container.blocking(|c| c.cgroup.stats()).await?,
+            values: blocking(move || cgroup.stats()).await?,
             ..Default::default()
         })
     }

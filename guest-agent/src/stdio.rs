@@ -7,9 +7,11 @@ use std::process::Command;
 
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use squeezy_protocol::guest::Stdio;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use crate::device::Device;
+use crate::pipe::{Pipe, Stop};
+use crate::reaper;
+use crate::threads::Threads;
 
 const CHUNK: usize = 64 << 10;
 /// The most that a terminal holds beyond what it counts as unread.
@@ -17,32 +19,32 @@ const UNCOUNTED: u64 = 640 << 10;
 
 #[derive(Default)]
 pub struct Ends {
-    stdin: Option<OwnedFd>,
-    stdout: Option<OwnedFd>,
-    stderr: Option<OwnedFd>,
+    stdin: Option<Pipe>,
+    stdout: Option<Pipe>,
+    stderr: Option<Pipe>,
     terminal: Option<OwnedFd>,
 }
 
 impl Ends {
     /// Gives `command` the other ends.
-    pub fn pipes(command: &mut Command, stdin: bool) -> io::Result<Self> {
+    pub fn pipes(command: &mut Command, threads: &Threads, stdin: bool) -> io::Result<Self> {
         let mut ends = Self::default();
         if stdin {
             let (theirs, ours) = io::pipe()?;
             command.stdin(theirs);
-            ends.stdin = Some(ours.into());
+            ends.stdin = Some(Pipe::new(ours, threads)?);
         }
         let (ours, theirs) = io::pipe()?;
         command.stdout(theirs);
-        ends.stdout = Some(ours.into());
+        ends.stdout = Some(Pipe::new(ours, threads)?);
         let (ours, theirs) = io::pipe()?;
         command.stderr(theirs);
-        ends.stderr = Some(ours.into());
+        ends.stderr = Some(Pipe::new(ours, threads)?);
         Ok(ends)
     }
 
     /// Takes the terminal that libcontainer has already sent to `console`.
-    pub fn terminal(console: &UnixListener) -> io::Result<Self> {
+    pub fn terminal(console: &UnixListener, threads: &Threads) -> io::Result<Self> {
         console.set_nonblocking(true)?;
         let (socket, _) = console.accept()?;
         let mut space = [std::mem::MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
@@ -57,14 +59,14 @@ impl Ends {
         });
         let master = master.ok_or_else(|| io::Error::other("no terminal was sent"))?;
         Ok(Self {
-            stdin: Some(master.try_clone()?),
-            stdout: Some(master.try_clone()?),
+            stdin: Some(Pipe::new(master.try_clone()?, threads)?),
+            stdout: Some(Pipe::new(master.try_clone()?, threads)?),
             stderr: None,
             terminal: Some(master),
         })
     }
 
-    pub fn take(&mut self, which: Stdio) -> Option<OwnedFd> {
+    pub fn take(&mut self, which: Stdio) -> Option<Pipe> {
         match which {
             Stdio::In => self.stdin.take(),
             Stdio::Out => self.stdout.take(),
@@ -92,24 +94,34 @@ impl Ends {
 
 /// Once the host has shut its side of the stream, this sends what has been written so far, and ends.
 async fn copy_output(
-    end: &mut Device,
+    end: &Pipe,
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
 ) -> io::Result<()> {
-    let mut chunk = vec![0; CHUNK];
+    let (mut chunk, mut left) = (Vec::with_capacity(CHUNK), None);
     loop {
-        tokio::select! {
-            biased;
-            _ = stream.read_u8() => break,
-            len = end.read(&mut chunk) => match len? {
-                0 => return Ok(()),
-                len => stream.write_all(&chunk[..len]).await?,
-            },
+        if left.is_none() {
+            tokio::select! {
+                biased;
+                _ = stream.read_u8() => left = Some(end.unread().await? + UNCOUNTED),
+                ready = end.readable() => ready?,
+            }
         }
+        let stop;
+        (chunk, stop) = end.read(chunk).await?;
+        stream.write_all(&chunk).await?;
+        left = left.map(|left| left.saturating_sub(chunk.len() as u64));
+        if let (Stop::Ended, _) | (Stop::Drained, Some(_)) | (_, Some(0)) = (stop, left) {
+            return Ok(());
+        }
+        chunk.clear();
     }
-    let mut left = end.unread()? + UNCOUNTED;
-    while let (1.., len @ 1..) = (left, end.read_now(&mut chunk)?) {
-        stream.write_all(&chunk[..len]).await?;
-        left = left.saturating_sub(len as u64);
+}
+
+async fn copy_input(end: &Pipe, stream: &mut (impl AsyncRead + Unpin)) -> io::Result<()> {
+    let mut chunk = Vec::with_capacity(CHUNK);
+    while stream.read_buf(&mut chunk).await? > 0 {
+        end.write_all(&chunk).await?;
+        chunk.clear();
     }
     Ok(())
 }
@@ -117,16 +129,20 @@ async fn copy_output(
 /// Copies between the host's stream and the process until either is done.
 pub async fn copy(
     which: Stdio,
-    end: OwnedFd,
+    end: Pipe,
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
+    process: reaper::Status,
 ) -> io::Result<()> {
-    let mut end = Device::new(end)?;
-    // An error here is only another way to end: a terminal with no process left gives EIO.
+    // An error here is only another way to end.
     let _ = if which == Stdio::In {
-        let mut input = BufReader::with_capacity(CHUNK, &mut stream);
-        tokio::io::copy_buf(&mut input, &mut end).await.map(drop)
+        tokio::select! {
+            biased;
+            copied = copy_input(&end, &mut stream) => copied,
+            // A child may keep the pipe, and never read what is in it.
+            _ = reaper::wait(&process) => Ok(()),
+        }
     } else {
-        copy_output(&mut end, &mut stream).await
+        copy_output(&end, &mut stream).await
     };
     drop(end);
     stream.shutdown().await

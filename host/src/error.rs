@@ -30,6 +30,9 @@ pub enum Error {
     /// The supervisor has died, or is stopping.
     #[error("{0}")]
     Unavailable(String),
+    /// The VM is dead, or something that it cannot do without is gone for good.
+    #[error("{0}")]
+    Lost(String),
     #[error("{0}")]
     Failed(String),
 }
@@ -45,6 +48,7 @@ impl Error {
             Self::Refused(_) => Code::FAILED_PRECONDITION,
             Self::TimedOut(_) => Code::DEADLINE_EXCEEDED,
             Self::Unavailable(_) => Code::UNAVAILABLE,
+            Self::Lost(_) => Code::DATA_LOSS,
             Self::Failed(_) => Code::UNKNOWN,
         }
     }
@@ -57,6 +61,7 @@ impl Error {
             Code::FAILED_PRECONDITION => Self::Refused(message),
             Code::DEADLINE_EXCEEDED => Self::TimedOut(message),
             Code::UNAVAILABLE => Self::Unavailable(message),
+            Code::DATA_LOSS => Self::Lost(message),
             _ => Self::Failed(message),
         }
     }
@@ -124,6 +129,7 @@ mod tests {
             Refused,
             TimedOut,
             Unavailable,
+            Lost,
             Failed,
         ] {
             assert_eq!(kind("b".into()).during("a"), kind("a: b".into()));

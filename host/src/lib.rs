@@ -15,5 +15,6 @@ pub mod limits;
 pub mod mount_table;
 pub mod process;
 pub mod state;
+pub mod vmm_file;
 
 pub use identity::{Identity, Pool, VERSION};

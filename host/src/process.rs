@@ -3,7 +3,8 @@
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 
-use procfs::process::{Process, StatFlags};
+use procfs::ProcError;
+use procfs::process::{Process, Stat, StatFlags};
 use rustix::process::{Pid, PidfdFlags, WaitId, WaitIdOptions, pidfd_open, waitid};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use serde::{Deserialize, Serialize};
@@ -32,11 +33,19 @@ impl ProcessId {
         Ok(Self { pid, started })
     }
 
-    /// Whether it is running now. One that has begun to exit is not: its sockets may have closed.
+    /// `None` means that it has gone. An error says nothing about that.
+    fn stat(self) -> io::Result<Option<Stat>> {
+        match Process::new(self.pid.cast_signed()).and_then(|process| process.stat()) {
+            Ok(stat) => Ok(Some(stat).filter(|stat| stat.starttime == self.started)),
+            Err(ProcError::NotFound(_)) => Ok(None),
+            Err(error) => Err(io::Error::other(error)),
+        }
+    }
+
+    /// Whether it may be running now. One that has begun to exit is not: its sockets may have closed.
     pub fn is_alive(self) -> bool {
-        let stat = Process::new(self.pid.cast_signed()).and_then(|process| process.stat());
-        let exiting = StatFlags::PF_EXITING.bits();
-        stat.is_ok_and(|stat| stat.starttime == self.started && stat.flags & exiting == 0)
+        let is_exiting = |stat: Stat| stat.flags & StatFlags::PF_EXITING.bits() != 0;
+        !self.stat().is_ok_and(|stat| stat.is_none_or(is_exiting))
     }
 
     pub fn watch(self) -> io::Result<Watched> {
@@ -47,7 +56,7 @@ impl ProcessId {
             }
             fd => fd?,
         };
-        if Self::of(self.pid).ok() != Some(self) {
+        if self.stat()?.is_none() {
             return Ok(Watched(self, None));
         }
         // SAFETY: an `OwnedFd` stays open, and the same file, for as long as it is owned.

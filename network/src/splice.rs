@@ -68,15 +68,15 @@ impl Splice {
         Ok(splice)
     }
 
-    /// Takes over the one that joins `channel` to the interface with this index.
-    pub fn adopt(_channel: Channel, pod: &Namespace, index: u32) -> io::Result<Self> {
-        let netlink = pod.netlink()?;
-        Ok(Self {
+    /// Takes over the one that joins `channel` to the interface with this index. `netlink` is in the
+    /// pod's namespace.
+    pub fn adopt(_channel: Channel, netlink: Netlink, index: u32) -> Self {
+        Self {
             netlink,
             index,
             took_all_multicast: false,
             _channel,
-        })
+        }
     }
 }
 

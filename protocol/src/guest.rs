@@ -9,7 +9,7 @@ use crate::{Size, frame};
 
 /// Which guest these binaries boot. A pod never joins a VM of another revision, but that VM can
 /// still be supervised. Raise it when new pods rely on something that the last release's guest lacks.
-pub const REVISION: u32 = 5;
+pub const REVISION: u32 = 6;
 
 /// The name of the virtio-serial port that carries the [`crate::mux`].
 pub const PORT_NAME: &str = "squeezy.agent";

@@ -5,14 +5,15 @@ use std::future::poll_fn;
 use std::io;
 use std::task::Poll;
 
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::compat::{Compat, FuturesAsyncReadCompatExt, TokioAsyncReadCompatExt};
-use yamux::{Config, Connection, Mode};
+use yamux::{Config, Connection, ConnectionError, FrameDecodeError, Mode};
 
 pub type Stream = Compat<yamux::Stream>;
 
-const MAX_STREAMS: usize = 4096;
+/// Enough for a VM's tunnels and port-forwards, and a resolver for each of its pods.
+const MAX_STREAMS: usize = 4608;
 /// What busy streams may add to their windows between them.
 const SPARE_WINDOW: usize = 4 << 20;
 
@@ -25,6 +26,20 @@ fn config() -> Config {
             MAX_STREAMS * yamux::DEFAULT_CREDIT as usize + SPARE_WINDOW,
         ));
     config
+}
+
+/// Keeps an error of the port itself as it is.
+fn to_io(error: ConnectionError) -> io::Error {
+    match error {
+        ConnectionError::Io(error) | ConnectionError::Decode(FrameDecodeError::Io(error)) => error,
+        error => io::Error::other(error),
+    }
+}
+
+/// Tells the host that a stream has arrived, for one whose first answer may take long. With 256
+/// unacknowledged streams, the host opens no more.
+pub async fn acknowledge(stream: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
+    stream.write(&[]).await.map(drop)
 }
 
 /// The guest's end: passes on each new stream until the port fails.
@@ -62,12 +77,12 @@ impl Opener {
                 match (stream, waiting.pop_front()) {
                     (Ok(stream), Some(request)) => drop(request.send(stream.compat())),
                     (Ok(_), None) => {}
-                    (Err(error), _) => return Poll::Ready(io::Error::other(error)),
+                    (Err(error), _) => return Poll::Ready(to_io(error)),
                 }
             }
             connection.poll_next_inbound(cx).map(|next| match next {
                 Some(Ok(_)) => io::Error::other("the guest opened a stream"),
-                Some(Err(error)) => io::Error::other(error),
+                Some(Err(error)) => to_io(error),
                 None => io::ErrorKind::UnexpectedEof.into(),
             })
         });
@@ -84,9 +99,36 @@ impl Opener {
 
 #[cfg(test)]
 mod tests {
-    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::io::AsyncReadExt;
 
     use super::*;
+
+    #[tokio::test]
+    async fn streams_that_are_acknowledged_and_not_answered_keep_no_other_from_opening() {
+        let (host, guest) = tokio::io::duplex(4096);
+        tokio::spawn(accept(guest, |mut stream| {
+            tokio::spawn(async move {
+                acknowledge(&mut stream).await.unwrap();
+                while let Ok(byte) = stream.read_u8().await {
+                    if byte == 1 {
+                        stream.write_u8(2).await.unwrap();
+                    }
+                }
+            });
+        }));
+        let (opener, pump) = Opener::new(host);
+        tokio::spawn(pump);
+
+        let mut waiting = Vec::new();
+        for _ in 0..1000 {
+            let opened = tokio::time::timeout(std::time::Duration::from_secs(60), opener.open());
+            let mut stream = opened.await.unwrap().unwrap();
+            stream.write_u8(0).await.unwrap();
+            waiting.push(stream);
+        }
+        waiting[0].write_u8(1).await.unwrap();
+        assert_eq!(waiting[0].read_u8().await.unwrap(), 2);
+    }
 
     #[tokio::test]
     async fn a_stalled_stream_holds_up_only_itself() {

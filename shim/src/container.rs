@@ -69,6 +69,8 @@ pub struct LiveState {
     /// What the VM may have of its own network namespace.
     pub network: tokio::sync::Mutex<Outline>,
     pub placeholders: Placeholders,
+    /// Held until the guest has answered a request for its stats.
+    pub stats_request: Arc<tokio::sync::Mutex<()>>,
     pub reported_oom_kills: AtomicU64,
     /// Those of them that were for a full VM.
     pub reported_vm_full: AtomicU64,

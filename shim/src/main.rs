@@ -1,40 +1,10 @@
-//! The shim, which serves containerd's task API for the containers of one pod. By its first argument,
-//! the same program is instead a VM's supervisor, or starts spare VMs.
-
-mod accounting;
-mod container;
-mod disk;
-mod env_files;
-mod events;
-mod files;
-mod firewall;
-mod hooks;
-mod listing;
-mod log_uri;
-mod mirror;
-mod network;
-mod options;
-mod placeholder;
-mod placement;
-mod pod;
-mod pod_limits;
-mod process;
-mod rootfs;
-mod runtime;
-mod service;
-mod spec;
-mod stand_in;
-mod start;
-mod stats;
-mod stdio;
-mod submounts;
-mod termination_log;
-mod watch;
+//! The shim's program. By its first argument, it is instead a VM's supervisor, or starts spare VMs.
 
 use std::process::ExitCode;
 
 use squeezy_host::error::{Context, Result};
 use squeezy_host::state::{SPARES_ARGUMENT, SUPERVISOR_ARGUMENT, SpareOrder};
+use squeezy_shim::{placeholder, runtime};
 
 /// The limit on threads is high, since each call that hangs on a dead disk keeps one.
 const MAX_BLOCKING_THREADS: usize = 1 << 14;

@@ -3,15 +3,16 @@
 //!
 //! The host's directory is polled. An inotify instance for each pod would use up root's 128.
 
-use std::fs::{self, File, Metadata};
+use std::fs::{File, Metadata};
 use std::io::{self, Read};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use protobuf::Message;
+use rustix::fs::{Mode, OFlags, ResolveFlags, openat2, readlinkat};
 use slog::warn;
 use squeezy_host::agent;
 use squeezy_host::client::Lease;
@@ -57,14 +58,14 @@ impl Listing {
     }
 
     fn read(&self, root: &Path) -> io::Result<Vec<u8>> {
-        let mut tree = Tree::new();
+        let (mut tree, top) = (Tree::new(), File::open(root)?);
         for (path, metadata) in &self.0 {
             tree.entries.push(TreeEntry {
                 path: path.as_os_str().as_bytes().into(),
                 mode: metadata.mode(),
                 uid: metadata.uid(),
                 gid: metadata.gid(),
-                data: read_entry(&root.join(path), metadata)?,
+                data: read_entry(&top, path, metadata)?,
                 ..Default::default()
             });
         }
@@ -75,13 +76,15 @@ impl Listing {
     }
 }
 
-fn read_entry(path: &Path, metadata: &Metadata) -> io::Result<Vec<u8>> {
+/// No symlink is followed below `root`, whatever has changed there since it was listed.
+fn read_entry(root: &File, path: &Path, metadata: &Metadata) -> io::Result<Vec<u8>> {
+    let within = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS;
+    let open = |flags| openat2(root, path, flags | OFlags::CLOEXEC, Mode::empty(), within);
     let mut data = Vec::new();
     if metadata.is_symlink() {
-        data = fs::read_link(path)?.into_os_string().into_vec();
+        data = readlinkat(open(OFlags::PATH | OFlags::NOFOLLOW)?, "", data)?.into_bytes();
     } else if metadata.is_file() {
-        let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
-        let file = File::options().read(true).custom_flags(flags).open(path)?;
+        let file = File::from(open(OFlags::RDONLY | OFlags::NONBLOCK)?);
         file.take(metadata.len()).read_to_end(&mut data)?;
     } else if !metadata.is_dir() {
         return Err(io::Error::other(format!("{path:?} is a special file")));

@@ -12,7 +12,7 @@ use squeezy_host::agent::{self, context};
 use squeezy_host::api::{Added, NewContainer};
 use squeezy_host::client::Lease;
 use squeezy_host::config::Config;
-use squeezy_host::error::{Context, Error, Result};
+use squeezy_host::error::{Context, Error, Result, blocking};
 use squeezy_host::state::VmDir;
 use squeezy_host::state::tally::tally;
 use squeezy_logging::{log_failure, root};
@@ -40,6 +40,12 @@ fn note_vm(bundle: &Path, vm: &VmDir) -> Result<()> {
     // An earlier Create may have left one. If that stays, the next line fails.
     let _ = std::fs::remove_file(&link);
     std::os::unix::fs::symlink(vm.path(), link).context("link the bundle to its VM")
+}
+
+/// An unmount may wait for the file system to be synced.
+async fn unmount_root(bundle: &Path) -> Result<()> {
+    let bundle = bundle.to_owned();
+    blocking(move || rootfs::unmount(&bundle)).await
 }
 
 pub struct Pod {
@@ -112,7 +118,7 @@ impl Pod {
             Ok((container, payer)) => (Arc::new(container), payer),
             Err(error) => {
                 warn!(log, "container not created"; "cause" => %error);
-                log_failure(&log, rootfs::unmount(Path::new(&request.bundle)));
+                log_failure(&log, unmount_root(Path::new(&request.bundle)).await);
                 self.leave_if_empty(&mut membership).await;
                 Hooks::poststop(&request.id, Path::new(&request.bundle), &log).await;
                 return Err(error);
@@ -368,10 +374,9 @@ impl Pod {
         let exit = container.wind_up().await?;
         let mut membership = self.membership.lock().await;
         self.container(&container.id)?;
-        // If the VM has gone, so has all that this would remove.
+        container.lease.remove(container.number()).await?;
         let log = &container.log;
-        log_failure(log, container.lease.remove(container.number()).await);
-        log_failure(log, rootfs::unmount(&container.bundle));
+        log_failure(log, unmount_root(&container.bundle).await);
         info!(log, "container removed");
         self.containers().remove(&container.id);
         self.leave_if_empty(&mut membership).await;

@@ -141,7 +141,7 @@ impl Shim for Squeezy {
         if let Ok(vm) = std::fs::read_link(self.bundle.join(pod::VM_LINK)) {
             // If the supervisor has died too, this starts another. The VM itself may have gone.
             if vm.exists() {
-                log_failure(&root(), VmDir::at(vm).connect().await);
+                log_failure(&root(), VmDir::at(vm).revive().await);
             }
         }
         if let Ok(spec) = spec::read(&self.bundle)

@@ -8,7 +8,6 @@ use containerd_shim::asynchronous::ExitSignal;
 use containerd_shim_protos::api::*;
 use containerd_shim_protos::shim_async::Task;
 use slog::warn;
-use squeezy_host::agent::{self, context};
 use squeezy_host::error::{self, Context, Error};
 use ttrpc::Result;
 use ttrpc::asynchronous::TtrpcContext as Ctx;
@@ -260,10 +259,7 @@ impl Task for Service {
 
     async fn stats(&self, _: &Ctx, request: StatsRequest) -> Result<StatsResponse> {
         let container = self.pod.find(&request.id).await?;
-        let reference = container.reference();
-        let values = agent::call(container.lease.agent.stats(context(), &reference))
-            .await?
-            .values;
+        let values = stats::read(container).await?;
         let stats = Some(pack(stats::PACKAGE, &stats::metrics(&values))?).into();
         Ok(StatsResponse {
             stats,

@@ -1,17 +1,53 @@
 //! The guest's cgroup counters, as containerd's cgroup v2 metrics.
 
 use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
 
 use containerd_shim_protos::cgroups_v2::metrics::{
     CPUStat, MemoryEvents, MemoryStat, Metrics, PidsStat,
 };
 use protobuf::MessageFull;
 use protobuf::reflect::{ReflectValueBox, RuntimeFieldType, RuntimeType};
+use squeezy_host::agent::{self, context};
+use squeezy_host::error::{Context, Error, Result};
+
+use crate::container::Container;
 
 /// That of [`Metrics`] in protobuf.
 pub const PACKAGE: &str = "io.containerd.cgroups.v2";
 
+const TIMEOUT: Duration = Duration::from_secs(5);
+
 type Values = HashMap<String, u64>;
+
+/// containerd asks the node's tasks one after another. So once a shim has waited in vain, those of
+/// the same VM do not wait. Each leaves a request with the guest, whose answer ends that.
+pub async fn read(container: Arc<Container>) -> Result<Values> {
+    let dir = container.lease.dir.clone();
+    let was_stalled = dir.is_stalled();
+    let answered = async move {
+        let turn = container.live.stats_request.clone().lock_owned().await;
+        let (guest, reference) = (container.lease.agent.clone(), container.reference());
+        let dir = container.lease.dir.clone();
+        let asked = tokio::spawn(async move {
+            let answer = agent::wait(guest.stats(context(), &reference)).await;
+            dir.set_stalled(false);
+            drop(turn);
+            answer
+        });
+        Ok(asked.await.context("the shim failed")??.values)
+    };
+    let timeout = if was_stalled { Duration::ZERO } else { TIMEOUT };
+    tokio::time::timeout(timeout, answered)
+        .await
+        .unwrap_or_else(|_| {
+            if !was_stalled {
+                dir.set_stalled(true);
+            }
+            Err(Error::TimedOut("the VM does not answer".into()))
+        })
+}
 
 /// The messages' fields are named after the keys of the cgroup's files.
 fn from_file<M: MessageFull>(file: &str, values: &Values) -> M {

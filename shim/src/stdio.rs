@@ -109,6 +109,14 @@ impl Streams {
         if let Some((pipe, stream)) = attached.input {
             self.spawn(copy_input(pipe, stream, exit.clone()), "copy input", log);
         }
+        // As on runc, a terminal ends with its process, whatever jobs that has left behind.
+        if attached.terminal {
+            let (exit, last_call) = (exit.clone(), self.progress.last_call.clone());
+            self.copies.spawn(async move {
+                last_call.run_until_cancelled(exit.wait()).await;
+                last_call.cancel();
+            });
+        }
         let last = attached.outputs.len() - 1;
         for (index, (stream, sink)) in attached.outputs.into_iter().enumerate() {
             let exit = (index == last).then(|| exit.clone());
@@ -157,6 +165,7 @@ impl Streams {
 pub struct Attached {
     input: Option<(pipe::Receiver, DuplexStream)>,
     outputs: Vec<(DuplexStream, Sink)>,
+    terminal: bool,
 }
 
 impl Ends {
@@ -177,7 +186,11 @@ impl Ends {
             Some(pipe) => Some((pipe, open(Stdio::In).await?)),
             None => None,
         };
-        Ok(Attached { input, outputs })
+        Ok(Attached {
+            input,
+            outputs,
+            terminal: self.terminal,
+        })
     }
 }
 

@@ -3,12 +3,21 @@
 use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use squeezy_host::error::{Context, Result};
+use squeezy_host::error::{Context, Result, blocking, within};
+
+/// The exit is published after this, even if the file system is frozen.
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Adds a line that says why the container was ended. The kubelet keeps the end of a long file.
-pub fn append(path: &Path, notice: &str) -> Result<()> {
+pub async fn append(path: PathBuf, notice: String) -> Result<()> {
+    let written = blocking(move || write(&path, &notice));
+    within(TIMEOUT, "the termination message's file system", written).await?
+}
+
+fn write(path: &Path, notice: &str) -> Result<()> {
     let mut options = File::options();
     options.append(true);
     options.custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);

@@ -65,8 +65,8 @@ pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
     }
     let id = if process.is_first() {
         info!(container.log, "container exited"; "status" => exit.status);
-        if let Some((path, notice)) = container.termination_log.as_ref().zip(exit.notice.as_ref()) {
-            log_failure(&container.log, termination_log::append(path, notice));
+        if let Some((path, notice)) = container.termination_log.clone().zip(exit.notice.clone()) {
+            log_failure(&container.log, termination_log::append(path, notice).await);
         }
         container.leave_host().await;
         if let Some(limits) = &container.pod_limits {

@@ -1,5 +1,6 @@
 //! Starts a process that serves the VM. It is in the VM's cgroup, and outlives the supervisor.
 
+use std::ffi::CStr;
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
@@ -8,7 +9,8 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use nix::sched::{CloneFlags, CpuSet, sched_setaffinity, setns};
+use nix::mount::{MsFlags, mount};
+use nix::sched::{CloneFlags, CpuSet, sched_setaffinity, setns, unshare};
 use nix::unistd::{Gid, Pid, Uid, fchown, setgid, setgroups, setuid};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::{FdFlags, fcntl_setfd};
@@ -29,7 +31,8 @@ pub struct Inherited {
     pub oom_score: &'static str,
 }
 
-/// Makes a process run as a user of its own, with only these.
+/// Makes a process run as a user of its own, with only these. It starts with a copy of the host's
+/// mounts, which [`crate::vmm::empty_root`] takes away.
 pub struct Jail {
     /// Its network namespace.
     pub network: OwnedFd,
@@ -43,6 +46,9 @@ impl Jail {
         let id = FIRST_UID + std::process::id();
         let (uid, gid) = (Uid::from_raw(id), Gid::from_raw(id));
         setns(&self.network, CloneFlags::CLONE_NEWNET)?;
+        unshare(CloneFlags::CLONE_NEWNS)?;
+        let (none, flags) = (None::<&CStr>, MsFlags::MS_REC | MsFlags::MS_SLAVE);
+        mount(none, c"/", none, flags, none)?;
         (self.files.iter()).try_for_each(|file| fchown(file, Some(uid), Some(gid)))?;
         setgroups(&self.groups)?;
         setgid(gid)?;

@@ -13,6 +13,7 @@
 
 mod api;
 mod child;
+pub mod console_text;
 mod cpu;
 mod current_pool;
 mod driver;
@@ -21,6 +22,7 @@ mod guest;
 mod memory;
 mod network;
 mod pod;
+mod slots;
 mod vm;
 pub mod vmm;
 
@@ -53,7 +55,8 @@ const SPARE_DELAY: Duration = Duration::from_secs(2);
 enum Ending {
     /// The VM has no pod, and has been idle for long enough or was told to stop.
     Unused,
-    /// The supervisor got SIGTERM. The VM runs on, and its pods' shims will start another.
+    /// The supervisor got SIGTERM, or has itself failed. The VM runs on, and its pods' shims will
+    /// start another.
     HandOver,
     /// The VM has pods, and was told to stop.
     Stopped,
@@ -67,7 +70,8 @@ pub async fn run() -> Result<()> {
     let dir = VmDir::at(std::env::current_dir().context("find the VM's directory")?);
     let identity = match dir.identity() {
         Ok(identity) => identity,
-        Err(cause) => return stop_unknown(&dir, &cause).await,
+        Err(cause @ Error::Lost(_)) => return stop_unknown(&dir, &cause).await,
+        Err(cause) => return Err(cause),
     };
     let pool = CurrentPool::new(&dir, identity.pool.clone());
     let logged = pool.clone();
@@ -79,13 +83,23 @@ pub async fn run() -> Result<()> {
         std::process::abort();
     }));
     let listener = inherited_listener().context("take the socket")?;
-    let is_new = !vm::has_launched(&dir);
+    let is_new = !vm::has_launched(&dir)?;
     let cap = Cap::new(&dir, &identity);
 
     // A VM of an earlier version is given to us only when it has no pod left.
     let ending = match identity.version {
         VERSION => supervise(&dir, identity, is_new, pool, &cap, &listener, &log).await,
         _ => Ok(Ending::Unused),
+    };
+    let ending = match ending {
+        Err(cause) if !is_new && !matches!(cause, Error::Lost(_)) => {
+            warn!(log, "the VM is not taken over yet"; "cause" => %cause);
+            match api::put_off(&listener, &cause).await {
+                true => Ok(Ending::Stopped),
+                false => Ok(Ending::HandOver),
+            }
+        }
+        ending => ending,
     };
     match &ending {
         Ok(Ending::HandOver) => {
@@ -100,7 +114,7 @@ pub async fn run() -> Result<()> {
             log_failure(&log, dir.record_failure(&cause).context("record the stop"));
         }
         // A mistake in the config is no failure of a VM. Its record would only push out a real one.
-        Err(Error::Invalid(_)) if !vm::has_launched(&dir) => {}
+        Err(Error::Invalid(_)) if vm::has_launched(&dir) == Ok(false) => {}
         Ok(Ending::Failed(cause)) | Err(cause) => record_failure(&dir, cause, &log).await,
     }
     log_failure(&log, cap.remove());
@@ -160,7 +174,7 @@ async fn supervise(
     while is_new && pool.is_spare() && start.elapsed() < SPARE_DELAY {
         tokio::time::sleep(SPARE_DELAY / 40).await;
     }
-    let mut vm = Vm::boot_or_take_over(dir, &identity, cap, log).await?;
+    let mut vm = Vm::boot_or_take_over(dir, &identity, is_new, cap, log).await?;
     if is_new && pool.is_spare() {
         match vm.rehearse().await {
             Ok(()) => info!(log, "spare ready"),
@@ -174,7 +188,13 @@ async fn supervise(
         biased;
         symptom = vm.symptom() => {
             driver.stop().await;
-            return Ok(Ending::Failed(vm.explain(symptom).await));
+            return match vm.explain(symptom).await {
+                cause @ Error::Lost(_) => Ok(Ending::Failed(cause)),
+                cause => {
+                    warn!(log, "lost touch with the VM"; "cause" => %cause);
+                    Ok(Ending::HandOver)
+                }
+            };
         }
         () = driver.run() => Ending::Unused,
         () = api::serve(listener, readers.as_ref(), &driver, &orphans) => Ending::Stopped,

@@ -14,6 +14,8 @@ use crate::error::{Context, Result};
 
 /// How long the agent waits for a supervisor before it ends the VM. A shim replaces one at once.
 const ABANDONED: Duration = Duration::from_secs(300);
+/// The pause after an error, which may be a lack of memory.
+const PAUSE: Duration = Duration::from_millis(100);
 
 /// Which it is depends on the VMM.
 pub enum Port {
@@ -34,16 +36,21 @@ impl Port {
     pub async fn connect(&self) -> io::Result<Device> {
         let greet_one = async {
             loop {
-                let mut link = Device::new(match self {
-                    Self::Serial => serial::connected().await,
-                    Self::Vsock(listener) => listener.accept().await?,
-                })?;
-                if link.write_all(GREETING).await.is_ok() {
-                    return Ok(link);
+                let link = match self {
+                    Self::Serial => Ok(serial::connected().await),
+                    Self::Vsock(listener) => listener.accept().await,
+                };
+                match link.and_then(Device::new) {
+                    Ok(mut link) => {
+                        if link.write_all(GREETING).await.is_ok() {
+                            return link;
+                        }
+                    }
+                    Err(_) => tokio::time::sleep(PAUSE).await,
                 }
             }
         };
         let greeted = tokio::time::timeout(ABANDONED, greet_one).await;
-        greeted.map_err(|_| io::Error::other(format!("none came in {ABANDONED:?}")))?
+        greeted.map_err(|_| io::Error::other(format!("none came in {ABANDONED:?}")))
     }
 }

@@ -8,6 +8,7 @@ use squeezy_protocol::Size;
 
 use super::CpuClaim;
 use super::wire::{self, export::Kind};
+use crate::vmm_file::VmmFile;
 
 /// How long opening an export may take. It may be on a network file system that has stopped answering.
 pub const EXPORT_TIMEOUT: Duration = Duration::from_secs(60);
@@ -103,7 +104,7 @@ pub struct Added {
     /// How long the VMM took to raise the grant.
     pub granted_in: Duration,
     /// The file behind the VM's partitions.
-    pub partitions_file: PathBuf,
+    pub partitions_file: VmmFile,
 }
 
 impl From<Names> for wire::Names {
@@ -206,7 +207,9 @@ impl From<Added> for wire::AddResponse {
             container: added.container,
             paths: added.paths,
             grant_nanos: added.granted_in.as_nanos().try_into().unwrap_or(u64::MAX),
-            partitions_file: wire::from_path(added.partitions_file),
+            partitions_file: wire::from_path(added.partitions_file.path),
+            partitions_device: added.partitions_file.device,
+            partitions_inode: added.partitions_file.inode,
             ..Default::default()
         }
     }
@@ -218,7 +221,11 @@ impl From<wire::AddResponse> for Added {
             container: response.container,
             paths: response.paths,
             granted_in: Duration::from_nanos(response.grant_nanos),
-            partitions_file: wire::to_path(response.partitions_file),
+            partitions_file: VmmFile {
+                path: wire::to_path(response.partitions_file),
+                device: response.partitions_device,
+                inode: response.partitions_inode,
+            },
         }
     }
 }

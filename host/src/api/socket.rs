@@ -2,11 +2,14 @@
 
 use std::io;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use ttrpc::asynchronous::transport::Socket;
+
+const PAUSE: Duration = Duration::from_millis(50);
 
 /// ttrpc drops the reading half when its connection has closed.
 struct Reader<R> {
@@ -24,15 +27,47 @@ impl<R: AsyncRead + Unpin> AsyncRead for Reader<R> {
     }
 }
 
+/// Tries again when the host is short of memory. ttrpc would close the connection, and the end of a
+/// lease is that of its pod.
+struct Writer<W>(W);
+
+impl<W: AsyncWrite + Unpin> AsyncWrite for Writer<W> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        match ready!(Pin::new(&mut self.0).poll_write(cx, buf)) {
+            Err(error) if matches!(error.raw_os_error(), Some(libc::ENOMEM | libc::ENOBUFS)) => {
+                let waker = cx.waker().clone();
+                tokio::spawn(async {
+                    tokio::time::sleep(PAUSE).await;
+                    waker.wake();
+                });
+                Poll::Pending
+            }
+            written => Poll::Ready(written),
+        }
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(cx)
+    }
+}
+
 /// Makes a socket for ttrpc, and a token that is cancelled once its connection has closed.
 pub fn watched_socket(
     reader: impl AsyncRead + Unpin + Send + Sync + 'static,
-    writer: impl AsyncWrite + Send + Sync + 'static,
+    writer: impl AsyncWrite + Unpin + Send + Sync + 'static,
 ) -> (Socket, CancellationToken) {
     let closed = CancellationToken::new();
     let reader = Reader {
         inner: reader,
         _closed: closed.clone().drop_guard(),
     };
-    (Socket::new(tokio::io::join(reader, writer)), closed)
+    (Socket::new(tokio::io::join(reader, Writer(writer))), closed)
 }

@@ -14,10 +14,8 @@ use crate::config::VmPlan;
 use crate::error::{Context, Error, Result};
 use crate::state::VmDir;
 
-/// How many supervisors in a row may die before a client gives up.
-const ATTEMPTS: u32 = 20;
-/// The pause before another attempt is this long for each attempt so far.
-const BACKOFF: Duration = Duration::from_millis(20);
+/// The pause before another attempt is this long for each attempt so far, up to the second value.
+const BACKOFF: (Duration, Duration) = (Duration::from_millis(20), Duration::from_secs(1));
 
 /// The connection closes when this, and every clone of its client, has been dropped.
 pub struct Connection {
@@ -58,37 +56,32 @@ pub(super) fn answer<T>(result: ttrpc::Result<T>) -> Result<T> {
     })
 }
 
-/// Counts the supervisors that have died in a row, and pauses longer after each.
+/// Counts the attempts that have failed in a row, and pauses longer after each.
 #[derive(Default)]
 pub(super) struct Retries(u32);
 
 impl Retries {
-    pub async fn next(&mut self) -> Result<()> {
-        tokio::time::sleep(BACKOFF * self.0).await;
-        self.0 += 1;
-        if self.0 > ATTEMPTS {
-            return Err(Error::Failed(format!(
-                "lost the VM's supervisor {ATTEMPTS} times in a row"
-            )));
-        }
-        Ok(())
+    pub async fn next(&mut self) {
+        tokio::time::sleep((BACKOFF.0 * self.0).min(BACKOFF.1)).await;
+        self.0 = self.0.saturating_add(1);
     }
 
-    /// Connects, and has `greet` make the first exchange. A supervisor that dies meanwhile is
-    /// replaced, and a slow one is waited for however long it takes.
+    /// Connects, and has `greet` make the first exchange. To give up would end the pod, so this goes
+    /// on until the VM has gone or a supervisor has answered.
     pub async fn reach<T, F>(&mut self, dir: &VmDir, greet: impl Fn(UnixStream) -> F) -> Result<T>
     where
         F: Future<Output = Result<T>>,
     {
         loop {
-            let stream = match dir.connect().await {
-                Err(Error::TimedOut(_)) => continue,
-                stream => stream?,
-            };
-            match greet(stream).await {
-                Err(Error::Unavailable(_)) => self.next().await?,
-                result => return result,
+            match dir.connect().await {
+                Ok(stream) => match greet(stream).await {
+                    Err(Error::Unavailable(_)) => {}
+                    result => return result,
+                },
+                Err(gone @ Error::Lost(_)) => return Err(gone),
+                Err(_) => {}
             }
+            self.next().await;
         }
     }
 }

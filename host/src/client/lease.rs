@@ -72,7 +72,7 @@ async fn keep(
                 if made.await {
                     break;
                 }
-                retries.next().await?;
+                retries.next().await;
                 connection = retries.reach(&dir, resume).await?;
             },
             () = connection.closed.cancelled() => connection = retries.reach(&dir, resume).await?,
@@ -242,12 +242,17 @@ impl Lease {
         .await
     }
 
-    /// Removes a container from the guest, and withdraws its files.
+    /// Removes a container from the guest, and withdraws its files. After an error, it may still be
+    /// there.
     pub async fn remove(&self, container: u64) -> Result<()> {
-        done(self.call(reference(container), async |client, request| {
+        let removed = done(self.call(reference(container), async |client, request| {
             client.remove_container(context(), &request).await
-        }))
-        .await
+        }));
+        match removed.await {
+            // The pod has gone with its lease, or with the VM.
+            Err(Error::Lost(_) | Error::Unavailable(_)) => Ok(()),
+            removed => removed,
+        }
     }
 
     /// Gives the pod the interfaces of one of the host's network namespaces. In the guest they go

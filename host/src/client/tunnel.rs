@@ -10,17 +10,20 @@ use tokio::net::UnixStream;
 
 use super::connection::{Retries, lost};
 use crate::agent;
-use crate::api::tunnel::{OPEN, REQUEST, TOO_MANY};
-use crate::error::Result;
+use crate::api::tunnel::{NEW, OPEN, OVER_SHARE, RESUME, TOO_MANY};
+use crate::error::{Error, Result};
 use crate::limits::STREAMS;
 use crate::state::VmDir;
 
 /// Turns a new connection to a supervisor into a [tunnel](crate::api::tunnel).
-pub async fn open_tunnel(mut stream: UnixStream) -> Result<UnixStream> {
-    stream.write_u8(REQUEST).await.map_err(|_| lost())?;
+pub async fn open_tunnel(mut stream: UnixStream, request: u8) -> Result<UnixStream> {
+    stream.write_u8(request).await.map_err(|_| lost())?;
     match stream.read_u8().await {
         Ok(OPEN) => Ok(stream),
         Ok(TOO_MANY) => Err(STREAMS.into()),
+        Ok(OVER_SHARE) => Err(Error::Refused(format!(
+            "the pod has its share of open streams, which is half as many as are free: {STREAMS}"
+        ))),
         _ => Err(lost()),
     }
 }
@@ -32,7 +35,8 @@ pub async fn open_session(
     number: u64,
     log: &Logger,
 ) -> Result<DuplexStream> {
-    let tunnel = agent::in_time(Retries::default().reach(dir, open_tunnel)).await??;
+    let open = |stream| open_tunnel(stream, NEW);
+    let tunnel = agent::in_time(Retries::default().reach(dir, open)).await??;
     let (session, local) = Session::new();
     let (dir, log) = (dir.clone(), log.clone());
     // However this ends, the local end's user sees the stream end.
@@ -61,7 +65,9 @@ async fn carry(
         if session.frames_heard() > before {
             retries = Retries::default();
         }
-        retries.next().await?;
-        tunnel = retries.reach(dir, open_tunnel).await?;
+        retries.next().await;
+        tunnel = retries
+            .reach(dir, |stream| open_tunnel(stream, RESUME))
+            .await?;
     }
 }

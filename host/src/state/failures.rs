@@ -36,9 +36,7 @@ impl VmDir {
     /// Returns why the VM failed if it has, or else `symptom`.
     pub fn explain(&self, symptom: Error) -> Error {
         match fs::read_to_string(failures_dir().join(self.name()).join(CAUSE)) {
-            Ok(cause) if !cause.is_empty() => {
-                Error::Failed(format!("lost the VM: {}", cause.trim()))
-            }
+            Ok(cause) if !cause.is_empty() => Error::Lost(format!("lost the VM: {}", cause.trim())),
             _ => symptom,
         }
     }

@@ -24,7 +24,7 @@ pub use self::records::pod_record;
 pub use self::spares::{SPARES_ARGUMENT, SpareOrder};
 pub use self::spawn::{SUPERVISOR_ARGUMENT, set_supervisor_program};
 use crate::config::VmPlan;
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 use crate::{Identity, Pool};
 
 pub const STATE_DIR: &str = "/run/squeezy";
@@ -36,6 +36,8 @@ pub const SOCKET: &str = "supervisor.sock";
 const IDENTITY: &str = "vm.json";
 pub const CONSOLE_LOG: &str = "console.log";
 pub const SUPERVISOR_LOG: &str = "supervisor.log";
+
+const STALLED: &str = "stalled";
 
 /// The one directory in which a VMM may make files, inside the VM's. It lasts only as long as the boot.
 pub const NURSERY: &str = "vmm";
@@ -93,9 +95,8 @@ impl VmDir {
     }
 
     pub fn identity(&self) -> Result<Identity> {
-        self.load(IDENTITY)?
-            .ok_or("it is missing")
-            .context(IDENTITY)
+        let missing = || Error::Lost(format!("{IDENTITY}: it is missing"));
+        self.load(IDENTITY)?.ok_or_else(missing)
     }
 
     /// Records the settings that the VM has by now.
@@ -103,6 +104,19 @@ impl VmDir {
         let mut identity = self.identity()?;
         identity.plan = plan;
         self.save(IDENTITY, &identity)
+    }
+
+    /// Whether a shim has waited in vain for the guest, and none has heard from it since.
+    pub fn is_stalled(&self) -> bool {
+        self.file(STALLED).exists()
+    }
+
+    pub fn set_stalled(&self, is_stalled: bool) {
+        // It is only a hint, and the directory may have gone.
+        let _ = match is_stalled {
+            true => fs::write(self.file(STALLED), ""),
+            false => fs::remove_file(self.file(STALLED)),
+        };
     }
 
     /// Removes the directory. This never goes into a share: below those are users' own files.

@@ -1,7 +1,7 @@
 //! How a shim finds its pool's supervisor, or starts one.
 //!
 //! A new supervisor is given its listening socket, so a connection waits in the queue until the
-//! VM is up, and no lock is held meanwhile.
+//! VM is up. Nothing waits for a supervisor while it holds the node's lock.
 
 use std::collections::HashSet;
 use std::fs::{self, DirBuilder};
@@ -19,15 +19,48 @@ use tokio::net::UnixStream;
 use super::lock::Lock;
 use super::{IDENTITY, SOCKET, STATE_DIR, VMS_DIR, VmDir, read_only, spares, spawn};
 use crate::error::{Context, Error, Result};
-use crate::{Identity, Pool, VERSION};
+use crate::{Identity, Pool, VERSION, agent};
 
 const LOCK_TIMEOUT: Duration = Duration::from_secs(60);
+const QUEUE_PAUSE: Duration = Duration::from_millis(100);
 
 /// What the config allows a tenant whose pod needs a new VM.
 #[derive(Clone, Copy)]
 pub struct Terms {
     pub most_pools: usize,
     pub takes_spares: bool,
+}
+
+/// What comes of one try at a supervisor that is alive.
+pub enum Dialed {
+    Connected(UnixStream),
+    /// It is slow or stopped, and as many clients wait as its socket can hold.
+    QueueFull,
+}
+
+impl Dialed {
+    fn stream(self) -> Option<UnixStream> {
+        match self {
+            Self::Connected(stream) => Some(stream),
+            Self::QueueFull => None,
+        }
+    }
+}
+
+/// Repeats `dial` for as long as it finds a supervisor's queue full. No lock is held in between.
+async fn once_there_is_room<T, F>(dial: impl Fn() -> F) -> Result<T>
+where
+    F: Future<Output = Result<Option<T>>>,
+{
+    let dialed = async {
+        loop {
+            if let Some(dialed) = dial().await? {
+                return Ok(dialed);
+            }
+            tokio::time::sleep(QUEUE_PAUSE).await;
+        }
+    };
+    agent::in_time(dialed).await?
 }
 
 fn pools_dir() -> PathBuf {
@@ -83,7 +116,7 @@ fn require_place(pool: &Pool, most: usize, _: &Lock) -> Result<()> {
 fn relink(identity: &Identity, link: &Path, _: &Lock) -> Result<Option<VmDir>> {
     let mut vms = VmDir::live().context("list the VMs")?;
     vms.retain(|vm| vm.identity().is_ok_and(|its| its.can_become(identity)));
-    let Some((old, vm)) = vms.into_iter().find_map(|vm| Some((vm.link()?, vm))) else {
+    let Some((old, vm)) = vms.into_iter().find_map(|vm| Some((vm.link().ok()??, vm))) else {
         return Ok(None);
     };
     fs::rename(old, link).context("link the pool to its VM")?;
@@ -94,12 +127,20 @@ impl VmDir {
     /// Connects to the supervisor of the VM that has this identity or can take it on. If there is
     /// none, takes a spare or starts one.
     pub async fn connect_or_start(identity: &Identity, terms: Terms) -> Result<(Self, UnixStream)> {
+        once_there_is_room(async || Self::find_or_start(identity, terms).await).await
+    }
+
+    /// Returns `None` if the supervisor's queue is full.
+    async fn find_or_start(
+        identity: &Identity,
+        terms: Terms,
+    ) -> Result<Option<(Self, UnixStream)>> {
         let link = link_of(identity)?;
         let lock = lock().await?;
         let linked = fs::read_link(&link).map(|dir| Ok(Some(Self(dir))));
         if let Some(dir) = linked.unwrap_or_else(|_| relink(identity, &link, &lock))? {
             match dir.connect_or_replace(&lock).await? {
-                Some(stream) => return Ok((dir, stream)),
+                Some(dialed) => return Ok(dialed.stream().map(|stream| (dir, stream))),
                 None => fs::remove_file(&link).context("remove a dead VM's link")?,
             }
         }
@@ -112,11 +153,11 @@ impl VmDir {
             && let Some(dir) = spares::take(identity, &link, &lock)?
         {
             match dir.connect_or_replace(&lock).await? {
-                Some(stream) => return Ok((dir, stream)),
+                Some(dialed) => return Ok(dialed.stream().map(|stream| (dir, stream))),
                 None => fs::remove_file(&link).context("remove a dead VM's link")?,
             }
         }
-        Self::start(identity, |_| Ok(link), &lock).await
+        Self::start(identity, |_| Ok(link), &lock).await.map(Some)
     }
 
     /// Starts a new VM's supervisor. `prepare` may add to its directory, and names its link.
@@ -140,50 +181,60 @@ impl VmDir {
         Ok((dir, stream))
     }
 
-    /// Connects to the supervisor, and replaces it if it has died. If the VM has gone, the error
-    /// says why.
+    /// Connects to the supervisor, and replaces it if it has died. If the VM has gone, the error is
+    /// [`Error::Lost`], and says why.
     pub async fn connect(&self) -> Result<UnixStream> {
-        if let Some(stream) = self.connect_if_alive().await? {
-            return Ok(stream);
+        once_there_is_room(async || Ok(self.revive().await?.stream())).await
+    }
+
+    /// The same, but it never waits for the supervisor.
+    pub async fn revive(&self) -> Result<Dialed> {
+        if let Some(dialed) = self.dial().await? {
+            return Ok(dialed);
         }
-        let stream = self.connect_or_replace(&lock().await?).await?;
-        stream.ok_or_else(|| self.explain(Error::Failed("lost the VM".into())))
+        let dialed = self.connect_or_replace(&lock().await?).await?;
+        dialed.ok_or_else(|| self.explain(Error::Lost("lost the VM".into())))
     }
 
     /// Connects to the supervisor. `None` means that there is none.
     pub async fn connect_if_alive(&self) -> Result<Option<UnixStream>> {
+        once_there_is_room(async || match self.dial().await? {
+            Some(dialed) => Ok(dialed.stream().map(Some)),
+            None => Ok(Some(None)),
+        })
+        .await
+    }
+
+    /// Tries once. `None` means that there is no supervisor.
+    async fn dial(&self) -> Result<Option<Dialed>> {
         use ErrorKind::{ConnectionRefused, ConnectionReset, NotFound, WouldBlock};
-        loop {
-            match UnixStream::connect(self.file(SOCKET)).await {
-                Ok(stream) => return Ok(Some(stream)),
-                Err(error) => match error.kind() {
-                    // A reset comes from one that has died with this connection in its queue.
-                    ConnectionRefused | ConnectionReset | NotFound => return Ok(None),
-                    // It is slow, and its queue is full.
-                    WouldBlock => tokio::time::sleep(Duration::from_millis(100)).await,
-                    _ => return Err(error).context("connect to the supervisor"),
-                },
-            }
+        match UnixStream::connect(self.file(SOCKET)).await {
+            Ok(stream) => Ok(Some(Dialed::Connected(stream))),
+            Err(error) => match error.kind() {
+                // A reset comes from one that has died with this connection in its queue.
+                ConnectionRefused | ConnectionReset | NotFound => Ok(None),
+                WouldBlock => Ok(Some(Dialed::QueueFull)),
+                _ => Err(error).context("connect to the supervisor"),
+            },
         }
     }
 
-    /// Connects to the supervisor, or to a new one if it has died. `None` means that the VM has
-    /// gone, or that only another version's shim can supervise it.
-    async fn connect_or_replace(&self, lock: &Lock) -> Result<Option<UnixStream>> {
-        if let Some(stream) = self.connect_if_alive().await? {
-            return Ok(Some(stream));
+    /// Dials the supervisor, or a new one if it has died. `None` means that the VM has gone, or that
+    /// only another version's shim can supervise it.
+    async fn connect_or_replace(&self, lock: &Lock) -> Result<Option<Dialed>> {
+        if let Some(dialed) = self.dial().await? {
+            return Ok(Some(dialed));
         }
+        let replace = async || Ok(Some(Dialed::Connected(self.start_supervisor(lock).await?)));
         // A supervisor that cannot read the VM's identity stops that VM.
         let version = self.header().map(|header| Some(header?.version));
         match version.unwrap_or(Some(VERSION)) {
             Some(VERSION) => {
                 warn!(root(), "replacing a dead supervisor"; "vm" => self.name());
-                self.start_supervisor(lock).await.map(Some)
+                replace().await
             }
             // It has no pod, and no program of its version is left. Our supervisor will stop it.
-            Some(..VERSION) if !self.has_a_live_shim()? => {
-                self.start_supervisor(lock).await.map(Some)
-            }
+            Some(..VERSION) if !self.has_a_live_shim()? => replace().await,
             None if self.0.exists() => self.remove().map(|()| None),
             _ => Ok(None),
         }
@@ -200,20 +251,29 @@ impl VmDir {
     }
 
     /// The link by which new pods find this VM. A VM that has none is draining.
-    fn link(&self) -> Option<PathBuf> {
-        let links = fs::read_dir(pools_dir()).ok()?.flatten();
-        let mut links = links.map(|entry| entry.path());
-        links.find(|link| fs::read_link(link).is_ok_and(|target| target == self.0))
+    fn link(&self) -> Result<Option<PathBuf>> {
+        let doing = "find the pool's link";
+        for entry in fs::read_dir(pools_dir()).context(doing)? {
+            let link = entry.context(doing)?.path();
+            match fs::read_link(&link) {
+                Ok(target) if target == self.0 => return Ok(Some(link)),
+                Err(error) if error.kind() != ErrorKind::NotFound => {
+                    return Err(error).context(doing);
+                }
+                _ => {}
+            }
+        }
+        Ok(None)
     }
 
     fn unlink(&self, _: &Lock) -> Result<()> {
-        let removed = self.link().map_or(Ok(()), fs::remove_file);
+        let removed = self.link()?.map_or(Ok(()), fs::remove_file);
         removed.context("remove the pool's link")
     }
 
     /// Whether new pods of its pool come to this VM.
-    pub fn is_in_pool(&self) -> bool {
-        self.link().is_some()
+    pub fn is_in_pool(&self) -> Result<bool> {
+        Ok(self.link()?.is_some())
     }
 
     /// Removes the VM's link, so that the pool's next pod starts another VM.

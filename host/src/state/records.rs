@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
 use super::VmDir;
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 use crate::process::ProcessId;
 
 const COPY_SUFFIX: &str = ".copy";
@@ -42,28 +42,38 @@ impl VmDir {
         saved.context(&doing)
     }
 
-    /// Reads a record, or else its copy. `None` means that there is neither.
+    /// Reads a record, or else its copy. `None` means that there is neither, and [`Error::Lost`] that
+    /// neither is whole.
     pub fn load<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
-        let read = |name: &str| -> io::Result<T> {
-            Ok(serde_json::from_slice(&fs::read(self.file(name))?)?)
-        };
-        match read(name).or_else(|error| read(&copy_of(name)).map_err(|_| error)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            value => (value.map(Some)).context(format_args!("read {}", self.file(name).display())),
+        let doing = format!("read {}", self.file(name).display());
+        let mut damage = None;
+        for file in [name, &copy_of(name)] {
+            match fs::read(self.file(file)) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                json => match serde_json::from_slice(&json.context(&doing)?) {
+                    Ok(value) => return Ok(Some(value)),
+                    Err(error) => _ = damage.get_or_insert(error),
+                },
+            }
         }
+        damage.map_or(Ok(None), |error| {
+            Err(Error::Lost(format!("{doing}: {error}")))
+        })
     }
 
     /// Restores each damaged or missing file from its twin, and returns their names. Only the VM's
     /// supervisor may do this, before it saves anything.
     pub fn repair(&self) -> Result<Vec<String>> {
-        let is_whole = |name: &str| {
-            let json = fs::read(self.file(name)).unwrap_or_default();
-            serde_json::from_slice::<IgnoredAny>(&json).is_ok()
+        let is_whole = |name: &str| -> Result<bool> {
+            match fs::read(self.file(name)) {
+                Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
+                json => Ok(serde_json::from_slice::<IgnoredAny>(&json.context(name)?).is_ok()),
+            }
         };
         let mut repaired = Vec::new();
         for name in self.records()? {
             let copy = copy_of(&name);
-            let (from, to) = match (is_whole(&name), is_whole(&copy)) {
+            let (from, to) = match (is_whole(&name)?, is_whole(&copy)?) {
                 (true, false) => (name, copy),
                 (false, true) => (copy, name),
                 _ => continue,

@@ -76,7 +76,7 @@ fn fitting(identity: &Identity, _: &Lock) -> Result<Vec<VmDir>> {
     wanted.pool = Pool::SPARE;
     wanted.config = None;
     let mut spares = VmDir::live().context("list the VMs")?;
-    spares.retain(|vm| vm.identity().is_ok_and(|its| its == wanted) && vm.is_in_pool());
+    spares.retain(|vm| vm.identity().is_ok_and(|its| its == wanted) && vm.is_in_pool() == Ok(true));
     spares.retain(|vm| !vm.is_outdated());
     spares.sort_by_cached_key(|vm| vm.origin().map(|origin| origin.made));
     Ok(spares)

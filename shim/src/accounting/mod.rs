@@ -17,6 +17,7 @@ use squeezy_host::agent::{self, context};
 use squeezy_host::client::Lease;
 use squeezy_host::config::payer_program;
 use squeezy_host::error::{Context, Error, Result, blocking};
+use squeezy_host::vmm_file::{VmmFile, path_of};
 use squeezy_logging::{log_failure, root};
 use squeezy_payer::Order;
 use squeezy_protocol::Size;
@@ -144,9 +145,13 @@ impl Account {
 
     /// Gives a container a payer for `memory`, which is the file behind the VM's partitions. The pause
     /// container's comes first, and keeps the pod's scope for as long as the pod lasts.
-    pub async fn add(&self, container: u64, memory: &Path, score: i32) -> Result<Death> {
+    pub async fn add(&self, container: u64, memory: &VmmFile, score: i32) -> Result<Death> {
         let doing = "start the container's payer";
-        let file = File::options().read(true).write(true).open(memory);
+        let memory = memory.find().context(doing)?;
+        let file = File::options()
+            .read(true)
+            .write(true)
+            .open(path_of(&memory));
         let started = file.and_then(|file| Payer::start(&self.program, file));
         let (payer, dying) = started.context(doing)?;
         let (payers, pid) = (self.cgroups.payers.clone(), payer.pid);

@@ -87,7 +87,7 @@ impl GuestSpec {
         Self::new(read(bundle)?, namespace, config, pids)
     }
 
-    fn new(mut spec: Spec, namespace: &str, config: &Config, pids: &GuestPids) -> Result<Self> {
+    pub fn new(mut spec: Spec, namespace: &str, config: &Config, pids: &GuestPids) -> Result<Self> {
         let missing = |field| Error::Invalid(format!("the OCI spec has no {field}"));
         let pool = pool_of(&spec, namespace)?;
         let is_pause = annotation(&spec, CONTAINER_TYPE) == Some("sandbox");

@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures::future::OptionFuture;
 use futures::stream;
 use slog::warn;
-use squeezy_host::api::tunnel::REQUEST;
+use squeezy_host::api::tunnel::{NEW, RESUME};
 use squeezy_host::api::watched_socket;
 use squeezy_host::api::wire::create_supervisor;
 use squeezy_host::error::Error;
@@ -45,11 +45,10 @@ pub async fn serve(
         let backend = Backend {
             driver: driver.clone(),
             orphans: orphans.clone(),
-            stop: stop.clone(),
             is_read_only,
         };
         match accepted {
-            Ok((stream, _)) => drop(tokio::spawn(serve_one(stream, Ok(backend)))),
+            Ok((stream, _)) => drop(tokio::spawn(serve_one(stream, Ok(backend), stop.clone()))),
             Err(error) => {
                 warn!(driver.log, "accept a client: {}", error);
                 tokio::time::sleep(ACCEPT_PAUSE).await;
@@ -65,19 +64,44 @@ pub async fn refuse_waiting(listener: &UnixListener, error: &Error) {
     const LAST_CALL: Duration = Duration::from_millis(100);
     let mut refusals = Vec::new();
     while let Ok(Ok((stream, _))) = tokio::time::timeout(LAST_CALL, listener.accept()).await {
-        let refusal = tokio::time::timeout(TIMEOUT, serve_one(stream, Err(error.clone())));
+        let refusal = tokio::time::timeout(
+            TIMEOUT,
+            serve_one(stream, Err(error.clone()), Arc::default()),
+        );
         refusals.push(tokio::spawn(refusal));
     }
     futures::future::join_all(refusals).await;
 }
 
-/// Serves one connection until it closes. With no backend, each call gets that error.
-async fn serve_one(mut stream: UnixStream, backend: Result<Backend, Error>) {
-    let served = match (stream.read_u8().await, backend) {
-        (Ok(REQUEST), Ok(backend)) if !backend.is_read_only => {
-            tunnel::serve(stream, &backend.driver.vm.guest.port).await
+/// For a moment, tells clients why the VM could not be taken over, and that they should try again.
+/// Returns whether one of them has told it to stop.
+pub async fn put_off(listener: &UnixListener, cause: &Error) -> bool {
+    const TIME: Duration = Duration::from_millis(500);
+    let (stop, error) = (
+        Arc::new(Notify::new()),
+        Error::Unavailable(cause.to_string()),
+    );
+    let refuse = async {
+        while let Ok((stream, _)) = listener.accept().await {
+            tokio::spawn(serve_one(stream, Err(error.clone()), stop.clone()));
         }
-        (Ok(first), backend) => serve_calls(first, stream, backend).await,
+        std::future::pending().await
+    };
+    tokio::select! {
+        () = stop.notified() => true,
+        () = tokio::time::sleep(TIME) => false,
+        () = refuse => false,
+    }
+}
+
+/// Serves one connection until it closes. With no backend, each call but Stop gets that error.
+async fn serve_one(mut stream: UnixStream, backend: Result<Backend, Error>, stop: Arc<Notify>) {
+    let served = match (stream.read_u8().await, backend) {
+        (Ok(request @ (NEW | RESUME)), Ok(backend)) if !backend.is_read_only => {
+            tunnel::serve(stream, request, &backend.driver.vm.guest.port).await
+        }
+        (Ok(NEW | RESUME), _) => Ok(()),
+        (Ok(first), backend) => serve_calls(first, stream, backend, stop).await,
         (Err(error), _) => Err(error),
     };
     log_stream_failure(&root(), "serve a client", served);
@@ -89,9 +113,10 @@ async fn serve_calls(
     first: u8,
     stream: UnixStream,
     backend: Result<Backend, Error>,
+    stop: Arc<Notify>,
 ) -> io::Result<()> {
     let client = stream.peer_cred()?.pid().unwrap_or_default();
-    let service = Arc::new(Service::new(backend, client.unsigned_abs()));
+    let service = Arc::new(Service::new(backend, stop, client.unsigned_abs()));
     let (reader, writer) = stream.into_split();
     let (socket, closed) = watched_socket(Cursor::new([first]).chain(reader), writer);
     let mut server = Server::new()

@@ -21,15 +21,15 @@ use crate::pod::{Orphans, Pod};
 pub struct Backend {
     pub driver: Arc<Driver>,
     pub orphans: Arc<Orphans>,
-    /// Notified when a client tells the VM to stop.
-    pub stop: Arc<Notify>,
     /// Whether its clients may only ask questions.
     pub is_read_only: bool,
 }
 
 pub struct Service {
-    /// The error is why the VM did not boot.
+    /// The error is why the VM did not boot, or was not taken over.
     backend: Result<Backend>,
+    /// Notified when the client tells the VM to stop.
+    stop: Arc<Notify>,
     client_pid: u32,
     /// The pod whose lease this connection is. Holding the lock makes its calls run one at a time.
     pod: Arc<Mutex<Option<Pod>>>,
@@ -54,9 +54,10 @@ fn done(result: ttrpc::Result<()>) -> ttrpc::Result<Empty> {
 }
 
 impl Service {
-    pub fn new(backend: Result<Backend>, client_pid: u32) -> Self {
+    pub fn new(backend: Result<Backend>, stop: Arc<Notify>, client_pid: u32) -> Self {
         Self {
             backend,
+            stop,
             client_pid,
             pod: Arc::default(),
         }
@@ -117,7 +118,10 @@ impl Supervisor for Service {
     }
 
     async fn stop(&self, _: &Ctx, _: Empty) -> ttrpc::Result<Empty> {
-        self.for_change()?.stop.notify_one();
+        if self.backend.is_ok() {
+            self.for_change()?;
+        }
+        self.stop.notify_one();
         std::future::pending().await
     }
 

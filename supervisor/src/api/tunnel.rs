@@ -2,19 +2,29 @@
 
 use std::io;
 
-use squeezy_host::api::tunnel::{OPEN, TOO_MANY};
+use squeezy_host::api::tunnel::{OPEN, OVER_SHARE, RESUME, TOO_MANY};
 use squeezy_host::limits::STREAMS;
 use squeezy_protocol::mux;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::UnixStream;
-use tokio::sync::Semaphore;
 
-/// A permit for each open tunnel. One stream more than the mux can carry would end all of them.
-static PERMITS: Semaphore = Semaphore::const_new(STREAMS.most);
+use crate::slots::{Refusal, Slots};
 
-pub async fn serve(mut stream: UnixStream, port: &mux::Opener) -> io::Result<()> {
-    let Ok(_permit) = PERMITS.try_acquire() else {
-        return stream.write_u8(TOO_MANY).await;
+/// A slot for each open tunnel. One stream more than the mux can carry would end all of them.
+static TUNNELS: Slots = Slots::new(STREAMS.most, 2);
+
+/// `request` is the byte that the shim has sent.
+pub async fn serve(mut stream: UnixStream, request: u8, port: &mux::Opener) -> io::Result<()> {
+    // Each pod has a shim of its own.
+    let shim = stream.peer_cred()?.pid().unwrap_or_default().unsigned_abs();
+    let slot = match request {
+        RESUME => TUNNELS.try_take_any(shim.into()),
+        _ => TUNNELS.try_take(shim.into()),
+    };
+    let _slot = match slot {
+        Ok(slot) => slot,
+        Err(Refusal::NoneFree) => return stream.write_u8(TOO_MANY).await,
+        Err(Refusal::OverShare) => return stream.write_u8(OVER_SHARE).await,
     };
     let mut guest = port.open().await?;
     stream.write_u8(OPEN).await?;

@@ -38,7 +38,7 @@ impl Driver {
                 container,
                 paths,
                 granted_in,
-                partitions_file: self.vm.monitor.partitions_file(),
+                partitions_file: self.vm.files.partitions_file.clone(),
             })
         };
         let added = added.await;
@@ -77,9 +77,16 @@ impl Driver {
         (self.release(|ledger| Vec::from_iter(ledger.remove(pod, container)))).await
     }
 
+    /// Notes that a pod is only waiting for the guest to remove it.
+    pub fn set_leaving(&self, pod: u64) {
+        self.change(|state| state.leaving.insert(pod));
+    }
+
     /// Releases what a pod had on the host. The guest must be done with it.
     pub async fn leave(&self, pod: u64) -> Result<()> {
-        self.release(|ledger| ledger.leave(pod)).await
+        let left = self.release(|ledger| ledger.leave(pod)).await;
+        self.change(|state| state.leaving.remove(&pod));
+        left
     }
 
     /// `remove` takes containers out of the ledger, and returns them.

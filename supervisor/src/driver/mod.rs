@@ -58,8 +58,9 @@ impl Driver {
         let state = State {
             busy: saved.exports.reconcile(vm.shares.places()?),
             saved,
+            leaving: Default::default(),
             joins: 0,
-            is_draining: !dir.is_in_pool(),
+            is_draining: !dir.is_in_pool()?,
             is_stopping: false,
         };
         Ok(Self {

@@ -1,6 +1,7 @@
 //! Has the guest put its idle containers to sleep, and logs and counts what comes of it.
 
-use std::path::PathBuf;
+use std::fs::File;
+use std::sync::Arc;
 use std::time::Duration;
 
 use slog::{info, o, warn};
@@ -20,7 +21,7 @@ const PERIOD: Duration = Duration::from_secs(1);
 impl Driver {
     /// Never returns.
     pub(super) async fn keep_sleeping(&self) {
-        let (Some(plan), Some(file)) = (self.vm.plan().sleep, self.vm.vmm.sleep_file()) else {
+        let (Some(plan), Some(file)) = (self.vm.plan().sleep, &self.vm.files.sleep) else {
             return std::future::pending().await;
         };
         let mut last = Ok(());
@@ -32,7 +33,7 @@ impl Driver {
         }
     }
 
-    async fn tend(&self, after: Duration, file: PathBuf) -> Result<()> {
+    async fn tend(&self, after: Duration, file: Arc<File>) -> Result<()> {
         let request = SleepRequest {
             after_seconds: after.as_secs(),
             room: blocking(move || sleep_disk::room(&file)).await?.bytes(),

@@ -1,5 +1,7 @@
 //! All that the driver knows. This is plain data, with no I/O.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 use squeezy_host::api::CpuClaim;
 use squeezy_protocol::Size;
@@ -31,6 +33,8 @@ pub struct State {
     /// Exports that are still to be withdrawn: upper directories in which the guest has a file open
     /// for writing, and what an earlier supervisor left half done.
     pub busy: Vec<Place>,
+    /// The ledger's pods that have no shim, and that the guest has so far failed to remove.
+    pub leaving: BTreeSet<u64>,
     /// How many pods have joined under this supervisor.
     pub joins: u64,
     pub is_draining: bool,
@@ -39,8 +43,9 @@ pub struct State {
 }
 
 impl State {
+    /// Whether no pod needs the VM.
     pub fn is_empty(&self) -> bool {
-        self.saved.ledger.pods().is_empty()
+        (self.saved.ledger.pods().iter()).all(|pod| self.leaving.contains(pod))
     }
 
     pub fn cpu_claim(&self) -> CpuClaim {

@@ -86,8 +86,8 @@ impl Driver {
         let vm = self.vm.clone();
         let (shared_resident, partitions_resident, vmm_resident) = blocking(move || {
             Ok((
-                resident(&vm.vmm.shared_file())?,
-                resident(&vm.monitor.partitions_file())?,
+                resident(&vm.files.shared)?,
+                resident(&vm.files.partitions)?,
                 vm.cap.overhead()?,
             ))
         })
@@ -109,7 +109,7 @@ impl Driver {
             partitions_resident,
             shared_resident,
             vmm_resident,
-            partitions_file: self.vm.monitor.partitions_file(),
+            partitions_file: self.vm.files.partitions_file.path.clone(),
             partitions_address,
             pods: ledger.pods().len(),
             pod_partitions: pod_partitions.collect(),

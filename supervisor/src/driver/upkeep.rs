@@ -179,7 +179,7 @@ impl Driver {
         let _granting = self.granting.lock().await;
         let (vm, grant) = (self.vm.clone(), self.state().saved.ledger.grant());
         blocking(move || {
-            let guest = resident(&vm.vmm.shared_file())? + resident(&vm.monitor.partitions_file())?;
+            let guest = resident(&vm.files.shared)? + resident(&vm.files.partitions)?;
             vm.cap.follow(grant, guest)
         })
         .await?;

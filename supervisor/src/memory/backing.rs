@@ -7,7 +7,6 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
 
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
@@ -29,7 +28,7 @@ pub struct Backing {
 }
 
 /// What the host really spends on one of the files.
-pub fn resident(file: &Path) -> Result<Size> {
+pub fn resident(file: &File) -> Result<Size> {
     let metadata = file.metadata().context("measure the VM's memory")?;
     Ok(Size::new(metadata.blocks().saturating_mul(512)))
 }

@@ -4,6 +4,7 @@
 //! holds none of it, and a write that the disk refuses fails while the guest still has the page.
 
 use std::fs::File;
+use std::os::fd::AsFd;
 use std::path::Path;
 
 use nix::sys::statfs::{FsType, TMPFS_MAGIC, statfs};
@@ -30,8 +31,8 @@ pub fn create(directory: &Path, size: Size) -> Result<File> {
 }
 
 /// How much more may be written to the file.
-pub fn room(file: &Path) -> Result<Size> {
-    let disk = rustix::fs::statvfs(file).context("measure the disk for sleep")?;
+pub fn room(file: impl AsFd) -> Result<Size> {
+    let disk = rustix::fs::fstatvfs(file).context("measure the disk for sleep")?;
     let blocks = disk.f_bavail.saturating_sub(disk.f_blocks / RESERVE);
     Ok(Size::new(blocks.saturating_mul(disk.f_frsize)))
 }

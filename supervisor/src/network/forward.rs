@@ -10,47 +10,48 @@ use squeezy_logging::log_stream_failure;
 use squeezy_protocol::guest::StreamKind;
 use squeezy_protocol::mux;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio_util::task::AbortOnDropHandle;
 
-/// The limit on connections, for all pods together. The port's other streams are kept for stdio.
-static CONNECTIONS: Semaphore = Semaphore::const_new(1024);
-const CONNECTIONS_PER_POD: usize = 256;
+use crate::slots::Slots;
+
+/// The connections of all pods, of which one has at most 256. The port's other streams are for stdio.
+static CONNECTIONS: Slots = Slots::new(1024, 3);
 
 /// Starts to relay what the listener accepts. Dropping the handle ends every connection.
 pub fn start(
-    listener: std::net::TcpListener,
+    listener: TcpListener,
     port: mux::Opener,
     pod: u64,
     log: Logger,
-) -> io::Result<AbortOnDropHandle<()>> {
-    listener.set_nonblocking(true)?;
-    let accepting = accept(TcpListener::from_std(listener)?, port, pod, log);
-    Ok(AbortOnDropHandle::new(tokio::spawn(accepting)))
+) -> AbortOnDropHandle<()> {
+    AbortOnDropHandle::new(tokio::spawn(accept(listener, port, pod, log)))
 }
 
 async fn accept(listener: TcpListener, port: mux::Opener, pod: u64, log: Logger) {
     let mut relays = JoinSet::new();
     loop {
-        tokio::select! {
-            Some(relayed) = relays.join_next() => {
-                let relayed = relayed.unwrap_or_else(|error| Err(io::Error::other(error)));
-                log_stream_failure(&log, "forward a port", relayed);
+        let accepted = tokio::select! {
+            Some(_) = relays.join_next() => continue,
+            accepted = listener.accept() => accepted,
+        };
+        match accepted {
+            Ok((client, _)) => {
+                let (slot, port, log) = (CONNECTIONS.take(pod).await, port.clone(), log.clone());
+                relays.spawn(async move {
+                    log_stream_failure(&log, "forward a port", relay(client, port, pod).await);
+                    drop(slot);
+                });
             }
-            accepted = listener.accept(), if relays.len() < CONNECTIONS_PER_POD => match accepted {
-                Ok((client, _)) => drop(relays.spawn(relay(client, port.clone(), pod))),
-                Err(error) => {
-                    warn!(log, "accept a port-forward: {}", error);
-                    tokio::time::sleep(Duration::from_millis(100)).await;
-                }
-            },
+            Err(error) => {
+                warn!(log, "accept a port-forward: {}", error);
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
         }
     }
 }
 
 async fn relay(mut client: TcpStream, guest: mux::Opener, pod: u64) -> io::Result<()> {
-    let _permit = CONNECTIONS.acquire().await;
     let mut server = guest.open().await?;
     let port = client.local_addr()?.port();
     let kind = StreamKind::Forward { pod, port };

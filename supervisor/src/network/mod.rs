@@ -6,8 +6,6 @@ mod tap;
 mod trunk;
 mod wiring;
 
-use std::io;
-use std::net::TcpListener;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -15,12 +13,13 @@ use slog::Logger;
 use squeezy_host::error::{Context, Error, Result, blocking};
 use squeezy_network::{Channel, Settings, Tag};
 use squeezy_protocol::agent::ConnectPodRequest;
+use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
 
 pub use self::tap::{Tap, create};
 pub use self::trunk::Network;
 use self::wiring::Wiring;
-pub use self::wiring::WiringRecord;
+pub use self::wiring::{Reopened, WiringRecord};
 use crate::guest::Guest;
 
 /// One pod's network on the host: its wiring, and the tasks that serve its port-forwards and its
@@ -38,14 +37,14 @@ impl PodNetwork {
         pod: u64,
         (wiring, listener): (Wiring, TcpListener),
         log: &Logger,
-    ) -> io::Result<Self> {
-        let _forwarder = forward::start(listener, guest.port.clone(), pod, log.clone())?;
-        Ok(Self {
+    ) -> Self {
+        let _forwarder = forward::start(listener, guest.port.clone(), pod, log.clone());
+        Self {
             pod,
             wiring,
             _forwarder,
             resolver: None,
-        })
+        }
     }
 
     /// Wires up the host's namespace at `path`. Also returns its settings, for [`Self::request`].
@@ -59,8 +58,7 @@ impl PodNetwork {
         let network = network.clone();
         let wire = move || Wiring::new(network, path).map_err(|e| Error::Invalid(e.to_string()));
         let (wiring, settings, listener) = blocking(wire).await?;
-        let wired = Self::new(guest, pod, (wiring, listener), log);
-        Ok((wired.context("listen for port-forwards")?, settings))
+        Ok((Self::new(guest, pod, (wiring, listener), log), settings))
     }
 
     /// Takes over from an earlier supervisor, under which the pod's traffic has never stopped. It
@@ -69,15 +67,14 @@ impl PodNetwork {
         network: &Arc<Network>,
         guest: &Guest,
         pod: u64,
-        record: WiringRecord,
+        reopened: Reopened,
         channels: &mut Vec<Channel>,
         log: &Logger,
-    ) -> Result<Self> {
-        let adopted = Wiring::adopt(network.clone(), record, channels);
-        let adopted = adopted.and_then(|adopted| Self::new(guest, pod, adopted, log));
-        let mut adopted = adopted.context("take over the pod's network")?;
+    ) -> Self {
+        let adopted = Wiring::adopt(network.clone(), reopened, channels);
+        let mut adopted = Self::new(guest, pod, adopted, log);
         adopted.serve_names(guest, log);
-        Ok(adopted)
+        adopted
     }
 
     /// Starts to pass the pod's DNS queries on, if it has a resolver here. The guest must have its side.

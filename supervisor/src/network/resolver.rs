@@ -14,11 +14,12 @@ use squeezy_protocol::guest::StreamKind;
 use squeezy_protocol::mux;
 use tokio::io::Interest;
 use tokio::net::{TcpSocket, UdpSocket};
-use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
-/// The limit on sockets, for all pods together.
-static QUERIES: Semaphore = Semaphore::const_new(1024);
+use crate::slots::Slots;
+
+/// The sockets of all pods' queries.
+static QUERIES: Slots = Slots::new(1024, 8);
 /// Docker tries up to three other servers, for four seconds each.
 const TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -39,13 +40,21 @@ async fn serve(namespace: Arc<Namespace>, guest: mux::Opener, pod: u64) -> io::R
     let mut stream = guest.open().await?;
     let opened = agent::in_time(StreamKind::Resolver { pod }.open(&mut stream)).await;
     opened.map_err(io::Error::other)??;
-    dns::serve(stream, |how, query| resolve(namespace.clone(), how, query)).await
+    dns::serve(stream, |how, query| {
+        resolve(namespace.clone(), pod, how, query)
+    })
+    .await
 }
 
 /// A query that fails gets no answer, as if it had been lost.
-async fn resolve(namespace: Arc<Namespace>, transport: Transport, query: Vec<u8>) -> Vec<u8> {
+async fn resolve(
+    namespace: Arc<Namespace>,
+    pod: u64,
+    transport: Transport,
+    query: Vec<u8>,
+) -> Vec<u8> {
     let asked = tokio::time::timeout(TIMEOUT, async {
-        let _permit = QUERIES.acquire().await;
+        let _slot = QUERIES.take(pod).await;
         match transport {
             Transport::Udp => ask_by_udp(namespace, &query).await,
             Transport::Tcp => ask_by_tcp(namespace, &query).await,

@@ -1,12 +1,12 @@
 //! Joins the interfaces in a pod's namespace on the host to channels on the VM's trunk.
 
 use std::io;
-use std::net::TcpListener;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use squeezy_network::{CatchAll, Channel, Interface, Namespace, Settings, Splice, Tag};
+use squeezy_network::{CatchAll, Channel, Interface, Namespace, Netlink, Settings, Splice, Tag};
+use tokio::net::TcpListener;
 
 use super::trunk::Network;
 
@@ -33,28 +33,55 @@ pub struct Wiring {
     _catch_all: CatchAll,
 }
 
+/// All of a pod's network that a new supervisor has to open. Dropping it deletes nothing.
+pub struct Reopened {
+    record: WiringRecord,
+    pod: Namespace,
+    catch_all: (CatchAll, TcpListener),
+    /// One for each interface.
+    netlinks: Vec<Netlink>,
+}
+
+fn listen(pod: &Namespace) -> io::Result<(CatchAll, TcpListener)> {
+    let (catch_all, listener) = CatchAll::listen(pod)?;
+    listener.set_nonblocking(true)?;
+    Ok((catch_all, TcpListener::from_std(listener)?))
+}
+
+impl WiringRecord {
+    pub fn reopen(self) -> io::Result<Reopened> {
+        let pod = Namespace::open(&self.path)?;
+        if pod.inode()? != self.inode {
+            return Err(io::Error::new(
+                io::ErrorKind::NotFound,
+                "its namespace has gone",
+            ));
+        }
+        let netlinks = self.interfaces.iter().map(|_| pod.netlink());
+        Ok(Reopened {
+            netlinks: netlinks.collect::<io::Result<_>>()?,
+            catch_all: listen(&pod)?,
+            record: self,
+            pod,
+        })
+    }
+}
+
 impl Wiring {
     /// A wiring with no interface yet.
-    fn empty(
-        network: Arc<Network>,
-        pod: &Namespace,
-        path: PathBuf,
-    ) -> io::Result<(Self, TcpListener)> {
-        let (_catch_all, listener) = CatchAll::listen(pod)?;
-        let (inode, interfaces) = (pod.inode()?, Vec::new());
-        let wiring = Self {
+    fn empty(network: Arc<Network>, path: PathBuf, inode: u64, _catch_all: CatchAll) -> Self {
+        Self {
             network,
             record: WiringRecord {
                 path,
                 inode,
-                interfaces,
+                interfaces: Vec::new(),
                 has_resolver: false,
             },
             resolver: None,
             splices: Vec::new(),
             _catch_all,
-        };
-        Ok((wiring, listener))
+        }
     }
 
     /// Wires up the namespace at `path`. The listener gets what is dialled on its loopback.
@@ -69,7 +96,8 @@ impl Wiring {
             return Err(io::Error::other("another pod's VM has its interfaces"));
         }
 
-        let (mut wiring, listener) = Self::empty(network.clone(), &pod, path)?;
+        let (catch_all, listener) = listen(&pod)?;
+        let mut wiring = Self::empty(network.clone(), path, pod.inode()?, catch_all);
         for interface in &settings.interfaces {
             let tag = network.free_tags().pop_front();
             let tag = tag.ok_or_else(|| io::Error::other("the VM has too many interfaces"))?;
@@ -84,23 +112,20 @@ impl Wiring {
     /// Takes over what an earlier supervisor wired up, and takes its channels out of `channels`.
     pub fn adopt(
         network: Arc<Network>,
-        record: WiringRecord,
+        reopened: Reopened,
         channels: &mut Vec<Channel>,
-    ) -> io::Result<(Self, TcpListener)> {
-        let pod = Namespace::open(&record.path)?;
-        if pod.inode()? != record.inode {
-            return Err(io::Error::other("its namespace has gone"));
-        }
-        let (mut wiring, listener) = Self::empty(network.clone(), &pod, record.path)?;
-        for (tag, index) in record.interfaces {
+    ) -> (Self, TcpListener) {
+        let (record, (catch_all, listener)) = (reopened.record, reopened.catch_all);
+        let mut wiring = Self::empty(network.clone(), record.path, record.inode, catch_all);
+        for ((tag, index), netlink) in record.interfaces.into_iter().zip(reopened.netlinks) {
             network.free_tags().retain(|free| *free != tag);
             wiring.record.interfaces.push((tag, index));
-            for channel in channels.extract_if(.., |channel| channel.tag == tag) {
-                wiring.splices.push(Splice::adopt(channel, &pod, index)?);
+            if let Some(channel) = channels.extract_if(.., |channel| channel.tag == tag).next() {
+                wiring.splices.push(Splice::adopt(channel, netlink, index));
             }
         }
-        wiring.set_resolver(pod, record.has_resolver);
-        Ok((wiring, listener))
+        wiring.set_resolver(reopened.pod, record.has_resolver);
+        (wiring, listener)
     }
 
     fn set_resolver(&mut self, pod: Namespace, has_resolver: bool) {

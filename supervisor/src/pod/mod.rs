@@ -6,8 +6,10 @@
 mod node_sysctls;
 mod orphans;
 
+use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use slog::{Logger, info, o, warn};
@@ -26,6 +28,9 @@ pub use self::orphans::Orphans;
 use crate::driver::Driver;
 use crate::network::{PodNetwork, WiringRecord};
 
+/// The pause before the guest is asked again to remove a pod or a container.
+const REMOVAL_PAUSE: Duration = Duration::from_secs(2);
+
 /// What the next supervisor needs to take a pod over. It is saved as `pod-N.json`.
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Record {
@@ -42,7 +47,18 @@ pub struct Pod {
     driver: Arc<Driver>,
     record: Record,
     network: Option<PodNetwork>,
+    /// The containers that the guest has failed to remove at the first try.
+    unremoved: HashSet<u64>,
     log: Logger,
+}
+
+async fn remove_from_guest(driver: &Driver, container: u64) -> Result<()> {
+    let request = ContainerRef {
+        container,
+        ..Default::default()
+    };
+    let removed = agent::call(driver.vm.guest.agent.remove_container(context(), &request)).await;
+    removed.map(drop)
 }
 
 impl Pod {
@@ -53,6 +69,7 @@ impl Pod {
             driver,
             record,
             network: None,
+            unremoved: HashSet::new(),
         }
     }
 
@@ -111,6 +128,12 @@ impl Pod {
         (self.driver.write(move |dir| dir.save(&name, &record))).await
     }
 
+    async fn remove_from_guest(&self) -> Result<()> {
+        let (guest, reference) = (&self.driver.vm.guest.agent, self.reference());
+        let removed = agent::call(guest.remove_pod(context(), &reference)).await;
+        removed.map(drop)
+    }
+
     /// Removes the pod with all that it has, from the guest and from the host.
     pub async fn release(mut self) {
         if self.driver.require_running().is_err() {
@@ -122,11 +145,17 @@ impl Pod {
                 "the pod has lost its shim, so its containers are killed"
             );
         }
-        let (guest, reference) = (&self.driver.vm.guest.agent, self.reference());
-        let removed = agent::call(guest.remove_pod(context(), &reference)).await;
-        log_failure(&self.log, removed.context("remove the pod from the guest"));
+        let removed = self.remove_from_guest().await;
+        // Its address may go to another pod, whatever has become of this one.
         if let Some(network) = self.network.take() {
             log_failure(&self.log, network.disconnect().await);
+        }
+        if let Err(cause) = removed {
+            warn!(self.log, "the guest has not removed the pod, and will be asked again"; "cause" => %cause);
+            self.driver.set_leaving(self.number);
+            while self.remove_from_guest().await.is_err() {
+                tokio::time::sleep(REMOVAL_PAUSE).await;
+            }
         }
         let name = pod_record(self.number);
         let forgotten = self.driver.write(move |dir| dir.forget(&name)).await;
@@ -152,15 +181,22 @@ impl Pod {
     }
 
     pub async fn remove(&mut self, container: u64) -> Result<()> {
-        let request = ContainerRef {
-            container,
-            ..Default::default()
-        };
-        let guest = &self.driver.vm.guest.agent;
-        let removed = agent::call(guest.remove_container(context(), &request)).await;
-        let removed = removed.context("remove a container from the guest");
-        log_failure(&self.log, removed);
-        self.driver.remove(self.number, container).await
+        if let Err(error) = remove_from_guest(&self.driver, container).await {
+            // After a Create that has failed, no client would ask again.
+            if self.unremoved.insert(container) {
+                let (driver, pod, log) = (self.driver.clone(), self.number, self.log.clone());
+                tokio::spawn(async move {
+                    while remove_from_guest(&driver, container).await.is_err() {
+                        tokio::time::sleep(REMOVAL_PAUSE).await;
+                    }
+                    log_failure(&log, driver.remove(pod, container).await);
+                });
+            }
+            return Err(error.during("remove the container from the guest"));
+        }
+        // It has left the ledger, whatever else fails.
+        log_failure(&self.log, self.driver.remove(self.number, container).await);
+        Ok(())
     }
 
     /// Gives the pod the interfaces of the host's namespace at `path`. In the guest they go in the

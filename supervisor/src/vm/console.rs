@@ -19,14 +19,10 @@ use squeezy_logging::{log_failure, root};
 use tokio::io::AsyncReadExt;
 use tokio::net::unix::pipe;
 
-/// The guest decides how much it writes. Past this, the older half is dropped.
-const MAX_BYTES: usize = 256 << 10;
+use crate::console_text::{MAX_BYTES, append, shorten};
+
 /// What the pipe keeps between two supervisors. Cloud Hypervisor's console stalls for good if it fills.
 const PIPE_BYTES: i32 = 1 << 20;
-/// How much is kept all the same, before and after the line of the kernel's first warning.
-const AROUND_A_WARNING: (usize, usize) = (1 << 10, 16 << 10);
-/// The kernel starts a line with one of these when it has found a fault in itself.
-const WARNINGS: [&str; 4] = ["WARNING: ", "BUG: ", "kernel BUG at ", "Oops: "];
 /// The pause between two reads, which bounds what a flood costs the host.
 const PAUSE: Duration = Duration::from_millis(10);
 /// What was written longer than this before a failure has no bearing on it.
@@ -98,28 +94,6 @@ impl Console {
     }
 }
 
-/// Where each finished line that starts a warning is. The kernel's lines start with their time.
-fn warnings(log: &[u8]) -> impl Iterator<Item = usize> {
-    let mut end = 0;
-    let lines = log.split_inclusive(|byte| *byte == b'\n');
-    lines.filter_map(move |line| {
-        end += line.len();
-        let text = String::from_utf8_lossy(line.strip_prefix(b"[")?.strip_suffix(b"\n")?);
-        let (_, message) = text.split_once("] ")?;
-        let is_warning = WARNINGS.iter().any(|start| message.starts_with(start));
-        is_warning.then_some(end - line.len())
-    })
-}
-
-/// Drops the older half, except for the first warning in it.
-fn shorten(log: &mut Vec<u8>) {
-    let (half, (before, after)) = (MAX_BYTES / 2, AROUND_A_WARNING);
-    let first = warnings(log).next().filter(|at| *at < half + before);
-    let spared = first.map_or(0..0, |at| at.saturating_sub(before)..half.min(at + after));
-    log.drain(spared.end..half);
-    log.drain(..spared.start);
-}
-
 async fn record(mut reader: pipe::Receiver, mut file: File, recent: Arc<Recent>) -> io::Result<()> {
     let mut kept = Vec::new();
     file.read_to_end(&mut kept)?;
@@ -127,9 +101,7 @@ async fn record(mut reader: pipe::Receiver, mut file: File, recent: Arc<Recent>)
     loop {
         let len = reader.read(&mut chunk).await?;
         recent.add(&chunk[..len]);
-        let newline = kept.iter().rposition(|byte| *byte == b'\n');
-        kept.extend(&chunk[..len]);
-        let count = warnings(&kept[newline.map_or(0, |at| at + 1)..]).count() as u64;
+        let count = append(&mut kept, &chunk[..len]);
         let mut new = &chunk[..len];
         if kept.len() > MAX_BYTES {
             shorten(&mut kept);
@@ -142,37 +114,5 @@ async fn record(mut reader: pipe::Receiver, mut file: File, recent: Arc<Recent>)
             tally(|tally| tally.kernel_warnings += count).await;
         }
         tokio::time::sleep(PAUSE).await;
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_the_start_of_a_kernels_line_makes_a_warning() {
-        let log = "[ 1.0] WARNING: CPU: 0\r\n[ 1.1] RETBleed: WARNING: no\nWARNING: from the VMM\n\
-                   [ 2.0] Oops: 0000\n[ 3.0] BUG: not finished";
-        let found: Vec<_> = warnings(log.as_bytes()).collect();
-        assert_eq!(found, [0, log.find("[ 2.0]").unwrap()]);
-    }
-
-    #[test]
-    fn no_flood_pushes_the_first_warning_out() {
-        let report = format!(
-            "cut here\n[ 1.0] WARNING: why\n{}end\n",
-            "frame\n".repeat(900)
-        );
-        for lines_before in [0, 100, 21_500, 21_845, 21_900, 30_000] {
-            let mut log = Vec::from("noise\n".repeat(lines_before) + &report);
-            for _ in 0..100 {
-                log.extend(b"flood\n".repeat(2000));
-                if log.len() > MAX_BYTES {
-                    shorten(&mut log);
-                }
-                assert!(log.len() <= MAX_BYTES);
-            }
-            assert!(String::from_utf8(log).unwrap().contains(&report));
-        }
     }
 }

@@ -4,9 +4,11 @@ use std::time::{Duration, Instant, SystemTime};
 
 use squeezy_host::agent::{self, context};
 use squeezy_host::error::{Context, Error, Result};
+use squeezy_logging::{log_failure, root};
 use squeezy_protocol::agent::{AgentClient, Clock, ClockStep, Empty};
 
 const PERIOD: Duration = Duration::from_secs(10);
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
 /// The guest's clock is left alone if it is this near to the host's.
 const TOLERANCE: Duration = Duration::from_millis(1);
 /// The same for a guest whose clock would jump.
@@ -37,7 +39,8 @@ pub async fn set_clock(agent: &AgentClient) -> Result<()> {
             nanos,
             ..Default::default()
         };
-        agent::wait(agent.step_clock(context(), &step)).await?;
+        let stepped = agent::wait(agent.step_clock(context(), &step)).await;
+        log_failure(&root(), stepped.context("set the guest's clock"));
     }
     Ok(())
 }
@@ -56,17 +59,20 @@ pub fn patience(timeout: Duration) -> Duration {
     PERIOD + timeout
 }
 
-/// Returns when the agent has failed, or has not answered within the `timeout` of the moment.
+/// Returns when the agent has not told the time within the `timeout` of the moment.
 pub async fn run(agent: &AgentClient, timeout: impl Fn() -> Duration) -> Error {
     loop {
         tokio::time::sleep(PERIOD.min(timeout() / 2)).await;
         let timeout = timeout();
+        let answered = async {
+            while set_clock(agent).await.is_err() {
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+        };
         tokio::select! {
-            set = set_clock(agent) => if let Err(error) = set {
-                return Error::Failed(format!("the agent failed: {error}"));
-            },
+            () = answered => {}
             () = sleep_while_running(timeout) => {
-                return Error::Failed(format!("the agent did not answer in {timeout:?}"));
+                return Error::Lost(format!("the agent did not answer in {timeout:?}"));
             }
         }
     }

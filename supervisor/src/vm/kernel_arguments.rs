@@ -11,11 +11,13 @@ use crate::vmm;
 /// The log level lets warnings and their stacks reach the console. Expedited grace periods shorten
 /// each mount, cgroup change and new section of memory. With polling, many of virtio-fs's
 /// interrupts find nothing to do, and the kernel would take those for a fault. Free kernel memory is
-/// reported to the host in pieces of 32 KiB, since few larger ones stay free.
+/// reported to the host in pieces of 32 KiB, since few larger ones stay free. File requests are shared
+/// out among the cgroups of pods.
 const FIXED: &str = "console=ttyS0 loglevel=5 panic=-1 no_timer_check tsc=reliable \
                      rcupdate.rcu_expedited=1 virtio_mem.partitions=1 netns.hide_init=1 \
                      vsock.init_net_only=1 \
-                     virtiofs.mount_once=1 noirqdebug page_reporting.page_reporting_order=3";
+                     virtiofs.mount_once=1 virtiofs.cgroup_level=2 \
+                     noirqdebug page_reporting.page_reporting_order=3";
 
 /// Sizes the kernel's tables of TCP and UDP sockets as it would if it booted with all of `memory`.
 /// The limits on orphans, on half-open connections and on TIME_WAIT follow from the first.
@@ -25,10 +27,17 @@ fn socket_tables(memory: Size) -> String {
     format!("thash_entries={tcp} uhash_entries={udp}")
 }
 
-/// Sizes the tables of dentries and inodes, which would suit the boot memory alone.
+/// Sizes the tables of dentries, inodes and mounts, which would suit the boot memory alone.
 fn file_tables(memory: Size) -> String {
-    let dentries = (memory.bytes() / (32 << 10)).clamp(32 << 10, 128 << 10);
-    format!("dhash_entries={dentries} ihash_entries={}", dentries / 2)
+    let one_for_each = |kib: u64| memory.bytes() / (kib << 10);
+    // Every VM pays for its tables, so they grow more slowly from 4 GiB on.
+    let dentries =
+        (one_for_each(32).min(128 << 10).max(one_for_each(512))).clamp(32 << 10, 1 << 20);
+    let (inodes, mounts) = (dentries / 2, dentries / 16);
+    format!(
+        "dhash_entries={dentries} ihash_entries={inodes} mhash_entries={mounts} \
+         mphash_entries={mounts}"
+    )
 }
 
 /// The kernel passes the last four on, in the agent's environment.

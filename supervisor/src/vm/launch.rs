@@ -16,7 +16,7 @@ use super::kernel_arguments;
 use crate::child::Inherited;
 use crate::files::virtiofsd;
 use crate::memory::{self, Cap, GuestMemory, sleep_disk};
-use crate::vmm::{self, Machine, Started};
+use crate::vmm::{self, Files, FilesRecord, Machine, Started, Vmm};
 use crate::{cpu, network};
 
 const RECORD: &str = "processes.json";
@@ -28,18 +28,47 @@ pub struct Launched {
     pub vmm: Started,
     /// The virtiofsd of each share.
     pub servers: HashMap<Share, ProcessId>,
+    /// Whether the VMM has a mount namespace of its own that has yet to be emptied.
+    #[serde(default)]
+    has_hosts_mounts: bool,
+    /// `None` until the guest is up.
+    files: Option<FilesRecord>,
+}
+
+impl Launched {
+    /// Finds the files of a VMM whose guest is up. The first time, this notes which they are, and
+    /// takes all others away from it.
+    pub fn confine(&mut self, dir: &VmDir, vmm: &dyn Vmm) -> Result<Files> {
+        if let Some(record) = &self.files {
+            return record.find();
+        }
+        if std::mem::take(&mut self.has_hosts_mounts) {
+            let emptied = vmm::empty_root(&self.vmm);
+            emptied.map_err(|error| Error::Lost(format!("give the VMM an empty root: {error}")))?;
+        }
+        let files = self
+            .files
+            .insert(FilesRecord::note(vmm, &self.vmm)?)
+            .find()?;
+        dir.save(RECORD, self).map(|()| files)
+    }
 }
 
 /// True once a supervisor has started to boot this VM. It may have died before it recorded the
 /// processes.
-pub fn has_launched(dir: &VmDir) -> bool {
-    dir.file(MARKER).exists() || dir.file(RECORD).exists()
+pub fn has_launched(dir: &VmDir) -> Result<bool> {
+    let exists = |name| {
+        dir.file(name)
+            .try_exists()
+            .context("look for the VM's processes")
+    };
+    Ok(exists(MARKER)? || exists(RECORD)?)
 }
 
 /// The processes that an earlier supervisor has started.
 pub fn recorded(dir: &VmDir) -> Result<Launched> {
     let record = dir.load(RECORD)?;
-    record.ok_or("its supervisor died").context("boot the VM")
+    record.ok_or_else(|| Error::Lost("boot the VM: its supervisor died".into()))
 }
 
 /// Names the first thing that a boot would find missing.
@@ -114,6 +143,11 @@ pub async fn launch(dir: &VmDir, plan: &VmPlan, cap: &Cap, console: &Console) ->
     };
     let vmm = vmm.start(dir, plan, machine).await.map_err(explain_refusal);
     let vmm = vmm.context(format_args!("start {}", plan.vmm.display()))?;
-    let launched = Launched { vmm, servers };
+    let launched = Launched {
+        vmm,
+        servers,
+        has_hosts_mounts: true,
+        files: None,
+    };
     dir.save(RECORD, &launched).map(|()| launched)
 }

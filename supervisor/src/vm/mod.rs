@@ -15,6 +15,7 @@ use squeezy_host::config::VmPlan;
 use squeezy_host::error::{Context, Error, Result};
 use squeezy_host::state::VmDir;
 use squeezy_host::state::tally::tally;
+use squeezy_host::vmm_file::path_of;
 use squeezy_host::{Identity, Pool, agent};
 use squeezy_protocol::agent::{AgentClient, Empty, HelloRequest};
 use squeezy_protocol::guest::GREETING;
@@ -30,7 +31,7 @@ use crate::files::Shares;
 use crate::guest::Guest;
 use crate::memory::Cap;
 use crate::network::Network;
-use crate::vmm::{self, Monitor, Started};
+use crate::vmm::{self, Files, Monitor, Started};
 
 const BOOT_TIMEOUT: Duration = Duration::from_secs(90);
 const REHEARSAL_GRANT: Size = Size::mib(64);
@@ -38,6 +39,7 @@ const REHEARSAL_GRANT: Size = Size::mib(64);
 /// The ways to act on a VM, which the driver and the pods share.
 pub struct Controls {
     pub vmm: Started,
+    pub files: Files,
     pub monitor: Box<dyn Monitor>,
     pub guest: Guest,
     pub network: Arc<Network>,
@@ -68,16 +70,18 @@ pub struct Vm {
 }
 
 impl Vm {
+    /// Boots it if it `is_new`. Any other VM may still be healthy, unless the error is [`Error::Lost`].
     pub async fn boot_or_take_over(
         dir: &VmDir,
         identity: &Identity,
+        is_new: bool,
         cap: &Cap,
         log: &Logger,
     ) -> Result<Self> {
         let (plan, start) = (&identity.plan, Instant::now());
         let patience = heartbeat::patience(plan.timeout);
         let console = Console::open(dir, patience).context("open the console")?;
-        let (launched, doing, done) = if has_launched(dir) {
+        let (launched, doing, done) = if !is_new {
             (launch::recorded(dir)?, "take over the VM", "VM taken over")
         } else {
             launch::check(plan).await?;
@@ -89,11 +93,16 @@ impl Vm {
         };
         let diagnostics = Diagnostics::new(plan.vmm_kind, &launched, console, cap.clone())?;
 
-        let cause = tokio::select! {
+        let timeout = if is_new {
+            BOOT_TIMEOUT
+        } else {
+            BOOT_TIMEOUT.max(plan.timeout)
+        };
+        let symptom = tokio::select! {
             biased;
-            cause = diagnostics.any_ended() => cause,
-            () = heartbeat::sleep_while_running(BOOT_TIMEOUT) => {
-                format!("the guest did not come up in {BOOT_TIMEOUT:?}")
+            symptom = diagnostics.any_ended() => symptom,
+            () = heartbeat::sleep_while_running(timeout) => {
+                Error::Lost(format!("the guest did not come up in {timeout:?}"))
             }
             attached = attach(dir, identity, launched, cap) => match attached {
                 Ok((controls, port)) => {
@@ -102,10 +111,10 @@ impl Vm {
                 }
                 // The guest has refused one of the config's settings.
                 Err(error @ Error::Invalid(_)) => return Err(error.during(doing)),
-                Err(error) => error.to_string(),
+                Err(error) => error,
             },
         };
-        Err(diagnostics.explain(cause).await).context(doing)
+        Err(diagnostics.explain(symptom).await.during(doing))
     }
 
     /// Has a VM with no pod start and remove one of its own, so that the first real one is quicker.
@@ -116,20 +125,29 @@ impl Vm {
         rehearsed.and(monitor.grant(Size::ZERO).await)
     }
 
-    /// Waits until the VM is of no more use, and returns the first sign of that.
-    pub async fn symptom(&mut self) -> String {
+    /// Waits until this supervisor can do no more with the VM, and returns the first sign of that.
+    pub async fn symptom(&mut self) -> Error {
         let timeout = || self.controls.plan().timeout;
         tokio::select! {
             biased;
             cause = self.diagnostics.any_ended() => cause,
-            Ok(error) = &mut self.port => format!("the agent's port failed: {error}"),
-            error = heartbeat::run(&self.controls.guest.agent, timeout) => error.to_string(),
+            Ok(error) = &mut self.port => port_failed(&error),
+            error = heartbeat::run(&self.controls.guest.agent, timeout) => error,
         }
     }
 
     /// Finds out what lies behind a symptom. This takes a moment, in which no pod should join.
-    pub async fn explain(&self, symptom: String) -> Error {
+    pub async fn explain(&self, symptom: Error) -> Error {
         self.diagnostics.explain(symptom).await
+    }
+}
+
+/// The guest has closed its port or broken the protocol, unless the host was short of memory.
+fn port_failed(error: &io::Error) -> Error {
+    let cause = format!("the agent's port failed: {error}");
+    match error.raw_os_error() {
+        Some(libc::ENOMEM | libc::ENOBUFS) => Error::Failed(cause),
+        _ => Error::Lost(cause),
     }
 }
 
@@ -137,26 +155,27 @@ impl Vm {
 async fn attach(
     dir: &VmDir,
     identity: &Identity,
-    launched: Launched,
+    mut launched: Launched,
     cap: &Cap,
 ) -> Result<(Controls, JoinHandle<io::Error>)> {
     let vmm = vmm::of(identity.plan.vmm_kind);
-    let monitor = vmm.connect(dir, &launched.vmm).await?;
-    let network = Network::open(&launched.vmm.network_namespace())?;
+    let monitor = vmm.connect(dir).await?;
     let (mut port, mut greeting) = (monitor.connect_to_agent().await?, [0; GREETING.len()]);
     port.read_exact(&mut greeting)
         .await
         .context("wait for the agent")?;
     if greeting != *GREETING {
-        return Err(Error::Failed(
+        return Err(Error::Lost(
             "the guest did not greet as an agent does".into(),
         ));
     }
+    let files = launched.confine(dir, vmm)?;
+    let network = Network::open(&path_of(&files.network))?;
     let (port, pump) = mux::Opener::new(port);
     let mut pump = tokio::spawn(pump);
     let agent = tokio::select! {
         biased;
-        Ok(error) = &mut pump => return Err(error).context("the agent's port failed"),
+        Ok(error) = &mut pump => return Err(port_failed(&error)),
         agent = greet(&port, identity) => agent?,
     };
     let controls = Controls {
@@ -164,6 +183,7 @@ async fn attach(
         cap: cap.clone(),
         plan: identity.plan.clone().into(),
         vmm: launched.vmm,
+        files,
         monitor,
         guest: Guest { agent, port },
         network,
@@ -186,7 +206,7 @@ async fn greet(port: &mux::Opener, identity: &Identity) -> Result<AgentClient> {
     let theirs = agent::wait(client.hello(agent::context(), &hello)).await?;
     if theirs.version != VERSION {
         let cause = format!("the agent has version {}, not {VERSION}", theirs.version);
-        return Err(Error::Failed(cause));
+        return Err(Error::Lost(cause));
     }
     heartbeat::set_clock(&client).await.map(|()| client)
 }

@@ -1,8 +1,10 @@
 //! The VMM, which is the process that runs the guest. Two small traits hide which one it is.
 
 mod cloud_hypervisor;
+mod files;
 mod program;
 mod qemu;
+mod root;
 
 use std::fmt::Display;
 use std::fs::File;
@@ -21,6 +23,8 @@ use squeezy_host::state::VmDir;
 use squeezy_protocol::Size;
 use squeezy_protocol::guest::Share;
 
+pub(crate) use self::files::{Files, FilesRecord};
+pub(crate) use self::root::empty_root;
 use crate::child::Inherited;
 use crate::memory::GuestMemory;
 use crate::network::Tap;
@@ -62,8 +66,11 @@ pub trait Vmm: Sync {
     /// Starts its process, which outlives this one.
     async fn start(&self, dir: &VmDir, plan: &VmPlan, machine: Machine) -> io::Result<Started>;
 
+    /// Where in `/proc` its process has the file behind the guest's partitions, once the guest is up.
+    fn partitions_file(&self, started: &Started) -> io::Result<PathBuf>;
+
     /// Connects to a process that this or an earlier supervisor has started.
-    async fn connect(&self, dir: &VmDir, started: &Started) -> Result<Box<dyn Monitor>>;
+    async fn connect(&self, dir: &VmDir) -> Result<Box<dyn Monitor>>;
 }
 
 /// A connection to a VMM that is running.
@@ -77,9 +84,6 @@ pub trait Monitor: Send + Sync {
 
     /// How much the guest has plugged.
     async fn plugged(&self) -> Result<Size>;
-
-    /// The file behind the guest's partitions.
-    fn partitions_file(&self) -> PathBuf;
 
     /// Where the partitions' region starts in the guest's physical memory.
     async fn partitions_address(&self) -> Result<u64>;
@@ -117,20 +121,6 @@ impl Started {
 
     fn file(&self, fd: RawFd) -> PathBuf {
         self.in_proc(&format!("fd/{fd}"))
-    }
-
-    pub fn network_namespace(&self) -> PathBuf {
-        self.in_proc("ns/net")
-    }
-
-    /// The file behind the guest's shared memory.
-    pub fn shared_file(&self) -> PathBuf {
-        self.file(self.shared_memory)
-    }
-
-    /// The file that holds the memory of sleeping containers.
-    pub fn sleep_file(&self) -> Option<PathBuf> {
-        Some(self.file(self.sleep_disk?))
     }
 }
 

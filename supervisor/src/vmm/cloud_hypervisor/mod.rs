@@ -4,8 +4,9 @@ mod api;
 mod command;
 mod monitor;
 
+use std::fs;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use async_trait::async_trait;
 use squeezy_host::agent::printable;
@@ -19,6 +20,8 @@ use super::{Machine, Monitor, Started, Vmm, program};
 const LEAST_VERSION: u32 = 53;
 /// The id of the guest's one memory zone: its boot memory, with the virtio-mem device behind that.
 const ZONE: &str = "memory";
+/// What `/proc` calls the file that it makes for the region.
+const REGION_FILE: &str = "/memfd:ch_ram (deleted)";
 
 pub struct CloudHypervisor;
 
@@ -74,8 +77,15 @@ impl Vmm for CloudHypervisor {
         command::start(dir, plan, machine)
     }
 
-    async fn connect(&self, dir: &VmDir, started: &Started) -> Result<Box<dyn Monitor>> {
-        Ok(Box::new(monitor::Running::connect(dir, started).await?))
+    fn partitions_file(&self, started: &Started) -> io::Result<PathBuf> {
+        let open = fs::read_dir(started.in_proc("fd"))?.flatten();
+        let is_it = |fd: &PathBuf| fs::read_link(fd).is_ok_and(|to| to == Path::new(REGION_FILE));
+        let found = open.map(|fd| fd.path()).find(is_it);
+        found.ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    async fn connect(&self, dir: &VmDir) -> Result<Box<dyn Monitor>> {
+        Ok(Box::new(monitor::Running::connect(dir).await?))
     }
 }
 

@@ -15,10 +15,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 
 use super::api::Api;
-use crate::vmm::{AGENT_SOCKET, MONITOR_SOCKET, Monitor, Started};
+use crate::vmm::{AGENT_SOCKET, MONITOR_SOCKET, Monitor};
 
-/// What `/proc` calls the file that it makes for the region.
-const REGION_FILE: &str = "/memfd:ch_ram (deleted)";
 /// Its map of the guest has no RAM between these two addresses.
 const HOLE: (Size, Size) = (Size::mib(3 << 10), Size::mib(4 << 10));
 const REGION_ALIGNMENT: Size = Size::mib(128);
@@ -28,7 +26,6 @@ const LONGEST_LINE: usize = 32;
 pub struct Running {
     api: Api,
     agent_socket: PathBuf,
-    partitions_file: PathBuf,
     partitions_address: u64,
 }
 
@@ -53,13 +50,6 @@ fn take_socket(nursery: &Path, socket: &Path) -> io::Result<()> {
     }
 }
 
-fn find_region_file(started: &Started) -> io::Result<PathBuf> {
-    let open = fs::read_dir(started.in_proc("fd"))?.flatten();
-    let is_it = |fd: &PathBuf| fs::read_link(fd).is_ok_and(|to| to == Path::new(REGION_FILE));
-    let found = open.map(|fd| fd.path()).find(is_it);
-    found.ok_or(io::ErrorKind::NotFound.into())
-}
-
 /// It puts the region after the boot memory, and above the hole. No request tells this.
 fn region_address(boot_memory: Size) -> Size {
     (HOLE.1 + (boot_memory - HOLE.0)).round_up(REGION_ALIGNMENT)
@@ -81,7 +71,7 @@ async fn dial(socket: &Path) -> io::Result<UnixStream> {
 
 impl Running {
     /// Waits until it has made the VM. If it never does, the boot's timeout ends this.
-    pub async fn connect(dir: &VmDir, started: &Started) -> Result<Self> {
+    pub async fn connect(dir: &VmDir) -> Result<Self> {
         let (api, start) = (Api::new(dir.file(MONITOR_SOCKET)), Instant::now());
         let info = loop {
             match api.info().await {
@@ -94,7 +84,6 @@ impl Running {
         Ok(Self {
             api,
             agent_socket,
-            partitions_file: find_region_file(started).context("find Cloud Hypervisor's memfd")?,
             partitions_address: region_address(info.boot_memory()).bytes(),
         })
     }
@@ -118,10 +107,6 @@ impl Monitor for Running {
 
     async fn plugged(&self) -> Result<Size> {
         Ok(self.api.info().await?.plugged())
-    }
-
-    fn partitions_file(&self) -> PathBuf {
-        self.partitions_file.clone()
     }
 
     async fn partitions_address(&self) -> Result<u64> {

@@ -4,7 +4,7 @@ mod command;
 mod monitor;
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use async_trait::async_trait;
 use squeezy_host::config::VmPlan;
@@ -60,7 +60,11 @@ impl Vmm for Qemu {
         command::start(dir, plan, machine, has_dynamic_slots)
     }
 
-    async fn connect(&self, dir: &VmDir, started: &Started) -> Result<Box<dyn Monitor>> {
-        Ok(Box::new(monitor::Qmp::connect(dir, started).await?))
+    fn partitions_file(&self, started: &Started) -> io::Result<PathBuf> {
+        Ok(started.file(started.partition_memory.ok_or(io::ErrorKind::NotFound)?))
+    }
+
+    async fn connect(&self, dir: &VmDir) -> Result<Box<dyn Monitor>> {
+        Ok(Box::new(monitor::Qmp::connect(dir).await?))
     }
 }

@@ -1,6 +1,5 @@
 //! Controls a running QEMU through QMP.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,7 +14,7 @@ use tokio::io::WriteHalf;
 use tokio::net::UnixStream;
 use tokio::sync::Mutex;
 
-use crate::vmm::{AGENT_SOCKET, MONITOR_SOCKET, Monitor, Started, finish_in_time};
+use crate::vmm::{AGENT_SOCKET, MONITOR_SOCKET, Monitor, finish_in_time};
 
 const CONNECT_ATTEMPTS: usize = 5;
 const PARTITIONS: &str = "/machine/peripheral/partitions";
@@ -26,7 +25,6 @@ pub struct Qmp {
     /// The lock is fair, so commands are sent in the order that they were given.
     service: Arc<Mutex<Service>>,
     dir: VmDir,
-    partitions_file: PathBuf,
 }
 
 async fn open(dir: &VmDir) -> Result<Service> {
@@ -38,9 +36,7 @@ async fn open(dir: &VmDir) -> Result<Service> {
 
 impl Qmp {
     /// Tries a few times: what QEMU had for the last supervisor may come before its greeting.
-    pub async fn connect(dir: &VmDir, started: &Started) -> Result<Self> {
-        let file = started.partition_memory.ok_or("its record has none");
-        let partitions_file = started.file(file.context("find the file of the partitions")?);
+    pub async fn connect(dir: &VmDir) -> Result<Self> {
         let mut attempts = 1;
         loop {
             match open(dir).await {
@@ -49,7 +45,6 @@ impl Qmp {
                     return monitor.map(|service| Self {
                         service: Arc::new(Mutex::new(service)),
                         dir: dir.clone(),
-                        partitions_file,
                     });
                 }
             }
@@ -110,10 +105,6 @@ impl Monitor for Qmp {
 
     async fn plugged(&self) -> Result<Size> {
         self.read("size").await.map(Size::new)
-    }
-
-    fn partitions_file(&self) -> PathBuf {
-        self.partitions_file.clone()
     }
 
     async fn partitions_address(&self) -> Result<u64> {

@@ -1,0 +1,31 @@
+//! The shim, which serves containerd's task API for the containers of one pod.
+
+mod accounting;
+mod container;
+mod disk;
+mod env_files;
+mod events;
+mod files;
+mod firewall;
+mod hooks;
+mod listing;
+mod log_uri;
+mod mirror;
+mod network;
+mod options;
+pub mod placeholder;
+mod placement;
+mod pod;
+mod pod_limits;
+mod process;
+mod rootfs;
+pub mod runtime;
+mod service;
+pub mod spec;
+mod stand_in;
+mod start;
+mod stats;
+mod stdio;
+mod submounts;
+mod termination_log;
+mod watch;
