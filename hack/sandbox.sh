@@ -34,6 +34,7 @@ case $1 in
     ;;
 *)
     as_root env SQUEEZY_BUILD="$ROOT/target" SQUEEZY_KERNEL="${SQUEEZY_KERNEL:-$ROOT/target/kernel}" \
+        SQUEEZY_TEST_CPUS="${SQUEEZY_TEST_CPUS:-4}" \
         "$0" --as-root "$@"
     ;;
 esac

@@ -6,6 +6,7 @@
 
 mod bare_vm;
 pub mod cluster;
+pub mod contention;
 pub mod cri;
 pub mod host;
 pub mod http;

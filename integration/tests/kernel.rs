@@ -12,7 +12,7 @@ fn selftest_with(boot_memory: Size, command: &str) -> Result<BareVm> {
     let mut vm = BareVm::boot(&BareVmSpec {
         boot_memory,
         region: Size::mib(2048),
-        cpus: 4,
+        cpus: std::env::var("SQUEEZY_TEST_CPUS").map_or(Ok(4), |cpus| cpus.parse())?,
         reclaim: Reclaim::Partitions,
     })?;
     vm.request(Size::mib(1024))?;
@@ -78,6 +78,11 @@ fn kernel_memory_grows_and_goes_back() -> Result<()> {
 #[test]
 fn a_full_vm_kills_by_score_and_size() -> Result<()> {
     selftest("oom_test")
+}
+
+#[test]
+fn a_nested_cgroup_tree_holds_no_plug_up() -> Result<()> {
+    selftest("cgroup_test")
 }
 
 #[test]

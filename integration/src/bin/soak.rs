@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use clap::Parser;
+use squeezy_integration::soak;
 
 #[derive(Parser)]
 #[command(about = "Runs container lives among faults, and then looks for leaks")]
@@ -10,9 +11,22 @@ struct Arguments {
     lives: usize,
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    /// How often each fault is caused beside the timed witnesses
+    #[arg(long, default_value_t = 3)]
+    rounds: usize,
 }
 
 fn main() -> Result<()> {
-    let Arguments { lives, seed } = Arguments::parse();
-    squeezy_integration::soak::run(lives, seed)
+    let Arguments {
+        lives,
+        seed,
+        rounds,
+    } = Arguments::parse();
+    if rounds > 0 {
+        soak::latency::run(rounds)?;
+    }
+    if lives > 0 {
+        soak::run(lives, seed)?;
+    }
+    Ok(())
 }

@@ -4,6 +4,8 @@
 //! The seed fixes each life and each fault, and not how they interleave.
 
 mod hostile;
+mod kernel;
+pub mod latency;
 mod levels;
 mod life;
 
@@ -110,8 +112,9 @@ impl Soak {
             if number % 100 == 99 {
                 let kinds = eventually(|| self.node.vm()?.kinds.context("no kinds"))?;
                 let (lives, kernel) = (number + 1, kinds.kernel);
+                let parts = eventually(|| kernel::describe(&self.node, WITNESS))?;
                 println!(
-                    "{lives} lives in {:.0?}, and the guest's kernel has {kernel}",
+                    "{lives} lives in {:.0?}, and the guest's kernel has {kernel}: {parts}",
                     started.elapsed()
                 );
             }

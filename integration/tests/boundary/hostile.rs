@@ -53,6 +53,29 @@ fn nonsense_gets_a_short_clean_error() -> Result<()> {
     neighbour.ask("verify").map(drop)
 }
 
+/// This agent never removes a pod either.
+#[test]
+fn a_removal_that_fails_in_the_guest_fails_for_the_client_and_keeps_no_vm() -> Result<()> {
+    let installed = Installed::new()?;
+    let node = installed.node("vm.idle_seconds = 0")?;
+    with_agent(&installed, &node, "keeps")?.create(&["true"])?;
+    node.tasks()?.create("keeps", &node.path("log"))?;
+    node.tasks()?.wait("keeps")?;
+
+    let said = node
+        .ctr(&["task", "delete", "keeps"])
+        .unwrap_err()
+        .to_string();
+    assert!(
+        said.contains("remove the container from the guest") && said.contains("it is busy"),
+        "{said}"
+    );
+    node.container("keeps")?;
+    node.ctr(&["task", "metrics", "keeps"])?;
+    node.ctr(&["task", "delete", "keeps"])?;
+    node.wait_until_gone()
+}
+
 #[test]
 fn lies_and_floods_are_bounded() -> Result<()> {
     let installed = Installed::new()?;

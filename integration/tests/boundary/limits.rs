@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use serde_json::{Value, json};
+use squeezy_host::api::tunnel::{NEW, RESUME};
 use squeezy_host::client::{Connection, open_tunnel};
 use squeezy_host::limits::{LAYERS, Limit, MOUNTS, PODS, SPEC_BYTES, STREAMS};
 use squeezy_host::state::VmDir;
@@ -29,6 +30,33 @@ fn exhaust<T>(
     Ok(())
 }
 
+/// Takes all that one shim can. A container still starts.
+fn has_a_share_of_the_streams(node: &Node) -> Result<()> {
+    let dir = VmDir::at(host::vm_dirs().remove(0));
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    let mut held = Vec::new();
+    let runtime = runtime.enable_all().build()?;
+    let refusal = loop {
+        match runtime.block_on(async { open_tunnel(dir.connect().await?, NEW).await }) {
+            Ok(mut tunnel) => {
+                runtime.block_on(frame::send(&mut tunnel, &StreamKind::Rpc))?;
+                held.push(tunnel);
+            }
+            Err(refusal) => break refusal.to_string(),
+        }
+    };
+    assert!(refusal.contains("the pod has its share"), "{refusal}");
+    assert_eq!(held.len(), (STREAMS.most - 4).div_ceil(3));
+    node.run("beside").sh("true")?.success()?;
+
+    let supervisor = format!("/proc/{}/fd", node.vm()?.supervisor_pid);
+    drop(held);
+    squeezy_integration::eventually(|| {
+        anyhow::ensure!(std::fs::read_dir(&supervisor)?.count() < 100 && node.vm()?.pods == 1);
+        Ok(())
+    })
+}
+
 #[test]
 fn of_a_vm() -> Result<()> {
     let files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
@@ -39,9 +67,10 @@ fn of_a_vm() -> Result<()> {
     rustix::process::setrlimit(rustix::process::Resource::Nofile, files)?;
     let node = Node::start()?;
     let mut neighbour = node.run("neighbour").workload_with_data()?;
+    has_a_share_of_the_streams(&node)?;
     // The neighbour has its RPCs and its three standard streams.
     exhaust(&node, STREAMS, 4, async |stream| {
-        let mut tunnel = open_tunnel(stream).await?;
+        let mut tunnel = open_tunnel(stream, RESUME).await?;
         frame::send(&mut tunnel, &StreamKind::Rpc).await?;
         Ok(tunnel)
     })?;

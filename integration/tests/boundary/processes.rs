@@ -44,7 +44,13 @@ fn the_vmm_and_virtiofsd_are_confined_and_the_state_is_roots() -> Result<()> {
             let (name, filter) = (status(id, "Name:")?, status(id, "Seccomp:")?);
             assert!(is_idle || filter == "2", "{name}");
         }
-        assert!(!shares_ours(pid, "net")?);
+        assert!(!shares_ours(pid, "net")? && !shares_ours(pid, "mnt")?);
+        assert_eq!(fs::read_dir(format!("/proc/{pid}/root"))?.count(), 0);
+        let mounts = fs::read_to_string(format!("/proc/{pid}/mounts"))?;
+        assert!(
+            mounts.lines().count() == 1 && mounts.contains(" / tmpfs ro,"),
+            "{mounts}"
+        );
         users.push(status(pid, "Uid:")?);
     }
     assert_ne!(users[0], users[1]);
@@ -69,6 +75,25 @@ fn the_vmm_and_virtiofsd_are_confined_and_the_state_is_roots() -> Result<()> {
         ))?;
     }
     Ok(())
+}
+
+/// A test cannot make the VMM swap its file. So it changes the record of which file that is.
+#[test]
+fn a_vmm_that_has_another_file_in_the_place_of_its_memory_is_ended() -> Result<()> {
+    let node = Node::start()?;
+    let mut workload = node.run("a").workload()?;
+    let (vm, record) = (node.vm()?, host::vm_dirs()[0].join("processes.json"));
+    let mut launched: serde_json::Value = serde_json::from_slice(&fs::read(&record)?)?;
+    let inode = &mut launched["files"]["partitions"]["inode"];
+    assert_eq!(*inode, vm.partitions_file.metadata()?.ino());
+    *inode = 0.into();
+    fs::write(record, launched.to_string())?;
+
+    host::signal(vm.supervisor_pid, nix::sys::signal::Signal::SIGKILL)?;
+    let said = workload.line()?;
+    assert!(said.contains("the VMM no longer has its file"), "{said}");
+    assert_eq!(workload.wait()?, 255);
+    node.wait_until_gone()
 }
 
 #[test]

@@ -1,11 +1,13 @@
 //! What a shared VM must survive, with real parts. Each test ends with nothing left behind.
 
 mod containerd;
+mod contention;
 mod exhaustion;
 mod order;
 mod processes;
 mod records;
 mod stalls;
+mod takeover;
 mod upgrade;
 mod vm;
 

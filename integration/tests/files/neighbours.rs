@@ -105,6 +105,11 @@ fn more_files_than_the_server_may_have_open_cost_a_neighbour_nothing() -> Result
     neighbour.ask("many create /v 300")?;
     assert_eq!(walker.ask("open-until-refused /v/2/1")?, "ENFILE");
     neighbour.ask("many read /v 300")?;
+    // The same goes for a pod that has the very same volume.
+    let sharer = node.run("sharer").mount(&huge, "/v", "rbind:rw");
+    sharer
+        .sh("exec 3</v/2/1 4</v/2/2 5</v/2/3; ls /v/3")?
+        .success()?;
     assert_eq!(
         node.run("new")
             .mount(&small, "/v", "rbind:ro")

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::mem::MaybeUninit;
 use std::net::{Ipv4Addr, SocketAddrV4, TcpListener, TcpStream, UdpSocket};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 
 use netlink_packet_route::RouteNetlinkMessage;
@@ -49,6 +49,44 @@ pub fn queue(mut left: usize) -> Result<()> {
         }
     }
     Err(format!("{left} bytes did not fit").into())
+}
+
+/// Listens with a full queue, so that each dial waits.
+pub fn never_accept(port: u16) -> Result<()> {
+    let server = TcpListener::bind((Ipv4Addr::LOCALHOST, port))?;
+    rustix::net::listen(&server, 0)?;
+    std::mem::forget((TcpStream::connect(server.local_addr()?)?, server));
+    Ok(())
+}
+
+/// Keeps the locks of the pipes of its input and its output, each by a splice that waits for ever.
+pub fn hold_pipes() -> Result<()> {
+    fn splice(from: RawFd, to: RawFd) {
+        let none = std::ptr::null_mut();
+        // SAFETY: the call takes no memory, since both offsets are null.
+        unsafe { libc::splice(from, none, to, none, 1, 0) };
+    }
+    let (mut stuck, _peer) = UnixStream::pair()?;
+    stuck.set_nonblocking(true)?;
+    while stuck.write(&[0; 4096]).is_ok() {}
+    stuck.set_nonblocking(false)?;
+    let socket = stuck.as_raw_fd();
+    std::thread::spawn(move || splice(0, socket));
+    println!("holding");
+    splice(socket, 1);
+    Err("the splice has ended".into())
+}
+
+/// Keeps making `path` a symlink. Says so whenever it finds that somebody has put a file there.
+pub fn plant_symlinks(target: &str, path: &str) -> ! {
+    loop {
+        if std::os::unix::fs::symlink(target, path).is_err()
+            && std::fs::symlink_metadata(path).is_ok_and(|found| found.is_file())
+        {
+            println!("replaced");
+        }
+        let _ = std::fs::remove_file(path);
+    }
 }
 
 /// Sends itself a file's first page by reference, over TCP, from the first CPU to the second.

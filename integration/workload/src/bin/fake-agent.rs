@@ -24,6 +24,8 @@ fn noise() -> String {
     "\x1b[2J\nforged line ".repeat(1 << 15)
 }
 
+static HAS_GIVEN_STATS: std::sync::OnceLock<()> = std::sync::OnceLock::new();
+
 struct Liar;
 
 #[async_trait]
@@ -116,7 +118,18 @@ impl Agent for Liar {
     }
 
     async fn wait(&self, _: &Ctx, _: ProcessRef) -> Result<Exit> {
+        if is("keeps") {
+            return Ok(Exit::new());
+        }
         std::future::pending().await
+    }
+
+    /// It fails until the host has asked for stats.
+    async fn remove_container(&self, _: &Ctx, _: ContainerRef) -> Result<Empty> {
+        match HAS_GIVEN_STATS.get() {
+            Some(()) => Ok(Empty::new()),
+            None => Err(ttrpc::Error::Others("it is busy".into())),
+        }
     }
 
     async fn wait_oom(&self, _: &Ctx, request: WaitOomRequest) -> Result<Ooms> {
@@ -139,6 +152,7 @@ impl Agent for Liar {
     }
 
     async fn stats(&self, _: &Ctx, _: ContainerRef) -> Result<StatsResponse> {
+        HAS_GIVEN_STATS.get_or_init(|| ());
         let values = [
             ("x".repeat(3 << 20), 0),
             ("memory.current".into(), u64::MAX),
