@@ -9,8 +9,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use libcgroups::common::{CgroupManager, ControllerOpt};
+use libcgroups::v2::manager::Manager;
+use nix::errno::Errno;
 use oci_spec::runtime::LinuxResources;
 use procfs::process::Process;
+use squeezy_network::on_a_thread;
 use squeezy_protocol::agent::LimitPodRequest;
 use squeezy_protocol::guest::POD_TASKS_VARIABLE;
 use squeezy_protocol::{Size, cpus};
@@ -266,16 +269,23 @@ impl Cgroup {
 
     pub fn apply(&self, mut resources: LinuxResources) -> Result<()> {
         fit_to_guest(&mut resources);
-        libcgroups::v2::manager::Manager::new(ROOT.into(), self.0.clone())
-            .and_then(|manager| {
-                manager.apply(&ControllerOpt {
-                    resources: &resources,
-                    disable_oom_killer: false,
-                    oom_score_adj: None,
-                    freezer_state: None,
-                })
-            })
-            .context("apply the resources")
+        let options = ControllerOpt {
+            resources: &resources,
+            disable_oom_killer: false,
+            oom_score_adj: None,
+            freezer_state: None,
+        };
+        // libcgroups never closes its descriptors of the old and the new device filter. So it gets
+        // a table of its own, which goes with its thread.
+        let applied = on_a_thread(|| {
+            // SAFETY: other threads keep the old table, and this one uses no descriptor from it.
+            Errno::result(unsafe {
+                libc::close_range(3, u32::MAX, libc::CLOSE_RANGE_UNSHARE as _)
+            })?;
+            let manager = Manager::new(ROOT.into(), self.0.clone());
+            (manager.and_then(|manager| manager.apply(&options))).map_err(io::Error::other)
+        });
+        applied.context("apply the resources")
     }
 
     /// Gives a pod's cgroup the sum of its containers' CPU weights.

@@ -11,7 +11,9 @@ pub struct Levels(Vec<(&'static str, u64, u64)>);
 
 impl Levels {
     pub fn read(node: &Node) -> Result<Self> {
-        let guest = "grep -m 1 ^memory /proc/cgroups | cut -f 3; awk '/^SUnreclaim/ { print $2 }' /proc/meminfo";
+        let guest = "grep -m 1 ^memory /proc/cgroups | cut -f 3
+            awk '/^SUnreclaim/ { print $2 }' /proc/meminfo
+            grep -c bpf_prog_alloc /proc/vmallocinfo";
         let guest = node.run("probe").sh(guest)?.success()?;
         let guest = guest
             .lines()
@@ -55,6 +57,7 @@ impl Levels {
             ),
             ("KiB of the guest kernel's objects", guest[1], 4 << 10),
             ("cgroups in the guest", guest[0], 4),
+            ("BPF programs in the guest", guest[2], 2),
             ("descriptors of virtiofsd", descriptors("--shared-dir")?, 0),
             ("descriptors of QEMU", descriptors("qemu-system")?, 0),
             (

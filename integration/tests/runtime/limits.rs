@@ -155,3 +155,22 @@ fn minus_one_is_no_limit_and_zero_changes_nothing() -> Result<()> {
     assert_eq!(touched.success()?, "ok");
     Ok(())
 }
+
+#[test]
+fn an_update_leaves_no_device_filter_behind() -> Result<()> {
+    let node = Node::start()?;
+    node.run("a").detach(&[])?;
+    let programs = || {
+        let count = node.exec("a", "grep -c bpf_prog_alloc /proc/vmallocinfo")?;
+        anyhow::Ok(count.success()?.parse::<u32>()?)
+    };
+    let before = programs()?;
+    for mib in 64..84 {
+        node.tasks()?.set_limit("a", Size::mib(mib))?;
+    }
+    eventually(|| {
+        let after = programs()?;
+        ensure!(after <= before, "{before} BPF programs became {after}");
+        Ok(())
+    })
+}
