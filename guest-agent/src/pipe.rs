@@ -36,7 +36,6 @@ fn fill(fd: &AsyncFd<OwnedFd>, buffer: &mut Vec<u8>) -> Stop {
         match rustix::io::read(fd, rustix::buffer::spare_capacity(buffer)) {
             Ok(1..) | Err(Errno::INTR) => {}
             Err(Errno::AGAIN) => return Stop::Drained,
-            // A terminal with no process left gives EIO.
             Ok(0) | Err(_) => return Stop::Ended,
         }
     }

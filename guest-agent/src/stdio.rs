@@ -6,6 +6,7 @@ use std::os::unix::net::UnixListener;
 use std::process::Command;
 
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
+use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer};
 use squeezy_protocol::guest::Stdio;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
@@ -23,6 +24,8 @@ pub struct Ends {
     stdout: Option<Pipe>,
     stderr: Option<Pipe>,
     terminal: Option<OwnedFd>,
+    /// Keeps the terminal from ending while its process has it closed, and may open it again.
+    _slave: Option<OwnedFd>,
 }
 
 impl Ends {
@@ -58,7 +61,9 @@ impl Ends {
             _ => None,
         });
         let master = master.ok_or_else(|| io::Error::other("no terminal was sent"))?;
+        let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
         Ok(Self {
+            _slave: Some(ioctl_tiocgptpeer(&master, flags)?),
             stdin: Some(Pipe::new(master.try_clone()?, threads)?),
             stdout: Some(Pipe::new(master.try_clone()?, threads)?),
             stderr: None,

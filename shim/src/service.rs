@@ -167,8 +167,11 @@ impl Task for Service {
         let log = container.log.clone();
         drop(container);
         let exit = process.exit_watch().wait().await;
+        // ctr 1.6 stops reading once Wait returns.
+        let settled = process.state().streams.settle();
+        settled.await;
         if exit.notice.is_some() {
-            // The notice follows the exit onto stderr, and ctr 1.6 stops reading once Wait returns.
+            // The notice follows the exit onto stderr.
             to_the_end(async move {
                 process.finish_streams(&log).await;
                 Ok(())

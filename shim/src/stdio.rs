@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use slog::{Logger, warn};
+use slog::{Logger, info, warn};
 use squeezy_host::client::Lease;
 use squeezy_host::error::{Context, Result};
 use squeezy_logging::log_stream_failure;
@@ -15,6 +15,7 @@ use tokio::net::unix::pipe;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
 use crate::log_uri::{self, Held, Owner, Sink};
 use crate::process::ExitWatch;
@@ -25,7 +26,7 @@ const CHUNK: usize = 32 << 10;
 const STALL_TIMEOUT: Duration = Duration::from_secs(2);
 /// How many times as long it waits for a VM that has stalled, or is being taken over.
 const STALLS_OF_THE_VM: u32 = 60;
-/// How long a stream that has ended waits for its process's exit, which is known a moment later.
+/// How long a process's exit and the end of its output wait for each other. Either may come first.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Where a process's streams go, as containerd gave them.
@@ -39,7 +40,8 @@ pub struct Paths {
 
 /// The host's ends, opened before the process exists so that a bad path fails early.
 pub struct Ends {
-    stdin: Option<pipe::Receiver>,
+    /// It is opened only as the process starts, as on runc. ctr misses the end of an earlier input.
+    stdin: String,
     sinks: [Sink; 2],
     terminal: bool,
 }
@@ -49,6 +51,7 @@ pub struct Ends {
 pub struct Streams {
     /// Standard input ends only when both the client and CloseIO have closed it.
     stdin_writer: Option<pipe::Sender>,
+    is_stdin_closed: bool,
     held: Held,
     copies: JoinSet<()>,
     progress: Arc<Progress>,
@@ -57,6 +60,7 @@ pub struct Streams {
 /// How the copies of a process's output are getting on.
 #[derive(Default)]
 struct Progress {
+    outputs: TaskTracker,
     moved: Notify,
     /// How many of them are waiting for their reader on the host.
     writing: AtomicUsize,
@@ -79,17 +83,14 @@ impl Streams {
         // With a terminal, a client may name a pipe for standard error and not make it.
         let stderr = if paths.terminal { "" } else { &paths.stderr };
         let (sinks, held) = log_uri::open(&paths.stdout, stderr, owner).await?;
-        let mut streams = Self {
+        let streams = Self {
             held,
             ..Self::default()
         };
-        let mut stdin = None;
-        if !paths.stdin.is_empty() {
-            let (options, doing) = (pipe::OpenOptions::new(), format!("open {}", paths.stdin));
-            stdin = Some(options.open_receiver(&paths.stdin).context(&doing)?);
-            streams.stdin_writer = Some(options.open_sender(&paths.stdin).context(&doing)?);
+        let (stdin, terminal) = (paths.stdin.clone(), paths.terminal);
+        if !stdin.is_empty() {
+            std::fs::metadata(&stdin).context(format_args!("open {stdin}"))?;
         }
-        let terminal = paths.terminal;
         Ok((
             streams,
             Ends {
@@ -101,12 +102,13 @@ impl Streams {
     }
 
     pub fn close_stdin(&mut self) {
-        self.stdin_writer = None;
+        (self.stdin_writer, self.is_stdin_closed) = (None, true);
     }
 
     /// Takes over what [`Ends::attach`] started.
     pub fn run(&mut self, attached: Attached, exit: &ExitWatch, log: &Logger) {
-        if let Some((pipe, stream)) = attached.input {
+        if let Some((pipe, writer, stream)) = attached.input {
+            self.stdin_writer = Some(writer).filter(|_| !self.is_stdin_closed);
             self.spawn(copy_input(pipe, stream, exit.clone()), "copy input", log);
         }
         // As on runc, a terminal ends with its process, whatever jobs that has left behind.
@@ -121,8 +123,15 @@ impl Streams {
         for (index, (stream, sink)) in attached.outputs.into_iter().enumerate() {
             let exit = (index == last).then(|| exit.clone());
             let copy = copy_output(stream, sink, self.progress.clone(), exit, log.clone());
-            self.spawn(copy, "copy output", log);
+            self.spawn(self.progress.outputs.track_future(copy), "copy output", log);
         }
+    }
+
+    /// Gives the output of a process that has exited a moment to reach the host's reader.
+    pub fn settle(&self) -> impl Future<Output = ()> + use<> {
+        let outputs = self.progress.outputs.clone();
+        outputs.close();
+        async move { drop(tokio::time::timeout(EXIT_TIMEOUT, outputs.wait()).await) }
     }
 
     fn spawn<F>(&mut self, copy: F, doing: &'static str, log: &Logger)
@@ -133,7 +142,8 @@ impl Streams {
         (self.copies).spawn(async move { log_stream_failure(&log, doing, copy.await) });
     }
 
-    /// Waits for the rest of the output, for as long as the host's reader takes it.
+    /// Waits for the rest of the output, for as long as the host's reader takes it. If that pauses, the
+    /// copies go on until it has closed its pipe.
     pub async fn finish(mut self, log: &Logger) {
         let (progress, mut stalls) = (&self.progress, 0);
         let last_call = tokio::time::Instant::now() + STALL_TIMEOUT;
@@ -146,12 +156,15 @@ impl Streams {
                 }
                 () = tokio::time::sleep(STALL_TIMEOUT) => {
                     stalls += 1;
-                    let cause = match progress.writing.load(Relaxed) {
+                    match progress.writing.load(Relaxed) {
                         0 if stalls < STALLS_OF_THE_VM => continue,
-                        0 => "the VM does not answer",
-                        _ => "nobody reads it",
-                    };
-                    warn!(log, "dropping the rest of the output"; "cause" => cause);
+                        0 => warn!(log, "dropping the rest of the output: the VM does not answer"),
+                        _ => {
+                            info!(log, "the rest of the output waits for its reader");
+                            progress.last_call.cancel();
+                            self.copies.detach_all();
+                        }
+                    }
                     break;
                 }
             }
@@ -163,7 +176,7 @@ impl Streams {
 
 /// The host's ends, each paired with its stream to the guest.
 pub struct Attached {
-    input: Option<(pipe::Receiver, DuplexStream)>,
+    input: Option<(pipe::Receiver, pipe::Sender, DuplexStream)>,
     outputs: Vec<(DuplexStream, Sink)>,
     terminal: bool,
 }
@@ -182,10 +195,13 @@ impl Ends {
         if !self.terminal {
             outputs.push((open(Stdio::Err).await?, stderr));
         }
-        let input = match self.stdin {
-            Some(pipe) => Some((pipe, open(Stdio::In).await?)),
-            None => None,
-        };
+        let mut input = None;
+        if !self.stdin.is_empty() {
+            let (options, doing) = (pipe::OpenOptions::new(), format!("open {}", self.stdin));
+            let pipe = options.open_receiver(&self.stdin).context(&doing)?;
+            let writer = options.open_sender(&self.stdin).context(&doing)?;
+            input = Some((pipe, writer, open(Stdio::In).await?));
+        }
         Ok(Attached {
             input,
             outputs,
@@ -194,15 +210,19 @@ impl Ends {
     }
 }
 
+/// The pipe stays open until the exit, since ctr would pass its SIGPIPE on to the process.
 async fn copy_input(
     mut pipe: pipe::Receiver,
     mut stream: DuplexStream,
     exit: ExitWatch,
 ) -> io::Result<()> {
-    tokio::select! {
+    let copied = tokio::select! {
         copied = tokio::io::copy(&mut pipe, &mut stream) => copied.map(drop),
-        _ = exit.wait() => Ok(()),
-    }
+        _ = exit.clone().wait() => Ok(()),
+    };
+    drop(stream);
+    exit.wait().await;
+    copied
 }
 
 /// Copies one stream. Given `exit`, it then adds any notice of why the process ended.

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::PermissionsExt;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use anyhow::{Result, ensure};
 use containerd_client::services::v1::CreateTaskRequest;
@@ -261,5 +261,47 @@ fn an_exec_returns_though_its_child_goes_on_writing() -> Result<()> {
             "{child}"
         );
     }
+    Ok(())
+}
+
+#[test]
+fn an_execs_output_waits_for_a_reader_that_pauses() -> Result<()> {
+    let node = Node::start()?;
+    node.run("a").detach(&[])?;
+    let mut exec = node.exec_command("a", &["seq", "40000"]);
+    let exec = exec.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
+    eventually(|| on_host("grep 'the rest of the output' /run/squeezy/vms/*/supervisor.log"))?;
+    let output = exec.wait_with_output()?;
+    assert_eq!(output.stdout.lines().count(), 40000);
+    Ok(())
+}
+
+#[test]
+fn a_short_input_ends_and_one_that_is_closed_kills_nothing() -> Result<()> {
+    let node = Node::start()?;
+    node.run("a").detach(&[])?;
+    for _ in 0..10 {
+        let cat = node.exec_command("a", &["timeout", "60", "cat"]);
+        assert_eq!(Output::of(&cat, b"hi")?.success()?, "hi");
+    }
+    let mut closing = node.exec_command("a", &["sh", "-c", "exec <&-; sleep 2; echo ok"]);
+    let output = closing.stdin(File::open("/dev/zero")?).output()?;
+    assert_eq!(output.stdout, b"ok\n");
+    Ok(())
+}
+
+#[test]
+fn a_terminal_can_be_closed_and_opened_again() -> Result<()> {
+    let node = Node::start()?;
+    let script = "exec >/dev/null 2>&1 </dev/null; sleep 1; echo again >/dev/tty";
+    let mut ctr = (node.run("a").flags(&["--tty"])).command(&["sh", "-c", script]);
+    let pty = nix::pty::openpty(None, None)?;
+    assert!(ctr.stdin(pty.slave).output()?.status.success());
+    drop(ctr);
+    let mut lines = BufReader::new(File::from(pty.master)).lines();
+    assert_eq!(
+        lines.next().transpose()?.unwrap_or_default().trim(),
+        "again"
+    );
     Ok(())
 }
