@@ -280,7 +280,7 @@ impl Cgroup {
         let applied = on_a_thread(|| {
             // SAFETY: other threads keep the old table, and this one uses no descriptor from it.
             Errno::result(unsafe {
-                libc::close_range(3, u32::MAX, libc::CLOSE_RANGE_UNSHARE as _)
+                libc::close_range(3, u32::MAX, libc::CLOSE_RANGE_UNSHARE.cast_signed())
             })?;
             let manager = Manager::new(ROOT.into(), self.0.clone());
             (manager.and_then(|manager| manager.apply(&options))).map_err(io::Error::other)
