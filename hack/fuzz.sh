@@ -23,6 +23,6 @@ for target in "$@" "${all[@]}"; do
     mkdir -p "$corpus"
     [ ! -d "fuzz/seeds/$target" ] || cp "fuzz/seeds/$target"/* "$corpus"
     # The sanitizers need a nightly compiler. Assertions and overflow checks are on.
-    cargo fuzz run --sanitizer none --dev "$target" "$corpus" -- \
+    cargo fuzz run --features targets --sanitizer none --dev "$target" "$corpus" -- \
         -max_total_time="$seconds" -timeout=20 -verbosity=0 -print_final_stats=1
 done

@@ -8,7 +8,7 @@ cd "$ROOT"
 say "rustfmt and clippy"
 { cargo fmt --version && cargo clippy --version; } >/dev/null 2>&1 || rustup component add rustfmt clippy
 cargo fmt --all --check
-hack/cargo.sh clippy --quiet --all-targets -- -D warnings
+hack/cargo.sh clippy --quiet --all-targets --features squeezy-fuzz/targets -- -D warnings
 
 say "shellcheck"
 shellcheck --external-sources hack/*.sh packaging/{prerm,uninstall} .ci/run integration/tests/compat/services/*.sh

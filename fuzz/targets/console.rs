@@ -1,6 +1,6 @@
 //! The console's text, in chunks of any size.
 
-#![cfg_attr(not(test), no_main)]
+#![no_main]
 
 use libfuzzer_sys::fuzz_target;
 use squeezy_supervisor::console_text::{MAX_BYTES, append, quote, shorten};

@@ -1,6 +1,6 @@
 //! A guest's requests to the file server, on a share that has a file beside it and links to that.
 
-#![cfg_attr(not(test), no_main)]
+#![no_main]
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};

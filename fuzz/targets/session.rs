@@ -1,6 +1,6 @@
 //! A session's frames, over one transport after another, and the messages that it then carries.
 
-#![cfg_attr(not(test), no_main)]
+#![no_main]
 
 use futures::FutureExt;
 use libfuzzer_sys::fuzz_target;

@@ -1,6 +1,6 @@
 //! An OCI spec, an exec's process and an update's resources, on their way to the guest.
 
-#![cfg_attr(not(test), no_main)]
+#![no_main]
 
 use std::path::{Component, Path, PathBuf};
 use std::sync::LazyLock;
