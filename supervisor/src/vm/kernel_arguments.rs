@@ -32,7 +32,7 @@ fn file_tables(memory: Size) -> String {
     let one_for_each = |kib: u64| memory.bytes() / (kib << 10);
     // Every VM pays for its tables, so they grow more slowly from 4 GiB on.
     let dentries =
-        (one_for_each(32).min(128 << 10).max(one_for_each(512))).clamp(32 << 10, 1 << 20);
+        (one_for_each(32).min(128 << 10).max(one_for_each(512))).clamp(32 << 10, 256 << 10);
     let (inodes, mounts) = (dentries / 2, dentries / 16);
     format!(
         "dhash_entries={dentries} ihash_entries={inodes} mhash_entries={mounts} \
