@@ -66,7 +66,7 @@ fn qemu_is_found_where_rhel_has_it() -> Result<()> {
     fs::copy(&qemu, "/usr/libexec/qemu-kvm")?;
     fs::remove_file(qemu)?;
     node.run("a").sh("true")?.success()?;
-    let program = fs::read_link(format!("/proc/{}/exe", node.vm()?.vmm_pid))?;
-    assert_eq!(program.to_str(), Some("/usr/libexec/qemu-kvm"));
+    let pid = node.vm()?.vmm_pid;
+    on_host(&format!("[ /proc/{pid}/exe -ef /usr/libexec/qemu-kvm ]"))?;
     on_host(&format!("{:?} stop --all", built("dist/bin/squeezy")?)).map(drop)
 }
