@@ -19,8 +19,7 @@ read -r -u "$built" kernel || die "the kernel's build failed"
 
 rm -rf "$dist"
 install -D -t "$dist/bin" "$PROGRAMS"/{containerd-shim-squeezy-v2,squeezy}
-install -D -t "$dist/libexec/squeezy" packaging/uninstall
-install "$PROGRAMS/squeezy-fileserver" "$dist/libexec/squeezy/virtiofsd"
+install -D -t "$dist/libexec/squeezy" hack/packaging/uninstall "$PROGRAMS/squeezy-fileserver"
 install "$PROGRAMS/squeezy-payer" "$dist/libexec/squeezy/payer"
 install -D -m 644 -t "$dist/share/squeezy" "$kernel/vmlinuz"
 install -D "$PROGRAMS/squeezy-agent" target/initrd/init

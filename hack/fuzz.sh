@@ -1,5 +1,5 @@
 #!/bin/bash
-# Runs fuzz/targets under libFuzzer. Usage: fuzz.sh SECONDS [TARGET...]
+# Runs crates/fuzz/targets under libFuzzer. Usage: fuzz.sh SECONDS [TARGET...]
 # shellcheck source=hack/lib.sh
 . "$(dirname "$0")/lib.sh"
 
@@ -14,7 +14,7 @@ if [ ! -x "$tools/bin/cargo-fuzz" ]; then
 fi
 # Its flags would have every dependency in the usual directory built again.
 export PATH=$tools/bin:$PATH CARGO_TARGET_DIR=$CACHE/fuzz/target
-cd "$ROOT"
+cd "$ROOT/crates"
 [ $# -gt 0 ] || mapfile -t all < <(cargo fuzz list)
 
 for target in "$@" "${all[@]}"; do

@@ -26,11 +26,11 @@ Squeezy is under Apache-2.0: see the file "copyright". This package also has:
 
 vmlinuz     $(sed -n 's/^# \(Linux.*\) Kernel Configuration/\1/p' target/kernel/config), under GPL-2.0 (kernel-patches/COPYING). Its source is
             $kernel,
-            with kernel-patches/*.patch applied in order, configured by kernel.config.
+            with the patches in kernel-patches applied in order, configured by kernel.config.
 crates      crates.txt.gz names each one that is linked in, with its licence.
 libraries   Squeezy's own programs are linked statically with glibc $(package_version libc6),
-            virtiofsd and the agent, in initrd.cpio, with libseccomp $(package_version libseccomp2),
-            and virtiofsd with libcap-ng $(package_version libcap-ng0).
+            the file server and the agent, in initrd.cpio, with libseccomp $(package_version libseccomp2),
+            and the file server with libcap-ng $(package_version libcap-ng0).
             All are under LGPL-2.1. Building Squeezy's source links them with your own copies.
 
 https://snapshot.debian.org keeps the source of each version of a Debian package.

@@ -28,8 +28,8 @@ for completion in bash:bash-completion/completions/squeezy zsh:zsh/vendor-comple
     "$tree/bin/squeezy" completions "${completion%%:*}" |
         install -D -m 644 /dev/stdin "$work/deb/usr/share/${completion#*:}"
 done
-install -t "$work/deb/DEBIAN" packaging/prerm
-sed "s/@VERSION@/$version/; s/@SIZE@/$(du -sk "$work/deb/usr" | cut -f1)/" packaging/control >"$work/deb/DEBIAN/control"
+install -t "$work/deb/DEBIAN" hack/packaging/prerm
+sed "s/@VERSION@/$version/; s/@SIZE@/$(du -sk "$work/deb/usr" | cut -f1)/" hack/packaging/control >"$work/deb/DEBIAN/control"
 dpkg-deb --root-owner-group -Zgzip --build "$work/deb" "$out" >/dev/null
 
 # In the format of `docker save`.

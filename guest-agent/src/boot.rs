@@ -4,10 +4,14 @@ use std::fs;
 
 use nix::mount::{MsFlags, mount};
 use nix::sys::resource::{Resource, setrlimit};
-use squeezy_protocol::guest::{EMULATED_VARIABLE, Share};
+use squeezy_error::{Context, Error, Result};
+use squeezy_util::share::Share;
 
-use crate::error::{Context, Result};
+use crate::memory::partition::Partition;
+use crate::sys::mount_new;
 
+/// What the kernel's release must have in it. The patch in `kernel-patches/abi` adds this.
+const KERNEL_ABI: &str = "squeezy1";
 const MAX_OPEN_FILES: u64 = 1 << 20;
 
 const HUGE_PAGES: [(&str, &str); 5] = [
@@ -20,22 +24,18 @@ const HUGE_PAGES: [(&str, &str); 5] = [
     ("khugepaged/defrag", "1"),
 ];
 
-/// Whether the supervisor has said, on the kernel's command line, that the VM is emulated.
-pub fn is_emulated() -> bool {
-    std::env::var(EMULATED_VARIABLE).as_deref() == Ok("true")
-}
-
 pub fn set_up() -> Result<()> {
     leave_rootfs()?;
     mount_new("proc", "proc", "/proc", "")?;
+    check_kernel()?;
     mount_new("sysfs", "sysfs", "/sys", "")?;
     mount_new("devtmpfs", "devtmpfs", "/dev", "")?;
     mount_new("tmpfs", "tmpfs", "/run", "mode=755")?;
-    mount_new("cgroup2", "cgroup2", crate::cgroup::ROOT, "")?;
-    crate::cgroup::make_parent_of_pods()?;
+    mount_new("cgroup2", "cgroup2", crate::sys::cgroup::ROOT, "")?;
+    crate::sys::cgroup::make_parent_of_pods()?;
     Share::ALL.into_iter().try_for_each(mount_share)?;
     seal_root()?;
-    crate::sysctls::set_defaults()?;
+    crate::sys::sysctls::set_defaults()?;
     for (name, value) in HUGE_PAGES {
         let path = format!("/sys/kernel/mm/transparent_hugepage/{name}");
         fs::write(&path, value).context(format_args!("set {path}"))?;
@@ -44,13 +44,28 @@ pub fn set_up() -> Result<()> {
         .context("raise the limit on open files")
 }
 
+/// Refuses a kernel that was built for another release, or without memory partitions.
+fn check_kernel() -> Result<()> {
+    let advice = "rebuild [vm] kernel with this release's patches and config";
+    let release =
+        fs::read_to_string("/proc/sys/kernel/osrelease").context("read the kernel's release")?;
+    let release = release.trim();
+    if !release.split(['-', '+']).any(|part| part == KERNEL_ABI) {
+        let cause = format!("the guest's kernel is {release}, and not for {KERNEL_ABI}: {advice}");
+        return Err(Error::Invalid(cause));
+    }
+    let probe = Partition::for_pod().map(drop);
+    probe.context(format_args!(
+        "the guest's kernel has no memory partitions: {advice}"
+    ))
+}
+
 fn mount_share(share: Share) -> Result<()> {
     let options = match share {
         Share::Images => "remote_locks,reserve_mapped",
         Share::Volumes => "remote_locks,reserve_mapped,close_to_open",
     };
-    let mounted = mount_new("virtiofs", share.tag(), &share.mount_point(), options);
-    mounted.context("the guest's kernel must have the patches of this release ([vm] kernel)")
+    mount_new("virtiofs", share.tag(), &share.mount_point(), options)
 }
 
 /// `pivot_root` refuses to leave the kernel's own root, so move to a bind mount of it.
@@ -69,17 +84,4 @@ fn leave_rootfs() -> Result<()> {
 fn seal_root() -> Result<()> {
     let (none, flags) = (None::<&str>, MsFlags::MS_REMOUNT | MsFlags::MS_RDONLY);
     mount(none, "/", none, flags, none).context("make the root read-only")
-}
-
-pub fn mount_new(kind: &str, source: &str, target: &str, options: &str) -> Result<()> {
-    fs::create_dir_all(target).context(format_args!("make {target}"))?;
-    let options = Some(options).filter(|options| !options.is_empty());
-    mount(
-        Some(source),
-        target,
-        Some(kind),
-        MsFlags::MS_RELATIME,
-        options,
-    )
-    .context(format_args!("mount {kind} on {target}"))
 }

@@ -4,55 +4,39 @@
 //! PID 1 as an OOM victim, so nothing that a container does with its memory reaches it.
 //!
 //! One thread serves every pod. Whatever may wait for the host's files, or for a lock that the
-//! kernel holds long, goes to another through [`error::blocking`], or through a pod's
-//! [`threads::Threads`] if that pod can make it wait. The agent logs to the console.
+//! kernel holds long, goes to another thread through [`squeezy_error::blocking`], or through a pod's
+//! [`sys::threads::Threads`] if that pod can make it wait. The agent logs to the console.
+//!
+//! ```text
+//! rpc ─▶ pod ─▶ storage ─▶ process ─▶ memory ─▶ sys
+//!         ╰───▶ network ────────────────────────╯
+//! ```
+//!
+//! A module imports only from the modules to its right.
 
 mod boot;
-mod bundle;
-mod cgroup;
-mod clock;
-mod container;
-mod copier;
-mod device;
-mod disk;
-mod env_files;
-mod error;
-mod helper;
 mod memory;
-mod mirror;
-mod namespaces;
 mod network;
-mod partition;
-mod pipe;
-mod plugs;
 mod pod;
-mod port;
 mod process;
-mod reaper;
-mod registry;
-mod rehearsal;
-mod resolver;
-mod rootfs;
-mod server;
-mod service;
-mod shares;
-mod sleep;
-mod stdio;
-mod sub_path;
-mod sysctls;
-mod threads;
-mod volume;
+mod rpc;
+mod storage;
+mod sys;
 
 use std::process::ExitCode;
 
-use error::{Context, Result};
+use squeezy_error::{Context, Result};
+
+use self::pod::warm_up;
+use self::process::helper;
+use self::storage::copier;
 
 fn main() -> ExitCode {
     let status = |served: Option<()>| served.map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
     match std::env::args().nth(1).as_deref() {
         Some(helper::ARGUMENT) => return status(helper::serve()),
         Some(copier::ARGUMENT) => return status(copier::serve()),
-        Some(rehearsal::ARGUMENT) => return ExitCode::SUCCESS,
+        Some(warm_up::ARGUMENT) => return ExitCode::SUCCESS,
         _ => {}
     }
     if std::process::id() != 1 {
@@ -70,9 +54,9 @@ fn main() -> ExitCode {
 fn run() -> Result<()> {
     boot::set_up()?;
     tokio::runtime::Builder::new_current_thread()
-        .max_blocking_threads(threads::IN_ALL)
+        .max_blocking_threads(sys::threads::IN_ALL)
         .enable_all()
         .build()
         .context("start the runtime")?
-        .block_on(server::serve())
+        .block_on(rpc::serve())
 }

@@ -7,25 +7,26 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
 use rustix::fs::{SeekFrom, seek};
+use squeezy_api::client::operator;
 use squeezy_cgroup::Cgroup;
-use squeezy_host::api::Status;
-use squeezy_host::client::operator;
-use squeezy_host::state::VmDir;
-use squeezy_protocol::Size;
+use squeezy_state::VmDir;
+use squeezy_util::Size;
+
+use crate::Status;
 
 pub fn vm_dirs() -> Vec<PathBuf> {
     let dirs = VmDir::live().unwrap_or_default();
     dirs.iter().map(|dir| dir.path().into()).collect()
 }
 
-fn ask<T>(call: impl Future<Output = squeezy_host::error::Result<T>>) -> Result<T> {
+fn ask<T>(call: impl Future<Output = squeezy_error::Result<T>>) -> Result<T> {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let in_time = async { tokio::time::timeout(crate::TIMEOUT, call).await };
     Ok(runtime.enable_all().build()?.block_on(in_time)??)
 }
 
 pub fn status(vm_dir: impl AsRef<Path>) -> Result<Status> {
-    ask(operator::status(&VmDir::at(vm_dir.as_ref().into())))
+    ask(operator::status(&VmDir::at(vm_dir.as_ref().into()))).map(Status::from)
 }
 
 /// Ends a VM, if it has a supervisor.
@@ -67,13 +68,15 @@ pub fn processes() -> Vec<(i32, String)> {
     processes.collect()
 }
 
-/// Those of shims, stand-ins, supervisors, VMMs and virtiofsds.
+/// Those of shims, stand-ins, supervisors, VMMs and file servers.
 pub fn squeezy_processes() -> Vec<(i32, String)> {
     let ours = [
         "containerd-shim-squeezy-v2",
         "squeezy-task",
         "qemu-system-x86_64",
         "cloud-hypervisor",
+        "squeezy-fileserver",
+        // The file server of the last release.
         "virtiofsd",
     ];
     let mut processes = processes();

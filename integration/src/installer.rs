@@ -3,7 +3,7 @@
 use std::fs;
 
 use anyhow::Result;
-use squeezy_host::config::DEFAULT_PATH;
+use squeezy_config::DEFAULT_PATH;
 
 use crate::cri::setup;
 use crate::packages::Mounts;

@@ -18,6 +18,7 @@ pub mod packages;
 mod run;
 mod session;
 pub mod soak;
+mod status;
 mod tasks;
 pub mod vmm;
 
@@ -33,7 +34,8 @@ pub use installed::Installed;
 pub use node::{Containerd, Node};
 pub use run::{Output, Run};
 pub use session::Session;
-pub use squeezy_protocol::Size;
+pub use squeezy_util::Size;
+pub use status::{ContainerStatus, Status};
 pub use tasks::Tasks;
 
 pub const RUNTIME: &str = "io.containerd.squeezy.v2";

@@ -4,18 +4,18 @@ use std::fs::{self, File};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
-use squeezy_host::api::{ContainerStatus, Status};
-use squeezy_host::state::tally::Tally;
-use squeezy_host::state::{CONSOLE_LOG, STATE_DIR};
-use squeezy_protocol::Size;
+use squeezy_state::counters::Counters;
+use squeezy_state::{CONSOLE_LOG, STATE_DIR};
+use squeezy_util::Size;
 
 use crate::image::Image;
-use crate::{IMAGE, Output, Run, Tasks, Turn, eventually, host, vmm};
+use crate::{ContainerStatus, IMAGE, Output, Run, Status, Tasks, Turn, eventually, host, vmm};
 
 /// Which containerd a node runs, and how.
 pub struct Containerd {
@@ -129,7 +129,7 @@ impl Node {
         fs::write(turn.path("containerd.toml"), settings)?;
         let node = Self {
             containerd: Self::spawn(&setup, &turn)?.into(),
-            kernel_warnings: Tally::read()?.kernel_warnings.into(),
+            kernel_warnings: Counters::read()?.kernel_warnings.into(),
             setup,
             turn,
         };
@@ -307,7 +307,7 @@ impl Node {
     /// What the host spends on the memory of the node's one VM.
     pub fn host_memory(&self) -> Result<Size> {
         let vm = self.vm()?;
-        Ok(vm.partitions_resident + vm.shared_resident)
+        Ok(vm.partitions_resident + vm.boot_resident)
     }
 
     pub fn container(&self, id: &str) -> Result<ContainerStatus> {
@@ -371,7 +371,7 @@ impl Node {
     /// How many warnings guests' kernels have given since the last call. Any that are left when the
     /// node is dropped fail the test.
     pub fn take_kernel_warnings(&self) -> Result<u64> {
-        let all = Tally::read()?.kernel_warnings;
+        let all = Counters::read()?.kernel_warnings;
         Ok(all.saturating_sub(self.kernel_warnings.swap(all, Relaxed)))
     }
 

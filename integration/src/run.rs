@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use squeezy_protocol::Size;
+use squeezy_util::Size;
 
 use crate::{IMAGE, Node, RUNTIME, Session, TIMEOUT};
 

@@ -11,13 +11,14 @@ use containerd_client::services::v1::{
     CreateTaskRequest, GetContainerRequest, GetRequest, KillRequest, StartRequest,
     UpdateContainerRequest, UpdateTaskRequest, WaitRequest,
 };
-use containerd_client::tonic::{self, Request, Response, transport::Channel};
+use containerd_client::tonic::transport::Channel;
+use containerd_client::tonic::{self, Request, Response};
 use containerd_client::types::Mount;
 use containerd_client::types::v1::Process;
 use containerd_client::with_namespace;
 use nix::sys::signal::Signal;
 use serde_json::Value;
-use squeezy_protocol::Size;
+use squeezy_util::Size;
 use tokio::runtime::Runtime;
 
 pub struct Tasks {

@@ -1,7 +1,7 @@
 //! The VMM under test. It is QEMU, unless `make test-host` has been given another.
 
 use anyhow::{Context, Result};
-pub use squeezy_host::config::VmmKind;
+pub use squeezy_config::VmmKind;
 
 const VARIABLE: &str = "SQUEEZY_TEST_VMM";
 

@@ -139,7 +139,7 @@ fn the_package_is_removed_once_the_old_vms_are_empty() -> Result<()> {
     node.wait_until_empty()?;
     let supervisor = node.vm()?.supervisor_pid;
     let mut workload = node.run("old").workload_with_data()?;
-    // The new programs will have to supervise this VM.
+    // The new programs will have to stop this VM.
     host::signal(supervisor, Signal::SIGKILL)?;
     upgrade()?;
 
@@ -155,7 +155,7 @@ fn the_package_is_removed_once_the_old_vms_are_empty() -> Result<()> {
 }
 
 #[test]
-fn a_new_supervisor_serves_an_old_vm_and_its_shim() -> Result<()> {
+fn an_old_vm_with_no_supervisor_is_left_to_its_own_shim() -> Result<()> {
     let host = released()?;
     let node = &host.node;
     node.run("old")
@@ -163,20 +163,25 @@ fn a_new_supervisor_serves_an_old_vm_and_its_shim() -> Result<()> {
         .detach(&[])?;
     upgrade()?;
     // In the release, a task's pid is a thread of its shim.
-    let (shim, old) = (node.tasks()?.get("old")?.pid, node.vm()?);
+    let (shim, old, name) = (node.tasks()?.get("old")?.pid, node.vm()?, only_vm()?);
     host::signal(shim, Signal::SIGSTOP)?;
     host::signal(old.supervisor_pid, Signal::SIGKILL)?;
     eventually(|| {
         let refused = Output::of_script("squeezy stop --all")?;
-        ensure!(refused.stderr.contains("still has pods"), "{refused:?}");
+        ensure!(
+            refused.stderr.contains("supervisor has died"),
+            "{refused:?}"
+        );
         Ok(())
     })?;
+    // A new VM's boot looks at every dead supervisor.
+    node.run("new").sh("true")?.success()?;
     host::signal(shim, Signal::SIGCONT)?;
-    node.wait_for_successor(&old)?;
+    let now = eventually(|| host::status(format!("/run/squeezy/vms/{name}")))?;
+    assert_eq!((now.vmm_pid, now.pods), (old.vmm_pid, 1));
     let script = "touch /v/f; sysctl -n vm.max_map_count";
     assert_eq!(node.exec("old", script)?.success()?, "262144");
-    node.remove("old")?;
-    node.wait_until_empty()
+    node.remove("old")
 }
 
 #[test]
@@ -187,7 +192,7 @@ fn a_config_that_names_the_releases_kernel_is_told_so() -> Result<()> {
     host.node.set_config("vm.kernel = '/run/vmlinuz'")?;
     let said = host.node.run("a").sh("true")?.stderr;
     assert!(
-        said.contains("must have the patches of this release"),
+        said.contains("and not for squeezy1: rebuild [vm] kernel"),
         "{said}"
     );
     Ok(())

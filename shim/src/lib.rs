@@ -1,31 +1,21 @@
 //! The shim, which serves containerd's task API for the containers of one pod.
+//!
+//! ```text
+//! task ─▶ pod ─▶ container ─┬─▶ io          standard streams and logs
+//! (containerd's API)        ├─▶ resources   the pod's cgroups on the host, and its limits
+//!                           ╰─▶ storage     the root and the volumes ─▶ spec
+//! ```
+//!
+//! A module imports only from the modules to its right.
 
-mod accounting;
 mod container;
-mod disk;
-mod env_files;
-mod events;
-mod files;
-mod firewall;
-mod hooks;
-mod listing;
-mod log_uri;
-mod mirror;
-mod network;
-mod options;
-pub mod placeholder;
-mod placement;
+mod exit;
+mod io;
 mod pod;
-mod pod_limits;
-mod process;
-mod rootfs;
-pub mod runtime;
-mod service;
+mod resources;
 pub mod spec;
-mod stand_in;
-mod start;
-mod stats;
-mod stdio;
-mod submounts;
-mod termination_log;
-mod watch;
+pub mod storage;
+mod task;
+
+pub use container::placeholder;
+pub use task::runtime;

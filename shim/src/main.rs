@@ -2,9 +2,9 @@
 
 use std::process::ExitCode;
 
-use squeezy_host::error::{Context, Result};
-use squeezy_host::state::{SPARES_ARGUMENT, SUPERVISOR_ARGUMENT, SpareOrder};
+use squeezy_error::{Context, Result};
 use squeezy_shim::{placeholder, runtime};
+use squeezy_state::{SPARES_ARGUMENT, SUPERVISOR_ARGUMENT, SpareOrder};
 
 /// The limit on threads is high, since each call that hangs on a dead disk keeps one.
 const MAX_BLOCKING_THREADS: usize = 1 << 14;

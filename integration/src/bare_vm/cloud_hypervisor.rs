@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
-use squeezy_protocol::Size;
+use squeezy_util::Size;
 
 use super::{BareVmSpec, Monitor};
 use crate::{Session, eventually, on_host};

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
-use squeezy_protocol::Size;
+use squeezy_util::Size;
 
 use crate::vmm::{self, VmmKind};
 use crate::{Output, Session, Turn, host, image};

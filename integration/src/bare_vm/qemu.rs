@@ -7,8 +7,8 @@ use std::process::Command;
 
 use anyhow::{Result, bail, ensure};
 use serde_json::{Value, json};
-use squeezy_host::config::Kvm;
-use squeezy_protocol::Size;
+use squeezy_config::Kvm;
+use squeezy_util::Size;
 
 use super::{BareVmSpec, Monitor, Reclaim};
 use crate::host::HugeTmpfs;

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Result, ensure};
 use squeezy_cgroup::{Driver, VmCgroup};
-use squeezy_protocol::Size;
+use squeezy_util::Size;
 
 fn survives(cgroup: &VmCgroup, mib: u64) -> Result<bool> {
     let mut entrances = cgroup.entrances()?;

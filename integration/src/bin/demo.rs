@@ -11,7 +11,7 @@ const MIB_PER_MARK: u64 = 40;
 
 fn show(node: &Node, event: &str, note: &str) -> Result<()> {
     let vm = node.vm()?;
-    let mib = (vm.partitions_resident + vm.shared_resident).bytes() >> 20;
+    let mib = (vm.partitions_resident + vm.boot_resident).bytes() >> 20;
     let bar = "#".repeat(usize::try_from(mib.div_ceil(MIB_PER_MARK))?);
     println!("{event:<42}{mib:>5} MiB  {bar}{note}");
     Ok(())

@@ -7,10 +7,9 @@ pub mod vm;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use squeezy_host::api::Status;
 
 use crate::cri::{Container, Cri, Pod};
-use crate::{host, on_host};
+use crate::{Status, host, on_host};
 
 const IDLE: &str = "exec workload pause";
 

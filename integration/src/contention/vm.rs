@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use rustix::io::Errno;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, connect, socket_with};
-use squeezy_host::state::{SOCKET, SUPERVISOR_LOG};
+use squeezy_state::{SOCKET, SUPERVISOR_LOG};
 
 use super::{Scene, Undo, probe};
 use crate::cri::api;

@@ -47,7 +47,7 @@ impl Levels {
             // The guest reports free memory only in runs of pages, and keeps caches.
             (
                 "KiB of the host's in guest RAM",
-                (vm.shared_resident + vm.partitions_resident).bytes() >> 10,
+                (vm.boot_resident + vm.partitions_resident).bytes() >> 10,
                 32 << 10,
             ),
             (
@@ -58,7 +58,11 @@ impl Levels {
             ("KiB of the guest kernel's objects", guest[1], 4 << 10),
             ("cgroups in the guest", guest[0], 4),
             ("BPF programs in the guest", guest[2], 2),
-            ("descriptors of virtiofsd", descriptors("--shared-dir")?, 0),
+            (
+                "descriptors of the file servers",
+                descriptors("--shared-dir")?,
+                0,
+            ),
             ("descriptors of QEMU", descriptors("qemu-system")?, 0),
             (
                 "descriptors of the supervisor",

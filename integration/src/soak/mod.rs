@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 use nix::sys::signal::Signal;
-use squeezy_host::state::tally::Tally;
+use squeezy_state::counters::Counters;
 
 use self::levels::Levels;
 use crate::{Node, Size, eventually, host, within};
@@ -79,7 +79,7 @@ impl Soak {
                 let mut servers = servers.filter(|(_, command)| command.contains("--shared-dir"));
                 let server = servers
                     .next_back()
-                    .context("no virtiofsd")?
+                    .context("no file server")?
                     .0
                     .unsigned_abs();
                 host::signal(
@@ -176,7 +176,7 @@ pub fn run(lives: usize, seed: u64) -> Result<()> {
         faults
     })?;
     soak.check_witness()?;
-    let sleeps = Tally::read()?.sleeps;
+    let sleeps = Counters::read()?.sleeps;
     ensure!(sleeps > 0, "no container has slept");
     soak.node.remove(WITNESS)?;
     let excused = soak.excused.load(SeqCst);

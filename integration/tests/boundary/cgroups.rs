@@ -19,7 +19,7 @@ fn it_holds_the_vm_and_follows_the_grant() -> Result<()> {
         Driver::Cgroupfs,
     );
     let members = fs::read_to_string(cgroup.dir()?.join("cgroup.procs"))?;
-    // QEMU, and two of each virtiofsd.
+    // QEMU, and two of each file server.
     assert_eq!(members.lines().count(), 5);
     // KVM's tables for 4000 MiB.
     let slots = if node.vm()?.emulated { 0 } else { 10 };

@@ -2,13 +2,13 @@
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use squeezy_host::api::tunnel::{NEW, RESUME};
-use squeezy_host::client::{Connection, open_tunnel};
-use squeezy_host::limits::{LAYERS, Limit, MOUNTS, PODS, SPEC_BYTES, STREAMS};
-use squeezy_host::state::VmDir;
+use squeezy_api::client::{Connection, open_tunnel};
+use squeezy_api::limits::{LAYERS, Limit, MOUNTS, PODS, SPEC_BYTES, STREAMS};
+use squeezy_api::tunnel::{NEW, RESUME};
 use squeezy_integration::{Node, host};
 use squeezy_protocol::frame;
 use squeezy_protocol::guest::StreamKind;
+use squeezy_state::VmDir;
 use tokio::net::UnixStream;
 
 /// Takes all but `taken` of them as a shim would, and then starts a container.

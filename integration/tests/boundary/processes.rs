@@ -23,7 +23,7 @@ fn shares_ours(pid: impl std::fmt::Display, namespace: &str) -> Result<bool> {
 }
 
 #[test]
-fn the_vmm_and_virtiofsd_are_confined_and_the_state_is_roots() -> Result<()> {
+fn the_vmm_and_the_file_servers_are_confined_and_the_state_is_roots() -> Result<()> {
     let node = Node::start()?;
     node.run("a").detach(&[])?;
     node.run("b")

@@ -75,7 +75,7 @@ pub fn wait_for(cluster: &Cluster, object: &str, path: &str, value: &str) -> Res
 fn the_manuals_page_works() -> Result<()> {
     let cluster = Cluster::start()?;
     crate::import_busybox(cluster.node(), "k8s.io")?;
-    let seen = crate::follow("docs/kubernetes.md", &cluster.environment()?)?;
+    let seen = crate::follow("docs/nodes/kubernetes.md", &cluster.environment()?)?;
     assert!(
         seen.contains("6.12.") && seen.contains("Hello from hello-"),
         "{seen}"

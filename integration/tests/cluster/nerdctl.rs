@@ -74,7 +74,7 @@ impl Shell {
 fn the_manuals_page_works() -> Result<()> {
     let shell = Shell::start()?;
     crate::import_busybox(&shell.node, "default")?;
-    let seen = crate::follow("docs/nerdctl.md", &shell.environment()?)?;
+    let seen = crate::follow("docs/pods/nerdctl.md", &shell.environment()?)?;
     assert!(seen.contains("6.12.") && seen.contains("Hello"), "{seen}");
     shell.node.wait_until_empty()
 }

@@ -8,7 +8,7 @@ const SECTION: &str = "\n## What the guest lacks\n";
 
 /// The names in the first column of that section's tables. A `*` stands for anything.
 fn patterns() -> Result<Vec<WildMatch>> {
-    let page = std::fs::read_to_string(source("docs/limits.md")?)?;
+    let page = std::fs::read_to_string(source("docs/reference/compatibility.md")?)?;
     let (_, rest) = page.split_once(SECTION).context("the section has gone")?;
     let lines = rest.lines().take_while(|line| !line.starts_with("## "));
     let cells = lines.filter_map(|line| line.strip_prefix('|')?.split('|').next());
@@ -32,8 +32,11 @@ pub fn require(differences: &[impl AsRef<str>]) -> Result<()> {
     let unlisted = unlisted(differences)?.join("\n");
     ensure!(
         unlisted.is_empty(),
-        "docs/limits.md does not list:\n{unlisted}"
+        "docs/reference/compatibility.md does not list:\n{unlisted}"
     );
-    println!("docs/limits.md lists all {} differences", differences.len());
+    println!(
+        "docs/reference/compatibility.md lists all {} differences",
+        differences.len()
+    );
     Ok(())
 }

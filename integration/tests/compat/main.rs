@@ -1,5 +1,5 @@
 //! Real programs, and suites that are not ours, on runc and on Squeezy. Each difference must be in
-//! `docs/limits.md`.
+//! `docs/reference/compatibility.md`.
 
 mod cpython;
 mod files;

@@ -13,7 +13,7 @@ use squeezy_integration::{Containerd, built, eventually};
 /// These pull from public registries, or need an NRI plugin.
 const NOT_RUN: &str = "Image Manager|Image Consistency|Image Identifier|Image Volume|NRI";
 
-/// Parts of the names of cases that runc passes and a VM cannot. `docs/limits.md` says why.
+/// Parts of the names of cases that runc passes and a VM cannot. `docs/reference/compatibility.md` says why.
 const EXPECTED_FAILURES: [&str; 5] = [
     "HostPID",
     "HostIpc is true",

@@ -23,9 +23,9 @@ fn a_full_host_refuses_new_containers_and_vms_by_name() -> Result<()> {
     on_host(&format!(
         "sed 's/^MemAvailable:.*/MemAvailable: 4096 kB/' /proc/meminfo >{meminfo:?}"
     ))?;
-    // Only Squeezy's own part of /run is full.
+    // Only the next pod's record finds /run full. The neighbour and its container are 1 and 2.
     let full_disk = "d=$(echo /run/squeezy/vms/*); mount -t tmpfs -o size=4k full /mnt
-                     ! cat /dev/zero >/mnt/filler; ln -s /mnt/more $d/ledger.json.new";
+                     ! cat /dev/zero >/mnt/filler; ln -s /mnt/more $d/pod-3.json.new";
     for (fault, undo, cause) in [
         // This fails one save. It goes first, when no refused pod is still being saved as gone.
         (full_disk, "umount /mnt", "No space left on device"),

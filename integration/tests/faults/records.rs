@@ -2,58 +2,73 @@
 
 use std::fs;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
 use squeezy_integration::host::{self, PodNetwork};
 use squeezy_integration::{Node, eventually, on_host};
 
 #[test]
-fn one_damaged_file_costs_nothing() -> Result<()> {
-    let (node, network) = (Node::start()?, PodNetwork::new(1)?);
-    let mut workload = node.run("a").flags(&network.flags()).workload_with_data()?;
-    let pod = format!("pod-{}.json", node.container("a")?.pod);
-    for file in [&pod, "ledger.json", "processes.json", "vm.json"] {
-        // It is stopped first, or it might save the record again.
-        let vm = node.vm()?;
-        host::signal(vm.supervisor_pid, Signal::SIGSTOP)?;
-        let threads = format!("ps -L -o state= -p {}", vm.supervisor_pid);
-        eventually(|| on_host(&format!("! {threads} | grep -v T")))?;
-        fs::write(host::vm_dirs()[0].join(file), "{")?;
-        host::signal(vm.supervisor_pid, Signal::SIGKILL)?;
-        node.wait_for_successor(&vm)?;
-        node.logged(&["damaged file restored", file])?;
-        workload.ask("verify")?;
-        node.exec("a", "ping -c 1 10.79.1.1")?.success()?;
+fn a_pods_record_that_is_damaged_or_missing_costs_only_that_pod() -> Result<()> {
+    let (node, network, other) = (Node::start()?, PodNetwork::new(1)?, PodNetwork::new(2)?);
+    let neighbour = node.run("neighbour").flags(&other.flags());
+    let neighbour = neighbour.flags(&node.volume("shared", "rw")?);
+    let mut neighbour = neighbour.workload_with_data()?;
+    let exports = host::exports();
+    for (id, damage) in [("damaged", "echo { >"), ("missing", "rm")] {
+        let victim = node.run(id).flags(&network.flags());
+        let victim = victim.flags(&node.volume("shared", "rw")?);
+        let mut victim = victim.flags(&node.volume(id, "rw")?).workload()?;
+        let record = format!("pod-{}.json", node.container(id)?.pod);
+        on_host(&format!("{damage} {:?}", host::vm_dirs()[0].join(&record)))?;
+        node.kill_supervisor(Signal::SIGKILL)?;
+
+        assert_ne!(victim.wait()?, 0);
+        node.logged(&["record is damaged", &record])?;
+        eventually(|| {
+            let (vm, mut left) = (node.vm()?, host::exports());
+            left.retain(|export| !exports.contains(export));
+            ensure!(vm.pods == 1 && left.is_empty(), "{vm:?} {left:?}");
+            Ok(())
+        })?;
+        neighbour.ask("verify")?;
+        let script = format!("touch /shared/{id} && ping -c 1 10.79.2.1");
+        node.exec("neighbour", &script)?.success()?;
     }
-    fs::remove_file(host::vm_dirs()[0].join("launched"))?;
-    node.kill_supervisor(Signal::SIGKILL)?;
-    node.run("new").sh("true")?.success()?;
-    assert_eq!(workload.finish()?, 0);
+    assert_eq!(neighbour.finish()?, 0);
     node.wait_until_empty()
 }
 
+/// The guest caches an export's name, and a shim may repeat a removal by a container's number.
 #[test]
-fn a_pods_record_that_is_lost_with_its_copy_costs_only_that_pod() -> Result<()> {
-    let (node, network) = (Node::start()?, PodNetwork::new(1)?);
-    let mut neighbour = node.run("neighbour").workload_with_data()?;
-    let mut victim = node.run("victim").flags(&network.flags()).workload()?;
-    let pod = node.container("victim")?.pod;
-    for file in [format!("pod-{pod}.json"), format!("pod-{pod}.json.copy")] {
-        fs::write(host::vm_dirs()[0].join(file), "")?;
+fn a_new_supervisor_uses_no_number_or_export_name_again() -> Result<()> {
+    let node = Node::start()?;
+    let (mut seen, mut vmm) = (Vec::new(), None);
+    for id in ["first", "second", "third"] {
+        let volume = node.volume(id, "rw")?;
+        fs::write(node.path(id).join("name"), id)?;
+        node.run(id).flags(&volume).detach(&[])?;
+        assert_eq!(node.exec(id, &format!("cat /{id}/name"))?.success()?, id);
+        let name = |export: &String| {
+            export
+                .split(' ')
+                .nth(1)
+                .map(|name| format!("export {name}"))
+        };
+        let mut names = Vec::from_iter(host::exports().iter().filter_map(name));
+        names.push(format!("pod {}", node.container(id)?.pod));
+        assert!(
+            names.len() > 2 && !names.iter().any(|name| seen.contains(name)),
+            "{names:?}"
+        );
+        seen.extend(names);
+        let pid = node.vm()?.vmm_pid;
+        assert_eq!(*vmm.get_or_insert(pid), pid);
+        node.remove(id)?;
+        node.wait_until_empty()?;
+        // The next pod starts another.
+        host::signal(node.vm()?.supervisor_pid, Signal::SIGKILL)?;
     }
-    node.kill_supervisor(Signal::SIGKILL)?;
-
-    assert_ne!(victim.wait()?, 0);
-    eventually(|| {
-        node.logged(&[
-            "record is damaged",
-            "pod=victim",
-            &format!("pod-{pod}.json"),
-        ])
-    })?;
-    neighbour.ask("verify")?;
-    assert_eq!(neighbour.finish()?, 0);
-    node.wait_until_empty()
+    node.run("last").sh("true")?.success().map(drop)
 }
 
 #[test]
@@ -61,9 +76,7 @@ fn a_vm_that_loses_its_identity_fails_and_its_pool_gets_another() -> Result<()> 
     let node = Node::start()?;
     let mut workload = node.run("a").workload()?;
     let supervisor = node.vm()?.supervisor_pid;
-    for file in ["vm.json", "vm.json.copy"] {
-        fs::write(host::vm_dirs()[0].join(file), "")?;
-    }
+    fs::write(host::vm_dirs()[0].join("vm.json"), "")?;
     host::signal(supervisor, Signal::SIGKILL)?;
     let said = workload.line()?;
     assert!(

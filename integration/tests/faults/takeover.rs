@@ -6,9 +6,9 @@ use std::os::unix::net::UnixStream;
 
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
-use squeezy_host::state::{SOCKET, VmDir, set_supervisor_program};
 use squeezy_integration::host::{self, PodNetwork};
 use squeezy_integration::{Node, built, eventually};
+use squeezy_state::{SOCKET, VmDir, set_supervisor_program};
 
 /// System calls, and about how often a takeover makes each on one thread.
 const CALLS: [(&str, u32); 10] = [

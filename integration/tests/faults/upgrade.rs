@@ -6,10 +6,9 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
 use serde_json::Value;
-use squeezy_host::VERSION;
-use squeezy_host::api::wire::{JoinRequest, SupervisorClient};
-use squeezy_host::state::SOCKET;
+use squeezy_api::wire::{LeaseCall, SupervisorClient};
 use squeezy_integration::{Installed, eventually, host};
+use squeezy_state::{SOCKET, VERSION};
 
 #[test]
 fn with_the_same_version_new_pods_join_and_old_ones_run_on() -> Result<()> {
@@ -31,7 +30,7 @@ fn with_the_same_version_new_pods_join_and_old_ones_run_on() -> Result<()> {
 
 /// Asks to join as a shim of this version, and returns the refusal.
 fn join_as(dir: &Path, version: u32) -> Result<ttrpc::Error> {
-    let request = JoinRequest {
+    let request = LeaseCall {
         version,
         ..Default::default()
     };
@@ -39,7 +38,10 @@ fn join_as(dir: &Path, version: u32) -> Result<ttrpc::Error> {
     runtime.enable_all().build()?.block_on(async {
         let address = format!("unix://{}/{SOCKET}", dir.display());
         let client = SupervisorClient::new(ttrpc::asynchronous::Client::connect(&address).await?);
-        Ok(client.join(Default::default(), &request).await.unwrap_err())
+        Ok(client
+            .lease(Default::default(), &request)
+            .await
+            .unwrap_err())
     })
 }
 

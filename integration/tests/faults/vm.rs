@@ -62,11 +62,11 @@ fn the_vmm_dies_with_its_supervisor() -> Result<()> {
 }
 
 #[test]
-fn virtiofsd_dies() -> Result<()> {
-    is_failed_with("virtiofsd ended", |_| {
+fn a_file_server_dies() -> Result<()> {
+    is_failed_with("the file server ended", |_| {
         let mut processes = host::squeezy_processes().into_iter();
         let server = processes.rfind(|(_, command)| command.contains("--shared-dir"));
-        host::signal(server.context("no virtiofsd")?.0, Signal::SIGKILL)
+        host::signal(server.context("no file server")?.0, Signal::SIGKILL)
     })
 }
 

@@ -42,7 +42,7 @@ fn wait_for(args: &str, expected: &str) -> Result<()> {
 #[test]
 fn the_manuals_page_works() -> Result<()> {
     prepare()?;
-    let seen = squeezy_integration::follow("docs/docker.md", "sudo() { \"$@\"; }\n")?;
+    let seen = squeezy_integration::follow("docs/pods/docker.md", "sudo() { \"$@\"; }\n")?;
     assert!(
         seen.contains("6.12.") && seen.matches("Hello").count() == 2,
         "{seen}"

@@ -32,7 +32,7 @@ fn the_guest_sees_its_clock_and_its_stolen_time() -> Result<()> {
 /// How many mappings of the partitions' file the file servers have, which follow the memory slots.
 fn slots() -> Result<u64> {
     number(on_host(
-        "pid=$(pgrep -nx virtiofsd); grep -cE 'squeezy-partitions|ch_ram' /proc/$pid/maps || :",
+        "pid=$(pgrep -n ^squeezy-files); grep -cE 'squeezy-partitions|ch_ram' /proc/$pid/maps || :",
     )?)
 }
 
@@ -138,7 +138,7 @@ fn cost(node: &Node) -> Result<(Size, Size)> {
     ))
 }
 
-/// The figures that it prints are those in `docs/benchmarks.md`.
+/// The figures that it prints are those in `docs/reference/benchmarks.md`.
 #[test]
 fn an_empty_vm_and_an_added_instance_are_small() -> Result<()> {
     const ADDED: u64 = 8;

@@ -9,11 +9,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
-use squeezy_host::api::ContainerStatus;
 use squeezy_integration::cri::Cri;
 use squeezy_integration::host::{self, PodNetwork};
 use squeezy_integration::vmm::{self, VmmKind};
-use squeezy_integration::{Node, Session, Size, eventually, http, on_host};
+use squeezy_integration::{ContainerStatus, Node, Session, Size, eventually, http, on_host};
 
 use crate::{KILLED, while_the_host_is_short};
 

@@ -17,7 +17,7 @@ fn mib(bytes: &Value) -> u64 {
 /// The part of a VM's `host_bytes` that is its partitions, in MiB. The rest grows as the guest runs
 /// new code, so it is measured on both sides of the command and taken off.
 fn host_mib_of_partitions(node: &Node, command: &str) -> Result<u64> {
-    let rest = || node.vm().map(|vm| vm.shared_resident + vm.vmm_resident);
+    let rest = || node.vm().map(|vm| vm.boot_resident + vm.vmm_resident);
     eventually(|| {
         let (before, report, after) = (rest()?, json(command)?, rest()?);
         ensure!((before - after) + (after - before) < Size::mib(1));

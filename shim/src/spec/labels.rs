@@ -4,7 +4,7 @@
 //! other is a policy of the user's that would do nothing.
 
 use oci_spec::runtime::{Linux, Process};
-use squeezy_host::error::Result;
+use squeezy_error::Result;
 
 use super::unsupported;
 

@@ -3,9 +3,8 @@
 //! Whatever a VM cannot honour is refused here, by the name of its field.
 
 pub mod cgroups;
-mod kubelet;
+pub mod kubelet;
 mod labels;
-mod mounts;
 mod namespaces;
 mod resources;
 mod rlimits;
@@ -14,14 +13,13 @@ mod security;
 use std::path::{Path, PathBuf};
 
 use oci_spec::runtime::{Capability, Linux, LinuxResources, Mount, Process, Spec};
-use squeezy_host::Pool;
-use squeezy_host::api::{CpuClaim, Names};
-use squeezy_host::config::{Config, SLEEP_ANNOTATION};
-use squeezy_host::error::{Context, Error, Result};
-use squeezy_host::limits::{MOUNTS, SPEC_BYTES};
-use squeezy_protocol::{Size, memory_limit};
+use squeezy_api::limits::SPEC_BYTES;
+use squeezy_api::{ContainerInfo, CpuClaim, Names};
+use squeezy_config::{Config, SLEEP_ANNOTATION};
+use squeezy_error::{Context, Error, Result};
+use squeezy_state::Pool;
+use squeezy_util::{Size, memory_limit};
 
-pub use self::mounts::{PodMounts, Volumes};
 pub use self::namespaces::{GuestPids, Network};
 
 const POOL: &str = "io.containerd.squeezy.pool";
@@ -38,8 +36,12 @@ const DEFAULT_SHARES: u64 = 1024;
 /// A pause container has no limit, but needs next to nothing.
 const PAUSE_MEMORY: Size = Size::mib(2);
 
-fn unsupported<T>(field: &str, why: &'static str) -> Result<T> {
-    Err(Error::Unsupported(field.into(), why))
+pub fn unsupported<T>(field: &str, why: &str) -> Result<T> {
+    Err(Error::unsupported(field, why))
+}
+
+pub fn has_option(mount: &Mount, names: &[&str]) -> bool {
+    (mount.options().iter().flatten()).any(|option| names.contains(&option.as_str()))
 }
 
 fn annotation<'a>(spec: &'a Spec, key: &str) -> Option<&'a str> {
@@ -92,19 +94,12 @@ impl GuestSpec {
         let pool = pool_of(&spec, namespace)?;
         let is_pause = annotation(&spec, CONTAINER_TYPE) == Some("sandbox");
         let stays_awake = stays_awake(&spec)?;
-        let root = spec
-            .root()
-            .as_ref()
-            .ok_or_else(|| missing("root"))?
-            .path()
-            .clone();
+        let root = spec.root().as_ref().ok_or_else(|| missing("root"))?;
+        let root = root.path().clone();
         refuse_hooks(&spec)?;
         spec.set_hooks(None);
-        adapt_process(
-            spec.process_mut()
-                .as_mut()
-                .ok_or_else(|| missing("process"))?,
-        )?;
+        let process = spec.process_mut().as_mut();
+        adapt_process(process.ok_or_else(|| missing("process"))?)?;
 
         let is_privileged = security::is_privileged(&spec);
         let in_privileged_pool = config.allows_privileged(&pool.tenant());
@@ -141,25 +136,35 @@ impl GuestSpec {
         })
     }
 
+    pub fn sandbox_id(&self) -> Option<&str> {
+        annotation(&self.spec, SANDBOX_ID)
+    }
+
     pub fn is_of_cri(&self) -> bool {
-        annotation(&self.spec, SANDBOX_ID).is_some()
+        self.sandbox_id().is_some()
     }
 
     pub fn names(&self) -> Names {
-        let name = |key| {
-            Some(
-                annotation(&self.spec, key)?
-                    .chars()
-                    .take(MAX_NAME_CHARS)
-                    .collect(),
-            )
-        };
+        let cut = |name: &str| name.chars().take(MAX_NAME_CHARS).collect();
+        let name = |key| annotation(&self.spec, key).map(cut);
         let container = CONTAINER_NAMES.into_iter().find_map(name);
         Names {
             pod: name(SANDBOX_NAME),
             container: container.or(self.is_pause.then(|| "pause".into())),
             image: name(IMAGE_NAME),
             cgroup: cgroup_of(&self.spec).map(|path| path.display().to_string()),
+        }
+    }
+
+    /// What the supervisor is told of the container with this id.
+    pub fn info(&self, id: &str) -> ContainerInfo {
+        ContainerInfo {
+            id: id.into(),
+            names: self.names(),
+            limit: self.memory_to_grant(),
+            cpu: self.cpu.clone(),
+            is_pause: self.is_pause,
+            has_exited: false,
         }
     }
 
@@ -180,7 +185,7 @@ impl GuestSpec {
     /// The kubelet's file for its last message. Call this before the mounts are the guest's.
     pub fn termination_log(&self) -> Option<PathBuf> {
         let mounts = self.spec.mounts().iter().flatten();
-        let writable = mounts.filter(|mount| !mounts::has_option(mount, &["ro", "rro"]));
+        let writable = mounts.filter(|mount| !has_option(mount, &["ro", "rro"]));
         let mut sources = writable.filter_map(|mount| mount.source().clone());
         sources.rfind(|source| self.is_of_cri() && kubelet::is_termination_log(source))
     }
@@ -217,26 +222,21 @@ impl GuestSpec {
         }
     }
 
-    pub async fn plan_mounts(&mut self, bundle: &Path, pod: &mut PodMounts) -> Result<Volumes> {
-        let sandbox = annotation(&self.spec, SANDBOX_ID).map(String::from);
+    pub fn may_set_immutable(&self) -> bool {
         let process = self.spec.process().as_ref();
-        let bounding =
-            process.and_then(|process| process.capabilities().as_ref()?.bounding().as_ref());
-        let may_set_immutable =
-            bounding.is_some_and(|all| all.contains(&Capability::LinuxImmutable));
-        let mounts = self.spec.mounts_mut().get_or_insert_default();
-        MOUNTS.check(mounts.len())?;
-        Volumes::plan(mounts, bundle, sandbox.as_deref(), may_set_immutable, pod).await
+        let bounding = process.and_then(|p| p.capabilities().as_ref()?.bounding().as_ref());
+        bounding.is_some_and(|all| all.contains(&Capability::LinuxImmutable))
     }
 
     pub fn mounts_mut(&mut self) -> &mut [Mount] {
         self.spec.mounts_mut().get_or_insert_default()
     }
 
-    pub fn finish(mut self) -> Result<Vec<u8>> {
-        // Some hold the host's paths, and nothing in the guest reads them.
-        self.spec.set_annotations(None);
-        serde_json::to_vec(&self.spec).context("encode the OCI spec")
+    /// The spec for the guest, as JSON.
+    pub fn encode(&self) -> Result<Vec<u8>> {
+        let mut spec = self.spec.clone();
+        // Some annotations hold the host's paths, and nothing in the guest reads any.
+        serde_json::to_vec(spec.set_annotations(None)).context("encode the OCI spec")
     }
 }
 

@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use oci_spec::runtime::{Linux, LinuxNamespace, LinuxNamespaceType as Kind};
-use squeezy_host::error::{Error, Result};
+use squeezy_error::{Error, Result};
 
 use super::unsupported;
 

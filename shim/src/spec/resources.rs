@@ -1,9 +1,9 @@
 //! Limits, as the guest's cgroup v2 takes them.
 
 use oci_spec::runtime::{LinuxMemory, LinuxMemoryBuilder, LinuxResources};
-use squeezy_host::api::CpuClaim;
-use squeezy_host::error::{Context, Error, Result};
-use squeezy_protocol::cpus;
+use squeezy_api::CpuClaim;
+use squeezy_error::{Context, Error, Result};
+use squeezy_util::cpus;
 
 use super::unsupported;
 

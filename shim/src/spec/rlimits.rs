@@ -2,7 +2,7 @@
 
 use nix::sys::resource::{Resource, getrlimit};
 use oci_spec::runtime::{PosixRlimitBuilder, PosixRlimitType as Kind, Process};
-use squeezy_host::error::{Context, Result};
+use squeezy_error::{Context, Result};
 
 /// The rlimits that a process takes from containerd. The agent sets that on open files itself.
 const INHERITED: [(Kind, Resource); 15] = [

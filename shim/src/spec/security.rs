@@ -1,12 +1,11 @@
 //! What a container may do to the VM, and so to its neighbours.
 
 use oci_spec::runtime::{Linux, LinuxDevice, LinuxDeviceType, LinuxSeccompAction, Mount, Spec};
-use squeezy_host::Pool;
-use squeezy_host::error::{Error, Result};
-use squeezy_protocol::sysctl::{self, Scope};
+use squeezy_error::{Error, Result};
+use squeezy_state::Pool;
+use squeezy_util::sysctl::{self, Scope};
 
-use super::mounts::has_option;
-use super::{labels, unsupported};
+use super::{has_option, labels, unsupported};
 
 /// The numbers of `/dev/fuse` and `/dev/net/tun`. No hardware is behind them, so the guest's will do.
 const VIRTUAL_DEVICES: [(i64, i64); 2] = [(10, 229), (10, 200)];

@@ -5,10 +5,10 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use squeezy_host::state::tally::Tally;
 use squeezy_integration::host::PodNetwork;
 use squeezy_integration::image::Image;
 use squeezy_integration::{IMAGE, Node, Output, Size, http, on_host};
+use squeezy_state::counters::Counters;
 
 use crate::meter::{Spent, time, wait_for_listener};
 use crate::report::{Report, Table, Target, mib, paired_ratio};
@@ -58,7 +58,7 @@ impl Instances<'_> {
         let run = run.annotation(POOL, if is_shared { SHARED } else { &id });
         self.node
             .set_config(if is_shared { "" } else { SMALL_VM })?;
-        let plugs = Tally::read()?.plugs.seconds;
+        let plugs = Counters::read()?.plugs.seconds;
         let elapsed = time(|| {
             run.detach(&[PYTHON, "-S", "/function.py"])?;
             wait_for_listener(network.address(80))?;
@@ -66,7 +66,7 @@ impl Instances<'_> {
             Ok(())
         })?;
         self.networks.push(network);
-        let plug = 1000.0 * (Tally::read()?.plugs.seconds - plugs);
+        let plug = 1000.0 * (Counters::read()?.plugs.seconds - plugs);
         Ok(Start {
             id,
             elapsed,
@@ -126,7 +126,7 @@ fn empty_vm(report: &mut Report, node: &Node) -> Result<()> {
     table.add("in all", [mib(spent.total())])?;
     table.add("the guest's RAM", [mib(spent.guests)])?;
     table.add("QEMU", [mib(spent.vmms)])?;
-    table.add("the supervisor and virtiofsd", [mib(spent.others)])?;
+    table.add("the supervisor and the file servers", [mib(spent.others)])?;
     report.add(table)
 }
 

@@ -7,8 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use procfs::{CurrentSI, KernelStats};
-use squeezy_host::api::Status;
-use squeezy_integration::{BareVm, Node, Size, TIMEOUT, host};
+use squeezy_integration::{BareVm, Node, Size, Status, TIMEOUT, host};
 
 use crate::report::ms;
 

@@ -7,11 +7,11 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result};
 use procfs::process::Process;
-use squeezy_host::state::VmDir;
 use squeezy_integration::host::{self, PodNetwork};
 use squeezy_integration::{
     BareVm, BareVmSpec, Node, Reclaim, Run, Session, Size, Tasks, built, together,
 };
+use squeezy_state::VmDir;
 
 use super::{FUNCTIONS, Function, MOST_INSTANCES};
 use crate::meter::{GuestRam, poll};

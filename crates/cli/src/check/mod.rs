@@ -1,0 +1,211 @@
+//! `squeezy check`.
+
+mod containerd;
+mod host;
+
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
+use anstyle::AnsiColor;
+use anyhow::{Context, Result, anyhow, ensure};
+use serde::Serialize;
+use serde_json::json;
+use squeezy_api::client::Lease;
+use squeezy_config::{Config, DEFAULT_PATH, VmPlan};
+use squeezy_state::{Identity, Pool, PoolPolicy};
+use tokio::process::Command;
+
+use crate::arguments::Check;
+use crate::output::{plain, print, print_json};
+use crate::vms;
+
+const TIMEOUT: Duration = Duration::from_secs(180);
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Verdict {
+    Ok,
+    Warning,
+    Failed,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    name: &'static str,
+    verdict: Verdict,
+    detail: String,
+    fix: Option<String>,
+}
+
+impl Finding {
+    fn of(name: &'static str, outcome: Result<String>, fix: &str) -> Self {
+        Self {
+            name,
+            verdict: if outcome.is_ok() {
+                Verdict::Ok
+            } else {
+                Verdict::Failed
+            },
+            fix: outcome.is_err().then(|| fix.into()),
+            detail: outcome.unwrap_or_else(|error| format!("{error:#}")),
+        }
+    }
+
+    /// Makes a failure a warning, for something that Squeezy runs without.
+    fn optional(mut self) -> Self {
+        if self.verdict == Verdict::Failed {
+            self.verdict = Verdict::Warning;
+        }
+        self
+    }
+
+    fn render(&self) -> String {
+        let (word, colour) = match self.verdict {
+            Verdict::Ok => ("ok", AnsiColor::Green),
+            Verdict::Warning => ("warning", AnsiColor::Yellow),
+            Verdict::Failed => ("failed", AnsiColor::Red),
+        };
+        let (style, name, detail) = (colour.on_default(), self.name, plain(&self.detail));
+        let fix = self
+            .fix
+            .iter()
+            .map(|fix| format!("{:27}Fix: {}\n", "", plain(fix)));
+        format!("{style}{word:9}{style:#}{name:18}{detail}\n") + &fix.collect::<String>()
+    }
+}
+
+/// The findings so far. Each is printed as it comes, unless JSON is wanted.
+struct Findings {
+    all: Vec<Finding>,
+    json: bool,
+}
+
+impl Findings {
+    fn add(&mut self, finding: Finding) -> Result<()> {
+        if !self.json {
+            print(&finding.render())?;
+        }
+        self.all.push(finding);
+        Ok(())
+    }
+
+    fn failures(&self) -> Vec<&'static str> {
+        let failed = self.all.iter().filter(|f| f.verdict == Verdict::Failed);
+        failed.map(|finding| finding.name).collect()
+    }
+}
+
+/// Runs a command, and returns what it printed if it succeeded.
+async fn output_of(command: &mut Command) -> Result<String> {
+    let program = command.as_std().get_program().display().to_string();
+    let output = command.stdin(Stdio::null()).kill_on_drop(true).output();
+    let output = tokio::time::timeout(TIMEOUT, output).await;
+    let output = output
+        .map_err(anyhow::Error::from)
+        .and_then(|output| Ok(output?));
+    let output = output.with_context(|| format!("run {program}"))?;
+    match String::from_utf8_lossy(&output.stderr).trim() {
+        _ if output.status.success() => Ok(String::from_utf8_lossy(&output.stdout).into()),
+        "" => Err(anyhow!("{program} ended with {}", output.status)),
+        cause => Err(anyhow!("{cause}")),
+    }
+}
+
+/// Boots a VM of its own, joins it as a pod would, and waits until it has gone again.
+async fn probe(mut plan: VmPlan) -> Result<()> {
+    let pool = Pool {
+        namespace: "squeezy-check".into(),
+        kubernetes_namespace: None,
+        split: Some(std::process::id().to_string()),
+    };
+    plan.idle = Duration::ZERO;
+    let policy = PoolPolicy {
+        most_pools: usize::MAX,
+        takes_spares: false,
+    };
+    let lease = Lease::join(Identity::new(pool, plan), policy, "check").await?;
+    lease.end();
+    let gone = tokio::time::timeout(TIMEOUT, vms::gone(&lease.dir)).await;
+    gone.context("the VM did not stop")
+}
+
+async fn boot(plan: VmPlan) -> Finding {
+    let start = Instant::now();
+    let vmm = plan.vmm_kind.name();
+    let took = |()| {
+        format!(
+            "a VM of {vmm} booted and stopped in {:.1?}",
+            start.elapsed()
+        )
+    };
+    let booted = probe(plan).await.map(took);
+    let fix = "`squeezy ls` lists the VM among the failed, and `squeezy logs` has its console";
+    Finding::of("boot", booted, fix)
+}
+
+fn load(arguments: &Check) -> Result<(VmPlan, Config)> {
+    let config = Config::load(arguments.file.path.as_deref())?;
+    config.effective()?;
+    Ok((config.plan("")?, config))
+}
+
+pub async fn run(arguments: &Check) -> Result<()> {
+    ensure!(
+        rustix::process::geteuid().is_root(),
+        "run this as root, since it boots a VM"
+    );
+    let json = arguments.format.json;
+    let mut findings = Findings {
+        all: Vec::new(),
+        json,
+    };
+    let loaded = load(arguments);
+    let described = match &loaded {
+        Ok((plan, _)) => Ok(format!(
+            "a VM can have {} and {} vCPUs",
+            plan.max_memory(),
+            plan.cpus
+        )),
+        Err(error) => Err(anyhow!("{error:#}")),
+    };
+    let file = arguments.file.path.clone().unwrap_or(DEFAULT_PATH.into());
+    findings.add(Finding::of(
+        "config",
+        described,
+        &format!("correct {}", file.display()),
+    ))?;
+    // The rest can still be checked, with the defaults.
+    let config = loaded.map(|(_, config)| config).unwrap_or_default();
+    let plans = config.plan_for_each_vmm()?;
+    let needs_kvm = config.needs_kvm() || (arguments.no_fallback && !config.asks_for_emulation());
+    for finding in host::check(&plans, needs_kvm).await {
+        findings.add(finding)?;
+    }
+    let for_sleep = config.sleep_directories();
+    for directory in &for_sleep {
+        findings.add(host::sleep_disk(directory))?;
+    }
+    let can_boot = findings.failures().is_empty();
+    for finding in containerd::check(&arguments.address, !for_sleep.is_empty()).await {
+        findings.add(finding)?;
+    }
+    if can_boot {
+        for plan in plans {
+            findings.add(boot(plan).await)?;
+        }
+    } else {
+        let untried = Err(anyhow!("not tried"));
+        findings.add(Finding::of("boot", untried, "mend the failures above"))?;
+    }
+
+    let failures = findings.failures();
+    if json {
+        print_json(&json!({"ok": failures.is_empty(), "checks": findings.all}))?;
+    }
+    ensure!(
+        failures.is_empty(),
+        "these checks failed: {}",
+        failures.join(", ")
+    );
+    Ok(())
+}

@@ -1,0 +1,138 @@
+//! `squeezy logs`.
+
+use std::fs::File;
+use std::io::{Read, Seek};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use squeezy_state::{CAUSE, CONSOLE_LOG, SUPERVISOR_LOG};
+
+use crate::arguments::Logs;
+use crate::output::{plain, print};
+use crate::vms::{self, Vm};
+
+const PERIOD: Duration = Duration::from_millis(200);
+const TAIL_BYTES: usize = 512;
+
+/// One of a VM's logs, with how much of it has been printed.
+struct Log {
+    file: File,
+    prefix: &'static str,
+    /// What has been read of a line that has not ended.
+    partial: Vec<u8>,
+    /// The end of what has been read, by which the place is found again after a cut.
+    tail: Vec<u8>,
+}
+
+impl Log {
+    /// Reads what has been added. A log that is full loses its older half, and what stays of it is
+    /// not returned again.
+    fn read_news(&mut self) -> Result<Vec<u8>> {
+        let was_cut = self.file.metadata()?.len() < self.file.stream_position()?;
+        if was_cut {
+            self.file.rewind()?;
+        }
+        let mut news = Vec::new();
+        self.file.read_to_end(&mut news)?;
+        if was_cut && let Some(at) = news.windows(self.tail.len()).position(|w| w == self.tail) {
+            news.drain(..at + self.tail.len());
+        }
+        self.tail.extend(&news);
+        (self.tail).drain(..self.tail.len().saturating_sub(TAIL_BYTES));
+        Ok(news)
+    }
+
+    fn print_news(&mut self, is_last: bool) -> Result<()> {
+        let news = self.read_news()?;
+        self.partial.extend(news);
+        let last_newline = self.partial.iter().rposition(|byte| *byte == b'\n');
+        let whole = if is_last {
+            self.partial.len()
+        } else {
+            last_newline.map_or(0, |at| at + 1)
+        };
+        let news: Vec<u8> = self.partial.drain(..whole).collect();
+        let line = |line| format!("{}{}\n", self.prefix, plain(line).trim_end());
+        print(
+            &String::from_utf8_lossy(&news)
+                .lines()
+                .map(line)
+                .collect::<String>(),
+        )
+    }
+}
+
+fn open(vm: &Vm, name: &str, prefix: &'static str) -> Result<Log> {
+    let file = File::open(vm.dir.file(name));
+    let file = file.with_context(|| format!("open the {name} of VM {}", vm.name))?;
+    Ok(Log {
+        file,
+        prefix,
+        partial: Vec::new(),
+        tail: Vec::new(),
+    })
+}
+
+/// The failed VM with this name, or else the one of this pool that failed last.
+fn last_failed(name: &str) -> Result<Option<Vm>> {
+    let failed = vms::failed()?.into_iter();
+    let when = |vm: &Vm| {
+        vm.dir
+            .file(CAUSE)
+            .metadata()
+            .and_then(|m| m.modified())
+            .ok()
+    };
+    let matching = failed.filter(|vm| vm.name == name || vm.pool == name);
+    Ok(matching.max_by_key(|vm| (vm.name == name, when(vm))))
+}
+
+pub async fn run(arguments: &Logs) -> Result<()> {
+    let name = &arguments.vm;
+    let (vm, follow) = match vms::find(vms::live()?, name)? {
+        Some(vm) => (Some(vm), arguments.follow),
+        None => (last_failed(name)?, false),
+    };
+    let vm = vm.with_context(|| vms::no_such(name))?;
+    let mut logs = match (arguments.console, arguments.supervisor) {
+        (true, _) => vec![open(&vm, CONSOLE_LOG, "")?],
+        (_, true) => vec![open(&vm, SUPERVISOR_LOG, "")?],
+        _ => vec![
+            open(&vm, CONSOLE_LOG, "console: ")?,
+            open(&vm, SUPERVISOR_LOG, "supervisor: ")?,
+        ],
+    };
+    loop {
+        let is_last = !follow || vm.is_gone();
+        logs.iter_mut()
+            .try_for_each(|log| log.print_news(is_last))?;
+        if is_last {
+            return Ok(());
+        }
+        tokio::time::sleep(PERIOD).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use squeezy_state::VmDir;
+
+    use super::*;
+
+    #[test]
+    fn nothing_is_read_twice_when_a_log_is_cut() {
+        let dir = tempfile::tempdir().unwrap();
+        let lines = |from, to| String::from_iter((from..to).map(|n: u32| format!("{n}\n")));
+        let write = |text| std::fs::write(dir.path().join("log"), text).unwrap();
+        write(lines(0, 1000));
+        let vm = Vm {
+            name: String::new(),
+            pool: String::new(),
+            dir: VmDir::at(dir.path().into()),
+        };
+        let mut log = open(&vm, "log", "").unwrap();
+        assert_eq!(log.read_news().unwrap(), lines(0, 1000).as_bytes());
+        write(lines(500, 1100));
+        assert_eq!(log.read_news().unwrap(), lines(1000, 1100).as_bytes());
+    }
+}

@@ -1,0 +1,170 @@
+//! `squeezy metrics`. The names and labels are public: add to them, and change nothing.
+
+mod cadvisor;
+mod guard;
+mod server;
+
+use anyhow::Result;
+use prometheus::TextEncoder;
+use prometheus::proto::{
+    self, Bucket, Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType,
+};
+use squeezy_state::counters::{BOUNDS, Counters, Histogram};
+use squeezy_util::Size;
+
+pub use self::server::serve;
+use crate::report::{Container, Figures, Kinds, Report, Vm};
+
+fn family(name: &str, help: &str, kind: MetricType, metrics: Vec<Metric>) -> MetricFamily {
+    let mut family = MetricFamily::default();
+    family.set_name(name.into());
+    family.set_help(help.into());
+    family.set_field_type(kind);
+    family.set_metric(metrics);
+    family
+}
+
+fn own_family(name: &str, help: &str, kind: MetricType, metrics: Vec<Metric>) -> MetricFamily {
+    family(&format!("squeezy_{name}"), help, kind, metrics)
+}
+
+/// A counter or a gauge.
+fn metric<'a>(
+    kind: MetricType,
+    labels: impl IntoIterator<Item = (&'a str, String)>,
+    value: f64,
+) -> Metric {
+    let labels = labels.into_iter().map(|(name, value)| {
+        let mut label = LabelPair::default();
+        label.set_name(name.into());
+        label.set_value(value);
+        label
+    });
+    let mut metric = Metric::from_label(labels.collect());
+    if kind == MetricType::COUNTER {
+        let mut counter = Counter::default();
+        counter.set_value(value);
+        metric.set_counter(counter);
+    } else {
+        let mut gauge = Gauge::default();
+        gauge.set_value(value);
+        metric.set_gauge(gauge);
+    }
+    metric
+}
+
+fn histogram(name: &str, help: &str, counts: &Histogram) -> MetricFamily {
+    let buckets = BOUNDS.into_iter().zip(counts.within).map(|(bound, count)| {
+        let mut bucket = Bucket::default();
+        bucket.set_upper_bound(bound);
+        bucket.set_cumulative_count(count);
+        bucket
+    });
+    let (mut metric, mut histogram) = (Metric::default(), proto::Histogram::default());
+    histogram.set_bucket(buckets.collect());
+    histogram.set_sample_count(counts.count);
+    histogram.set_sample_sum(counts.seconds);
+    metric.set_histogram(histogram);
+    own_family(name, help, MetricType::HISTOGRAM, vec![metric])
+}
+
+/// A gauge with the labels of its VM, and `more`.
+fn gauge_of(vm: &Vm, more: &[(&str, &str)], value: u64) -> Metric {
+    let own = [("pool", vm.pool.as_str()), ("vm", &vm.name)];
+    let labels = own
+        .iter()
+        .chain(more)
+        .map(|&(name, text)| (name, text.into()));
+    metric(MetricType::GAUGE, labels, value as f64)
+}
+
+/// A family's name after `squeezy_`, its value, and its help.
+type Series<Of, Value> = (&'static str, fn(&Of) -> Value, &'static str);
+
+#[rustfmt::skip]
+const OF_THE_NODE: [Series<Counters, u64>; 6] = [
+    ("returned_bytes_total", |all| all.returned.bytes(), "Memory unplugged from partitions."),
+    ("boots_total", |all| all.boots, "Attempts to boot a VM."),
+    ("failures_total", |all| all.failures, "VMs that failed, in their boot or later."),
+    ("oom_kills_total", |all| all.oom_kills, "Processes of containers killed for lack of memory."),
+    ("kernel_warnings_total", |all| all.kernel_warnings, "Lines in which a guest's kernel reported a warning, a bug or an oops."),
+    ("sleeps_total", |all| all.sleeps, "Times that a container fell asleep."),
+];
+
+#[rustfmt::skip]
+const OF_VMS: [Series<Figures, u64>; 6] = [
+    ("host_bytes", |vm| vm.host_bytes.bytes(), "The host's memory that the VM takes."),
+    ("plugged_bytes", |vm| vm.plugged_bytes.bytes(), "Memory plugged for pods, cache and the kernel."),
+    ("used_bytes", |vm| vm.used_bytes.bytes(), "Memory in use in partitions."),
+    ("held_back_bytes", |vm| vm.held_back_bytes.bytes(), "Memory plugged for pages that outlive their owner."),
+    ("partitions", |vm| vm.partitions, "Partitions that have a user or memory."),
+    ("pods", |vm| vm.pods.len() as u64, "Pods in the VM."),
+];
+
+#[rustfmt::skip]
+const OF_CONTAINERS: [Series<Container, Option<u64>>; 4] = [
+    ("container_charged_bytes", |c| Some(c.charged_bytes.bytes()), "All that counts towards the container's memory limit."),
+    ("container_limit_bytes", |c| c.limit_bytes.map(Size::bytes), "The container's memory limit."),
+    ("container_asleep", |c| Some(c.asleep.into()), "Whether the container sleeps."),
+    ("container_on_disk_bytes", |c| Some(c.on_disk_bytes.bytes()), "The container's memory that sleep has written to the host's disk."),
+];
+
+fn gauges(name: &str, help: &str, metrics: impl Iterator<Item = Metric>) -> MetricFamily {
+    own_family(name, help, MetricType::GAUGE, metrics.collect())
+}
+
+fn of_the_node(all: &Counters) -> Vec<MetricFamily> {
+    let counters = OF_THE_NODE.map(|(name, value, help)| {
+        let metric = metric(MetricType::COUNTER, [], value(all) as f64);
+        own_family(name, help, MetricType::COUNTER, vec![metric])
+    });
+    #[rustfmt::skip]
+    let histograms = [
+        histogram("plug_seconds", "How long a new container waited for memory.", &all.plugs),
+        histogram("unplug_seconds", "From a partition being empty to the host having it.", &all.unplugs),
+        histogram("wake_seconds", "How long a sleeping container took to read its memory back.", &all.wakes),
+    ];
+    histograms.into_iter().chain(counters).collect()
+}
+
+fn of_vms(vms: &[Vm]) -> Vec<MetricFamily> {
+    let answering = || vms.iter().filter_map(|vm| Some((vm, vm.figures.as_ref()?)));
+    let up = (vms.iter()).map(|vm| gauge_of(vm, &[], vm.figures.is_some().into()));
+    let kinds = answering().flat_map(|(vm, figures)| {
+        let kinds = (Kinds::NAMES.into_iter()).zip(figures.host_bytes_by_kind.sizes());
+        kinds.map(|(kind, size)| gauge_of(vm, &[("kind", kind)], size.bytes()))
+    });
+    let help = "The host's memory that the VM takes, by what it holds.";
+    let mut families = vec![gauges("vm_up", "Whether the VM answers.", up)];
+    families.extend(OF_VMS.map(|(name, value, help)| {
+        gauges(
+            name,
+            help,
+            answering().map(|(vm, f)| gauge_of(vm, &[], value(f))),
+        )
+    }));
+    families.push(gauges("host_kind_bytes", help, kinds));
+    families.extend(OF_CONTAINERS.map(|(name, value, help)| {
+        let pods = answering().flat_map(|(vm, f)| f.pods.iter().map(move |pod| (vm, pod)));
+        let metrics = pods.flat_map(|(vm, pod)| {
+            pod.containers.iter().filter_map(move |c| {
+                let labels = [("pod", &*pod.name), ("container", &c.name), ("id", &c.id)];
+                Some(gauge_of(vm, &labels, value(c)?))
+            })
+        });
+        gauges(name, help, metrics)
+    }));
+    families
+}
+
+pub async fn text() -> Result<String> {
+    let (report, of_cgroups) = tokio::try_join!(Report::take(), cadvisor::families())?;
+    let mut families = [
+        of_the_node(&report.counters),
+        of_vms(&report.vms),
+        of_cgroups,
+    ]
+    .concat();
+    families.retain(|family| !family.get_metric().is_empty());
+    Ok(TextEncoder::new().encode_to_string(&families)?)
+}

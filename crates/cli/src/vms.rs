@@ -1,0 +1,95 @@
+//! The VMs under `/run/squeezy`, and their supervisors.
+
+use std::io;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use squeezy_state::{STATE_DIR, VmDir};
+
+pub const SHIM: &str = "containerd-shim-squeezy-v2";
+
+/// The shim's program that was installed with this one.
+pub fn shim() -> Result<PathBuf> {
+    Ok(std::env::current_exe()?.with_file_name(SHIM))
+}
+
+/// A VM's directory, or what is kept of it after a failure.
+pub struct Vm {
+    pub name: String,
+    pub pool: String,
+    pub dir: VmDir,
+}
+
+fn list(dirs: io::Result<Vec<VmDir>>) -> Result<Vec<Vm>> {
+    let dirs = dirs.with_context(|| format!("read {STATE_DIR}"))?;
+    let vms = dirs.into_iter().filter_map(|dir| {
+        let pool = match dir.header() {
+            // It is being made or removed.
+            Ok(None) => return None,
+            Ok(Some(header)) => header.pool.to_string(),
+            Err(_) => String::new(),
+        };
+        let name = dir.name();
+        Some(Vm { name, pool, dir })
+    });
+    let mut vms: Vec<_> = vms.collect();
+    vms.sort_by(|a, b| (&a.pool, &a.name).cmp(&(&b.pool, &b.name)));
+    Ok(vms)
+}
+
+pub fn live() -> Result<Vec<Vm>> {
+    list(VmDir::live())
+}
+
+pub fn failed() -> Result<Vec<Vm>> {
+    list(VmDir::failed())
+}
+
+/// Picks the VM that has this name, or else this pool.
+pub fn find(mut vms: Vec<Vm>, name: &str) -> Result<Option<Vm>> {
+    // A pool cannot be named so as to stand in for another's VM.
+    let is_name = vms.iter().any(|vm| vm.name == name);
+    vms.retain(|vm| name == if is_name { &vm.name } else { &vm.pool });
+    let names: Vec<_> = vms.iter().map(|vm| vm.name.as_str()).collect();
+    ensure!(
+        names.len() < 2,
+        "the pool {name} has several VMs: name one of {}",
+        names.join(", ")
+    );
+    Ok(vms.pop())
+}
+
+pub fn no_such(name: &str) -> String {
+    format!("there is no VM or pool {name:?}: `squeezy ls` lists them")
+}
+
+/// Waits for a supervisor's answer, up to the timeout.
+pub async fn ask<T>(
+    timeout: Duration,
+    call: impl Future<Output = squeezy_error::Result<T>>,
+) -> Result<T> {
+    match tokio::time::timeout(timeout, call).await {
+        Ok(answer) => Ok(answer?),
+        Err(_) => bail!("no answer in {timeout:?}: it is booting, or it hangs"),
+    }
+}
+
+impl Vm {
+    /// Replaces the supervisor if it has died. An empty VM has no shim to do that.
+    pub async fn revive(&self) {
+        // Whatever is asked of the VM next says if this has failed.
+        let _ = self.dir.revive().await;
+    }
+
+    pub fn is_gone(&self) -> bool {
+        !self.dir.path().exists()
+    }
+}
+
+/// Waits until a VM has stopped.
+pub async fn gone(dir: &VmDir) {
+    while dir.path().exists() {
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+}

@@ -1,0 +1,161 @@
+//! What `deploy/installer.yaml` runs on a node. Each command can be run again, or after a crash.
+
+mod block;
+mod containerd;
+mod files;
+mod label;
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::{Parser, ValueEnum};
+use containerd::Containerd;
+use label::Node;
+use nix::sched::{CloneFlags, setns};
+use nix::sys::signal::{SigSet, Signal};
+use serde_json::Value;
+
+/// Where the image has the files to install.
+const PAYLOAD: &str = "/payload";
+const SHIM: &str = "bin/containerd-shim-squeezy-v2";
+const COMMAND: &str = "bin/squeezy";
+const TIMEOUT_SECONDS: &str = "300";
+
+#[derive(Parser)]
+#[command(version, about = "Installs Squeezy on the node that it runs on")]
+struct Arguments {
+    action: Action,
+    /// Where the files go, on the node
+    #[arg(long, default_value = "/opt/squeezy")]
+    prefix: PathBuf,
+    #[command(flatten)]
+    containerd: Containerd,
+    /// The Kubernetes node to label. With none, nothing is labelled
+    #[arg(long, env = "NODE_NAME")]
+    node: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Action {
+    Install,
+    Uninstall,
+    /// Wait for SIGTERM, since a DaemonSet's pod must keep running
+    Idle,
+}
+
+/// A program of the node's, with a deadline.
+fn on_node(program: impl AsRef<Path>) -> Command {
+    let mut command = Command::new("timeout");
+    command
+        .arg(TIMEOUT_SECONDS)
+        .arg(program.as_ref())
+        .stdin(Stdio::null());
+    command
+}
+
+fn run(command: &mut Command, doing: &str) -> Result<()> {
+    let status = command.status().context(doing.to_owned())?;
+    ensure!(status.success(), "{doing}: it ended with {status}");
+    Ok(())
+}
+
+/// Runs `squeezy check`, and ignores what it finds of containerd, which is not set up yet.
+fn boot_a_vm(arguments: &Arguments, node: Option<&Node>) -> Result<()> {
+    let mut check = on_node(arguments.prefix.join(COMMAND));
+    check.args(["check", "--no-fallback", "--json", "--address"]);
+    let output = check.arg(&arguments.containerd.address).output();
+    let output = output.context("boot a VM")?;
+    let said = || format!("boot a VM: {}", String::from_utf8_lossy(&output.stderr));
+    let report: Value = serde_json::from_slice(&output.stdout).with_context(said)?;
+    let checks = report["checks"].as_array().with_context(said)?.iter();
+    let failed =
+        checks.filter(|check| check["verdict"] == "failed" && check["name"] != "containerd");
+    let failed = Vec::from_iter(failed);
+    if let Some(kvm) = failed.iter().find(|check| check["name"] == "KVM") {
+        // It may have been labelled while it had KVM.
+        node.map_or(Ok(()), |node| node.label(false))?;
+        let [cause, fix] = ["detail", "fix"].map(|key| kvm[key].as_str().unwrap_or_default());
+        bail!("this node cannot isolate pods: {cause}. Fix: {fix}");
+    }
+    let causes = Vec::from_iter(
+        failed
+            .iter()
+            .map(|c| format!("{}: {}", c["name"], c["detail"])),
+    );
+    ensure!(causes.is_empty(), "boot a VM: {}", causes.join("; "));
+    Ok(())
+}
+
+fn install(arguments: &Arguments, payload: &Path, node: Option<&Node>) -> Result<()> {
+    let Arguments {
+        prefix, containerd, ..
+    } = arguments;
+    let config = block::add(containerd.config()?.as_deref(), &prefix.join(SHIM))?;
+    files::copy(payload, prefix)?;
+    // On a node that cannot run a VM, containerd is left alone.
+    boot_a_vm(arguments, node)?;
+    containerd.apply(Some(&config))?;
+    let mut check = on_node(prefix.join(COMMAND));
+    run(
+        check.arg("check").arg("--address").arg(&containerd.address),
+        "check the node",
+    )?;
+    node.map_or(Ok(()), |node| node.label(true))
+}
+
+fn uninstall(arguments: &Arguments, node: Option<&Node>) -> Result<()> {
+    let Arguments {
+        prefix, containerd, ..
+    } = arguments;
+    node.map_or(Ok(()), |node| node.label(false))?;
+    if prefix.join(COMMAND).exists() {
+        let doing = "stop the VMs, which must have no pods";
+        run(on_node(prefix.join(COMMAND)).args(["stop", "--all"]), doing)?;
+    }
+    let config = containerd
+        .config()?
+        .as_deref()
+        .map(block::remove)
+        .transpose()?;
+    containerd.apply(config.flatten().as_deref())?;
+    let script = prefix.join("libexec/squeezy/uninstall");
+    if script.exists() {
+        run(&mut on_node(script), "remove the files")?;
+    }
+    // It stays if it has anything else in it.
+    let _ = std::fs::remove_dir(prefix);
+    Ok(())
+}
+
+fn main() -> Result<()> {
+    let arguments = Arguments::parse();
+    if arguments.action == Action::Idle {
+        let signals = SigSet::from(Signal::SIGTERM);
+        signals.thread_block()?;
+        return Ok(signals.wait().map(drop)?);
+    }
+    ensure!(
+        arguments.prefix.is_absolute(),
+        "--prefix must be an absolute path"
+    );
+    ensure!(std::process::id() != 1, "the pod needs hostPID");
+    let node = arguments
+        .node
+        .as_deref()
+        .map(Node::in_cluster)
+        .transpose()?;
+    let payload = File::open(PAYLOAD).context("open the image's payload")?;
+    let entered = File::open("/proc/1/ns/mnt");
+    let entered = entered.and_then(|mounts| Ok(setns(mounts, CloneFlags::CLONE_NEWNS)?));
+    entered.context("enter the node, for which the pod must be privileged")?;
+
+    let path = squeezy_util::fd_path(&payload);
+    match arguments.action {
+        Action::Install => install(&arguments, &path, node.as_ref())?,
+        _ => uninstall(&arguments, node.as_ref())?,
+    }
+    println!("Done.");
+    Ok(())
+}

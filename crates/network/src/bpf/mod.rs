@@ -1,0 +1,76 @@
+//! Our BPF programs. They are so short that assembling them here beats needing a compiler.
+
+mod assembler;
+mod lookup;
+mod splice;
+mod sys;
+
+use std::io;
+use std::os::fd::OwnedFd;
+
+use self::assembler::assemble;
+pub use self::lookup::{Destination, assign};
+pub use self::splice::Redirect;
+use self::sys::ProgramType;
+use squeezy_error::Context;
+
+// From linux/bpf.h: helper functions, offsets in a program's context, and a result.
+const VLAN_PUSH: u32 = 18;
+const VLAN_POP: u32 = 19;
+const REDIRECT: u32 = 23;
+const SK_RELEASE: u32 = 86;
+const SKB_VLAN_PRESENT: u32 = 20;
+const SKB_VLAN_TCI: u32 = 24;
+const SKB_IFINDEX: u32 = 40;
+const TC_ACT_SHOT: u32 = 2;
+
+/// A channel's link has its tag as the low bits of its index, so the programs need no table.
+pub const FIRST_CHANNEL_INDEX: u32 = 0x1000;
+const TAG_MASK: u32 = FIRST_CHANNEL_INDEX - 1;
+
+fn load(kind: ProgramType, code: &[u8]) -> io::Result<OwnedFd> {
+    sys::load(kind, code).io_context("load a BPF program")
+}
+
+fn classifier(source: &str) -> io::Result<OwnedFd> {
+    load(ProgramType::Classifier, &assemble(source)?)
+}
+
+/// A channel's program. It puts its tag outside any that a frame has, and sends that up the trunk.
+pub fn tag(trunk: u32) -> io::Result<OwnedFd> {
+    let protocol = 0x8100u16.to_be();
+    classifier(&format!(
+        "ldxw r3, [r1+{SKB_IFINDEX}]
+         and r3, {TAG_MASK}
+         mov r2, {protocol}
+         call {VLAN_PUSH}
+         jne r0, 0, @drop
+         mov r1, {trunk}
+         mov r2, 0
+         call {REDIRECT}
+         exit
+         drop:
+         mov r0, {TC_ACT_SHOT}
+         exit"
+    ))
+}
+
+/// The trunk's program. It takes a frame's outer tag off, and sends it down that channel.
+pub fn untag() -> io::Result<OwnedFd> {
+    classifier(&format!(
+        "ldxw r2, [r1+{SKB_VLAN_PRESENT}]
+         jeq r2, 0, @drop
+         ldxw r6, [r1+{SKB_VLAN_TCI}]
+         and r6, {TAG_MASK}
+         or r6, {FIRST_CHANNEL_INDEX}
+         call {VLAN_POP}
+         jne r0, 0, @drop
+         mov r1, r6
+         mov r2, 0
+         call {REDIRECT}
+         exit
+         drop:
+         mov r0, {TC_ACT_SHOT}
+         exit"
+    ))
+}

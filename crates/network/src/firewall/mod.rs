@@ -1,0 +1,65 @@
+//! Finds firewall rules and IPsec policies in a pod's namespace on the host.
+//!
+//! A [`crate::Splice`] takes each frame before either sees it, so they would do nothing.
+
+mod legacy;
+mod lister;
+mod nftables;
+
+use std::io;
+use std::path::PathBuf;
+
+use netlink_sys::protocols::NETLINK_XFRM;
+
+use self::lister::Lister;
+use self::nftables::Nftables;
+use crate::Namespace;
+use squeezy_error::Context;
+
+/// From linux/xfrm.h.
+const GET_IPSEC_POLICY: u16 = 0x15;
+
+/// The firewall of a process's network namespace. It keeps that namespace alive.
+pub struct Firewall {
+    namespace: Namespace,
+    /// The namespace's `/proc/net`.
+    proc_net: PathBuf,
+    nftables: Option<Nftables>,
+    ipsec: Option<Lister>,
+}
+
+impl Firewall {
+    pub fn of_process(pid: u32) -> io::Result<Self> {
+        let dir = PathBuf::from(format!("/proc/{pid}"));
+        let namespace = Namespace::open(&dir.join("ns/net"))?;
+        let (nftables, ipsec) = namespace.run(|| {
+            let ipsec = Lister::open(NETLINK_XFRM, GET_IPSEC_POLICY).io_context("reach IPsec")?;
+            Ok((Nftables::open().io_context("reach nftables")?, ipsec))
+        })?;
+        Ok(Self {
+            nftables,
+            ipsec,
+            proc_net: dir.join("net"),
+            namespace,
+        })
+    }
+
+    /// Names a place that has a rule, or a policy of dropping. Empty tables do not count, and nor do
+    /// the rules for Docker's resolver, whose traffic stays on the host's side.
+    pub fn find_rule(&self) -> io::Result<Option<String>> {
+        if let Some(nftables) = &self.nftables
+            && let Some(place) = nftables.find_rule().io_context("read nftables")?
+        {
+            return Ok(Some(place));
+        }
+        if let Some(ipsec) = &self.ipsec
+            && !ipsec
+                .list(GET_IPSEC_POLICY)
+                .io_context("read IPsec")?
+                .is_empty()
+        {
+            return Ok(Some("an IPsec policy".into()));
+        }
+        legacy::find_rule(&self.namespace, &self.proc_net).io_context("read iptables")
+    }
+}

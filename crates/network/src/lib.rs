@@ -1,0 +1,33 @@
+//! Carries each interface of a pod into its VM, as a tagged channel on one virtio-net trunk.
+//!
+//! ```text
+//!  host: the pod's namespace   the VM's namespace │ guest: the agent's   the pod's namespace
+//!  CNI ─ eth0 ⇄ lo-vm2 ──────────── ch7 ⇄ tap ════╪════ trunk ⇄ ch7 ────────── eth0
+//!            BPF           veth        BPF        │          BPF      veth
+//! ```
+//!
+//! The tag is put on and taken off outside the pod's namespace, so a pod cannot choose it. And
+//! channels never meet: a frame for the next pod goes out to CNI's network, and back.
+//!
+//! Everything here blocks, for as long as a netlink request takes.
+
+mod bpf;
+mod catch_all;
+mod firewall;
+mod link_events;
+mod namespace;
+mod netlink;
+mod resolver;
+mod settings;
+mod splice;
+mod trunk;
+
+pub use catch_all::CatchAll;
+pub use firewall::Firewall;
+pub use link_events::LinkEvents;
+pub use namespace::Namespace;
+pub use netlink::Netlink;
+pub use resolver::{RESOLVER, Replies, Stub};
+pub use settings::{Interface, Settings, Topology};
+pub use splice::Splice;
+pub use trunk::{Channel, Tag, Trunk};

@@ -1,0 +1,73 @@
+//! A network namespace, held open.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::Path;
+
+use nix::sched::{CloneFlags, setns, unshare};
+use squeezy_error::Context;
+use squeezy_util::{on_a_thread, tolerate};
+
+use crate::Netlink;
+use crate::netlink::LOOPBACK;
+
+pub struct Namespace(File);
+
+impl Namespace {
+    pub fn new() -> io::Result<Self> {
+        on_a_thread(|| {
+            unshare(CloneFlags::CLONE_NEWNET).io_context("make a network namespace")?;
+            Self::current()
+        })
+    }
+
+    pub fn current() -> io::Result<Self> {
+        Self::open(Path::new("/proc/thread-self/ns/net"))
+    }
+
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let mut options = File::options();
+        let file = options.read(true).custom_flags(libc::O_NONBLOCK).open(path);
+        file.map(Self).io_context(format_args!("open {path:?}"))
+    }
+
+    /// The namespace's number. No other has the same while this one exists.
+    pub fn inode(&self) -> io::Result<u64> {
+        Ok(self.0.metadata()?.ino())
+    }
+
+    pub fn is_current(&self) -> io::Result<bool> {
+        Ok(self.inode()? == Self::current()?.inode()?)
+    }
+
+    /// Runs `work` in the namespace. A socket that it opens stays there, wherever it is used.
+    pub fn run<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
+        on_a_thread(|| {
+            setns(&self.0, CloneFlags::CLONE_NEWNET).io_context("enter the network namespace")?;
+            work()
+        })
+    }
+
+    pub fn netlink(&self) -> io::Result<Netlink> {
+        self.run(Netlink::open)
+    }
+
+    pub fn bring_loopback_up(&self) -> io::Result<()> {
+        self.netlink()?.set_up(LOOPBACK)
+    }
+
+    /// Keeps the kernel from sending frames of its own on a link, or on `all`.
+    pub(crate) fn silence(&self, link: &str) -> io::Result<()> {
+        let path = format!("/proc/sys/net/ipv6/conf/{link}/disable_ipv6");
+        let written = self.run(|| std::fs::write(&path, "1").io_context(&path));
+        tolerate(io::ErrorKind::NotFound, written)
+    }
+}
+
+impl AsFd for Namespace {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}

@@ -1,0 +1,76 @@
+//! What a shim asks of a payer.
+
+use std::ffi::CStr;
+use std::time::{Duration, SystemTime};
+
+use squeezy_util::Size;
+
+/// With this as its name, the program is a container's stand-in, and only waits for its input to end.
+pub const STAND_IN: &CStr = c"squeezy-task";
+
+/// A part of the file behind the guest's partitions.
+pub struct Order {
+    pub offset: u64,
+    pub size: u64,
+    /// After this the guest may have unplugged it, and a page that was taken would never go back.
+    pub deadline_unix_nanos: u64,
+    /// Whether it counts towards the payer's own size, and not only the pod's.
+    pub is_own: bool,
+}
+
+/// An order as it is sent. The answer is one byte.
+pub type Encoded = [[u8; 8]; 4];
+
+impl Order {
+    pub fn encode(&self) -> Encoded {
+        let is_own = self.is_own.into();
+        [self.offset, self.size, self.deadline_unix_nanos, is_own].map(u64::to_ne_bytes)
+    }
+
+    pub fn decode(encoded: Encoded) -> Self {
+        let [offset, size, deadline_unix_nanos, is_own] = encoded.map(u64::from_ne_bytes);
+        Self {
+            offset,
+            size,
+            deadline_unix_nanos,
+            is_own: is_own != 0,
+        }
+    }
+
+    /// The offsets of its blocks that lie in a file of `len` bytes. The guest has chosen its numbers.
+    pub fn blocks(&self, len: u64) -> impl Iterator<Item = u64> {
+        let block = Size::BLOCK.bytes();
+        let end = self.offset.saturating_add(self.size).min(len);
+        (self.offset.div_ceil(block)..end / block).map(move |index| index * block)
+    }
+
+    pub fn is_late(&self) -> bool {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        now > Duration::from_nanos(self.deadline_unix_nanos)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_order_covers_only_whole_blocks_of_the_file() {
+        let blocks = |offset, size| {
+            let order = Order {
+                offset,
+                size,
+                deadline_unix_nanos: 0,
+                is_own: true,
+            };
+            Vec::from_iter(
+                Order::decode(order.encode())
+                    .blocks(8 << 20)
+                    .map(|at| at >> 20),
+            )
+        };
+        assert_eq!(blocks(2 << 20, 4 << 20), [2, 4]);
+        assert_eq!(blocks(1, u64::MAX), [2, 4, 6]);
+        assert!(blocks(u64::MAX, u64::MAX).is_empty());
+    }
+}

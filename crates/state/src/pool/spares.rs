@@ -1,0 +1,175 @@
+//! Spares: VMs that boot before any pool needs them.
+//!
+//! A spare has the identity of a pool's VM in all but its pool. A shim takes it by writing the pool
+//! there, and only then does a pod enter it. So no two pools ever use one VM.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+use slog::info;
+use squeezy_config::{Config, DEFAULT_PATH};
+use squeezy_error::{Context, Result};
+
+use super::links::link_of_spare;
+use super::lock::{Lock, lock};
+use super::spawn;
+use crate::{IDENTITY, Identity, Pool, VmDir};
+
+/// The argument that makes the shim's program fill the order in its next one.
+pub const SPARES_ARGUMENT: &str = "spares";
+const RECORD: &str = "spare.json";
+
+/// Asks for the spares that a config wants for a tenant. A spare passes it to the next release's
+/// program, so that has to read it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct SpareOrder {
+    /// `None` is the default file.
+    pub config: Option<PathBuf>,
+    pub tenant: String,
+    /// As in an [`Identity`].
+    pub pods_cgroup: Option<PathBuf>,
+}
+
+/// What a file was like at some time. It changes when the file is written or replaced.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+struct Stamp {
+    path: PathBuf,
+    /// Its inode, and the seconds and nanoseconds of its last change. `None` if it is missing.
+    state: Option<(u64, i64, i64)>,
+}
+
+impl Stamp {
+    fn of(path: &Path) -> Self {
+        let state = |file: fs::Metadata| (file.ino(), file.ctime(), file.ctime_nsec());
+        Self {
+            path: path.into(),
+            state: path.metadata().ok().map(state),
+        }
+    }
+
+    fn holds(&self) -> bool {
+        *self == Self::of(&self.path)
+    }
+}
+
+/// Where a spare came from.
+#[derive(Serialize, Deserialize)]
+struct Origin {
+    order: SpareOrder,
+    made: SystemTime,
+    shim: Stamp,
+    /// The config, and the VM's programs.
+    files: Vec<Stamp>,
+}
+
+impl Origin {
+    fn holds(&self) -> bool {
+        self.shim.holds() && self.files.iter().all(Stamp::holds)
+    }
+}
+
+/// The spares that pods with this identity could take, the oldest first.
+fn fitting(identity: &Identity, _: &Lock) -> Result<Vec<VmDir>> {
+    let mut wanted = identity.clone();
+    wanted.pool = Pool::SPARE;
+    wanted.config = None;
+    let mut spares = VmDir::live().context("list the VMs")?;
+    spares.retain(|vm| vm.identity().is_ok_and(|its| its == wanted) && vm.is_in_pool() == Ok(true));
+    spares.retain(|vm| !vm.is_outdated());
+    spares.sort_by_cached_key(|vm| vm.origin().map(|origin| origin.made));
+    Ok(spares)
+}
+
+/// Gives a spare to the pool of this identity, whose link is to be `link`.
+pub(super) fn take(identity: &Identity, link: &Path, lock: &Lock) -> Result<Option<VmDir>> {
+    let Some(vm) = fitting(identity, lock)?.into_iter().next() else {
+        return Ok(None);
+    };
+    vm.save(IDENTITY, identity)?;
+    vm.publish()?;
+    fs::rename(link_of_spare(&vm), link).context("link the pool to a spare")?;
+    info!(vm.logger(), "spare taken"; "pool" => identity.pool.to_string());
+    Ok(Some(vm))
+}
+
+impl SpareOrder {
+    /// Starts the spares that are lacking, and does not wait for them.
+    pub async fn fill(&self) -> Result<()> {
+        let shim = Stamp::of(&std::env::current_exe().context("find this program")?);
+        // Before the file is read, so that no change to it goes unseen.
+        let file = Stamp::of(self.config.as_deref().unwrap_or(Path::new(DEFAULT_PATH)));
+        let config = Config::load(self.config.as_deref())?;
+        let pods = self.pods_cgroup.clone();
+        let identity = Identity::planned(Pool::SPARE, &config, &self.tenant, pods)?;
+        let plan = &identity.plan;
+        let programs = [&plan.vmm, &plan.file_server, &plan.kernel, &plan.initrd];
+        let programs = programs.map(|path| Stamp::of(path));
+        (shim.state.ok_or("this program has been replaced")).context("start a spare")?;
+
+        let lock = lock().await?;
+        for _ in fitting(&identity, &lock)?.len()..config.spares(&self.tenant) {
+            let origin = Origin {
+                order: self.clone(),
+                made: SystemTime::now(),
+                shim: shim.clone(),
+                files: [std::slice::from_ref(&file), &programs].concat(),
+            };
+            let prepare = |vm: &VmDir| vm.save(RECORD, &origin).map(|()| link_of_spare(vm));
+            VmDir::start(&identity, prepare, &lock).await?;
+        }
+        Ok(())
+    }
+}
+
+impl VmDir {
+    fn origin(&self) -> Option<Origin> {
+        self.load(RECORD).ok()?
+    }
+
+    /// Whether the config or a program has changed since this spare was made.
+    fn is_outdated(&self) -> bool {
+        !self.origin().is_some_and(|origin| origin.holds())
+    }
+
+    /// Whether it is outdated, and its order could be filled again. A config that has a mistake is
+    /// waited for, since nothing else would notice its correction.
+    pub fn is_due_for_replacement(&self) -> bool {
+        let is_stuck = |origin: Origin| {
+            origin.shim.holds() && Config::load(origin.order.config.as_deref()).is_err()
+        };
+        self.is_outdated() && !self.origin().is_some_and(is_stuck)
+    }
+
+    /// Has the program that is installed now fill this spare's order again.
+    pub fn order_replacement(&self) -> Result<()> {
+        let doing = "replace the spare";
+        let origin = self.origin().ok_or("its record is lost").context(doing)?;
+        let order = serde_json::to_string(&origin.order).context(doing)?;
+        spawn::detached(&origin.shim.path, &[SPARES_ARGUMENT, &order]).context(doing)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stamp_holds_until_its_file_comes_is_replaced_or_goes() {
+        let dir = tempfile::tempdir().unwrap();
+        let (path, new) = (dir.path().join("file"), dir.path().join("new"));
+        let changes: [&dyn Fn() -> std::io::Result<()>; 3] = [
+            &|| fs::write(&path, "a"),
+            &|| fs::write(&new, "a").and_then(|()| fs::rename(&new, &path)),
+            &|| fs::remove_file(&path),
+        ];
+        for change in changes {
+            let stamp = Stamp::of(&path);
+            assert!(stamp.holds());
+            change().unwrap();
+            assert!(!stamp.holds());
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! A file that a VMM has open, such as the guest's memory. Only `/proc` leads to it.
+//!
+//! A guest that has taken its VMM over can put any other file at that descriptor. So each file's
+//! inode is noted before the VM has a pod, and root accepts no other.
+
+use std::fs::File;
+use std::io::ErrorKind;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use squeezy_error::{Context, Error, Result};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct VmmFile {
+    pub path: PathBuf,
+    pub device: u64,
+    pub inode: u64,
+}
+
+/// The path by which this process reaches the file of one of its own descriptors.
+pub fn path_of(file: &File) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
+}
+
+impl VmmFile {
+    /// Notes which file is at `path` now.
+    pub fn note(path: PathBuf) -> Result<Self> {
+        let metadata = path.metadata().context(path.display())?;
+        let (device, inode) = (metadata.dev(), metadata.ino());
+        Ok(Self {
+            path,
+            device,
+            inode,
+        })
+    }
+
+    /// Returns an `O_PATH` descriptor of the noted file. Whatever else is there is never opened.
+    pub fn find(&self) -> Result<File> {
+        let name = self.path.display();
+        let swapped = || Error::Lost(format!("the VMM no longer has its file at {name}"));
+        let mut options = File::options();
+        let file = match options
+            .read(true)
+            .custom_flags(libc::O_PATH)
+            .open(&self.path)
+        {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Err(swapped()),
+            file => file.context(&name)?,
+        };
+        let metadata = file.metadata().context(&name)?;
+        let is_it = (metadata.dev(), metadata.ino()) == (self.device, self.inode);
+        is_it.then_some(file).ok_or_else(swapped)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn another_file_at_the_same_descriptor_is_refused() {
+        let (memory, other) = (tempfile::tempfile().unwrap(), tempfile::tempfile().unwrap());
+        let held = memory.try_clone().unwrap();
+        let noted = VmmFile::note(path_of(&held)).unwrap();
+        assert!(noted.find().is_ok());
+
+        let mut held = held.into();
+        rustix::io::dup2(other, &mut held).unwrap();
+        assert!(matches!(noted.find(), Err(Error::Lost(_))));
+    }
+}

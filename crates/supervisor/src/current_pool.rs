@@ -1,0 +1,33 @@
+//! The pool that a VM serves. A spare has none until a shim takes it.
+
+use std::sync::{Arc, OnceLock};
+
+use squeezy_state::{Pool, VmDir};
+
+#[derive(Clone)]
+pub struct CurrentPool(VmDir, Arc<OnceLock<Pool>>);
+
+impl CurrentPool {
+    pub fn new(dir: &VmDir, pool: Pool) -> Self {
+        let known = Some(pool).filter(|pool| *pool != Pool::SPARE);
+        Self(
+            dir.clone(),
+            known.map_or_else(OnceLock::new, OnceLock::from).into(),
+        )
+    }
+
+    /// A spare looks in its directory each time. Once the VM has a pool, that never changes.
+    pub fn get(&self) -> Pool {
+        if self.1.get().is_none()
+            && let Ok(Some(header)) = self.0.header()
+            && header.pool != Pool::SPARE
+        {
+            self.1.get_or_init(|| header.pool);
+        }
+        self.1.get().cloned().unwrap_or(Pool::SPARE)
+    }
+
+    pub fn is_spare(&self) -> bool {
+        self.get() == Pool::SPARE
+    }
+}

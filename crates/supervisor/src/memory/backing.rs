@@ -1,0 +1,72 @@
+//! The files behind the guest's memory.
+//!
+//! They are on a tmpfs of their own with huge pages always on, which makes discarding them some
+//! 70 times faster than on a memfd and needs no host-wide setting. It is mounted nowhere, so it
+//! goes with the last process that has a file open, however that ends.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+
+use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
+use rustix::mount::{
+    FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsconfig_set_flag,
+    fsconfig_set_string, fsmount, fsopen,
+};
+use squeezy_config::VmPlan;
+use squeezy_error::{Context, Result};
+use squeezy_util::Size;
+
+/// The guest adds page structures a section at a time.
+const SECTION: Size = Size::mib(128);
+
+/// One of the files, with its length.
+pub struct Backing {
+    pub file: File,
+    pub size: Size,
+}
+
+/// What the host really spends on one of the files.
+pub fn resident(file: &File) -> Result<Size> {
+    let metadata = file.metadata().context("measure the VM's memory")?;
+    Ok(Size::new(metadata.blocks().saturating_mul(512)))
+}
+
+/// The size of the virtio-mem device, which the guest counts as RAM.
+pub fn region_size(plan: &VmPlan) -> Size {
+    plan.partition_memory.round_up(SECTION)
+}
+
+pub struct GuestMemory {
+    pub boot: Backing,
+    pub partitions: Backing,
+}
+
+impl GuestMemory {
+    pub fn new(plan: &VmPlan) -> io::Result<Self> {
+        let tmpfs = fsopen("tmpfs", FsOpenFlags::FSOPEN_CLOEXEC)?;
+        fsconfig_set_string(&tmpfs, "huge", "always")?;
+        fsconfig_set_string(&tmpfs, "size", "0")?;
+        match fsconfig_set_flag(&tmpfs, "noswap") {
+            // Before Linux 6.4, only the VM's cgroup keeps it out of swap.
+            Ok(()) | Err(Errno::INVAL) => {}
+            Err(error) => return Err(error.into()),
+        }
+        fsconfig_create(&tmpfs)?;
+        let root = fsmount(
+            &tmpfs,
+            FsMountFlags::FSMOUNT_CLOEXEC,
+            MountAttrFlags::empty(),
+        )?;
+        let backing = |name: &str, size: Size| {
+            let flags = OFlags::CREATE | OFlags::RDWR | OFlags::CLOEXEC;
+            let file = File::from(rustix::fs::openat(&root, name, flags, Mode::RWXU)?);
+            file.set_len(size.bytes()).map(|()| Backing { file, size })
+        };
+        Ok(Self {
+            boot: backing("squeezy-shared", plan.boot_memory)?,
+            partitions: backing("squeezy-partitions", region_size(plan))?,
+        })
+    }
+}

@@ -1,0 +1,173 @@
+//! QEMU's command line.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::net::{UnixListener, UnixStream as StdStream};
+use std::path::Path;
+
+use squeezy_config::VmPlan;
+use squeezy_protocol::guest::PORT_NAME;
+use squeezy_state::VmDir;
+
+use crate::child::{Jail, Launcher, path_of};
+use crate::memory::Backing;
+use crate::network::Tap;
+use crate::vmm::{AGENT_SOCKET, MONITOR_SOCKET, Machine, Started, kvm_groups};
+
+/// The property, new in QEMU 8.2, by which KVM maps only those parts of the region that have a plugged
+/// block. It keeps tables for all that it maps.
+pub const DYNAMIC_SLOTS: &str = "dynamic-memslots";
+
+pub fn start(
+    dir: &VmDir,
+    plan: &VmPlan,
+    machine: Machine,
+    has_dynamic_slots: bool,
+) -> io::Result<Started> {
+    let memory = machine.memory;
+    let mut groups = Vec::new();
+    let mut qemu = Arguments(Launcher::new(&plan.vmm));
+    qemu.0
+        .command
+        .args(["-nodefaults", "-no-user-config", "-no-reboot"]);
+    qemu.add("-display", "none");
+    qemu.add(
+        "-sandbox",
+        "on,obsolete=deny,elevateprivileges=deny,spawn=deny",
+    );
+    qemu.add(
+        "-machine",
+        "q35,memory-backend=shared,smm=off,sata=off,smbus=off,vmport=off",
+    );
+    if plan.emulated {
+        // With a thread for each vCPU, one can fetch half of an instruction that another is
+        // patching, which crashes a JVM.
+        qemu.add("-accel", "tcg,thread=single,tb-size=128");
+        // With ERMS the guest clears and copies by `rep movsb`, which is emulated a byte at a time.
+        qemu.add("-cpu", "max,la57=off,erms=off,phys-bits=46");
+    } else {
+        groups = kvm_groups()?;
+        qemu.add("-accel", "kvm");
+        qemu.add("-cpu", "host,host-phys-bits=on");
+    }
+    qemu.add("-smp", &plan.cpus.to_string());
+    qemu.0.add_file("-kernel", &plan.kernel)?;
+    qemu.0.add_file("-initrd", &plan.initrd)?;
+    qemu.add("-append", &machine.kernel_arguments);
+
+    let (boot, partitions) = (memory.boot.size, memory.partitions.size);
+    let most = boot + partitions;
+    qemu.add("-m", &format!("{}B,maxmem={}B", boot.bytes(), most.bytes()));
+    let (boot_memory, partition_memory) = (
+        qemu.memory("shared", &memory.boot)?,
+        qemu.memory("region", &memory.partitions)?,
+    );
+    qemu.device("virtio-balloon-pci,free-page-reporting=on");
+    qemu.device("virtio-rng-pci");
+    qemu.trunk(machine.tap);
+    let sleep_disk = machine.sleep_disk.as_ref().map(|file| qemu.disk(file));
+    let sleep_disk = sleep_disk.transpose()?;
+
+    qemu.listen("monitor", &dir.file(MONITOR_SOCKET))?;
+    qemu.add("-qmp", "chardev:monitor");
+    qemu.add("-chardev", "stdio,id=console,signal=off");
+    qemu.add("-serial", "chardev:console");
+    qemu.listen("agent", &dir.file(AGENT_SOCKET))?;
+    qemu.device("virtio-serial-pci,max_ports=2");
+    qemu.device(&format!("virtserialport,chardev=agent,name={PORT_NAME}"));
+    for (share, socket) in machine.shares {
+        let tag = share.tag();
+        qemu.socket(tag, StdStream::connect(path_of(socket.as_raw_fd()))?);
+        qemu.device(&format!(
+            "vhost-user-fs-pci,chardev={tag},tag={tag},queue-size=1024"
+        ));
+    }
+
+    // This is last, since it takes as many memory slots as the devices before it can follow.
+    let mut partitions = String::from("virtio-mem-pci,id=partitions,memdev=region,block-size=2M");
+    if has_dynamic_slots {
+        partitions += &format!(",{DYNAMIC_SLOTS}=on");
+    }
+    qemu.device(&partitions);
+
+    let mut files = vec![memory.boot.file, memory.partitions.file];
+    files.extend(machine.sleep_disk);
+    qemu.0.jail = Some(Jail {
+        network: machine.network,
+        groups,
+        files,
+    });
+    Ok(Started {
+        process: qemu.0.spawn(&machine.inherited)?,
+        boot_memory,
+        partition_memory: Some(partition_memory),
+        sleep_disk,
+    })
+}
+
+struct Arguments(Launcher);
+
+impl Arguments {
+    fn add(&mut self, option: &str, value: &str) {
+        self.0.add(option, value);
+    }
+
+    fn device(&mut self, device: &str) {
+        self.add("-device", device);
+    }
+
+    fn trunk(&mut self, Tap { queues, workers }: Tap) {
+        // With no filters, it takes frames for every pod's address and tag.
+        let mut device = String::from(
+            "virtio-net-pci,netdev=trunk,romfile=,ctrl_rx=off,ctrl_rx_extra=off,ctrl_vlan=off",
+        );
+        if queues.len() > 1 {
+            // An interrupt for each way of each queue, and two for the device itself.
+            device += &format!(",mq=on,vectors={}", 2 * queues.len() + 2);
+        }
+        let mut tap = format!("tap,id=trunk,fds={}", self.0.pass_all(queues).join(":"));
+        if !workers.is_empty() {
+            tap += &format!(",vhost=on,vhostfds={}", self.0.pass_all(workers).join(":"));
+        }
+        self.add("-netdev", &tap);
+        self.device(&device);
+    }
+
+    fn socket(&mut self, id: &str, socket: StdStream) {
+        let fd = self.0.pass(socket);
+        self.add("-chardev", &format!("socket,id={id},fd={fd}"));
+    }
+
+    /// Adds a socket on which QEMU accepts one supervisor after another.
+    fn listen(&mut self, id: &str, path: &Path) -> io::Result<()> {
+        let fd = self.0.pass(UnixListener::bind(path)?);
+        self.add(
+            "-chardev",
+            &format!("socket,id={id},fd={fd},server=on,wait=off"),
+        );
+        Ok(())
+    }
+
+    /// Adds a disk whose errors go to the guest. By default, a full host would pause the VM.
+    fn disk(&mut self, file: &File) -> io::Result<RawFd> {
+        let fd = self.0.pass(file.try_clone()?);
+        let (path, options) = (path_of(fd), "cache.direct=on,discard=unmap,locking=off");
+        self.add(
+            "-blockdev",
+            &format!("driver=file,node-name=disk,filename={path},{options}"),
+        );
+        self.device("virtio-blk-pci,drive=disk,num-queues=1,werror=report,rerror=report");
+        Ok(fd)
+    }
+
+    fn memory(&mut self, id: &str, backing: &Backing) -> io::Result<RawFd> {
+        let (fd, size) = (self.0.pass(backing.file.try_clone()?), backing.size.bytes());
+        let options = format!("id={id},mem-path={},size={size}", path_of(fd));
+        self.add(
+            "-object",
+            &format!("memory-backend-file,share=on,align=2M,{options}"),
+        );
+        Ok(fd)
+    }
+}

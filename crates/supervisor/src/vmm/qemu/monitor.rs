@@ -1,0 +1,117 @@
+//! Controls a running QEMU through QMP.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use qapi::futures::{QapiService, QmpStreamTokio};
+use qapi::qmp;
+use squeezy_config::VmmKind;
+use squeezy_error::{Context, Error, Result};
+use squeezy_state::VmDir;
+use squeezy_util::Size;
+use tokio::io::WriteHalf;
+use tokio::net::UnixStream;
+use tokio::sync::Mutex;
+
+use crate::vmm::{AGENT_SOCKET, MONITOR_SOCKET, Monitor, finish_in_time};
+
+const CONNECT_ATTEMPTS: usize = 5;
+const PARTITIONS: &str = "/machine/peripheral/partitions";
+
+type Service = QapiService<QmpStreamTokio<WriteHalf<UnixStream>>>;
+
+pub struct Qmp {
+    /// The lock is fair, so commands are sent in the order that they were given.
+    service: Arc<Mutex<Service>>,
+    dir: VmDir,
+}
+
+async fn open(dir: &VmDir) -> Result<Service> {
+    let stream = UnixStream::connect(dir.file(MONITOR_SOCKET)).await;
+    let stream = QmpStreamTokio::open(stream.context("connect to QEMU")?).await;
+    let stream = stream.context("greet QEMU")?.negotiate().await;
+    Ok(stream.context("negotiate with QEMU")?.spawn_tokio().0)
+}
+
+impl Qmp {
+    /// Tries a few times: what QEMU had for the last supervisor may come before its greeting.
+    pub async fn connect(dir: &VmDir) -> Result<Self> {
+        let mut attempts = 1;
+        loop {
+            match open(dir).await {
+                Err(_) if attempts < CONNECT_ATTEMPTS => attempts += 1,
+                monitor => {
+                    return monitor.map(|service| Self {
+                        service: Arc::new(Mutex::new(service)),
+                        dir: dir.clone(),
+                    });
+                }
+            }
+        }
+    }
+
+    /// The library would give the connection up if nobody took the answer.
+    async fn execute<C>(&self, doing: &str, command: C) -> Result<C::Ok>
+    where
+        C: qmp::QmpCommand + Send + 'static,
+        C::Ok: Send + 'static,
+    {
+        let service = self.service.clone();
+        let work = async move { service.lock().await.execute(command).await };
+        finish_in_time(VmmKind::Qemu, doing, work).await
+    }
+
+    async fn read(&self, property: &str) -> Result<u64> {
+        let command = qmp::qom_get {
+            path: PARTITIONS.into(),
+            property: property.into(),
+        };
+        let value = self.execute("ask QEMU about memory", command).await?;
+        let unexpected = || Error::Failed(format!("QEMU gave {value} as virtio-mem's {property}"));
+        value.as_u64().ok_or_else(unexpected)
+    }
+}
+
+#[async_trait]
+impl Monitor for Qmp {
+    async fn connect_to_agent(&self) -> Result<UnixStream> {
+        loop {
+            let devices = qmp::query_chardev {};
+            let devices = self
+                .execute("ask QEMU about the agent's port", devices)
+                .await?;
+            if devices
+                .iter()
+                .any(|d| d.label == "agent" && !d.frontend_open)
+            {
+                let stream = UnixStream::connect(self.dir.file(AGENT_SOCKET)).await;
+                return stream.context("connect to the agent's port");
+            }
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    }
+
+    async fn grant(&self, size: Size) -> Result<()> {
+        let command = qmp::qom_set {
+            path: PARTITIONS.into(),
+            property: "requested-size".into(),
+            value: size.bytes().into(),
+        };
+        self.execute("have QEMU grant memory", command)
+            .await
+            .map(drop)
+    }
+
+    async fn granted(&self) -> Result<Size> {
+        self.read("requested-size").await.map(Size::new)
+    }
+
+    async fn plugged(&self) -> Result<Size> {
+        self.read("size").await.map(Size::new)
+    }
+
+    async fn partitions_address(&self) -> Result<u64> {
+        self.read("memaddr").await
+    }
+}

@@ -1,0 +1,86 @@
+//! Tells a pod's shim of the blocks that are plugged for the pod, so that the host can charge them to it.
+
+use std::collections::HashMap;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use squeezy_error::{Context, Error, Result};
+use squeezy_protocol::agent::Plug;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+use super::partition::Partition;
+use crate::sys::{clock, device};
+
+/// How long before the kernel stops waiting the host must have finished.
+const MARGIN: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+pub struct Plugs {
+    state: Mutex<State>,
+    closed: tokio::sync::Notify,
+}
+
+#[derive(Default)]
+struct State {
+    watcher: Option<Arc<AsyncFd<OwnedFd>>>,
+    /// The numbers of the pod's containers, by the ids of their partitions.
+    containers: HashMap<u64, u64>,
+}
+
+/// Reads a `struct mem_partition_plug`.
+fn read(watcher: &OwnedFd) -> io::Result<[u64; 5]> {
+    let mut fields = [[0; 8]; 5];
+    rustix::io::read(watcher, fields.as_flattened_mut())?;
+    Ok(fields.map(u64::from_ne_bytes))
+}
+
+impl Plugs {
+    pub fn watch(&self, pod: &Partition) -> Result<()> {
+        let watcher = (pod.watch()).and_then(|fd| device::watch(fd, Interest::READABLE));
+        self.state.lock().watcher = Some(Arc::new(watcher.context("watch the pod's partition")?));
+        Ok(())
+    }
+
+    pub fn add(&self, container: u64, partition: &Partition) -> Result<()> {
+        let id = partition.stat().context("read the partition")?.id;
+        self.state.lock().containers.insert(id, container);
+        Ok(())
+    }
+
+    pub fn remove(&self, container: u64) {
+        self.state
+            .lock()
+            .containers
+            .retain(|_, its| *its != container);
+    }
+
+    /// Lets the pod use the blocks up to the serial number `done`, and waits for the next.
+    pub async fn next(&self, done: u64) -> Result<Plug> {
+        let (doing, closed) = ("wait for a plug", self.closed.notified());
+        let gone = || Error::NotFound("the pod's plugs are not watched".into());
+        let watcher = self.state.lock().watcher.clone().ok_or_else(gone)?;
+        rustix::io::write(&*watcher, &done.to_ne_bytes()).context(doing)?;
+        let [serial, id, offset, size, millis] = tokio::select! {
+            () = closed => return Err(gone()),
+            plug = watcher.async_io(Interest::READABLE, read) => plug.context(doing)?,
+        };
+        let deadline = (clock::now()? + Duration::from_millis(millis)).saturating_sub(MARGIN);
+        Ok(Plug {
+            serial,
+            container: self.state.lock().containers.get(&id).copied().unwrap_or(0),
+            offset,
+            size,
+            deadline_unix_nanos: deadline.as_nanos().try_into().context(doing)?,
+            ..Default::default()
+        })
+    }
+
+    pub fn close(&self) {
+        self.state.lock().watcher = None;
+        self.closed.notify_waiters();
+    }
+}

@@ -1,0 +1,128 @@
+//! The swap areas on the VM's sleep disk.
+//!
+//! An area's tables take a five-hundredth of its size in memory, used or not. So the disk is taken
+//! into use piece by piece, and each area is as large as all those before it.
+
+use std::ffi::CString;
+use std::fs::{self, File};
+use std::io::{self, Seek, SeekFrom};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
+
+use nix::errno::Errno;
+use procfs::{Current, Meminfo};
+use rustix::fs::{Advice, fadvise};
+use squeezy_protocol::guest::SHORT_WRITES_VARIABLE;
+use squeezy_util::Size;
+
+const DISK: &str = "/dev/vda";
+const LARGEST_REQUEST: &str = "/sys/block/vda/queue/max_sectors_kb";
+const FIRST: Size = Size::mib(128);
+/// Free slots that the kernel cannot use at once: those of each CPU, and those being discarded.
+const SLACK: Size = Size::mib(16);
+const PAGE: usize = 4096;
+/// `swapon`'s flags by which the host gets back the space of what has woken or exited.
+const DISCARD_FREED: i32 = 0x10000 | 0x40000;
+const ADD_PARTITION: i32 = 1;
+
+/// `struct blkpg_partition`.
+#[repr(C)]
+struct Extent {
+    start: u64,
+    length: u64,
+    number: i32,
+    names: [u8; 128],
+}
+
+/// `struct blkpg_ioctl_arg`.
+#[repr(C)]
+struct Change {
+    op: i32,
+    flags: i32,
+    len: i32,
+    extent: *const Extent,
+}
+
+nix::ioctl_write_ptr_bad!(
+    change_partitions,
+    nix::request_code_none!(0x12, 105),
+    Change
+);
+
+/// The first page of an area of that size.
+fn header(size: Size) -> io::Result<[u8; PAGE]> {
+    let last_page = u32::try_from(size.bytes() / PAGE as u64 - 1).map_err(io::Error::other)?;
+    let mut page = [0; PAGE];
+    page[1024..1032].copy_from_slice([1, last_page].map(u32::to_ne_bytes).as_flattened());
+    page[PAGE - 10..].copy_from_slice(b"SWAPSPACE2");
+    Ok(page)
+}
+
+/// Runs `write` so that the guest learns of each page that the host's disk did not take. Where the VMM
+/// would overlook a request that was cut short, each has one page, which cannot be.
+pub fn noticing_failures(write: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+    if std::env::var(SHORT_WRITES_VARIABLE).as_deref() != Ok("true") {
+        return write();
+    }
+    let usual = fs::read(LARGEST_REQUEST)?;
+    fs::write(LARGEST_REQUEST, (PAGE >> 10).to_string())?;
+    write().and(fs::write(LARGEST_REQUEST, usual))
+}
+
+#[derive(Default)]
+pub struct Areas {
+    count: i32,
+    /// Where the last one ends.
+    end: Size,
+}
+
+impl Areas {
+    /// Adds areas until that much is free, or the disk is used up. Returns whether it is free.
+    pub fn make_room(&mut self, wanted: Size) -> io::Result<bool> {
+        loop {
+            let free = Meminfo::current().map_err(io::Error::other)?.swap_free;
+            if Size::new(free) >= wanted + SLACK {
+                return Ok(true);
+            }
+            let mut disk = File::open(DISK)?;
+            let left = Size::new(disk.seek(SeekFrom::End(0))?) - self.end;
+            if left == Size::ZERO {
+                return Ok(false);
+            }
+            self.add(&disk, self.end.max(FIRST).min(left))?;
+        }
+    }
+
+    fn add(&mut self, disk: &File, size: Size) -> io::Result<()> {
+        // Linux discards only on a disk that does not claim to spin.
+        fs::write("/sys/block/vda/queue/rotational", "0")?;
+        let extent = Extent {
+            start: self.end.bytes(),
+            length: size.bytes(),
+            number: self.count + 1,
+            names: [0; 128],
+        };
+        let change = Change {
+            op: ADD_PARTITION,
+            flags: 0,
+            len: 0,
+            extent: &raw const extent,
+        };
+        // SAFETY: the call only reads the two structures.
+        match unsafe { change_partitions(disk.as_raw_fd(), &raw const change) } {
+            // An earlier try has got this far.
+            Ok(_) | Err(Errno::EBUSY) => {}
+            Err(error) => return Err(error.into()),
+        }
+        let path = format!("{DISK}{}", extent.number);
+        let area = File::options().write(true).open(&path)?;
+        area.write_all_at(&header(size)?, 0)?;
+        area.sync_data()?;
+        let path = CString::new(path)?;
+        // SAFETY: the call only reads the path.
+        Errno::result(unsafe { libc::swapon(path.as_ptr(), DISCARD_FREED) })?;
+        (self.count, self.end) = (extent.number, self.end + size);
+        // The header would keep a block of the common cache plugged.
+        Ok(fadvise(&area, 0, None, Advice::DontNeed)?)
+    }
+}

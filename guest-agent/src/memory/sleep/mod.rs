@@ -1,0 +1,172 @@
+//! Sleep: the memory of idle containers goes to a disk of the host's.
+//!
+//! The supervisor asks for a round each second, with the room that the host has. Waking needs
+//! neither it nor the agent: the kernel reads a page back when it is touched.
+
+mod areas;
+mod idleness;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use squeezy_error::{Context, Error, Result};
+use squeezy_protocol::agent::sleep_event::Kind;
+use squeezy_protocol::agent::{SleepEvent, SleepRequest, SleepState};
+use squeezy_util::{Size, nanos};
+
+use self::areas::Areas;
+use self::idleness::{Idleness, Reading, Step, Timing};
+use crate::memory::partition::Partition;
+use crate::sys::cgroup::Cgroup;
+
+/// How many times the CPU time the same work takes under emulation.
+const EMULATION_COST: u32 = 10;
+
+/// A container that may sleep, or a pod with the memory that its containers share.
+pub struct Sleeper {
+    number: u64,
+    cgroup: Cgroup,
+    partition: Arc<Partition>,
+    idleness: Mutex<Idleness>,
+    /// Why it has last stayed awake, so that the same cause is reported once.
+    failure: Mutex<String>,
+}
+
+impl Sleeper {
+    pub fn new(number: u64, cgroup: &Cgroup, partition: &Arc<Partition>) -> Arc<Self> {
+        Arc::new(Self {
+            number,
+            cgroup: cgroup.clone(),
+            partition: partition.clone(),
+            idleness: Mutex::default(),
+            failure: Mutex::default(),
+        })
+    }
+
+    /// Its number and its state. This blocks.
+    pub fn describe(&self) -> Option<(u64, SleepState)> {
+        let (bytes, idleness) = (self.cgroup.in_swap().ok()?.bytes(), self.idleness.lock());
+        let state = SleepState {
+            is_asleep: idleness.is_asleep(),
+            bytes,
+            wake_nanos: idleness.last_wake.map(nanos),
+            ..Default::default()
+        };
+        Some((self.number, state))
+    }
+
+    fn event(&self, kind: Kind) -> SleepEvent {
+        SleepEvent {
+            number: self.number,
+            kind: kind.into(),
+            ..Default::default()
+        }
+    }
+}
+
+/// One look at every sleeper.
+struct Round<'a> {
+    areas: &'a mut Areas,
+    timing: Timing,
+    /// How much more the host's disk can take.
+    room: Size,
+    is_emulated: bool,
+}
+
+impl Round<'_> {
+    /// Takes the step that is due, and returns any news. One that cannot be read has just been removed.
+    fn visit(&mut self, sleeper: &Sleeper) -> Option<SleepEvent> {
+        let stat = sleeper.partition.stat().ok()?;
+        let cost = if self.is_emulated { EMULATION_COST } else { 1 };
+        let reading = Reading {
+            at: Instant::now(),
+            cpu: sleeper.cgroup.cpu_time().ok()? / cost,
+            wakes: stat.wakes,
+            wake_time: Duration::from_nanos(stat.wake_ns),
+        };
+        let step = sleeper.idleness.lock().observe(reading, self.timing)?;
+        let outcome = match step {
+            Step::Mark => sleeper.partition.mark().context("mark").map(|()| None),
+            Step::Write => self.write(sleeper, stat.used_without_cache()),
+            Step::Report(took) => Ok(Some(SleepEvent {
+                nanos: nanos(took),
+                ..sleeper.event(Kind::WOKE)
+            })),
+        };
+        outcome.unwrap_or_else(|error| {
+            let cause = error.to_string();
+            let before = std::mem::replace(&mut *sleeper.failure.lock(), cause.clone());
+            (before != cause).then(|| SleepEvent {
+                cause,
+                ..sleeper.event(Kind::STAYED_AWAKE)
+            })
+        })
+    }
+
+    fn write(&mut self, sleeper: &Sleeper, size: Size) -> Result<Option<SleepEvent>> {
+        let (start, was_asleep) = (Instant::now(), sleeper.idleness.lock().is_asleep());
+        let written = match size {
+            Size::ZERO => Ok(()),
+            _ => self.write_out(&sleeper.partition, size),
+        };
+        sleeper
+            .idleness
+            .lock()
+            .wrote(written.is_ok(), Instant::now());
+        written?;
+        sleeper.failure.lock().clear();
+        if was_asleep {
+            return Ok(None);
+        }
+        Ok(Some(SleepEvent {
+            bytes: sleeper.cgroup.in_swap().unwrap_or_default().bytes(),
+            nanos: nanos(start.elapsed()),
+            ..sleeper.event(Kind::FELL_ASLEEP)
+        }))
+    }
+
+    fn write_out(&mut self, partition: &Partition, size: Size) -> Result<()> {
+        let doing = "write to the host's disk";
+        if size > self.room {
+            return Err(Error::Refused("the host's disk is too full".into()));
+        }
+        if !self.areas.make_room(size).context(doing)? {
+            return Err(Error::Refused("as much as max_memory is asleep".into()));
+        }
+        self.room = self.room - size;
+        areas::noticing_failures(|| partition.sleep()).context(doing)
+    }
+}
+
+#[derive(Default)]
+pub struct Sleep {
+    /// It is locked for the whole of a round.
+    areas: Arc<tokio::sync::Mutex<Areas>>,
+    news: Arc<Mutex<Vec<SleepEvent>>>,
+}
+
+impl Sleep {
+    /// Starts a round unless the last is still writing, and returns the news since the last call.
+    pub fn tend(&self, sleepers: Vec<Arc<Sleeper>>, request: SleepRequest) -> Vec<SleepEvent> {
+        if let Ok(mut areas) = self.areas.clone().try_lock_owned() {
+            let news = self.news.clone();
+            tokio::task::spawn_blocking(move || {
+                let mut round = Round {
+                    areas: &mut areas,
+                    timing: Timing {
+                        after: Duration::from_secs(request.after_seconds),
+                        is_early: request.is_early,
+                    },
+                    room: Size::new(request.room),
+                    is_emulated: crate::sys::is_emulated(),
+                };
+                for sleeper in sleepers {
+                    let event = round.visit(&sleeper);
+                    news.lock().extend(event);
+                }
+            });
+        }
+        std::mem::take(&mut self.news.lock())
+    }
+}

@@ -1,0 +1,98 @@
+//! The guest's side of a pod's network. [`squeezy_network`] has the picture.
+
+pub mod resolver;
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::{AsFd, AsRawFd};
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use squeezy_network::{Channel, Namespace, Settings, Tag, Trunk};
+use tokio::net::{TcpSocket, TcpStream};
+
+use self::resolver::Resolver;
+use crate::sys::sysctls;
+use squeezy_error::{Context, Result, blocking};
+
+const TRUNK: &str = "eth0";
+const DIAL_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// A pod's namespace and its channels. Dropping it blocks while the kernel deletes links.
+pub struct PodNetwork {
+    namespace: Arc<Namespace>,
+    /// It has one if Docker's is on the host's side.
+    pub resolver: Option<Arc<Resolver>>,
+    _channels: Vec<Channel>,
+}
+
+/// The trunk, which is set up on first use.
+fn trunk() -> Result<&'static Trunk> {
+    static ONLY: OnceLock<io::Result<Trunk>> = OnceLock::new();
+    let trunk = ONLY.get_or_init(|| Trunk::new(Namespace::current()?, TRUNK));
+    trunk.as_ref().context("set up the trunk")
+}
+
+/// A namespace that is ready for a workload, with only its loopback.
+pub fn new_namespace() -> Result<Namespace> {
+    let made = Namespace::new().and_then(|namespace| {
+        namespace.run(sysctls::tune_network)?;
+        namespace.bring_loopback_up().map(|()| namespace)
+    });
+    made.context("set up a network namespace")
+}
+
+/// The path by which the agent's helpers can open the namespace, while the agent has it open.
+pub fn path_of(namespace: &Namespace) -> PathBuf {
+    format!("/proc/1/fd/{}", namespace.as_fd().as_raw_fd()).into()
+}
+
+impl PodNetwork {
+    /// Sets up the interfaces that `json` describes, in a new namespace unless it is given one.
+    pub async fn new(json: &[u8], namespace: Option<Namespace>) -> Result<Self> {
+        let (settings, tags): (Settings, Vec<Tag>) =
+            serde_json::from_slice(json).context("read the network's settings")?;
+        blocking(move || {
+            let namespace = namespace.map_or_else(new_namespace, Ok)?;
+            let channels = settings.apply(trunk()?, &tags, &namespace);
+            let resolver = settings.has_resolver.then(|| Resolver::new(&namespace));
+            let resolver = resolver.transpose().context("listen for DNS queries")?;
+            Ok(Self {
+                resolver: resolver.map(Arc::new),
+                _channels: channels.context("set up the pod's network")?,
+                namespace: Arc::new(namespace),
+            })
+        })
+        .await
+    }
+
+    pub fn namespace(&self) -> Arc<Namespace> {
+        self.namespace.clone()
+    }
+
+    /// Connects to the pod's loopback, as containerd would: by IPv4, or else by IPv6.
+    pub fn dial(&self, port: u16) -> impl Future<Output = Result<TcpStream>> + use<> {
+        let namespace = self.namespace.clone();
+        async move {
+            let dial = |ip: IpAddr| connect(namespace.clone(), (ip, port).into());
+            let stream = match dial(Ipv4Addr::LOCALHOST.into()).await {
+                Err(_) => dial(Ipv6Addr::LOCALHOST.into()).await,
+                stream => stream,
+            };
+            stream.context(format_args!("dial port {port}"))
+        }
+    }
+}
+
+/// Only the making of the socket takes a thread, so a server that does not accept holds none.
+async fn connect(namespace: Arc<Namespace>, address: SocketAddr) -> io::Result<TcpStream> {
+    let new = if address.is_ipv4() {
+        TcpSocket::new_v4
+    } else {
+        TcpSocket::new_v6
+    };
+    let socket = tokio::task::spawn_blocking(move || namespace.run(new)).await??;
+    let stream = tokio::time::timeout(DIAL_TIMEOUT, socket.connect(address)).await??;
+    stream.set_nodelay(true).map(|()| stream)
+}

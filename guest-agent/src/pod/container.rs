@@ -1,0 +1,309 @@
+//! A container: its partition, its cgroup and its processes.
+
+use std::collections::HashMap;
+use std::fs;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use nix::sched::CloneFlags;
+use oci_spec::runtime::{self as oci, LinuxDeviceCgroup, LinuxResources, LinuxSeccomp, Spec};
+use parking_lot::Mutex;
+use slog::{Logger, o, warn};
+use squeezy_error::{Context, Error, Result};
+use squeezy_logging::log_failure;
+use squeezy_network::Namespace;
+use squeezy_protocol::agent::{CreateRequest, ExecRequest, Ooms};
+use squeezy_util::{Size, memory_limit, on_a_thread};
+
+use super::{Pod, namespaces};
+use crate::memory::partition::Partition;
+use crate::memory::sleep::Sleeper;
+use crate::process::helper::{self, Confinement, Exec, Job};
+use crate::process::{self, Process};
+use crate::storage::bundle::Bundle;
+use crate::sys::cgroup::{self, Cgroup};
+use crate::sys::threads::Threads;
+
+pub struct Container {
+    pub pod: u64,
+    pub cgroup: Cgroup,
+    pub partition: Arc<Partition>,
+    /// A pause container has its pod's partition, and none of its own.
+    pub is_pause: bool,
+    is_fenced: bool,
+    /// Whether its pod's CPU weight is worked out again when it comes, changes or goes.
+    weighs_on_pod: bool,
+    /// `None` if it stays awake. A pause container sleeps as a part of its pod.
+    pub sleeper: Option<Arc<Sleeper>>,
+    pub log: Logger,
+    pub bundle: Bundle,
+    threads: Threads,
+    stream_threads: Threads,
+    seccomp: Option<LinuxSeccomp>,
+    devices: Option<Vec<LinuxDeviceCgroup>>,
+    processes: Mutex<HashMap<u64, Arc<Process>>>,
+    /// Held while an exec starts, since execs share the files that describe them.
+    exec_lock: tokio::sync::Mutex<()>,
+}
+
+fn limit_of(resources: &LinuxResources) -> Option<i64> {
+    resources.memory().as_ref()?.limit()
+}
+
+impl Container {
+    /// Makes a container, whose first process then waits for `start`. It is passed to `register`
+    /// before it has anything that must be removed, so that a failure leaves nothing unknown.
+    pub async fn create(
+        pod: &Pod,
+        request: CreateRequest,
+        register: impl FnOnce(Arc<Self>),
+    ) -> Result<Arc<Self>> {
+        let mut spec: Spec = serde_json::from_slice(&request.spec).context("read the spec")?;
+        let linux = spec.linux_mut().as_mut();
+        let linux = linux.ok_or_else(|| Error::Invalid("the spec has no linux".into()))?;
+        let resources = linux.resources().as_ref();
+        let partition = if request.pause {
+            pod.partition.clone()
+        } else {
+            let limit = memory_limit(resources.and_then(limit_of));
+            let partition = Partition::for_container(&pod.partition, limit);
+            let partition = partition.context("make the partition")?;
+            pod.plugs.add(request.container, &partition)?;
+            Arc::new(partition)
+        };
+        if request.stays_awake {
+            pod.stays_awake.store(true, Ordering::Relaxed);
+        }
+        let cgroup = Cgroup::of_container(pod.number, request.container);
+        let may_sleep = !request.stays_awake && !request.pause;
+        let container = Arc::new(Self {
+            pod: pod.number,
+            sleeper: may_sleep.then(|| Sleeper::new(request.container, &cgroup, &partition)),
+            cgroup,
+            partition,
+            is_pause: request.pause,
+            is_fenced: !request.in_privileged_pool,
+            weighs_on_pod: !request.pause && !pod.has_own_weight.load(Ordering::Relaxed),
+            log: pod.log.new(o!("container" => request.name.clone())),
+            bundle: Bundle::of(request.container),
+            threads: pod.threads.clone(),
+            stream_threads: pod.stream_threads.clone(),
+            seccomp: linux.seccomp().clone(),
+            devices: resources.and_then(|resources| resources.devices().clone()),
+            processes: Mutex::default(),
+            exec_lock: tokio::sync::Mutex::default(),
+        });
+        linux.set_seccomp(None);
+        linux
+            .resources_mut()
+            .iter_mut()
+            .for_each(cgroup::fit_to_guest);
+        let _network = namespaces::prepare(linux, pod, request.pod_network).await?;
+        linux.set_cgroups_path(Some(container.cgroup.name().into()));
+
+        register(container.clone());
+        if let Err(error) = container.spawn_first(spec, request).await {
+            warn!(container.log, "container not created"; "cause" => %error);
+            return Err(error);
+        }
+        Ok(container)
+    }
+
+    /// Runs a step that may block on one of its pod's threads.
+    pub async fn blocking<T: Send + 'static>(
+        self: &Arc<Self>,
+        step: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let container = self.clone();
+        self.threads.run(move || step(&container)).await
+    }
+
+    async fn spawn_first(self: &Arc<Self>, mut spec: Spec, request: CreateRequest) -> Result<()> {
+        let stdin = request.stdin;
+        let prepared = self.blocking(move |this| {
+            this.bundle.mount(&mut spec, &request)?;
+            this.cgroup.make()?;
+            let job = this.job(spec.process_mut().get_or_insert_default(), None)?;
+            let saved = spec.save(this.bundle.path.join("config.json"));
+            saved.context("save the spec").map(|()| job)
+        });
+        let job = prepared.await?;
+        let first = Process::spawn(job, &self.partition, &self.stream_threads, stdin).await;
+        self.blocking(move |this| {
+            this.processes.lock().insert(0, Arc::new(first?));
+            this.reweigh_pod()?;
+            // Only the container's namespace has the root now, so it goes at exit, with its cache.
+            this.bundle.release()
+        })
+        .await
+    }
+
+    fn job(&self, process: &mut oci::Process, exec: Option<Exec>) -> Result<Job> {
+        let bundle = &self.bundle.path;
+        Ok(Job {
+            bundle: bundle.clone(),
+            exec,
+            fence: self.is_fenced.then(|| self.cgroup.id()).transpose()?,
+            console: (process.terminal() == Some(true)).then(|| bundle.join("console")),
+            confinement: Confinement::take(process, self.seccomp.clone())?,
+        })
+    }
+
+    /// Lets the first process run its program. This blocks.
+    pub fn start(&self) -> Result<()> {
+        let state = helper::state_dir(&self.bundle.path);
+        // libcontainer changes the working directory for a moment, so it gets one of its own.
+        let started = on_a_thread(|| {
+            nix::sched::unshare(CloneFlags::CLONE_FS)?;
+            let container = libcontainer::container::Container::load(state);
+            Ok(container.and_then(|mut container| container.start()))
+        });
+        (started.context("start the container")?).context("start the container")
+    }
+
+    pub async fn exec(self: &Arc<Self>, request: ExecRequest) -> Result<Arc<Process>> {
+        let _one_at_a_time = self.exec_lock.lock().await;
+        if self.process(0)?.has_exited() {
+            return Err(Error::Refused("cannot exec in a stopped container".into()));
+        }
+        let mut spec = serde_json::from_slice(&request.process).context("read the process")?;
+        let job = self.blocking(move |this| {
+            let path = this.bundle.path.join("exec.json");
+            let exec = Exec {
+                process: path.clone(),
+                cgroup: this.cgroup.child_for_exec(this.process(0)?.pid())?,
+            };
+            let job = this.job(&mut spec, Some(exec))?;
+            let json = serde_json::to_vec(&spec).context("describe the process")?;
+            fs::write(path, json).context("save the process")?;
+            Ok(job)
+        });
+        let spawned = Process::spawn(
+            job.await?,
+            &self.partition,
+            &self.stream_threads,
+            request.stdin,
+        )
+        .await;
+        let tidied = self.blocking(|this| this.bundle.remove_exec_sockets());
+        log_failure(&self.log, tidied.await);
+        let process = Arc::new(spawned?);
+        self.processes.lock().insert(request.exec, process.clone());
+        Ok(process)
+    }
+
+    pub fn process(&self, exec: u64) -> Result<Arc<Process>> {
+        let process = self.processes.lock().get(&exec).cloned();
+        process.ok_or_else(|| Error::NotFound(format!("no exec {exec}")))
+    }
+
+    pub fn remove_exec(&self, exec: u64) {
+        self.processes.lock().remove(&exec);
+    }
+
+    fn first_in_proc(&self, path: &str) -> Result<PathBuf> {
+        match self.process(0)? {
+            // Its pid may be another pod's by now.
+            first if first.has_exited() => Err(Error::Refused("the container has stopped".into())),
+            first => Ok(format!("/proc/{}/{path}", first.pid()).into()),
+        }
+    }
+
+    pub fn network(&self) -> Result<Namespace> {
+        Namespace::open(&self.first_in_proc("ns/net")?).context("find the container's network")
+    }
+
+    /// Pauses or resumes it. A client pauses a container to commit it, so a pause also writes its
+    /// files to the host.
+    pub async fn freeze(&self, frozen: bool) -> Result<()> {
+        self.cgroup.freeze(frozen).await?;
+        if frozen {
+            let root = self.first_in_proc("root")?;
+            let sync = || fs::File::open(root).and_then(|root| Ok(rustix::fs::syncfs(root)?));
+            // The container is paused whatever comes of this.
+            log_failure(
+                &self.log,
+                self.threads.run(|| sync().context("sync the root")).await,
+            );
+        }
+        Ok(())
+    }
+
+    /// Signals every process in it. This blocks.
+    pub fn signal_all(&self, signal: u32) -> Result<()> {
+        let pids = self.cgroup.pids()?;
+        pids.iter().try_for_each(|pid| process::kill(*pid, signal))
+    }
+
+    pub fn ooms(&self) -> Result<Ooms> {
+        let stat = self.partition.stat().context("read the partition")?;
+        let (kills, pod) = (self.cgroup.oom_kills()?, Cgroup::of_pod(self.pod));
+        let is_pods = kills > 0 && !self.cgroup.has_met_its_limit()? && pod.has_met_its_limit()?;
+        let pod_limit = is_pods.then(|| pod.memory_limit()).transpose()?.flatten();
+        Ok(Ooms {
+            kills,
+            pod_limit: pod_limit.map_or(0, Size::bytes),
+            vm_full: stat.host_ooms,
+            ..Default::default()
+        })
+    }
+
+    fn reweigh_pod(&self) -> Result<()> {
+        match self.weighs_on_pod {
+            true => Cgroup::of_pod(self.pod).weigh_as_its_children(),
+            false => Ok(()),
+        }
+    }
+
+    /// Changes its limits. This blocks: a shrink waits for the host to take the blocks.
+    pub fn update(&self, resources: LinuxResources) -> Result<()> {
+        self.apply(resources)?;
+        self.reweigh_pod()
+    }
+
+    fn apply(&self, mut resources: LinuxResources) -> Result<()> {
+        // Applying resources replaces the device filter, whether or not they have one.
+        resources.set_devices(self.devices.clone());
+        let Some(limit) = limit_of(&resources).filter(|_| !self.is_pause) else {
+            return self.cgroup.apply(resources);
+        };
+        let before = self.partition.stat().context("read the partition")?;
+        self.resize(memory_limit(Some(limit)), before.used())?;
+        self.cgroup.apply(resources).inspect_err(|_| {
+            let undone = self.partition.resize(before.limit());
+            log_failure(&self.log, undone.context("restore the partition's limit"));
+        })
+    }
+
+    fn resize(&self, limit: Option<Size>, anonymous: Size) -> Result<()> {
+        let in_use = self.cgroup.memory_in_use()?.max(anonymous);
+        let wanted = limit.unwrap_or(Size::MAX);
+        let too_low = || {
+            Error::Refused(format!(
+                "cannot lower the memory limit to {wanted}: {in_use} is in use"
+            ))
+        };
+        if in_use > wanted {
+            return Err(too_low());
+        }
+        match self.partition.resize(limit) {
+            Err(error) if error.kind() == std::io::ErrorKind::ResourceBusy => Err(too_low()),
+            result => result.context("resize the partition"),
+        }
+    }
+
+    /// Kills its processes, and removes its cgroup and its bundle. After an error, it can be tried again.
+    pub async fn remove(self: &Arc<Self>) -> Result<()> {
+        self.cgroup.empty().await?;
+        let _no_exec_is_starting = self.exec_lock.lock().await;
+        self.cgroup.empty().await?;
+        self.blocking(|this| {
+            this.cgroup.remove()?;
+            // The pod may have gone meanwhile.
+            let _ = this.reweigh_pod();
+            this.bundle.remove()
+        })
+        .await
+    }
+}

@@ -1,0 +1,149 @@
+//! The agent, run again as a short-lived process to make one process of a container.
+//!
+//! It binds itself to the partition, so all that it starts is inside from the first
+//! instruction. And libcontainer runs Rust code after a raw `clone`, which is sound only in a
+//! process with one thread.
+
+mod executor;
+mod fence;
+pub mod layout;
+
+use std::io::ErrorKind::TimedOut;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::os::fd::{FromRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use libcontainer::container::builder::ContainerBuilder;
+use libcontainer::syscall::syscall::SyscallType;
+use serde::{Deserialize, Serialize};
+
+pub use executor::Confinement;
+
+use crate::memory::partition::Partition;
+use squeezy_error::{Context, Error, Result};
+
+/// The argument that makes the agent a helper. Two descriptors follow it: a socket to the agent,
+/// and the partition.
+pub const ARGUMENT: &str = "helper";
+
+/// The host grants memory before it asks for a container. The guest has heard of that by this time,
+/// so a VM that still has no block is full.
+const GRANT_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a full VM then has to kill a process and get its memory.
+const PLUG_TIMEOUT: Duration = Duration::from_secs(20);
+const NAME: &str = "state";
+
+/// The process that a helper is to make.
+#[derive(Serialize, Deserialize)]
+pub struct Job {
+    /// Holds `config.json`.
+    pub bundle: PathBuf,
+    pub exec: Option<Exec>,
+    pub console: Option<PathBuf>,
+    /// The id of the container's cgroup, if its capabilities must not reach past its namespaces.
+    pub fence: Option<u64>,
+    pub confinement: Confinement,
+}
+
+/// A process for a container that is running already.
+#[derive(Serialize, Deserialize)]
+pub struct Exec {
+    /// The file that describes it.
+    pub process: PathBuf,
+    /// Below the container's cgroup, if it does not join that one.
+    pub cgroup: Option<String>,
+}
+
+/// The new process's pid, and how long its partition took to have memory.
+pub type Outcome = std::result::Result<(i32, Duration), String>;
+
+/// Where libcontainer keeps what it knows of the bundle's container.
+pub fn state_dir(bundle: &Path) -> PathBuf {
+    bundle.join(NAME)
+}
+
+/// The two descriptors that follow the argument. Call it once.
+pub fn inherited() -> Option<(UnixStream, Partition)> {
+    let mut fds = std::env::args().skip(2).map(|fd| {
+        // SAFETY: the agent left this descriptor open for us, and names it once.
+        fd.parse().map(|fd| unsafe { OwnedFd::from_raw_fd(fd) })
+    });
+    Some((fds.next()?.ok()?.into(), fds.next()?.ok()?.into()))
+}
+
+pub fn serve() -> Option<()> {
+    let (control, partition) = inherited()?;
+    let mut line = String::new();
+    BufReader::new(&control).read_line(&mut line).ok()?;
+    let job = serde_json::from_str(&line).ok()?;
+    let outcome = bind(partition).and_then(|waited| Ok((run(job)?, waited)));
+    let outcome: Outcome = outcome.map_err(|error| error.to_string());
+    writeln!(&control, "{}", serde_json::to_string(&outcome).ok()?).ok()?;
+    (&control).read(&mut [0]).ok().map(drop)
+}
+
+/// libcontainer wraps what went wrong inside the new process in three layers that say nothing.
+fn unwrap_cause(error: Error) -> Error {
+    match error
+        .to_string()
+        .split_once("error in executing process : ")
+    {
+        Some((_, cause)) => Error::Failed(format!("unable to start container process: {cause}")),
+        None => error,
+    }
+}
+
+/// Returns how long the partition took to have memory.
+pub fn bind(partition: Partition) -> Result<Duration> {
+    let start = Instant::now();
+    let bound = match partition.bind(GRANT_TIMEOUT, false) {
+        Err(error) if error.kind() == TimedOut => partition.bind(PLUG_TIMEOUT, true),
+        bound => bound,
+    };
+    match bound {
+        Err(error) if error.kind() == TimedOut => {
+            let cause = format!(
+                "no memory was plugged in {:.0?}: the VM is full ([vm] max_memory), \
+                 or its virtio-mem device has stalled",
+                start.elapsed()
+            );
+            Err(Error::Refused(cause))
+        }
+        result => result
+            .map(|()| start.elapsed())
+            .context("bind to the partition"),
+    }
+}
+
+fn run(job: Job) -> Result<i32> {
+    layout::randomize()?;
+    if let Some(cgroup) = job.fence {
+        fence::raise(cgroup)?;
+    }
+    let builder = ContainerBuilder::new(NAME.into(), SyscallType::default())
+        .with_root_path(&job.bundle)
+        .context("open the bundle")?
+        .with_console_socket(job.console)
+        .with_executor(job.confinement);
+    if let Some(exec) = job.exec {
+        let builder = builder.as_tenant().with_detach(true);
+        let builder = builder
+            .with_process(Some(exec.process))
+            .with_sub_cgroup(exec.cgroup);
+        return Ok(builder
+            .build()
+            .context("exec")
+            .map_err(unwrap_cause)?
+            .as_raw());
+    }
+    let builder = builder.as_init(&job.bundle).with_detach(true);
+    let container = builder.with_systemd(false).build();
+    let pid = container
+        .context("create the container")
+        .map_err(unwrap_cause)?
+        .pid();
+    let pid = pid.ok_or_else(|| Error::Failed("the container has no process".into()))?;
+    Ok(pid.as_raw())
+}

@@ -1,0 +1,180 @@
+//! A container's first process, or an exec.
+
+pub mod helper;
+pub mod pipe;
+pub mod reaper;
+pub mod stdio;
+
+use std::io::Read;
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::net::UnixListener;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use nix::unistd::Pid;
+use parking_lot::{Mutex, MutexGuard};
+use rustix::io::{FdFlags, fcntl_setfd};
+use squeezy_error::{Context, Error, Result};
+use squeezy_protocol::agent::{Listed, Spawned};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::net::UnixStream;
+
+use self::helper::{Job, Outcome};
+use self::stdio::Ends;
+use crate::memory::partition::Partition;
+use crate::sys::threads::Threads;
+
+const MAX_COMMAND_LINE: u64 = 1024;
+
+pub struct Process {
+    pid: Pid,
+    plug_wait: Duration,
+    pub status: reaper::Status,
+    ends: Mutex<Ends>,
+}
+
+impl Process {
+    /// Has a helper bind itself to `partition` and then make the process.
+    pub async fn spawn(
+        job: Job,
+        partition: &Partition,
+        threads: &Threads,
+        stdin: bool,
+    ) -> Result<Self> {
+        let console = job.console.as_deref().map(listen).transpose()?;
+        let mut command = Command::new("/proc/self/exe");
+        command.env_clear().arg(helper::ARGUMENT);
+        command.stdin(Stdio::null());
+        command.stdout(Stdio::null()).stderr(Stdio::null());
+        let pipes = match console {
+            Some(_) => Ends::default(),
+            None => Ends::pipes(&mut command, threads, stdin).context("make pipes")?,
+        };
+
+        let (control, helper) = start_helper(command, partition).context("start the helper")?;
+        let mut control = BufReader::new(control);
+        let outcome = tokio::select! {
+            biased;
+            outcome = ask(&mut control, &job) => outcome,
+            _ = reaper::wait(&helper) => None,
+        };
+        let (pid, plug_wait) = outcome
+            .ok_or_else(|| {
+                Error::Failed("killed while starting: is the memory limit too low?".into())
+            })?
+            .map_err(Error::Failed)?;
+        // The helper is the parent until `control` closes, so the exit cannot be missed.
+        let pid = Pid::from_raw(pid);
+        let status = reaper::watch(pid);
+        drop(control);
+        reaper::wait(&helper).await;
+
+        let ends = match console {
+            Some(console) => Ends::terminal(&console, threads).context("receive the terminal")?,
+            None => pipes,
+        };
+        let ends = Mutex::new(ends);
+        Ok(Self {
+            pid,
+            plug_wait,
+            status,
+            ends,
+        })
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.pid.as_raw().unsigned_abs()
+    }
+
+    pub fn spawned(&self) -> Spawned {
+        Spawned {
+            pid: self.pid(),
+            plug_nanos: squeezy_util::nanos(self.plug_wait),
+            ..Default::default()
+        }
+    }
+
+    pub fn has_exited(&self) -> bool {
+        self.status.borrow().is_some()
+    }
+
+    pub async fn wait(&self) -> u32 {
+        reaper::wait(&self.status).await
+    }
+
+    pub fn signal(&self, signal: u32) -> Result<()> {
+        // Reaping happens on this thread, so until then the pid is still this process's.
+        if self.has_exited() {
+            return Err(Error::NotFound("process already finished".into()));
+        }
+        kill(self.pid(), signal)
+    }
+
+    pub fn ends(&self) -> MutexGuard<'_, Ends> {
+        self.ends.lock()
+    }
+}
+
+/// Sends any signal, real-time ones too. A process that has just gone is no error.
+pub fn kill(pid: u32, signal: u32) -> Result<()> {
+    // SAFETY: the call touches no memory.
+    let result = unsafe { libc::kill(pid.cast_signed(), signal.cast_signed()) };
+    match nix::errno::Errno::result(result) {
+        Ok(_) | Err(nix::Error::ESRCH) => Ok(()),
+        Err(error) => Err(Error::Invalid(format!("send signal {signal}: {error}"))),
+    }
+}
+
+/// A process's entry in a listing, or `None` if it has gone.
+pub fn describe(pid: u32) -> Option<Listed> {
+    let process = procfs::process::Process::new(pid.cast_signed()).ok()?;
+    // `Process::cmdline` would read all of it, and only if it is UTF-8.
+    let (file, mut args) = (process.open_relative("cmdline").ok()?, Vec::new());
+    file.take(MAX_COMMAND_LINE).read_to_end(&mut args).ok()?;
+    let args = String::from_utf8_lossy(&args).replace('\0', " ");
+    Some(Listed {
+        pid,
+        command_line: match args.trim() {
+            "" => format!("[{}]", process.stat().ok()?.comm),
+            args => args.into(),
+        },
+        ..Default::default()
+    })
+}
+
+fn listen(path: &Path) -> Result<UnixListener> {
+    let _ = std::fs::remove_file(path);
+    UnixListener::bind(path).context("listen for the terminal")
+}
+
+/// Runs `command` with a socket and the partition as its last two arguments.
+pub fn start_helper(
+    mut command: Command,
+    partition: &Partition,
+) -> std::io::Result<(UnixStream, reaper::Status)> {
+    let (ours, theirs) = UnixStream::pair()?;
+    let theirs = theirs.into_std()?;
+    theirs.set_nonblocking(false)?;
+    let passed = [theirs.into(), partition.as_fd().try_clone_to_owned()?];
+    helper::layout::fix_if_emulated(&mut command);
+    command.args(passed.iter().map(|fd| fd.as_raw_fd().to_string()));
+    let inherit = move || {
+        Ok(passed
+            .iter()
+            .try_for_each(|fd| fcntl_setfd(fd, FdFlags::empty()))?)
+    };
+    // SAFETY: the closure makes only `fcntl` calls, which are safe after a fork.
+    unsafe { command.pre_exec(inherit) };
+    let pid = Pid::from_raw(command.spawn()?.id().cast_signed());
+    Ok((ours, reaper::watch(pid)))
+}
+
+async fn ask(control: &mut BufReader<UnixStream>, job: &Job) -> Option<Outcome> {
+    let line = serde_json::to_string(job).ok()? + "\n";
+    control.write_all(line.as_bytes()).await.ok()?;
+    let mut line = String::new();
+    control.read_line(&mut line).await.ok()?;
+    serde_json::from_str(&line).ok()
+}

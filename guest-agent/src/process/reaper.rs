@@ -1,0 +1,59 @@
+//! Reaps every child, as PID 1 must, and tells whoever asked about one.
+
+use std::collections::BTreeMap;
+
+use nix::unistd::Pid;
+use parking_lot::{Mutex, MutexGuard};
+use tokio::signal::unix::Signal;
+use tokio::sync::watch;
+
+/// A process's exit status as a shell gives it, once there is one.
+pub type Status = watch::Receiver<Option<u32>>;
+
+/// What containerd reports when the real status is lost.
+pub const UNKNOWN_STATUS: u32 = 255;
+
+type Watched = BTreeMap<Pid, watch::Sender<Option<u32>>>;
+
+fn watched() -> MutexGuard<'static, Watched> {
+    static WATCHED: Mutex<Watched> = Mutex::new(BTreeMap::new());
+    WATCHED.lock()
+}
+
+pub fn watch(pid: Pid) -> Status {
+    let gone = nix::sys::signal::kill(pid, None).is_err();
+    let (sender, status) = watch::channel(gone.then_some(UNKNOWN_STATUS));
+    if !gone {
+        watched().insert(pid, sender);
+    }
+    status
+}
+
+pub async fn wait(status: &Status) -> u32 {
+    let mut status = status.clone();
+    let status = status.wait_for(Option::is_some).await;
+    status.map_or(None, |s| *s).unwrap_or(UNKNOWN_STATUS)
+}
+
+pub async fn run(mut sigchld: Signal) {
+    while sigchld.recv().await.is_some() {
+        while let Some((pid, status)) = reap_one() {
+            if let Some(sender) = watched().remove(&pid) {
+                sender.send_replace(Some(status));
+            }
+        }
+    }
+}
+
+/// Reaps one child that has exited. `nix::waitpid` would lose one that a real-time signal killed.
+fn reap_one() -> Option<(Pid, u32)> {
+    let mut raw = 0;
+    // SAFETY: `raw` is valid for the call to write.
+    let pid = unsafe { libc::waitpid(-1, &raw mut raw, libc::WNOHANG | libc::__WALL) };
+    let status = if libc::WIFSIGNALED(raw) {
+        128 + libc::WTERMSIG(raw)
+    } else {
+        libc::WEXITSTATUS(raw)
+    };
+    (pid > 0).then(|| (Pid::from_raw(pid), status.unsigned_abs()))
+}

@@ -1,0 +1,154 @@
+//! The agent's ends of a process's pipes or terminal.
+
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::net::UnixListener;
+use std::process::Command;
+
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
+use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer};
+use squeezy_protocol::guest::Stdio;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+use super::pipe::{Pipe, Stop};
+use super::reaper;
+use crate::sys::threads::Threads;
+
+const CHUNK: usize = 64 << 10;
+/// The most that a terminal holds beyond what it counts as unread.
+const UNCOUNTED: u64 = 640 << 10;
+
+#[derive(Default)]
+pub struct Ends {
+    stdin: Option<Pipe>,
+    stdout: Option<Pipe>,
+    stderr: Option<Pipe>,
+    terminal: Option<OwnedFd>,
+    /// Keeps the terminal from ending while its process has it closed, and may open it again.
+    _slave: Option<OwnedFd>,
+}
+
+impl Ends {
+    /// Gives `command` the other ends.
+    pub fn pipes(command: &mut Command, threads: &Threads, stdin: bool) -> io::Result<Self> {
+        let mut ends = Self::default();
+        if stdin {
+            let (theirs, ours) = io::pipe()?;
+            command.stdin(theirs);
+            ends.stdin = Some(Pipe::new(ours, threads)?);
+        }
+        let (ours, theirs) = io::pipe()?;
+        command.stdout(theirs);
+        ends.stdout = Some(Pipe::new(ours, threads)?);
+        let (ours, theirs) = io::pipe()?;
+        command.stderr(theirs);
+        ends.stderr = Some(Pipe::new(ours, threads)?);
+        Ok(ends)
+    }
+
+    /// Takes the terminal that libcontainer has already sent to `console`.
+    pub fn terminal(console: &UnixListener, threads: &Threads) -> io::Result<Self> {
+        console.set_nonblocking(true)?;
+        let (socket, _) = console.accept()?;
+        let mut space = [std::mem::MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        let flags = RecvFlags::CMSG_CLOEXEC | RecvFlags::DONTWAIT;
+        let mut name = [0; 64];
+        let mut name = [io::IoSliceMut::new(&mut name)];
+        recvmsg(&socket, &mut name, &mut control, flags)?;
+        let master = control.drain().find_map(|message| match message {
+            RecvAncillaryMessage::ScmRights(mut fds) => fds.next(),
+            _ => None,
+        });
+        let master = master.ok_or_else(|| io::Error::other("no terminal was sent"))?;
+        let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+        Ok(Self {
+            _slave: Some(ioctl_tiocgptpeer(&master, flags)?),
+            stdin: Some(Pipe::new(master.try_clone()?, threads)?),
+            stdout: Some(Pipe::new(master.try_clone()?, threads)?),
+            stderr: None,
+            terminal: Some(master),
+        })
+    }
+
+    pub fn take(&mut self, which: Stdio) -> Option<Pipe> {
+        match which {
+            Stdio::In => self.stdin.take(),
+            Stdio::Out => self.stdout.take(),
+            Stdio::Err => self.stderr.take(),
+        }
+    }
+
+    /// Does nothing without a terminal, as on runc.
+    pub fn resize(&self, width: u32, height: u32) -> io::Result<()> {
+        nix::ioctl_write_ptr_bad!(set_size, libc::TIOCSWINSZ, libc::winsize);
+        let Some(terminal) = &self.terminal else {
+            return Ok(());
+        };
+        let size = libc::winsize {
+            ws_col: width.try_into().unwrap_or(u16::MAX),
+            ws_row: height.try_into().unwrap_or(u16::MAX),
+            ws_xpixel: 0,
+            ws_ypixel: 0,
+        };
+        // SAFETY: the descriptor is open, and the call only reads `size`.
+        unsafe { set_size(terminal.as_raw_fd(), &raw const size) }?;
+        Ok(())
+    }
+}
+
+/// Once the host has shut its side of the stream, this sends what has been written so far, and ends.
+async fn copy_output(
+    end: &Pipe,
+    stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
+) -> io::Result<()> {
+    let (mut chunk, mut left) = (Vec::with_capacity(CHUNK), None);
+    loop {
+        if left.is_none() {
+            tokio::select! {
+                biased;
+                _ = stream.read_u8() => left = Some(end.unread().await? + UNCOUNTED),
+                ready = end.readable() => ready?,
+            }
+        }
+        let stop;
+        (chunk, stop) = end.read(chunk).await?;
+        stream.write_all(&chunk).await?;
+        left = left.map(|left| left.saturating_sub(chunk.len() as u64));
+        if let (Stop::Ended, _) | (Stop::Drained, Some(_)) | (_, Some(0)) = (stop, left) {
+            return Ok(());
+        }
+        chunk.clear();
+    }
+}
+
+async fn copy_input(end: &Pipe, stream: &mut (impl AsyncRead + Unpin)) -> io::Result<()> {
+    let mut chunk = Vec::with_capacity(CHUNK);
+    while stream.read_buf(&mut chunk).await? > 0 {
+        end.write_all(&chunk).await?;
+        chunk.clear();
+    }
+    Ok(())
+}
+
+/// Copies between the host's stream and the process until either is done.
+pub async fn copy(
+    which: Stdio,
+    end: Pipe,
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
+    process: reaper::Status,
+) -> io::Result<()> {
+    // An error here is only another way to end.
+    let _ = if which == Stdio::In {
+        tokio::select! {
+            biased;
+            copied = copy_input(&end, &mut stream) => copied,
+            // A child may keep the pipe, and never read what is in it.
+            _ = reaper::wait(&process) => Ok(()),
+        }
+    } else {
+        copy_output(&end, &mut stream).await
+    };
+    drop(end);
+    stream.shutdown().await
+}

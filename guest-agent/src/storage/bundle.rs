@@ -1,0 +1,164 @@
+//! A container's bundle in the guest: a directory with its spec, and its root mounted there.
+//!
+//! Everything here blocks, for as long as the host takes to serve the container's files.
+
+use std::collections::HashMap;
+use std::fs;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use oci_spec::runtime::Spec;
+use parking_lot::Mutex;
+use squeezy_error::{Context, Error, Result};
+use squeezy_protocol::agent::{CreateRequest, Submount, Volume};
+use squeezy_protocol::guest;
+
+use super::disk::Disk;
+use super::volume::Staged;
+use super::{rootfs, shares, sub_path};
+use crate::process::helper;
+
+pub struct Bundle {
+    pub path: PathBuf,
+    mounts: Mutex<Mounts>,
+}
+
+/// What a bundle has mounted, besides the root.
+#[derive(Default)]
+struct Mounts {
+    /// By the index of the spec's mount that binds each.
+    staged: HashMap<u32, Staged>,
+    /// The indices of those that follow the host's mounts.
+    following: Vec<u32>,
+    disks: Vec<Arc<Disk>>,
+    /// The top of each tmpfs or disk of the pod's, by the index of the mount that binds it or a part.
+    pods_volumes: HashMap<u32, String>,
+}
+
+impl Bundle {
+    pub fn of(container: u64) -> Self {
+        Self {
+            path: format!("/run/containers/{container}").into(),
+            mounts: Mutex::default(),
+        }
+    }
+
+    fn place_of(&self, mount: u32) -> String {
+        format!("{}/volume-{mount}", self.path.display())
+    }
+
+    fn root(&self) -> String {
+        format!("{}/rootfs", self.path.display())
+    }
+
+    /// Mounts the root and all that the spec will bind, and points the spec at them.
+    pub fn mount(&self, spec: &mut Spec, request: &CreateRequest) -> Result<()> {
+        let (root, mut mounts) = (self.root(), self.mounts.lock());
+        mounts.disks.extend(rootfs::mount(&request.rootfs, &root)?);
+        for tmpfs in &request.tmpfs {
+            let top = guest::pod_tmpfs(request.pod, tmpfs.number);
+            if !tmpfs.sub_path.is_empty() {
+                let part = sub_path::copy(&top, &tmpfs.sub_path)?;
+                let staged = Staged::attach(&part, self.place_of(tmpfs.mount))?;
+                mounts.staged.insert(tmpfs.mount, staged);
+            }
+            mounts.pods_volumes.insert(tmpfs.mount, top);
+        }
+        for volume in &request.volumes {
+            self.stage(volume, &mut mounts)?;
+        }
+        for (index, mount) in (0..).zip(spec.mounts_mut().iter_mut().flatten()) {
+            if let Some(staged) = mounts.staged.get(&index) {
+                mount.set_source(Some(staged.path.as_str().into()));
+            }
+        }
+        let spec_root = spec.root_mut().get_or_insert_default();
+        spec_root.set_path(root.as_str().into());
+
+        let process = spec.process().as_ref();
+        let process = process.ok_or_else(|| Error::Invalid("the spec has no process".into()))?;
+        rootfs::make_working_dir(&root, process.cwd())
+    }
+
+    /// Readies a volume. One that is a single export needs no mount in the bundle.
+    fn stage(&self, volume: &Volume, mounts: &mut Mounts) -> Result<()> {
+        let top = if let Some(disk) = volume.disk.as_ref() {
+            let disk = Disk::of_volume(disk)?;
+            let part = sub_path::copy(&disk.files(), &volume.sub_path);
+            mounts.pods_volumes.insert(volume.mount, disk.files());
+            mounts.disks.push(disk);
+            part?
+        } else if volume.follows_host || !volume.submounts.is_empty() {
+            shares::copy(&volume.source)?
+        } else {
+            return shares::automount(&volume.source);
+        };
+        let mut staged = Staged::attach(&top, self.place_of(volume.mount))?;
+        if volume.follows_host {
+            staged.share()?;
+            mounts.following.push(volume.mount);
+        }
+        staged.set_submounts(&volume.submounts)?;
+        mounts.staged.insert(volume.mount, staged);
+        Ok(())
+    }
+
+    /// The top of the pod's tmpfs or disk that a mount binds.
+    pub fn pods_volume(&self, mount: u32) -> Result<String> {
+        let top = self.mounts.lock().pods_volumes.get(&mount).cloned();
+        top.ok_or_else(|| Error::NotFound(format!("no volume {mount}")))
+    }
+
+    /// Changes the mounts below a volume that follows the host's.
+    pub fn set_submounts(&self, mount: u32, wanted: &[Submount]) -> Result<()> {
+        match self.mounts.lock().staged.get_mut(&mount) {
+            Some(staged) => staged.set_submounts(wanted),
+            None => Err(Error::NotFound(format!("no volume {mount}"))),
+        }
+    }
+
+    /// Unmounts here what will not change. A container keeps it in its own namespace until it exits.
+    pub fn release(&self) -> Result<()> {
+        let Mounts {
+            staged, following, ..
+        } = &mut *self.mounts.lock();
+        staged.retain(|mount, _| following.contains(mount));
+        shares::detach(&self.root())
+    }
+
+    /// libcontainer leaves a socket behind for each exec, and a probe is an exec every few seconds.
+    pub fn remove_exec_sockets(&self) -> Result<()> {
+        let doing = "remove an exec's socket";
+        for entry in fs::read_dir(helper::state_dir(&self.path))
+            .context(doing)?
+            .flatten()
+        {
+            if entry.file_name().to_string_lossy().starts_with("tenant-") {
+                fs::remove_file(entry.path()).context(doing)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn remove(&self) -> Result<()> {
+        shares::detach(&self.root())?;
+        // Another removal that is under way has the lock until all is written to the host.
+        let mut mounts = self.mounts.lock();
+        *mounts = Mounts::default();
+        if !self.path.try_exists().context("find the bundle")? {
+            return Ok(());
+        }
+        // Failing here keeps the removal below out of the container's files.
+        for entry in fs::read_dir(&self.path)
+            .context("list the bundle")?
+            .flatten()
+        {
+            let (name, path) = (entry.file_name(), entry.path());
+            if name == "rootfs" || name.as_encoded_bytes().starts_with(b"volume-") {
+                let removed = fs::remove_dir(&path).or_else(|_| fs::remove_file(&path));
+                removed.context("remove a mount point")?;
+            }
+        }
+        fs::remove_dir_all(&self.path).context("remove the bundle")
+    }
+}

@@ -1,0 +1,110 @@
+//! The agent, run again as a short-lived process to write one copy of a mirrored volume. It joins
+//! the pod's cgroup and partition first, so the pages that it fills are the pod's.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::path::PathBuf;
+use std::process::Command;
+
+use protobuf::Message;
+use serde::{Deserialize, Serialize};
+use squeezy_protocol::agent::Tree;
+use squeezy_util::Size;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::net::UnixStream;
+
+use super::mirror;
+use crate::memory::partition::Partition;
+use crate::process::{self, helper, reaper};
+use crate::sys::cgroup::Cgroup;
+use squeezy_error::{Context, Error, Result, blocking};
+
+/// The argument that makes the agent a copier. The same two descriptors follow as for a helper.
+pub const ARGUMENT: &str = "copier";
+
+/// What a copier needs besides the tree, which it holds while it writes the files.
+const OWN_NEEDS: Size = Size::mib(1);
+
+/// The first line that a copier reads. The tree follows it.
+#[derive(Serialize, Deserialize)]
+struct Job {
+    pod: u64,
+    root: PathBuf,
+    len: usize,
+}
+
+/// Refuses a copy for which the kernel would kill one of the pod's containers.
+fn require_room(pod: &Cgroup, tree: Size) -> Result<()> {
+    let Some(limit) = pod.memory_limit()? else {
+        return Ok(());
+    };
+    let (in_use, needed) = (pod.memory_in_use()?, tree + tree + OWN_NEEDS);
+    if in_use + needed > limit {
+        return Err(Error::Refused(format!(
+            "that takes {needed}, and {in_use} of the pod's memory limit of {limit} is in use"
+        )));
+    }
+    Ok(())
+}
+
+/// A copier that has joined its pod's cgroup, and so ends with the pod.
+pub struct Copier {
+    control: UnixStream,
+    status: reaper::Status,
+}
+
+impl Copier {
+    /// Starts one that will make `root` match a [`Tree`] of `len` bytes.
+    pub async fn start(pod: u64, partition: &Partition, root: PathBuf, len: usize) -> Result<Self> {
+        blocking(move || {
+            require_room(&Cgroup::of_pod(pod), Size::new(len as u64))?;
+            Cgroup::of_copies(pod).make_if_missing()
+        })
+        .await?;
+        let doing = "start the copier";
+        let mut command = Command::new("/proc/self/exe");
+        command.env_clear().arg(ARGUMENT);
+        let (mut control, status) = process::start_helper(command, partition).context(doing)?;
+        let job = serde_json::to_string(&Job { pod, root, len }).context(doing)? + "\n";
+        control.write_all(job.as_bytes()).await.context(doing)?;
+        control.read_u8().await.context(doing)?;
+        Ok(Self { control, status })
+    }
+
+    pub async fn feed(mut self, tree: &mut (impl AsyncRead + Unpin)) -> Result<()> {
+        // If the copier has stopped reading, its answer says why.
+        let _ = tokio::io::copy(tree, &mut self.control).await;
+        let _ = self.control.shutdown().await;
+        let mut cause = String::new();
+        let _ = self.control.read_to_string(&mut cause).await;
+        match reaper::wait(&self.status).await {
+            0 => Ok(()),
+            _ if cause.is_empty() => Err(Error::Refused(
+                "out of memory: the pod is at its limit, or the VM is full".into(),
+            )),
+            _ => Err(Error::Failed(cause)),
+        }
+    }
+}
+
+/// The copier's own side. It answers with one byte when it has joined, and then with any error.
+pub fn serve() -> Option<()> {
+    let (control, partition) = helper::inherited()?;
+    let (mut input, mut line) = (BufReader::new(&control), String::new());
+    input.read_line(&mut line).ok()?;
+    let job: Job = serde_json::from_str(&line).ok()?;
+    std::fs::write("/proc/self/oom_score_adj", "1000").ok()?;
+    let joined = Cgroup::of_copies(job.pod).join();
+    writeln!(&control).ok()?;
+
+    let copied = joined.and_then(|()| copy(&job, input, partition));
+    copied.map_err(|error| write!(&control, "{error}")).ok()
+}
+
+fn copy(job: &Job, mut input: impl Read, partition: Partition) -> Result<()> {
+    helper::bind(partition)?;
+    let mut bytes = vec![0; job.len];
+    input.read_exact(&mut bytes).context("receive the copy")?;
+    let tree = Tree::parse_from_bytes(&bytes).context("read the copy")?;
+    drop(bytes);
+    mirror::apply(&job.root, &tree).context("update the copy")
+}

@@ -1,0 +1,92 @@
+//! A container's root. Mounting the overlay here, not on the host, caches each layer once.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use rustix::fs::CWD;
+use rustix::mount::{MountAttrFlags, MoveMountFlags, move_mount};
+use squeezy_error::{Context, Error, Result};
+use squeezy_protocol::agent::Rootfs;
+use squeezy_util::mounts::{Change, new_mount, set_attributes};
+
+use super::disk::Disk;
+use super::{shares, volume};
+
+const FEATURES: [(&str, &str); 4] = [
+    // These would put in an upper directory what the host's overlay does not expect.
+    ("index", "off"),
+    ("metacopy", "off"),
+    ("redirect_dir", "off"),
+    // Each layer is a file system of its own here. With this the root has one device all the same,
+    // and inode numbers about as small as the host's.
+    ("xino", "dense"),
+];
+
+/// Mounts the root. Returns its scratch disk, if it has one.
+pub fn mount(rootfs: &Rootfs, target: &str) -> Result<Option<Arc<Disk>>> {
+    fs::create_dir_all(target).context("make the root's mount point")?;
+    for layer in &rootfs.lower {
+        shares::automount(layer)?;
+    }
+    let overlay = |upper: String, work: String| {
+        mount_overlay(&rootfs.lower, &upper, &work, target).context("mount the root overlay")
+    };
+    if let Some(disk) = rootfs.disk.as_ref() {
+        let disk = Disk::of_root(disk)?;
+        overlay(disk.files(), disk.work_dir()?)?;
+        return disk.hide().map(|()| Some(disk));
+    }
+    match rootfs.lower.as_slice() {
+        [only] if rootfs.scratch.is_empty() => {
+            let (root, doing) = (shares::copy(only)?, "bind the root filesystem");
+            set_attributes(&root, Change::Set(rootfs.restrictions)).context(doing)?;
+            let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH;
+            move_mount(&root, "", CWD, target, flags).context(doing)?;
+            for submount in &rootfs.submounts {
+                volume::mount_below(target, submount)?;
+            }
+        }
+        _ if rootfs.scratch.is_empty() => {
+            return Err(Error::Invalid("layers need an upper".into()));
+        }
+        _ => {
+            shares::automount(&rootfs.scratch)?;
+            let inside = |name| format!("{}/{name}", rootfs.scratch);
+            overlay(inside(&rootfs.upper), inside(&rootfs.work))?;
+            // Now the cache of what the container writes lasts only as long as the overlay.
+            shares::detach(&rootfs.scratch)?;
+        }
+    }
+    Ok(None)
+}
+
+fn mount_overlay(
+    lower: &[String],
+    upper: &str,
+    work: &str,
+    target: &str,
+) -> rustix::io::Result<()> {
+    let layers = lower.iter().map(|layer| ("lowerdir+", layer.as_str()));
+    let rest = [
+        ("source", "overlay"),
+        ("upperdir", upper),
+        ("workdir", work),
+    ];
+    let mount = new_mount(
+        "overlay",
+        layers.chain(rest).chain(FEATURES),
+        MountAttrFlags::empty(),
+    )?;
+    let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH;
+    move_mount(&mount, "", CWD, target, flags)
+}
+
+/// runc makes a missing working directory, and libcontainer does not.
+pub fn make_working_dir(root: &str, cwd: &Path) -> Result<()> {
+    let doing = format!("make the working directory {}", cwd.display());
+    let root = pathrs::Root::open(root).context(&doing)?;
+    let made = root.mkdir_all(cwd, &Permissions::from_mode(0o755));
+    made.map(drop).context(&doing)
+}

@@ -1,0 +1,367 @@
+//! A container's or a pod's cgroup. libcontainer sets its first limits and moves processes in.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use libcgroups::common::{CgroupManager, ControllerOpt};
+use libcgroups::v2::manager::Manager;
+use nix::errno::Errno;
+use oci_spec::runtime::LinuxResources;
+use procfs::process::Process;
+use squeezy_error::{Context, Result, blocking};
+use squeezy_protocol::agent::LimitPodRequest;
+use squeezy_protocol::guest::POD_TASKS_VARIABLE;
+use squeezy_util::{Size, cpus, fd_path, on_a_thread, tolerate};
+use tokio::io::Interest;
+
+pub const ROOT: &str = "/sys/fs/cgroup";
+const PODS: &str = "/pods";
+const COPIES: &str = "copies";
+
+const TREE_LIMITS: [(&str, &str); 2] = [
+    ("cgroup.max.descendants", "4096"),
+    ("cgroup.max.depth", "64"),
+];
+const STAT_FILES: [&str; 7] = [
+    "cpu.stat",
+    "memory.current",
+    "memory.events",
+    "memory.max",
+    "memory.stat",
+    "pids.current",
+    "pids.max",
+];
+
+pub fn make_parent_of_pods() -> Result<()> {
+    let (root, pods) = (Cgroup("".into()), Cgroup(PODS.into()));
+    root.pass_controllers_down()?;
+    pods.make()?;
+    pods.pass_controllers_down()
+}
+
+/// Puts vCPUs in place of the host's CPUs, and steers libcgroups clear of what the guest lacks.
+pub fn fit_to_guest(resources: &mut LinuxResources) {
+    if let Some(cpu) = resources.cpu_mut()
+        && let Some(host) = cpu.cpus().as_deref().and_then(cpus::parse)
+    {
+        let count = std::thread::available_parallelism().map_or(1, usize::from);
+        cpu.set_cpus(Some(cpus::in_guest(&host, count)));
+    }
+    // For a limit of -1 it also writes to `memory.swap.max`. The kernel takes the largest number too.
+    if let Some(memory) = resources.memory_mut()
+        && memory.limit() == Some(-1)
+    {
+        memory.set_limit(Some(i64::MAX));
+    }
+}
+
+/// A cgroup, by its path. The methods that are not `async` may block on the kernel's cgroup lock.
+#[derive(Clone)]
+pub struct Cgroup(PathBuf);
+
+impl Cgroup {
+    pub fn of_pod(pod: u64) -> Self {
+        Self(format!("{PODS}/{pod}").into())
+    }
+
+    pub fn of_container(pod: u64, container: u64) -> Self {
+        Self(Self::of_pod(pod).0.join(container.to_string()))
+    }
+
+    /// The one beside a pod's containers that pays for the copies of its volumes.
+    pub fn of_copies(pod: u64) -> Self {
+        Self(Self::of_pod(pod).0.join(COPIES))
+    }
+
+    /// Its path, as an OCI spec gives it.
+    pub fn name(&self) -> &Path {
+        &self.0
+    }
+
+    fn file(&self, name: &str) -> PathBuf {
+        format!("{ROOT}{}/{name}", self.0.display()).into()
+    }
+
+    fn read(&self, name: &str) -> Result<String> {
+        fs::read_to_string(self.file(name)).context(format_args!("read {name}"))
+    }
+
+    pub fn make(&self) -> Result<()> {
+        fs::create_dir(self.file("")).context("make a cgroup")
+    }
+
+    pub fn make_if_missing(&self) -> Result<()> {
+        match self.file("").exists() {
+            true => Ok(()),
+            false => self.make(),
+        }
+    }
+
+    /// Moves this process into it.
+    pub fn join(&self) -> Result<()> {
+        fs::write(self.file("cgroup.procs"), "0").context("join a cgroup")
+    }
+
+    /// The kernel's number for it.
+    pub fn id(&self) -> Result<u64> {
+        Ok(self.file("").metadata().context("find the cgroup")?.ino())
+    }
+
+    /// Lets its children have limits. It can then have no process of its own.
+    pub fn pass_controllers_down(&self) -> Result<()> {
+        let names = self.read("cgroup.controllers")?;
+        let all: String = names
+            .split_whitespace()
+            .map(|name| format!("+{name} "))
+            .collect();
+        fs::write(self.file("cgroup.subtree_control"), all).context("enable a cgroup's controllers")
+    }
+
+    /// The cgroup below this one that an exec must join, if the container has passed its controllers
+    /// down as systemd does. As on runc, it is that of the container's first process.
+    pub fn child_for_exec(&self, first: u32) -> Result<Option<String>> {
+        if self.read("cgroup.subtree_control")?.trim().is_empty() {
+            return Ok(None);
+        }
+        let cgroups = Process::new(first.cast_signed()).and_then(|first| first.cgroups());
+        let cgroups = cgroups.context("find the container's cgroup")?.0;
+        let prefix = format!("{}/", self.0.display());
+        let child = (cgroups.iter()).find_map(|cgroup| cgroup.pathname.strip_prefix(&prefix));
+        Ok(child.map(Into::into))
+    }
+
+    fn values(&self, name: &str) -> Result<HashMap<String, u64>> {
+        Ok(parse(name, &self.read(name)?))
+    }
+
+    fn value(&self, name: &str, key: &str) -> Result<u64> {
+        let value = self.values(name)?.remove(&format!("{name}/{key}"));
+        Ok(value.unwrap_or(0))
+    }
+
+    /// Waits until a key of an events file has a value that is `wanted`.
+    async fn wait(&self, name: &str, key: &str, wanted: impl Fn(u64) -> bool) -> Result<u64> {
+        let doing = format!("watch {name}");
+        let file = File::open(self.file(name)).context(&doing)?;
+        let file = super::device::watch(file, Interest::PRIORITY).context(&doing)?;
+        loop {
+            let value = self.value(name, key)?;
+            if wanted(value) {
+                return Ok(value);
+            }
+            let ready = file.ready(Interest::PRIORITY).await;
+            ready.context(&doing)?.clear_ready();
+        }
+    }
+
+    pub fn stats(&self) -> Result<HashMap<String, u64>> {
+        STAT_FILES.iter().try_fold(HashMap::new(), |mut all, name| {
+            all.extend(self.values(name)?);
+            Ok(all)
+        })
+    }
+
+    /// The value of each of `keys` that it has, by the key's index.
+    pub fn counters(&self, keys: &[String]) -> Result<HashMap<u32, u64>> {
+        let mut all = self.stats()?;
+        all.extend(self.values("memory.peak")?);
+        all.insert("cgroup.procs".into(), self.pids()?.len() as u64);
+        let (limit, parts) = (self.read("cpu.max")?, ["cpu.max/quota", "cpu.max/period"]);
+        for (key, word) in parts.into_iter().zip(limit.split_whitespace()) {
+            all.extend(word.parse().map(|value: u64| (key.into(), value)));
+        }
+        let value = |(index, key)| Some((index, *all.get(key)?));
+        Ok((0..).zip(keys).filter_map(value).collect())
+    }
+
+    /// What reclaim could not free: all but file cache and reclaimable slab.
+    pub fn memory_in_use(&self) -> Result<Size> {
+        let stats = self.stats()?;
+        let size = |key: &str| Size::new(stats.get(key).copied().unwrap_or(0));
+        Ok(size("memory.current")
+            - size("memory.stat/active_file")
+            - size("memory.stat/inactive_file")
+            - size("memory.stat/slab_reclaimable"))
+    }
+
+    fn size(&self, name: &str) -> Result<Size> {
+        Ok(Size::new(self.values(name)?.remove(name).unwrap_or(0)))
+    }
+
+    /// All that counts towards its memory limit.
+    pub fn charge(&self) -> Result<Size> {
+        self.size("memory.current")
+    }
+
+    /// The part of its charge that is asleep.
+    pub fn in_swap(&self) -> Result<Size> {
+        self.size("memory.swap.current")
+    }
+
+    pub fn cpu_time(&self) -> Result<Duration> {
+        Ok(Duration::from_micros(self.value("cpu.stat", "usage_usec")?))
+    }
+
+    pub fn memory_limit(&self) -> Result<Option<Size>> {
+        Ok(Some(self.size("memory.max")?).filter(|limit| *limit != Size::MAX))
+    }
+
+    /// Gives a pod's cgroup its limits. Its tasks always have one, since all pods share the kernel's
+    /// supply of pids, and its run queues.
+    pub fn limit(&self, limits: &LimitPodRequest) -> Result<()> {
+        let most_tasks = std::env::var(POD_TASKS_VARIABLE).context("limit the pod's tasks")?;
+        let most_tasks: u64 = most_tasks.parse().context("limit the pod's tasks")?;
+        let given = |value: u64| (value > 0).then_some(value);
+        let tasks = given(limits.tasks).map_or(most_tasks, |tasks| tasks.min(most_tasks));
+        let quota = given(limits.cpu_quota_micros);
+        let quota = quota.map(|micros| format!("{micros} {}", limits.cpu_period_micros));
+        let memory = given(limits.limit).map(|bytes| bytes.to_string());
+        let write = |name, text: Option<String>| {
+            let written = fs::write(self.file(name), text.as_deref().unwrap_or("max"));
+            written.context(format_args!("set the pod's {name}"))
+        };
+        write("pids.max", Some(tasks.to_string()))?;
+        write("cpu.max", quota)?;
+        if let Some(weight) = given(limits.cpu_weight) {
+            write("cpu.weight", Some(weight.to_string()))?;
+        }
+        write("memory.max", memory)
+    }
+
+    /// Bounds the cgroups that a pod's containers can make. All pods share the kernel's 65,535 ids.
+    pub fn limit_tree(&self) -> Result<()> {
+        let write = |(name, most)| fs::write(self.file(name), most).context(name);
+        TREE_LIMITS.into_iter().try_for_each(write)
+    }
+
+    /// Whether it has run out of memory at its own limit.
+    pub fn has_met_its_limit(&self) -> Result<bool> {
+        Ok(self.value("memory.events.local", "oom")? > 0)
+    }
+
+    pub fn oom_kills(&self) -> Result<u64> {
+        self.value("memory.events", "oom_kill")
+    }
+
+    pub async fn next_oom_kill(&self, seen: u64) -> Result<u64> {
+        self.wait("memory.events", "oom_kill", |n| n > seen).await
+    }
+
+    pub fn pids(&self) -> Result<Vec<u32>> {
+        let pids = libcgroups::common::get_all_pids(&self.file("")).context("list processes")?;
+        Ok(pids.iter().map(|pid| pid.as_raw().unsigned_abs()).collect())
+    }
+
+    pub async fn freeze(&self, frozen: bool) -> Result<()> {
+        let value = u64::from(frozen);
+        let file = self.file("cgroup.freeze");
+        blocking(move || fs::write(file, value.to_string()).context("write cgroup.freeze")).await?;
+        let done = self.wait("cgroup.events", "frozen", |now| now == value);
+        done.await.map(drop)
+    }
+
+    pub fn apply(&self, mut resources: LinuxResources) -> Result<()> {
+        fit_to_guest(&mut resources);
+        let options = ControllerOpt {
+            resources: &resources,
+            disable_oom_killer: false,
+            oom_score_adj: None,
+            freezer_state: None,
+        };
+        // libcgroups never closes its descriptors of the old and the new device filter. So it gets
+        // a table of its own, which goes with its thread.
+        let applied = on_a_thread(|| {
+            // SAFETY: other threads keep the old table, and this one uses no descriptor from it.
+            Errno::result(unsafe {
+                libc::close_range(3, u32::MAX, libc::CLOSE_RANGE_UNSHARE.cast_signed())
+            })?;
+            let manager = Manager::new(ROOT.into(), self.0.clone());
+            (manager.and_then(|manager| manager.apply(&options))).map_err(io::Error::other)
+        });
+        applied.context("apply the resources")
+    }
+
+    /// Gives a pod's cgroup the sum of its containers' CPU weights.
+    pub fn weigh_as_its_children(&self) -> Result<()> {
+        let doing = "set the pod's CPU weight";
+        let children = fs::read_dir(self.file("")).context(doing)?.flatten();
+        let children = children.filter(|child| child.file_name() != COPIES);
+        let weights = children.filter_map(|child| {
+            let text = fs::read_to_string(child.path().join("cpu.weight")).ok()?;
+            text.trim().parse::<u64>().ok()
+        });
+        let weight = weights.sum::<u64>().clamp(1, 10_000);
+        fs::write(self.file("cpu.weight"), weight.to_string()).context(doing)
+    }
+
+    /// Takes an error for success if it was never made, or has been removed meanwhile.
+    fn unless_gone<T>(&self, result: Result<T>) -> Result<()> {
+        match result {
+            Err(_) if !self.file("").exists() => Ok(()),
+            result => result.map(drop),
+        }
+    }
+
+    pub async fn kill(&self) -> Result<()> {
+        let file = self.file("cgroup.kill");
+        self.unless_gone(blocking(|| fs::write(file, "1").context("write cgroup.kill")).await)
+    }
+
+    /// Kills every process in it, and waits until they are gone.
+    pub async fn empty(&self) -> Result<()> {
+        self.kill().await?;
+        self.unless_gone(
+            self.wait("cgroup.events", "populated", |now| now == 0)
+                .await,
+        )
+    }
+
+    /// Removes it, with any below it. It must be empty.
+    pub fn remove(&self) -> Result<()> {
+        tolerate(io::ErrorKind::NotFound, remove_tree(&self.file(""))).context("remove the cgroup")
+    }
+}
+
+/// Goes by descriptors, since a container's cgroups can have paths that are too long for the kernel.
+fn remove_tree(dir: &Path) -> io::Result<()> {
+    let open = File::open(dir)?;
+    for entry in fs::read_dir(fd_path(&open))? {
+        let entry = entry?;
+        if entry.file_type()?.is_dir() {
+            remove_tree(&entry.path())?;
+        }
+    }
+    fs::remove_dir(dir)
+}
+
+/// A file of one value gives its own name as the key; one of `key value` lines, `name/key`.
+fn parse(name: &str, text: &str) -> HashMap<String, u64> {
+    let pairs = text.lines().filter_map(|line| {
+        let (key, value) = match line.split_once(' ') {
+            Some((key, value)) => (format!("{name}/{key}"), value),
+            None => (name.into(), line),
+        };
+        match value {
+            "max" => Some((key, u64::MAX)),
+            _ => Some((key, value.parse().ok()?)),
+        }
+    });
+    pairs.collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn parses_both_kinds_of_file() {
+        assert_eq!(parse("pids.max", "max\n")["pids.max"], u64::MAX);
+        assert_eq!(parse("pids.current", "3\n")["pids.current"], 3);
+        let stat = parse("cpu.stat", "usage_usec 12\nuser_usec 5\n");
+        assert_eq!((stat.len(), stat["cpu.stat/user_usec"]), (2, 5));
+    }
+}

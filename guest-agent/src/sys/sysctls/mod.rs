@@ -1,0 +1,154 @@
+//! The guest's sysctls. The config's value goes first, then the node's, then the agent's default.
+
+mod defaults;
+pub mod file;
+
+use std::collections::{BTreeMap, HashMap};
+use std::fs;
+use std::io::{self, ErrorKind};
+
+use parking_lot::{Mutex, MutexGuard};
+use slog::warn;
+use squeezy_error::{Context, Error, Result};
+use squeezy_logging::{log_failure, root};
+use squeezy_protocol::agent::AddPodRequest;
+use squeezy_util::Size;
+use squeezy_util::sysctl::{Scope, path, scope};
+
+const CONNTRACK_MAX: &str = "net.netfilter.nf_conntrack_max";
+const CONNTRACK_BUCKETS: &str = "net.netfilter.nf_conntrack_buckets";
+/// Connection tracking drops packets if its table has many more connections for each bucket.
+const CONNECTIONS_PER_BUCKET: u64 = 8;
+
+type Values = BTreeMap<String, String>;
+
+struct Sysctls {
+    configured: Values,
+    /// What each of those was before the config set it.
+    replaced: Values,
+    /// The latest default or value of the node's, so that none is written twice.
+    suggested: Values,
+    /// The guest's own value of each limit that the node may raise.
+    floors: BTreeMap<String, u64>,
+}
+
+/// The agent's record of the kernel's sysctls.
+fn sysctls() -> MutexGuard<'static, Sysctls> {
+    static ONLY: Mutex<Sysctls> = Mutex::new(Sysctls {
+        configured: Values::new(),
+        replaced: Values::new(),
+        suggested: Values::new(),
+        floors: BTreeMap::new(),
+    });
+    ONLY.lock()
+}
+
+impl Sysctls {
+    /// Sets it unless the config does. A failure is only logged, since the node may have a value that the guest refuses.
+    fn suggest(&mut self, name: &str, value: &str) {
+        if self.configured.contains_key(name)
+            || self.suggested.insert(name.into(), value.into()).as_deref() == Some(value)
+        {
+            return;
+        }
+        if let Err(error) = file::write(name, value) {
+            warn!(root(), "sysctl not set"; "name" => name, "value" => value, "cause" => %error);
+        }
+    }
+
+    /// Gives connection tracking a table that suits its limit.
+    fn size_conntrack(&mut self) {
+        let buckets = number(CONNTRACK_MAX) / CONNECTIONS_PER_BUCKET;
+        self.suggest(CONNTRACK_BUCKETS, &buckets.max(1024).to_string());
+    }
+
+    fn floor(&mut self, name: &str) -> u64 {
+        let replaced = self.replaced.get(name).and_then(|text| text.parse().ok());
+        let own = || replaced.unwrap_or_else(|| number(name));
+        *self.floors.entry(name.into()).or_insert_with(own)
+    }
+
+    /// Makes these the config's values, and gives any that it no longer has their old ones.
+    fn configure(&mut self, values: &Values) -> io::Result<()> {
+        let dropped = self
+            .replaced
+            .extract_if(.., |name, _| !values.contains_key(name));
+        let dropped = Values::from_iter(dropped);
+        // Some can be changed in one direction only.
+        if let Err(error) = file::write_all(&dropped, file::write) {
+            warn!(root(), "sysctl not restored"; "cause" => %error);
+        }
+        for name in values.keys() {
+            if let Ok(old) = fs::read_to_string(path(name)) {
+                self.replaced
+                    .entry(name.clone())
+                    .or_insert(old.trim_end().into());
+            }
+        }
+        file::write_all(values, file::write)
+    }
+}
+
+/// A sysctl's value, or 0 if it has none that is a number.
+fn number(name: &str) -> u64 {
+    let text = fs::read_to_string(path(name)).unwrap_or_default();
+    text.trim().parse().unwrap_or(0)
+}
+
+pub fn set_defaults() -> Result<()> {
+    let info = nix::sys::sysinfo::sysinfo().context("read the size of memory")?;
+    for (name, value) in defaults::all(Size::new(info.ram_total())) {
+        sysctls().suggest(&name, &value);
+    }
+    Ok(())
+}
+
+/// Sets the config's values, or none of them.
+pub fn configure(values: HashMap<String, String>) -> Result<()> {
+    let (mut sysctls, new) = (sysctls(), Values::from_iter(values));
+    let old = sysctls.configured.clone();
+    if old == new {
+        return Ok(());
+    }
+    if let Err(error) = sysctls.configure(&new) {
+        log_failure(&root(), sysctls.configure(&old));
+        return Err(Error::Invalid(format!("[vm.sysctls] {error}")));
+    }
+    sysctls.configured = new;
+    Ok(())
+}
+
+pub fn follow_node(node: &AddPodRequest) {
+    let mut sysctls = sysctls();
+    for (name, value) in &node.node_settings {
+        sysctls.suggest(name, value);
+    }
+    for (name, limit) in &node.node_limits {
+        let floor = sysctls.floor(name);
+        // Writing one can reset another, so one that was never raised is left alone.
+        if *limit > floor || sysctls.suggested.contains_key(name) {
+            sysctls.suggest(name, &floor.max(*limit).to_string());
+        }
+    }
+    sysctls.size_conntrack();
+}
+
+/// The config's values for a new namespace of this kind.
+pub fn configured_for(kind: Scope) -> Values {
+    let mut values = sysctls().configured.clone();
+    values.retain(|name, _| scope(name) == kind);
+    values
+}
+
+/// Sets up the calling thread's network namespace, which is new.
+pub fn tune_network() -> io::Result<()> {
+    use ErrorKind::{NotFound, PermissionDenied};
+    file::write_all(
+        &configured_for(Scope::Network),
+        |name, value| match file::write(name, value) {
+            // It has one value for all namespaces, which is set already.
+            Err(error) if matches!(error.kind(), NotFound | PermissionDenied) => Ok(()),
+            result => result,
+        },
+    )
+}

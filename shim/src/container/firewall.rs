@@ -1,0 +1,62 @@
+//! Refuses a container whose network namespace has firewall rules on the host.
+//!
+//! Its frames never pass them. A mesh that had put them there would take the pod for enrolled.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use squeezy_error::{Context, Error, Result};
+use squeezy_logging::log_failure;
+use squeezy_network::Firewall;
+
+use super::Container;
+
+/// How often a running container's namespace is looked at. iptables-legacy announces no change.
+const PERIOD: Duration = Duration::from_secs(2);
+
+fn refusal(container: &Container, place: &str) -> Error {
+    let name = container.names.pod.as_ref().unwrap_or(&container.id);
+    Error::unsupported(
+        format!(
+            "a firewall rule that the host has put in the network namespace of {name:?} ({place})"
+        ),
+        "a VM's traffic would bypass it. Set it from inside the pod, as a mesh's init container does",
+    )
+}
+
+/// Refuses if there is a rule already. Otherwise, returns what [`watch`] needs.
+pub fn check(container: &Container) -> Result<Firewall> {
+    let doing = "look for the host's firewall rules in the container's namespace";
+    let firewall = Firewall::of_process(container.stand_in.pid).context(doing)?;
+    match firewall.find_rule().context(doing)? {
+        Some(place) => Err(refusal(container, &place)),
+        None => Ok(firewall),
+    }
+}
+
+/// Kills the container if a rule appears before it exits.
+pub async fn watch(container: Arc<Container>, firewall: Firewall) {
+    let found = async {
+        loop {
+            tokio::time::sleep(PERIOD).await;
+            match firewall.find_rule() {
+                Ok(Some(place)) => return place,
+                // A table has changed while it was being read.
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                result => log_failure(
+                    &container.log,
+                    result.context("look for the host's firewall rules"),
+                ),
+            }
+        }
+    };
+    let place = tokio::select! {
+        biased;
+        _ = container.first.exit_watch().wait() => return,
+        place = found => place,
+    };
+    let cause = refusal(&container, &place).to_string();
+    container.live.killed_because.get_or_init(|| cause);
+    log_failure(&container.log, container.kill(&container.first).await);
+}

@@ -1,0 +1,144 @@
+//! Starts a container's first process, or an exec.
+
+use std::sync::Arc;
+
+use containerd_shim_protos::api::Status;
+use containerd_shim_protos::events::task as event;
+use slog::info;
+use squeezy_api::agent::{self, context};
+use squeezy_error::{Error, Result};
+use squeezy_logging::log_failure;
+use squeezy_protocol::agent as rpc;
+
+use super::process::Process;
+use super::{Container, firewall, monitor, network};
+use crate::exit::{Exit, UNKNOWN_STATUS};
+
+impl Container {
+    pub async fn start(self: &Arc<Self>, process: &Arc<Process>) -> Result<()> {
+        let change = self.change.lock().await;
+        self.require(process, "start", &[Status::CREATED])?;
+        let (container_id, pid) = (self.id.clone(), self.stand_in.pid);
+        if process.is_first() {
+            let firewall = match firewall::check(self) {
+                Ok(firewall) => firewall,
+                // Clients can delete a task only once it has stopped.
+                Err(refusal) => {
+                    log_failure(&self.log, self.kill(process).await);
+                    drop(change);
+                    log_failure(&self.log, agent::in_time(process.exit_watch().wait()).await);
+                    return Err(refusal);
+                }
+            };
+            self.start_first().await?;
+            info!(self.log, "container started");
+            tokio::spawn(firewall::watch(self.clone(), firewall));
+            self.events.publish(event::TaskStart {
+                container_id,
+                pid,
+                ..Default::default()
+            });
+            return Ok(());
+        }
+
+        if let Err(error) = self.start_exec(process).await {
+            process.set_exit(Exit::now(UNKNOWN_STATUS, None));
+            return Err(error);
+        }
+        let exec_id = process.exec_id.clone();
+        let started = event::TaskExecStarted {
+            container_id,
+            exec_id,
+            pid,
+            ..Default::default()
+        };
+        self.events.publish(started);
+        tokio::spawn(monitor::exit(self.clone(), process.clone()));
+        Ok(())
+    }
+
+    async fn start_first(self: &Arc<Self>) -> Result<()> {
+        let link_events = self
+            .has_own_network
+            .then(|| self.link_events())
+            .transpose()?;
+        if link_events.is_some() {
+            self.connect().await?;
+        }
+        let started = agent::call(self.lease.agent.start(context(), &self.reference())).await;
+        if let Err(Error::TimedOut(_)) = started {
+            // It may yet start, though its client has been told that it has not.
+            let this = self.clone();
+            tokio::spawn(async move { log_failure(&this.log, this.kill(&this.first).await) });
+        }
+        started?;
+        self.first.state().started = true;
+        if let Some(events) = link_events {
+            tokio::spawn(network::follow(self.clone(), events));
+        }
+        if let Some(hooks) = &self.hooks
+            && let Err(error) = hooks.poststart(self.stand_in.pid).await
+        {
+            log_failure(&self.log, self.kill(&self.first).await);
+            return Err(error);
+        }
+        Ok(())
+    }
+
+    async fn start_exec(&self, process: &Process) -> Result<()> {
+        let pending = process.state().pending.take();
+        self.require(&self.first, "exec in", &[Status::RUNNING])?;
+        let (spec, ends) = pending.ok_or_else(|| Error::Refused("the exec was deleted".into()))?;
+        let rpc::ProcessRef {
+            container, exec, ..
+        } = process.reference;
+        let request = rpc::ExecRequest {
+            container,
+            exec,
+            process: spec,
+            stdin: !process.paths.stdin.is_empty(),
+            ..Default::default()
+        };
+        let spawned = self.spawn_exec(request, process).await?;
+        process.state().guest_pid = spawned.pid;
+        let attached = ends.attach(&self.lease, container, exec).await;
+        if attached.is_err() {
+            log_failure(&self.log, self.kill(process).await);
+        }
+        let mut state = process.state();
+        state
+            .streams
+            .run(attached?, &process.exit_watch(), &self.log);
+        state.started = true;
+        Ok(())
+    }
+
+    /// Has the guest make an exec's process. If that comes only after the timeout, it is ended.
+    async fn spawn_exec(
+        &self,
+        request: rpc::ExecRequest,
+        process: &Process,
+    ) -> Result<rpc::Spawned> {
+        let (guest, log) = (self.lease.agent.clone(), self.log.clone());
+        let caller = guest.clone();
+        let mut spawned =
+            Box::pin(async move { agent::wait(caller.exec(context(), &request)).await });
+        let late = match agent::in_time(&mut spawned).await {
+            Ok(spawned) => return spawned,
+            Err(late) => late,
+        };
+        let kill = rpc::SignalRequest {
+            process: Some(process.reference.clone()).into(),
+            signal: libc::SIGKILL.unsigned_abs(),
+            ..Default::default()
+        };
+        tokio::spawn(async move {
+            if spawned.await.is_ok() {
+                log_failure(&log, agent::call(guest.signal(context(), &kill)).await);
+                let removed = agent::call(guest.remove_exec(context(), &kill.process)).await;
+                log_failure(&log, removed);
+            }
+        });
+        Err(late)
+    }
+}

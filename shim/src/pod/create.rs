@@ -1,0 +1,302 @@
+//! The steps of a container's creation, and their rollback.
+
+use std::collections::hash_map::Entry;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use containerd_shim_protos::api::CreateTaskRequest;
+use slog::{Logger, info, o, warn};
+use squeezy_api::agent::{self, context};
+use squeezy_api::client::Lease;
+use squeezy_api::{Added, NewContainer, Request};
+use squeezy_cgroup::Cgroup;
+use squeezy_config::Config;
+use squeezy_error::{Context, Error, Result};
+use squeezy_logging::{log_failure, root};
+use squeezy_protocol::agent::CreateRequest;
+use squeezy_state::counters::Event;
+
+use super::{Membership, Pod, VM_LINK, options, placement, unmount_root};
+use crate::container::hooks::Hooks;
+use crate::container::process::{Process, State};
+use crate::container::stand_in::StandIn;
+use crate::container::{Container, describe_limit};
+use crate::io::log_uri::Owner;
+use crate::io::{Ends, Paths, Streams};
+use crate::resources::accounting::{Account, Cgroups, PayerWatch};
+use crate::resources::pod_limits::PodLimits;
+use crate::spec::{GuestSpec, Network};
+use crate::storage::{Files, mirror};
+
+/// Makes a container, or leaves nothing of it. Also returns the watch on its payer, if it has one.
+pub async fn run(
+    pod: &Pod,
+    membership: &mut Membership,
+    request: &CreateTaskRequest,
+) -> Result<(Container, Option<PayerWatch>)> {
+    let mut creation = Creation {
+        pod,
+        membership,
+        request,
+        bundle: Path::new(&request.bundle),
+        log: root().new(o!("container" => request.id.clone())),
+        reserved: None,
+    };
+    match creation.steps().await {
+        Err(error) => Err(creation.roll_back(error).await),
+        created => created,
+    }
+}
+
+struct Creation<'a> {
+    pod: &'a Pod,
+    membership: &'a mut Membership,
+    request: &'a CreateTaskRequest,
+    bundle: &'a Path,
+    /// Writes to the VM's log once the pod is in a VM.
+    log: Logger,
+    /// The container's number, once the supervisor has added it.
+    reserved: Option<u64>,
+}
+
+/// What is worked out and opened before the VM is involved, so that a bad request boots nothing.
+struct Prepared {
+    config: Config,
+    config_path: Option<PathBuf>,
+    spec: GuestSpec,
+    stand_in: StandIn,
+    files: Files,
+    paths: Paths,
+    streams: Streams,
+    ends: Ends,
+}
+
+impl Creation<'_> {
+    async fn steps(&mut self) -> Result<(Container, Option<PayerWatch>)> {
+        let mut prepared = self.prepare().await?;
+        let lease = self.join_vm(&prepared).await?;
+        let hooks = self.set_up_host(&mut prepared, &lease).await?;
+        let added = self.reserve(&prepared, &lease).await?;
+
+        let (mut spec, mut files) = (prepared.spec, prepared.files);
+        let state = State {
+            streams: prepared.streams,
+            ..State::default()
+        };
+        let first = Process::new(String::new(), added.container, 0, prepared.paths, state);
+        let mut container = Container {
+            id: self.request.id.clone(),
+            names: spec.names(),
+            bundle: self.bundle.into(),
+            lease,
+            events: self.pod.events.clone(),
+            first: first.into(),
+            stand_in: prepared.stand_in,
+            hooks,
+            has_own_network: matches!(spec.network, Network::Own),
+            is_pause: spec.is_pause,
+            is_of_cri: spec.is_of_cri(),
+            change: spec.memory_to_grant().into(),
+            pod_limits: self.membership.limits.clone().filter(|_| !spec.is_pause),
+            cpu: spec.cpu.clone().into(),
+            account: self.membership.account.clone(),
+            termination_log: spec.termination_log(),
+            env_files: std::mem::take(&mut files.volumes.env_files),
+            live: Default::default(),
+            follower: None,
+            log: self.log.clone(),
+        };
+        let payer = self.add_to_pod(&container, &spec, &files, &added).await?;
+        spawn(&container, &mut spec, &files, &added).await?;
+        let (lease, number) = (&container.lease, added.container);
+        container.follower = files.follow_host(added.paths, lease, number, &self.log)?;
+        let attached = prepared.ends.attach(lease, number, 0).await?;
+        if spec.is_pause {
+            self.limit_pod(&container, &spec).await?;
+        }
+        let exit = container.first.exit_watch();
+        (container.first.state().streams).run(attached, &exit, &self.log);
+        let limit = describe_limit(spec.memory_to_grant());
+        info!(self.log, "container created"; "id" => &container.id, "limit" => limit);
+        Ok((container, payer))
+    }
+
+    async fn prepare(&mut self) -> Result<Prepared> {
+        let (request, namespace) = (self.request, &self.pod.namespace);
+        if !request.checkpoint.is_empty() {
+            return Err(Error::unsupported(
+                "checkpoint",
+                "there is no CRIU in the VM",
+            ));
+        }
+        let config_path = options::config_path(request.options.as_ref())?;
+        let config = Config::load(config_path.as_deref())?;
+        let mut spec = GuestSpec::load(self.bundle, namespace, &config, &self.pod.guest_pids())?;
+        spec.set_terminal(request.terminal);
+        let stand_in = StandIn::new(spec.network.path())?;
+        let mounts = &mut self.membership.mounts;
+        let files = Files::plan(&mut spec, self.bundle, &request.rootfs, mounts).await?;
+        let paths = Paths {
+            stdin: request.stdin.clone(),
+            stdout: request.stdout.clone(),
+            stderr: request.stderr.clone(),
+            terminal: request.terminal,
+        };
+        let id = &request.id;
+        let (streams, ends) = Streams::open(&paths, Owner { namespace, id }).await?;
+        Ok(Prepared {
+            config,
+            config_path,
+            spec,
+            stand_in,
+            files,
+            paths,
+            streams,
+            ends,
+        })
+    }
+
+    /// Puts the pod in its pool's VM, unless an earlier container has.
+    async fn join_vm(&mut self, prepared: &Prepared) -> Result<Arc<Lease>> {
+        let (spec, names, id) = (&prepared.spec, prepared.spec.names(), &self.request.id);
+        let lease = match &self.membership.lease {
+            Some(lease) if lease.pool.tenant() == spec.pool.tenant() => lease.clone(),
+            Some(lease) => {
+                let (own, pods) = (&spec.pool, &lease.pool);
+                let cause = format!("the container is of pool {own}, but its pod is of {pods}");
+                return Err(Error::Invalid(cause));
+            }
+            None => {
+                let (config, path) = (&prepared.config, prepared.config_path.clone());
+                let lease = placement::join(spec, config, path, names.of_pod(id)).await?;
+                self.membership.lease.insert(Arc::new(lease)).clone()
+            }
+        };
+        self.log = (lease.log).new(o!("container" => names.of_container(id).to_owned()));
+        let link = self.bundle.join(VM_LINK);
+        // An earlier Create may have left a link. If that stays, the next line fails.
+        let _ = std::fs::remove_file(&link);
+        std::os::unix::fs::symlink(lease.dir.path(), link).context("link the bundle to its VM")?;
+        Ok(lease)
+    }
+
+    /// Runs the hooks, and makes the network, the scratch disks and the pod's cgroups.
+    async fn set_up_host(
+        &mut self,
+        prepared: &mut Prepared,
+        lease: &Arc<Lease>,
+    ) -> Result<Option<Hooks>> {
+        let (spec, files, id) = (&prepared.spec, &mut prepared.files, &self.request.id);
+        if let Some(cause) = files.rootfs.why_unshared() {
+            warn!(self.log, "its image's layers are not shared"; "cause" => cause);
+        }
+        let hooks = Hooks::load(id, self.bundle);
+        if let Some(hooks) = &hooks {
+            hooks.create(prepared.stand_in.pid).await?;
+        }
+        if let Network::Host(namespace) = spec.network.clone() {
+            lease.call(Request::Connect(namespace, None)).await?;
+        }
+        let disks = prepared.config.scratch_disk(&spec.pool.tenant());
+        files.use_disks(disks, spec, &mut self.membership.mounts)?;
+        if let Some(pod) = spec.pod_cgroup() {
+            self.membership.account = Some(Account::open(Cgroups::new(&pod, id), lease).await?);
+        }
+        Ok(hooks)
+    }
+
+    /// Has the supervisor grant the container's memory and export its files.
+    async fn reserve(&mut self, prepared: &Prepared, lease: &Arc<Lease>) -> Result<Added> {
+        let (info, exports) = (
+            prepared.spec.info(&self.request.id),
+            prepared.files.exports(),
+        );
+        let added = lease.add(NewContainer { info, exports }).await?;
+        self.reserved = Some(added.container);
+        Ok(added)
+    }
+
+    /// Starts the container's payer, raises the pod's limit, and copies ConfigMaps and their like.
+    async fn add_to_pod(
+        &mut self,
+        container: &Container,
+        spec: &GuestSpec,
+        files: &Files,
+        added: &Added,
+    ) -> Result<Option<PayerWatch>> {
+        let (number, mut payer) = (added.container, None);
+        if let Some(account) = &container.account {
+            payer = Some((account.add(number, &added.partitions_file, spec.oom_score())).await?);
+        }
+        container.cover_in_pod(spec.memory_to_grant()).await?;
+        for (source, tmpfs) in files.volumes.mirrors() {
+            if let Entry::Vacant(entry) = self.membership.mirrors.entry(tmpfs) {
+                entry.insert(mirror::start(source, tmpfs, container.lease.clone()).await?);
+            }
+        }
+        Ok(payer)
+    }
+
+    /// Applies the pod's limits. Earlier, a small quota would have slowed the making of `pause`.
+    async fn limit_pod(&mut self, pause: &Container, spec: &GuestSpec) -> Result<()> {
+        let (lease, shares) = (&pause.lease, spec.pod_shares());
+        self.membership.limits = Some(match spec.pod_cgroup() {
+            Some(pod) => PodLimits::follow(lease, Cgroup::at(pod), pause.number(), shares).await?,
+            None => PodLimits::sum(lease, spec.pod_memory()),
+        });
+        match &pause.account {
+            Some(account) => account.show().await,
+            None => Ok(()),
+        }
+    }
+
+    /// Undoes the steps that have been taken. Returns the error with its real cause, if the VM is lost.
+    async fn roll_back(self, mut error: Error) -> Error {
+        let Membership {
+            lease,
+            limits,
+            account,
+            ..
+        } = &*self.membership;
+        if let Some((lease, container)) = lease.as_ref().zip(self.reserved) {
+            limits.iter().for_each(|limits| limits.exit(container));
+            log_failure(&self.log, lease.remove(container).await);
+            account.iter().for_each(|account| account.remove(container));
+            error = lease.dir.explain(error);
+        }
+        warn!(self.log, "container not created"; "cause" => %error);
+        log_failure(&self.log, unmount_root(self.bundle).await);
+        self.pod.leave_if_empty(self.membership).await;
+        Hooks::poststop(&self.request.id, self.bundle, &self.log).await;
+        error
+    }
+}
+
+/// Has the guest make the container's first process, which then waits for Start.
+async fn spawn(
+    container: &Container,
+    spec: &mut GuestSpec,
+    files: &Files,
+    added: &Added,
+) -> Result<()> {
+    let lease = &container.lease;
+    let mut request = CreateRequest {
+        pod: lease.pod,
+        container: added.container,
+        in_privileged_pool: spec.in_privileged_pool,
+        pause: spec.is_pause,
+        stays_awake: spec.stays_awake,
+        name: container.names.of_container(&container.id).into(),
+        pod_network: matches!(spec.network, Network::Host(_)),
+        stdin: !container.first.paths.stdin.is_empty(),
+        ..Default::default()
+    };
+    files.describe(&added.paths, spec, &mut request)?;
+    request.spec = spec.encode()?;
+    let spawned = agent::call(lease.agent.create(context(), &request)).await?;
+    container.first.state().guest_pid = spawned.pid;
+    let plugged_in = added.granted_in + Duration::from_nanos(spawned.plug_nanos);
+    lease.count(Event::Plug(plugged_in));
+    Ok(())
+}

@@ -1,0 +1,170 @@
+//! The containers of this shim's pod: making them, finding them and removing them.
+
+mod create;
+mod options;
+mod placement;
+
+use std::collections::hash_map::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use containerd_shim_protos::api::CreateTaskRequest;
+use containerd_shim_protos::events::task::{TaskCreate, TaskDelete, TaskIO};
+use parking_lot::{Mutex, MutexGuard};
+use slog::info;
+use squeezy_api::client::Lease;
+use squeezy_error::{Error, Result, blocking};
+use squeezy_logging::log_failure;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::container::events::Events;
+use crate::container::hooks::Hooks;
+use crate::container::{Container, monitor};
+use crate::exit::Exit;
+use crate::resources::accounting::Account;
+use crate::resources::pod_limits::PodLimits;
+use crate::spec::GuestPids;
+use crate::storage::{PodMounts, rootfs};
+
+/// In a bundle, the name of a link to the directory of its container's VM.
+pub const VM_LINK: &str = "vm";
+
+/// An unmount may wait for the file system to be synced.
+async fn unmount_root(bundle: &Path) -> Result<()> {
+    let bundle = bundle.to_owned();
+    blocking(move || rootfs::unmount(&bundle)).await
+}
+
+pub struct Pod {
+    namespace: String,
+    pub events: Events,
+    containers: Mutex<HashMap<String, Arc<Container>>>,
+    /// Held while a container is made or removed.
+    membership: tokio::sync::Mutex<Membership>,
+}
+
+/// What the pod has in its VM.
+#[derive(Default)]
+struct Membership {
+    /// It is held from the first container's creation to the last one's removal.
+    lease: Option<Arc<Lease>>,
+    mounts: PodMounts,
+    /// Only a pod with a pause container has one. Any other is one container.
+    limits: Option<Arc<PodLimits>>,
+    /// Only a pod with a cgroup of its own on the host has one.
+    account: Option<Arc<Account>>,
+    /// The tasks that keep mirrored volumes up to date, by the number of the tmpfs that each fills.
+    mirrors: HashMap<u64, AbortOnDropHandle<()>>,
+}
+
+impl Pod {
+    pub fn new(namespace: String, events: Events) -> Self {
+        Self {
+            namespace,
+            events,
+            containers: Mutex::default(),
+            membership: tokio::sync::Mutex::default(),
+        }
+    }
+
+    fn containers(&self) -> MutexGuard<'_, HashMap<String, Arc<Container>>> {
+        self.containers.lock()
+    }
+
+    pub fn container(&self, id: &str) -> Result<Arc<Container>> {
+        let container = self.containers().get(id).cloned();
+        container.ok_or_else(|| Error::NotFound("container not created".into()))
+    }
+
+    /// Finds a container, after any Create that is under way. A containerd that has restarted
+    /// meanwhile would otherwise take the container for gone, and never delete it.
+    pub async fn find(&self, id: &str) -> Result<Arc<Container>> {
+        if let Ok(container) = self.container(id) {
+            return Ok(container);
+        }
+        let _membership = self.membership.lock().await;
+        self.container(id)
+    }
+
+    /// Whether the pod has no container, after any Create that is under way.
+    pub async fn is_empty(&self) -> bool {
+        let _membership = self.membership.lock().await;
+        self.containers().is_empty()
+    }
+
+    /// Makes a container, and returns its pid.
+    pub async fn create(&self, request: CreateTaskRequest) -> Result<u32> {
+        let mut membership = self.membership.lock().await;
+        if self.container(&request.id).is_ok() {
+            return Err(Error::Exists(format!("container {}", request.id)));
+        }
+        let (container, payer) = create::run(self, &mut membership, &request).await?;
+        let container = Arc::new(container);
+        (self.containers()).insert(request.id.clone(), container.clone());
+        self.events.publish(TaskCreate {
+            container_id: request.id,
+            bundle: request.bundle,
+            rootfs: request.rootfs,
+            io: Some(TaskIO {
+                stdin: request.stdin,
+                stdout: request.stdout,
+                stderr: request.stderr,
+                terminal: request.terminal,
+                ..Default::default()
+            })
+            .into(),
+            pid: container.stand_in.pid,
+            ..Default::default()
+        });
+        if let Some(watch) = payer {
+            tokio::spawn(monitor::payer(container.clone(), watch));
+        }
+        tokio::spawn(monitor::stand_in(container.clone()));
+        tokio::spawn(monitor::ooms(container.clone()));
+        tokio::spawn(monitor::exit(container.clone(), container.first.clone()));
+        Ok(container.stand_in.pid)
+    }
+
+    fn guest_pids(&self) -> GuestPids {
+        let containers = self.containers();
+        let pids = containers.values().map(|container| {
+            let is_running = container.first.exit().is_none();
+            let guest = is_running.then(|| container.first.state().guest_pid);
+            (container.stand_in.pid, guest)
+        });
+        pids.collect()
+    }
+
+    async fn leave_if_empty(&self, membership: &mut Membership) {
+        if !self.containers().is_empty() {
+            return;
+        }
+        let Membership { lease, account, .. } = std::mem::take(membership);
+        lease.iter().for_each(|lease| lease.end());
+        if let Some(account) = account {
+            account.close().await;
+        }
+    }
+
+    pub async fn delete(&self, container: &Container) -> Result<Exit> {
+        let exit = container.wind_up().await?;
+        let mut membership = self.membership.lock().await;
+        self.container(&container.id)?;
+        container.lease.remove(container.number()).await?;
+        let log = &container.log;
+        log_failure(log, unmount_root(&container.bundle).await);
+        info!(log, "container removed");
+        self.containers().remove(&container.id);
+        self.leave_if_empty(&mut membership).await;
+        Hooks::poststop(&container.id, &container.bundle, log).await;
+
+        self.events.publish(TaskDelete {
+            container_id: container.id.clone(),
+            pid: container.stand_in.pid,
+            exit_status: exit.status,
+            exited_at: Some(exit.at.clone()).into(),
+            ..Default::default()
+        });
+        Ok(exit)
+    }
+}

@@ -1,0 +1,201 @@
+//! Makes a pod's memory show in its own cgroup on the host, where the kubelet looks for it.
+//!
+//! The guest tells of each run of blocks that it has plugged for the pod, and waits a moment before
+//! it uses them. Meanwhile a [`payer`] takes their pages. A block that misses this is the VM's.
+
+mod payer;
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::path::Path;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use squeezy_api::agent::{self, context};
+use squeezy_api::client::Lease;
+use squeezy_cgroup::{Cgroup, Driver, Owned};
+use squeezy_config::payer_program;
+use squeezy_error::{Context, Error, Result, blocking};
+use squeezy_logging::{log_failure, root};
+use squeezy_payer::Order;
+use squeezy_protocol::agent::{NextPlugRequest, Plug, ShrinkPodRequest};
+use squeezy_state::vmm_file::VmmFile;
+use squeezy_util::{Size, fd_path};
+use tokio::sync::oneshot;
+use tokio_util::task::AbortOnDropHandle;
+
+use self::payer::{OomGuard, Payer};
+
+/// How far the payers stay below the pod's limit, so that the guest's limit is the one that kills.
+const MARGIN: Size = Size::mib(2);
+/// The pause after an order that came to nothing, however fast the guest sends them.
+const PAUSE: Duration = Duration::from_millis(1);
+
+/// A pod's cgroups on the host.
+#[derive(Clone)]
+pub struct Cgroups {
+    /// The kubelet's, with the pod's limits.
+    pod: Cgroup,
+    /// Our subtree in that, which has the next two.
+    top: Owned,
+    payers: Owned,
+    /// The pause container's. It stays empty, and leads cAdvisor to the pod's network.
+    sandbox: Owned,
+}
+
+impl Cgroups {
+    /// `id` is the pause container's.
+    pub fn new(pod: &Path, id: &str) -> Self {
+        let pod = Cgroup::at(pod);
+        // cAdvisor would take a name with the whole id for the container's.
+        let top = Owned::subtree(&pod, &format!("squeezy-payers-{id:.12}"), Driver::detect());
+        Self {
+            payers: top.child("payers"),
+            sandbox: top.child(id),
+            pod,
+            top,
+        }
+    }
+
+    /// Removes those that are ours. This blocks.
+    pub fn remove(&self) -> Result<()> {
+        self.top.remove().context("remove the pod's cgroups")
+    }
+}
+
+pub struct Account {
+    cgroups: Cgroups,
+    /// The payers' program. It stays open, so an upgrade does not change it under a running pod.
+    program: File,
+    /// By their containers' numbers.
+    payers: Mutex<BTreeMap<u64, Arc<Payer>>>,
+    _server: AbortOnDropHandle<()>,
+}
+
+/// Hears when a container's payer dies.
+pub struct PayerWatch {
+    dying: oneshot::Receiver<OomGuard>,
+    payers: Owned,
+    /// How many OOM kills the payers' cgroup had when this one started.
+    kills: u64,
+}
+
+impl PayerWatch {
+    /// Returns when the host's OOM killer has chosen the payer. Any other end is an error. Drop the
+    /// hold when the container's memory is back.
+    pub async fn by_oom(self) -> Result<OomGuard> {
+        let hold = self.dying.await.context("follow the payer")?;
+        match self.payers.oom_kills().context("follow the payer")? {
+            kills if kills > self.kills => Ok(hold),
+            _ => Err(Error::Failed("its payer on the host has ended".into())),
+        }
+    }
+}
+
+async fn serve(account: Weak<Account>, lease: Arc<Lease>) {
+    let mut request = NextPlugRequest {
+        pod: lease.pod,
+        ..Default::default()
+    };
+    // A call fails only when the pod or the VM has gone.
+    while let Ok(plug) = agent::wait(lease.agent.next_plug(context(), &request)).await {
+        let Some(account) = account.upgrade() else {
+            return;
+        };
+        if account.pay(&plug, &lease).await.is_none() {
+            tokio::time::sleep(PAUSE).await;
+        }
+        request.done = plug.serial;
+    }
+}
+
+impl Account {
+    /// Opens the account of a pod that has no container yet.
+    pub async fn open(cgroups: Cgroups, lease: &Arc<Lease>) -> Result<Arc<Self>> {
+        agent::call(lease.agent.watch_plugs(context(), &lease.pod.into())).await?;
+        let path = payer_program()?;
+        let program = File::open(&path).context(format_args!("open {}", path.display()))?;
+        Ok(Arc::new_cyclic(|account| Self {
+            cgroups,
+            program,
+            payers: Mutex::default(),
+            _server: AbortOnDropHandle::new(tokio::spawn(serve(account.clone(), lease.clone()))),
+        }))
+    }
+
+    /// Shows the pod to cAdvisor, which at once asks containerd for the pause container's task.
+    pub async fn show(&self) -> Result<()> {
+        let sandbox = self.cgroups.sandbox.clone();
+        blocking(move || sandbox.make().context("make the pause container's cgroup")).await
+    }
+
+    /// Gives a container a payer for `memory`, which is the file behind the VM's partitions. The pause
+    /// container's comes first, and keeps the pod's scope for as long as the pod lasts.
+    pub async fn add(&self, container: u64, memory: &VmmFile, score: i32) -> Result<PayerWatch> {
+        let doing = "start the container's payer";
+        let memory = memory.find().context(doing)?;
+        let file = File::options()
+            .read(true)
+            .write(true)
+            .open(fd_path(&memory));
+        let started = file.and_then(|file| Payer::start(&self.program, file));
+        let (payer, dying) = started.context(doing)?;
+        let (payers, pid) = (self.cgroups.payers.clone(), payer.pid);
+        let watch = blocking(move || {
+            // A host may forbid a lower score than the shim's own.
+            let _ = fs::write(format!("/proc/{pid}/oom_score_adj"), score.to_string());
+            payers.admit(pid).context(doing)?;
+            let kills = payers.oom_kills().context(doing)?;
+            Ok(PayerWatch {
+                dying,
+                payers,
+                kills,
+            })
+        });
+        let watch = watch.await?;
+        self.payers.lock().insert(container, Arc::new(payer));
+        Ok(watch)
+    }
+
+    /// Ends a container's payer.
+    pub fn remove(&self, container: u64) {
+        self.payers.lock().remove(&container);
+    }
+
+    fn room(&self) -> Option<u64> {
+        Some((self.cgroups.pod.memory().ok()?.room() - MARGIN).bytes())
+    }
+
+    /// Returns `None` if nothing was paid.
+    async fn pay(&self, plug: &Plug, lease: &Lease) -> Option<()> {
+        let own = self.payers.lock().get(&plug.container).cloned();
+        let mut room = self.room()?;
+        // A heap that pushes out the pod's cache needs its blocks before those of the cache go.
+        if room < plug.size && own.is_some() {
+            let request = ShrinkPodRequest {
+                pod: lease.pod,
+                bytes: plug.size - room,
+                ..Default::default()
+            };
+            let shrunk = agent::call(lease.agent.shrink_pod(context(), &request)).await;
+            room = shrunk.ok().and_then(|_| self.room()).unwrap_or(room);
+        }
+        let order = Order {
+            offset: plug.offset,
+            size: plug.size.min(room),
+            deadline_unix_nanos: plug.deadline_unix_nanos,
+            is_own: own.is_some(),
+        };
+        // The pod's own blocks belong to no container, so the oldest payer takes them.
+        let payer = own.or_else(|| self.payers.lock().values().next().cloned())?;
+        payer.pay(&order).await.ok().filter(|()| room > 0)
+    }
+
+    /// Ends the payers, and removes the cgroups that it has made.
+    pub async fn close(&self) {
+        self.payers.lock().clear();
+        let cgroups = self.cgroups.clone();
+        log_failure(&root(), blocking(move || cgroups.remove()).await);
+    }
+}

@@ -1,0 +1,171 @@
+//! The limits of a pod as a whole. The kubelet writes them to the pod's cgroup on the host, and this
+//! keeps the pod's cgroup in the guest the same.
+//!
+//! The host's cgroup is read before each container is made or resized. It is polled too, because the
+//! kubelet lowers it only after the containers, and no call tells of that.
+
+mod sum;
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use slog::warn;
+use squeezy_api::agent::{self, context};
+use squeezy_api::client::Lease;
+use squeezy_api::{CpuClaim, Request};
+use squeezy_cgroup::{Cgroup, Limits, weight};
+use squeezy_error::{Context, Error, Result};
+use squeezy_protocol::agent::LimitPodRequest;
+use squeezy_util::Size;
+
+use self::sum::Members;
+
+const PERIOD: Duration = Duration::from_secs(2);
+
+pub struct PodLimits {
+    lease: Arc<Lease>,
+    source: Source,
+    /// What the VM has. `None` after a call that failed, and so may or may not have been carried out.
+    applied: tokio::sync::Mutex<Option<Limits>>,
+}
+
+enum Source {
+    Cgroup {
+        cgroup: Cgroup,
+        /// The number of the pause container, which claims the pod's CPU weight for the VM.
+        pause: u64,
+        declared_shares: u64,
+    },
+    Containers(Mutex<Members>),
+}
+
+/// v2 rounds a weight down, and many small pods would add up to next to nothing. So the request that
+/// the pod began with counts for as long as its cgroup agrees.
+fn unrounded(of_cgroup: u64, declared: u64) -> u64 {
+    match weight(declared) == weight(of_cgroup) {
+        true => declared.max(of_cgroup),
+        false => of_cgroup,
+    }
+}
+
+impl PodLimits {
+    fn new(lease: &Arc<Lease>, source: Source) -> Arc<Self> {
+        Arc::new(Self {
+            lease: lease.clone(),
+            source,
+            applied: Some(Limits::default()).into(),
+        })
+    }
+
+    /// Applies the limits of the pod's cgroup, and follows them until this is dropped.
+    pub async fn follow(
+        lease: &Arc<Lease>,
+        cgroup: Cgroup,
+        pause: u64,
+        declared_shares: u64,
+    ) -> Result<Arc<Self>> {
+        let source = Source::Cgroup {
+            cgroup,
+            pause,
+            declared_shares,
+        };
+        let limits = Self::new(lease, source);
+        limits.apply().await?;
+        tokio::spawn(poll(Arc::downgrade(&limits)));
+        Ok(limits)
+    }
+
+    /// For a pod with no cgroup. `declared` is the sum that CRI gave for its sandbox.
+    pub fn sum(lease: &Arc<Lease>, declared: Size) -> Arc<Self> {
+        Self::new(lease, Source::Containers(Members::new(declared).into()))
+    }
+
+    /// Makes room for a container that is new, or is about to get a new limit.
+    pub async fn cover(&self, container: u64, limit: Option<Size>) -> Result<()> {
+        if let Source::Containers(members) = &self.source {
+            members.lock().set(container, limit);
+        }
+        self.apply().await
+    }
+
+    pub fn exit(&self, container: u64) {
+        if let Source::Containers(members) = &self.source {
+            members.lock().exit(container);
+        }
+    }
+
+    async fn apply(&self) -> Result<()> {
+        let mut applied = self.applied.lock().await;
+        let wanted = match &self.source {
+            Source::Cgroup { cgroup, .. } => cgroup.limits().context("read the pod's cgroup")?,
+            Source::Containers(members) => Limits {
+                memory: members.lock().limit(),
+                ..Limits::default()
+            },
+        };
+        if *applied == Some(wanted) {
+            return Ok(());
+        }
+        let old_shares = applied.take().map(|old| old.cpu_shares);
+        let (lease, quota, shares) = (&self.lease, wanted.cpu_quota, wanted.cpu_shares);
+        let request = LimitPodRequest {
+            pod: lease.pod,
+            limit: wanted.memory.map_or(0, Size::bytes),
+            tasks: wanted.tasks.unwrap_or(0),
+            cpu_quota_micros: quota.map_or(0, |quota| quota.micros),
+            cpu_period_micros: quota.map_or(0, |quota| quota.period_micros),
+            cpu_weight: if shares == 0 { 0 } else { weight(shares) },
+            ..Default::default()
+        };
+        agent::call(lease.agent.limit_pod(context(), &request)).await?;
+        if let Source::Cgroup {
+            pause,
+            declared_shares,
+            ..
+        } = self.source
+            && old_shares != Some(shares)
+        {
+            let (shares, cpus) = (unrounded(shares, declared_shares), Some(BTreeSet::new()));
+            lease
+                .call(Request::ClaimCpu(pause, CpuClaim { shares, cpus }))
+                .await?;
+        }
+        *applied = Some(wanted);
+        Ok(())
+    }
+}
+
+async fn poll(limits: Weak<PodLimits>) {
+    let mut last = Ok(());
+    loop {
+        tokio::time::sleep(PERIOD).await;
+        let Some(limits) = limits.upgrade() else {
+            return;
+        };
+        let applied = limits.apply().await;
+        match &applied {
+            // The pod is being removed.
+            Err(Error::NotFound(_)) => return,
+            Err(cause) if applied != last => {
+                warn!(limits.lease.log, "the pod keeps its old limits"; "cause" => %cause);
+            }
+            _ => {}
+        }
+        last = applied;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_declared_request_counts_only_within_its_cgroups_weight() {
+        assert_eq!(
+            [0, 25, 1024, u64::MAX].map(|n| unrounded(2, n)),
+            [2, 25, 2, 2]
+        );
+    }
+}

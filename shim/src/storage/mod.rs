@@ -1,0 +1,100 @@
+//! The host's files that one container gets: its root and its volumes.
+
+mod disk;
+pub mod env_files;
+pub mod mirror;
+pub mod rootfs;
+mod submounts;
+mod volumes;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use containerd_shim_protos::api::Mount;
+use slog::Logger;
+use squeezy_api::client::Lease;
+use squeezy_api::{ExportId, Exported, Exports, GuestPaths};
+use squeezy_config::ScratchDisk;
+use squeezy_error::{Error, Result};
+use squeezy_protocol::agent::CreateRequest;
+use tokio_util::task::AbortOnDropHandle;
+
+use self::rootfs::Rootfs;
+pub use self::volumes::{PodMounts, Volumes};
+use crate::spec::GuestSpec;
+
+/// The guest's path of an export that is no submount, and so cannot be gone or left out.
+fn guest_path(paths: &GuestPaths, id: ExportId) -> Result<String> {
+    match paths.get(&id) {
+        Some(Exported::At(path)) => Ok(path.clone()),
+        _ => Err(Error::Failed(format!(
+            "the supervisor gave no path for {id:?}"
+        ))),
+    }
+}
+
+pub struct Files {
+    pub volumes: Volumes,
+    pub rootfs: Rootfs,
+}
+
+impl Files {
+    /// `root` has the mounts that containerd sent for the root.
+    pub async fn plan(
+        spec: &mut GuestSpec,
+        bundle: &Path,
+        root: &[Mount],
+        pod: &mut PodMounts,
+    ) -> Result<Self> {
+        let volumes = Volumes::plan(spec, bundle, pod).await?;
+        let rootfs = Rootfs::prepare(bundle, spec.root(), root).await?;
+        Ok(Self { volumes, rootfs })
+    }
+
+    /// Moves to scratch disks what `setting` names. Only CRI's containers have scratch disks.
+    pub fn use_disks(
+        &mut self,
+        setting: ScratchDisk,
+        spec: &GuestSpec,
+        pod: &mut PodMounts,
+    ) -> Result<()> {
+        if !spec.is_of_cri() || spec.is_pause {
+            return Ok(());
+        }
+        (self.rootfs).use_disk(setting != ScratchDisk::None && spec.has_writable_root())?;
+        self.volumes.use_disks(pod, setting == ScratchDisk::All)
+    }
+
+    pub fn exports(&self) -> Exports {
+        self.volumes
+            .exports()
+            .chain(self.rootfs.exports())
+            .collect()
+    }
+
+    /// Describes the files in a request and in the spec. `paths` answer [`Self::exports`].
+    pub fn describe(
+        &self,
+        paths: &GuestPaths,
+        spec: &mut GuestSpec,
+        request: &mut CreateRequest,
+    ) -> Result<()> {
+        request.rootfs = Some(self.rootfs.in_guest(paths)?).into();
+        self.volumes.describe(paths, spec.mounts_mut(), request)
+    }
+
+    /// Starts to pass the host's mounts on, if any volume asks for that.
+    pub fn follow_host(
+        self,
+        paths: GuestPaths,
+        lease: &Arc<Lease>,
+        container: u64,
+        log: &Logger,
+    ) -> Result<Option<AbortOnDropHandle<()>>> {
+        let volumes = self.volumes.into_following();
+        if volumes.is_empty() {
+            return Ok(None);
+        }
+        submounts::follow(lease.clone(), container, paths, volumes, log.clone()).map(Some)
+    }
+}

@@ -1,0 +1,153 @@
+//! A path of the host's with the mounts below it. Each mount is an export of its own, and the guest
+//! puts them together again.
+
+mod follow;
+mod table;
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use squeezy_api::limits::SUBMOUNTS;
+use squeezy_api::{EXPORT_TIMEOUT, Export, ExportId, ExportKind, Exported, GuestPaths};
+use squeezy_error::{Context, Result, blocking, within};
+use squeezy_protocol::agent::Submount;
+
+pub use self::follow::follow;
+use self::table::HostMount;
+pub use self::table::{MountTable, restrictions_at};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Access {
+    ReadWrite,
+    /// Mounts below it stay as they are.
+    ReadOnly,
+    RecursivelyReadOnly,
+}
+
+/// How a path is bound.
+#[derive(Clone, Copy, Debug)]
+pub struct Binding {
+    pub access: Access,
+    /// Whether it includes the mounts that are below it at the start.
+    pub is_recursive: bool,
+    /// Whether mounts below it come and go with the host's.
+    pub follows_host: bool,
+    /// Whether the container has `CAP_LINUX_IMMUTABLE`.
+    pub may_set_immutable: bool,
+}
+
+#[derive(Debug)]
+pub struct HostTree {
+    /// Its canonical path.
+    pub top: PathBuf,
+    pub binding: Binding,
+    /// What the mount that it is on forbids, as `MOUNT_ATTR_` bits.
+    pub restrictions: u64,
+    /// The id of the top's export.
+    pub id: ExportId,
+    /// Each mount that it includes, with the id of that mount's export.
+    below: Vec<(HostMount, ExportId)>,
+    /// The mounts that were at the top from the start, and those that a binding that is not
+    /// recursive leaves out.
+    left_out: Vec<HostMount>,
+}
+
+fn with_new_id(mount: HostMount) -> (HostMount, ExportId) {
+    (mount, ExportId::next())
+}
+
+impl HostTree {
+    pub async fn find(path: &Path, binding: Binding, table: &MountTable) -> Result<Self> {
+        let (doing, path) = (format!("share {path:?}"), path.to_owned());
+        let inspect = |top: PathBuf| Ok((top.is_dir(), restrictions_at(&top)?, top));
+        let top = blocking(move || Ok(path.canonicalize().and_then(inspect)));
+        let top = within(EXPORT_TIMEOUT, "its file system", top).await;
+        let (is_dir, restrictions, top) = (top.context(&doing)??).context(&doing)?;
+        let mounts = match is_dir || binding.follows_host {
+            true => table.within(&top).context("list the host's mounts")?,
+            false => Vec::new(),
+        };
+        let is_included = |mount: &HostMount| binding.is_recursive && mount.path != top;
+        let (below, left_out): (Vec<_>, _) = mounts.into_iter().partition(is_included);
+        SUBMOUNTS.check(below.len())?;
+        Ok(Self {
+            top,
+            binding,
+            restrictions,
+            id: ExportId::next(),
+            below: below.into_iter().map(with_new_id).collect(),
+            left_out,
+        })
+    }
+
+    fn export(&self, path: &Path, kind: ExportKind, read_only: bool) -> Export {
+        // What a mount hides may come to light, if the volume follows the host.
+        let may_hide = !read_only && !self.binding.follows_host;
+        let hiding = self.below.iter().filter(|_| may_hide);
+        let inside = hiding.filter_map(|(mount, _)| mount.path.strip_prefix(path).ok());
+        Export {
+            path: path.into(),
+            kind,
+            read_only,
+            mount_points: inside
+                .filter(|p| *p != Path::new(""))
+                .map(Into::into)
+                .collect(),
+            may_set_immutable: self.binding.may_set_immutable && !read_only,
+        }
+    }
+
+    fn is_read_only(&self, mount: &HostMount) -> bool {
+        mount.read_only || self.binding.access == Access::RecursivelyReadOnly
+    }
+
+    pub fn exports(&self) -> Vec<(ExportId, Export)> {
+        let read_only = self.binding.access != Access::ReadWrite;
+        let top = (
+            self.id,
+            self.export(&self.top, ExportKind::Volume, read_only),
+        );
+        let below = self.below.iter().map(|(mount, id)| {
+            let kind = ExportKind::Submount(mount.id);
+            (
+                *id,
+                self.export(&mount.path, kind, self.is_read_only(mount)),
+            )
+        });
+        [top].into_iter().chain(below).collect()
+    }
+
+    pub fn submounts(&self, paths: &GuestPaths) -> Vec<Submount> {
+        let submounts = self.below.iter().filter_map(|(mount, id)| {
+            let path = mount.path.strip_prefix(&self.top).ok()?;
+            Some(Submount {
+                path: path.as_os_str().as_bytes().into(),
+                source: match paths.get(id)? {
+                    Exported::At(source) => Some(source.clone()),
+                    Exported::LeftOut => None,
+                    Exported::Gone => return None,
+                },
+                read_only: self.is_read_only(mount),
+                restrictions: mount.restrictions,
+                ..Default::default()
+            })
+        });
+        submounts.collect()
+    }
+
+    /// Takes over the mounts that the host has now, and drops from `paths` those that have gone.
+    /// Returns whether anything has changed.
+    fn refresh(&mut self, table: &MountTable, paths: &mut GuestPaths) -> Result<bool> {
+        let mut now = table.within(&self.top).context("list the host's mounts")?;
+        let is_there = |old: &HostMount, now: &[HostMount]| now.iter().any(|mount| mount.is(old));
+        self.left_out.retain(|old| is_there(old, &now));
+        now.retain(|mount| !is_there(mount, &self.left_out));
+        SUBMOUNTS.check(now.len())?;
+        let gone = self.below.extract_if(.., |(old, _)| !is_there(old, &now));
+        let has_lost = gone.inspect(|(_, id)| drop(paths.remove(id))).count() > 0;
+        now.retain(|mount| !self.below.iter().any(|(old, _)| mount.is(old)));
+        let has_changed = has_lost || !now.is_empty();
+        self.below.extend(now.into_iter().map(with_new_id));
+        Ok(has_changed)
+    }
+}

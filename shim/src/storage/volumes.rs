@@ -1,0 +1,242 @@
+//! Bind mounts. Their sources are the host's, so each becomes exports, or a tmpfs or a disk of the
+//! pod's.
+
+use std::collections::HashMap;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use nix::sys::statfs::statfs;
+use oci_spec::runtime::Mount;
+use squeezy_api::limits::MOUNTS;
+use squeezy_api::{Export, ExportId, GuestPaths};
+use squeezy_error::{Context, Error, Result};
+use squeezy_protocol::agent::{CreateRequest, PodTmpfs, Volume};
+use squeezy_protocol::guest;
+use squeezy_util::mounts::RESTRICTIONS;
+
+use super::disk::{self, Disk};
+use super::env_files::EnvFiles;
+use super::guest_path;
+use super::submounts::{Access, Binding, HostTree, MountTable, restrictions_at};
+use crate::spec::{GuestSpec, has_option, kubelet, unsupported};
+
+/// What the containers of a pod must agree on.
+#[derive(Default)]
+pub struct PodMounts {
+    /// The number of each tmpfs, by the host's path that it stands for.
+    tmpfs: HashMap<PathBuf, u64>,
+    /// The disk of each emptyDir, or `None` for one that stays on virtio-fs.
+    disks: HashMap<PathBuf, Option<Disk>>,
+    /// The copies of env files, by the directory of each emptyDir whose files are in the guest.
+    env_files: HashMap<PathBuf, EnvFiles>,
+}
+
+enum Source {
+    Host(HostTree),
+    Memory(PodTmpfs),
+    /// A copy of this directory, in the tmpfs with this number.
+    Mirror(PathBuf, u64),
+    /// An emptyDir's disk, and the subPath within it.
+    Disk(ExportId, Disk, PathBuf),
+}
+
+/// A container's bind mounts. Each goes by its index in the spec.
+pub struct Volumes {
+    sources: Vec<(u32, Source)>,
+    /// For each emptyDir in the guest that it can write.
+    pub env_files: Vec<(u32, EnvFiles)>,
+}
+
+impl PodMounts {
+    fn number(&mut self, source: PathBuf) -> u64 {
+        let next = self.tmpfs.len() as u64;
+        *self.tmpfs.entry(source).or_insert(next)
+    }
+
+    fn tmpfs(&mut self, source: PathBuf, sub_path: PathBuf, mount: u32) -> Result<PodTmpfs> {
+        let doing = format!("inspect {source:?}");
+        let fs = statfs(&source).context(&doing)?;
+        let metadata = source.metadata().context(&doing)?;
+        Ok(PodTmpfs {
+            number: self.number(source),
+            sub_path: sub_path.into_os_string().into_vec(),
+            mount,
+            size: fs.blocks() * fs.block_size().unsigned_abs(),
+            mode: metadata.mode() & 0o7777,
+            gid: metadata.gid(),
+            ..Default::default()
+        })
+    }
+
+    fn env_files(&mut self, dir: PathBuf) -> EnvFiles {
+        let entry = self.env_files.entry(dir);
+        (entry.or_insert_with_key(|dir| EnvFiles::new(dir.clone()))).clone()
+    }
+
+    /// An emptyDir keeps the disk that it has. It gets one only while it holds no file.
+    fn disk(&mut self, dir: PathBuf, is_wanted: bool) -> Result<Option<Disk>> {
+        if let Some(decided) = self.disks.get(&dir) {
+            return Ok(decided.clone());
+        }
+        let disk = Disk::find(&dir, disk::IN_EMPTY_DIR, || {
+            is_wanted && disk::has_no_files(&dir)
+        })?;
+        Ok(self.disks.entry(dir).or_insert(disk).clone())
+    }
+}
+
+fn access(mount: &Mount) -> Access {
+    let options = mount.options().iter().flatten();
+    options.fold(Access::ReadWrite, |access, option| match option.as_str() {
+        "ro" if access == Access::ReadWrite => Access::ReadOnly,
+        "rro" => Access::RecursivelyReadOnly,
+        "rw" | "rrw" => Access::ReadWrite,
+        _ => access,
+    })
+}
+
+fn binding(mount: &Mount, may_set_immutable: bool) -> Binding {
+    Binding {
+        access: access(mount),
+        is_recursive: has_option(mount, &["rbind"]),
+        follows_host: has_option(mount, &["slave", "rslave"]),
+        may_set_immutable,
+    }
+}
+
+/// Adds the options that the host's mount has. They go first, so that the spec can lift one.
+fn restrict(mount: &mut Mount, restrictions: u64) {
+    let set = RESTRICTIONS
+        .iter()
+        .filter(|(_, bit)| restrictions & bit != 0);
+    // libcontainer has that one only in its recursive form.
+    let options = set.map(|(option, _)| option.replace("nosymfollow", "rnosymfollow"));
+    let own = mount.options().clone().unwrap_or_default();
+    mount.set_options(Some(options.chain(own).collect()));
+}
+
+impl Volumes {
+    pub async fn plan(spec: &mut GuestSpec, bundle: &Path, pod: &mut PodMounts) -> Result<Self> {
+        let (sandbox, may_set_immutable) = (
+            spec.sandbox_id().map(String::from),
+            spec.may_set_immutable(),
+        );
+        let (sandbox, mounts) = (sandbox.as_deref(), spec.mounts_mut());
+        MOUNTS.check(mounts.len())?;
+        let (mut sources, mut env_files, table) = (Vec::new(), Vec::new(), MountTable::default());
+        for (index, mount) in (0..).zip(mounts) {
+            if mount.typ().as_deref() != Some("bind") && !has_option(mount, &["bind", "rbind"]) {
+                continue;
+            }
+            let field = format!("the mount at {:?}", mount.destination());
+            if has_option(mount, &["shared", "rshared"]) {
+                let field = format!("shared propagation for {field}");
+                return unsupported(&field, "mounts do not propagate from the VM to the host");
+            }
+            if has_option(mount, &["idmap", "ridmap"]) || mount.uid_mappings().is_some() {
+                return unsupported(&format!("id mapping for {field}"), "virtio-fs lacks it");
+            }
+            mount.set_typ(Some("bind".into()));
+            let source = bundle.join(mount.source().clone().unwrap_or_default());
+            let restrictions;
+            let source = if let Some((tmpfs, sub_path)) = kubelet::pod_memory(&source, sandbox) {
+                if kubelet::empty_dir_of(&tmpfs).is_some() && access(mount) == Access::ReadWrite {
+                    env_files.push((index, pod.env_files(tmpfs.clone())));
+                }
+                restrictions = restrictions_at(&tmpfs).context(&field)?;
+                Source::Memory(pod.tmpfs(tmpfs, sub_path, index)?)
+            } else if kubelet::is_updated(&source) && access(mount) != Access::ReadWrite {
+                restrictions = restrictions_at(&source).context(&field)?;
+                Source::Mirror(source.clone(), pod.number(source))
+            } else {
+                let binding = binding(mount, may_set_immutable);
+                let tree = HostTree::find(&source, binding, &table).await?;
+                restrictions = tree.restrictions;
+                Source::Host(tree)
+            };
+            restrict(mount, restrictions);
+            sources.push((index, source));
+        }
+        Ok(Self { sources, env_files })
+    }
+
+    /// Puts emptyDirs on their disks. With `are_wanted`, those that have none get one.
+    pub fn use_disks(&mut self, pod: &mut PodMounts, are_wanted: bool) -> Result<()> {
+        for (index, source) in &mut self.sources {
+            // Mounts that the host makes in an emptyDir could not reach a disk.
+            if let Source::Host(tree) = source
+                && let Some(dir) = kubelet::empty_dir_of(&tree.top)
+                && let Some(disk) =
+                    pod.disk(dir.clone(), are_wanted && !tree.binding.follows_host)?
+            {
+                if tree.binding.access == Access::ReadWrite {
+                    self.env_files.push((*index, pod.env_files(dir.clone())));
+                }
+                let lost = || Error::Failed(format!("{:?} is no part of {dir:?}", tree.top));
+                let sub_path = kubelet::sub_path(&dir, &tree.top).ok_or_else(lost)?;
+                *source = Source::Disk(ExportId::next(), disk, sub_path);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn exports(&self) -> impl Iterator<Item = (ExportId, Export)> {
+        self.sources.iter().flat_map(|(_, source)| match source {
+            Source::Host(tree) => tree.exports(),
+            Source::Disk(id, disk, _) => vec![(*id, disk.export())],
+            _ => Vec::new(),
+        })
+    }
+
+    pub fn mirrors(&self) -> impl Iterator<Item = (PathBuf, u64)> {
+        self.sources.iter().filter_map(|(_, source)| match source {
+            Source::Mirror(path, number) => Some((path.clone(), *number)),
+            _ => None,
+        })
+    }
+
+    /// Tells the agent what to mount first, and points the spec's mounts at the guest.
+    pub fn describe(
+        &self,
+        paths: &GuestPaths,
+        mounts: &mut [Mount],
+        request: &mut CreateRequest,
+    ) -> Result<()> {
+        for (index, source) in &self.sources {
+            let (mut volume, mount) = (Volume::new(), &mut mounts[*index as usize]);
+            volume.mount = *index;
+            let path = match source {
+                Source::Memory(tmpfs) => {
+                    request.tmpfs.push(tmpfs.clone());
+                    Some(guest::pod_tmpfs(request.pod, tmpfs.number))
+                }
+                Source::Mirror(_, number) => Some(guest::pod_tmpfs(request.pod, *number)),
+                Source::Host(tree) => {
+                    volume.source = guest_path(paths, tree.id)?;
+                    volume.submounts = tree.submounts(paths);
+                    volume.follows_host = tree.binding.follows_host;
+                    Some(request.volumes.push_mut(volume).source.clone())
+                }
+                Source::Disk(id, disk, sub_path) => {
+                    volume.disk = Some(disk.in_guest(guest_path(paths, *id)?)).into();
+                    volume.sub_path = sub_path.as_os_str().as_bytes().into();
+                    request.volumes.push(volume);
+                    // The agent chooses the path.
+                    None
+                }
+            };
+            mount.set_source(path.map(Into::into));
+        }
+        Ok(())
+    }
+
+    /// The volumes that follow the host's mounts.
+    pub fn into_following(self) -> Vec<(u32, HostTree)> {
+        let following = |(index, source)| match source {
+            Source::Host(tree) if tree.binding.follows_host => Some((index, tree)),
+            _ => None,
+        };
+        self.sources.into_iter().filter_map(following).collect()
+    }
+}

@@ -1,0 +1,65 @@
+//! A container's processes, by pids that are the host's.
+
+use std::time::Duration;
+
+use containerd_shim_protos::api::ProcessInfo;
+use containerd_shim_protos::shim::oci::ProcessDetails;
+use squeezy_api::agent::{self, context};
+use squeezy_error::Result;
+
+use crate::container::Container;
+use crate::container::events::pack;
+use crate::pod::Pod;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+fn info(pid: u32, exec_id: Option<String>) -> Result<ProcessInfo> {
+    let details = exec_id.map(|exec_id| {
+        let details = ProcessDetails {
+            exec_id,
+            ..Default::default()
+        };
+        pack("containerd.runc.v1", &details)
+    });
+    Ok(ProcessInfo {
+        pid,
+        info: details.transpose()?.into(),
+        ..Default::default()
+    })
+}
+
+/// Since 1.7, a containerd that starts waits for this without end, and deletes a task that gives an
+/// error. So while the VM does not answer, the list has only the task's own pid.
+pub async fn in_time(pod: &Pod, id: &str) -> Result<Vec<ProcessInfo>> {
+    let listed = async { processes(&*pod.find(id).await?).await };
+    match tokio::time::timeout(TIMEOUT, listed).await {
+        Ok(listed) => listed,
+        Err(_) => {
+            let pid = (pod.container(id)).map_or(std::process::id(), |c| c.stand_in.pid);
+            Ok(vec![info(pid, None)?])
+        }
+    }
+}
+
+async fn processes(container: &Container) -> Result<Vec<ProcessInfo>> {
+    if container.first.exit().is_some() {
+        return Ok(Vec::new());
+    }
+    // CRI asks each time that it gathers metrics, and shows the answer to nobody.
+    if container.is_of_cri {
+        return Ok(vec![info(container.stand_in.pid, None)?]);
+    }
+    let reference = container.reference();
+    let listed = agent::call(container.lease.agent.pids(context(), &reference)).await?;
+    let pids = (container
+        .live
+        .placeholders
+        .show(&listed.processes, &container.log))
+    .await?;
+    let execs = container.execs();
+    let described = pids.into_iter().zip(listed.processes).map(|(pid, guests)| {
+        let exec = execs.values().find(|e| e.state().guest_pid == guests.pid);
+        info(pid, exec.map(|exec| exec.exec_id.clone()))
+    });
+    described.collect()
+}
