@@ -1,4 +1,4 @@
-//! Where each controller is mounted. That is looked up once: on v1 it takes the whole mount table.
+//! Where each controller is mounted. This is cached, since on v1 it means reading the mount table.
 
 use std::io;
 use std::path::PathBuf;

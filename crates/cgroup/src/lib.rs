@@ -1,7 +1,7 @@
 //! The host's cgroups, on v1 or v2.
 //!
-//! A [`Cgroup`] is anyone's, and can only be read. An [`Owned`] one is in a subtree of ours, and can
-//! be written too. Under systemd that subtree is a delegated scope.
+//! A [`Cgroup`] is any cgroup, and can only be read. An [`Owned`] cgroup is in one of Squeezy's
+//! subtrees, and can be written too. Under systemd, such a subtree is a delegated scope.
 //!
 //! ```text
 //! kubepods ─┬─ squeezy-NAME                          ours: a VM
@@ -81,7 +81,7 @@ impl Cgroup {
         Self(self.0.join(name))
     }
 
-    /// Its directory in the hierarchy that has the memory controller.
+    /// The cgroup's directory in the hierarchy that has the memory controller.
     pub fn dir(&self) -> io::Result<PathBuf> {
         Ok(self.memory_controller()?.path().into())
     }
@@ -101,10 +101,10 @@ impl Cgroup {
         Ok(threads.flat_map(|id| id.pid.try_into()).collect())
     }
 
-    /// The CPUs that the scheduler can use for a process in it, whatever this process is kept to.
+    /// The CPUs that the scheduler can use for this cgroup, whatever the caller's own affinity.
     pub fn cpus(&self) -> io::Result<BTreeSet<usize>> {
         let read = |path: &Path| cpus::parse(&fs::read_to_string(path).ok()?);
-        // cgroups-rs knows only the name that v1 has.
+        // cgroups-rs knows only the file's v1 name.
         let name = hierarchy::pick("cpuset.effective_cpus", "cpuset.cpus.effective");
         let own = |path| read(&Self::at(path).cpuset_controller()?.path().join(name));
         let all = (self.0.ancestors().filter_map(own))

@@ -9,27 +9,28 @@ use squeezy_util::Size;
 use crate::hierarchy::is_v2;
 use crate::{Cgroup, naming};
 
-/// What a cgroup has if nobody sets its weight.
+/// The default CPU weight, in v1's shares.
 const DEFAULT_SHARES: u64 = 1024;
 
-/// So many microseconds of CPU time in each period.
+/// A CPU limit: `micros` of CPU time in each period.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Quota {
     pub micros: u64,
     pub period_micros: u64,
 }
 
-/// `None` is for no limit.
+/// A cgroup's limits. `None` means no limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Limits {
     pub memory: Option<Size>,
     pub tasks: Option<u64>,
     pub cpu_quota: Option<Quota>,
-    /// Its weight as v1 has it, with 1024 for a request of one CPU.
+    /// The CPU weight in v1's shares, with 1024 for a request of one CPU.
     pub cpu_shares: u64,
 }
 
-/// The kubelet's conversion to v2, for pods and their classes. runc has another, for containers.
+/// Converts shares to a v2 weight, as the kubelet does for pods and QoS classes. runc uses another
+/// formula for containers.
 pub fn weight(shares: u64) -> u64 {
     1 + (shares.clamp(2, 1 << 18) - 2) * 9999 / 262_142
 }

@@ -12,7 +12,7 @@ use crate::{Cgroup, naming};
 /// v1 has no word for "no limit", and shows a number just under 2^63.
 const UNLIMITED: u64 = 1 << 62;
 
-/// A cgroup's memory, with that of the cgroups below it.
+/// A cgroup's memory usage, including its descendants'.
 pub struct Memory {
     pub limit: Option<Size>,
     pub anonymous: Size,
@@ -23,7 +23,8 @@ pub struct Memory {
 }
 
 impl Memory {
-    /// How much more it can be charged, once its idle cache has gone. The kubelet counts the same way.
+    /// The limit less the working set, which leaves out inactive cache. The kubelet counts the same
+    /// way.
     pub fn room(&self) -> Size {
         self.limit.unwrap_or(Size::MAX) - (self.usage - self.inactive_cache)
     }
@@ -38,7 +39,7 @@ impl Cgroup {
     pub fn memory(&self) -> io::Result<Memory> {
         let controller = self.memory_controller()?;
         let memory = controller.memory_stat();
-        // The library gives zeros for what it cannot read.
+        // cgroups-rs returns zeros for what it cannot read.
         if memory.stat.raw.is_empty() || memory.limit_in_bytes == 0 {
             return naming(controller.path(), Err("cannot read its memory"));
         }

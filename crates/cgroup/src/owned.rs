@@ -1,4 +1,4 @@
-//! A cgroup in a subtree of ours. No other is ever written.
+//! A cgroup in one of Squeezy's own subtrees. No other cgroup is ever written.
 
 use std::io;
 use std::ops::Deref;
@@ -15,7 +15,7 @@ use crate::{Cgroup, Driver, naming, retry};
 #[derive(Clone)]
 pub struct Owned {
     cgroup: Cgroup,
-    /// The scope at the top of its subtree, under systemd. That cgroup is systemd's to make and remove.
+    /// Under systemd, the scope at the top of the subtree. systemd makes and removes that cgroup.
     pub(crate) scope: Option<Scope>,
 }
 
@@ -28,7 +28,7 @@ impl Deref for Owned {
 }
 
 impl Owned {
-    /// The top of a subtree in `parent`. It is a scope if `parent` is a slice of systemd's.
+    /// The top of a subtree in `parent`. It is a scope if `parent` is a systemd slice.
     pub fn subtree(parent: &Cgroup, name: &str, driver: Driver) -> Self {
         let scope = Scope::new(parent, name).filter(|_| driver == Driver::Systemd);
         let cgroup = (scope.as_ref()).map_or_else(|| parent.join(name), Scope::cgroup);
@@ -42,7 +42,7 @@ impl Owned {
         }
     }
 
-    /// Makes it, with the memory controller and no swap. Its scope must have started.
+    /// Makes the cgroup, with the memory controller and no swap. Its scope must have started.
     pub fn make(&self) -> io::Result<()> {
         self.make_with(&["memory"])
     }
@@ -68,8 +68,8 @@ impl Owned {
         naming(memory.path(), unswapped)
     }
 
-    /// Moves a process into it, and makes it first if need be. The first process starts the scope,
-    /// which then lasts until it has none.
+    /// Moves a process into the cgroup, which is made if need be. The first process starts the
+    /// scope, which then lasts until it is empty.
     pub fn admit(&self, pid: u32) -> io::Result<()> {
         let memory = self.memory_controller()?;
         let enter = || {
@@ -96,8 +96,8 @@ impl Owned {
         naming(memory.path(), memory.set_limit(bytes))
     }
 
-    /// Kills what is in it and below it, and removes it. Succeeds if there is no such cgroup.
-    /// systemd removes a scope when the last process has left.
+    /// Kills the processes in the cgroup and its descendants, and removes those cgroups. Succeeds
+    /// if there is no such cgroup. systemd removes a scope when the last process has left.
     pub fn remove(&self) -> io::Result<()> {
         for cgroup in self.children() {
             let scope = self.scope.clone();

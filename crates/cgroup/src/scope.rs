@@ -1,7 +1,7 @@
-//! A transient systemd scope, whose inside is delegated to us.
+//! A transient systemd scope, whose subtree is delegated to Squeezy.
 //!
-//! systemd keeps in a slice only the controllers that some unit below needs. A delegated scope needs
-//! all, and the kubelet kills a pod whose slice has lost one.
+//! systemd enables in a slice only the controllers that some unit below needs, and the kubelet
+//! kills a pod whose slice has lost a controller. A delegated scope needs all controllers.
 
 use std::sync::mpsc;
 use std::{fs, io};
@@ -22,7 +22,7 @@ pub struct Scope {
 }
 
 impl Scope {
-    /// `None` means that `parent` is no slice.
+    /// `None` means that `parent` is not a slice.
     pub fn new(parent: &Cgroup, name: &str) -> Option<Self> {
         let slice = parent.0.file_name()?.to_str()?;
         slice.ends_with(".slice").then(|| Self {
@@ -36,7 +36,7 @@ impl Scope {
         self.parent.join(&self.unit)
     }
 
-    /// Makes a call with a deadline, since it has none of its own.
+    /// Makes a D-Bus call on another thread with a timeout, since the call has none of its own.
     fn ask(
         &self,
         verb: &str,
@@ -51,7 +51,7 @@ impl Scope {
         answer.map_err(|cause| io::Error::other(format!("have systemd {verb} {unit}: {cause}")))
     }
 
-    /// Starts it, and returns when this process is in it.
+    /// Starts the scope, and returns once process `pid` is in it.
     pub fn start(&self, pid: u32) -> io::Result<()> {
         self.ask("start", move |Self { slice, unit, .. }| {
             let properties = PropertiesBuilder::default_cgroup(slice, unit);
@@ -73,7 +73,8 @@ impl Scope {
         })
     }
 
-    /// Gives its children the memory controller. cgroups-rs would write to the slices above too.
+    /// Enables the memory controller for the scope's children. cgroups-rs would also write to the
+    /// slices above.
     pub fn pass_memory_down(&self) -> io::Result<()> {
         if !is_v2() {
             return Ok(());

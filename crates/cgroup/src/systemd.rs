@@ -34,7 +34,7 @@ pub fn call(method: &str, arguments: &(impl Serialize + DynamicType)) -> zbus::R
     read_answer(socket)
 }
 
-/// Reads messages up to the one that answers a call. zbus cannot: it panics at their sender's name.
+/// Reads messages up to the call's reply. zbus cannot, since it panics at their sender's name.
 fn read_answer(mut socket: impl Read) -> zbus::Result<()> {
     loop {
         let mut header = [[0; 4]; 4];
@@ -47,7 +47,7 @@ fn read_answer(mut socket: impl Read) -> zbus::Result<()> {
         if kind == Type::MethodReturn as u8 {
             return Ok(());
         } else if kind == Type::Error as u8 {
-            // Its body is a length and a text.
+            // An error's body is a 4-byte length and a string.
             let text = String::from_utf8_lossy(rest.get(start + 4..).unwrap_or_default());
             return Err(zbus::Error::Failure(text.trim_end_matches('\0').into()));
         }

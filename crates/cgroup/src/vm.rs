@@ -19,7 +19,8 @@ const MAX_DEPTH: usize = 3;
 #[derive(Clone)]
 pub struct VmCgroup {
     top: Owned,
-    /// The same as `top`, unless that is a scope. The supervisor is then beside it.
+    /// The cgroup of the VM's processes. It is `top`, unless `top` is a scope: then it is a child
+    /// of `top`, and the supervisor is in a sibling.
     own: Owned,
     is_among_pods: bool,
 }
@@ -32,7 +33,7 @@ impl Deref for VmCgroup {
     }
 }
 
-/// `pods` is the kubelet's cgroup for all of its pods, if the VM is among them.
+/// The parent of a VM's cgroup. `pods` is the kubelet's cgroup for all pods, if the VM is in it.
 fn parent(pods: Option<&Path>, driver: Driver) -> Cgroup {
     match (pods, driver) {
         (Some(pods), _) => Cgroup::at(pods),
@@ -42,10 +43,11 @@ fn parent(pods: Option<&Path>, driver: Driver) -> Cgroup {
 }
 
 impl VmCgroup {
-    /// That of the VM with this name. `pods` is the kubelet's for all pods, if the VM is among them.
+    /// The cgroup of the VM with this name. `pods` is as for [`parent`].
     pub fn new(name: &str, pods: Option<&Path>, driver: Driver) -> Self {
         let name = match pods {
-            // The kubelet takes any name with that word for a pod's, and kills what it does not know.
+            // The kubelet takes any cgroup with "pod" in its name for a pod, and kills unknown
+            // pods.
             Some(_) => format!("squeezy-{}", name.replace("pod", "p_d")),
             None => format!("squeezy-{name}"),
         };
@@ -57,12 +59,12 @@ impl VmCgroup {
         }
     }
 
-    /// The CPUs that a new VM would have there.
+    /// The CPUs that a new VM would have.
     pub fn cpus_for(pods: Option<&Path>, driver: Driver) -> io::Result<BTreeSet<usize>> {
         parent(pods, driver).cpus()
     }
 
-    /// Every cgroup that exists and may be that of the VM with this name.
+    /// Every existing cgroup that may belong to the VM with this name.
     pub fn find(name: &str) -> Vec<Self> {
         let drivers = [Driver::Cgroupfs, Driver::Systemd];
         let under = |pods: Option<&Path>| drivers.map(|driver| Self::new(name, pods, driver));
@@ -75,46 +77,46 @@ impl VmCgroup {
         found
     }
 
-    /// Whether we set its weight in its own files. systemd sets a scope's.
-    fn is_weighed(&self) -> bool {
+    /// Whether Squeezy writes the CPU weight to the cgroup's files. systemd sets a scope's weight.
+    fn owns_cpu_weight(&self) -> bool {
         self.is_among_pods && self.scope.is_none()
     }
 
-    /// Its twins in the other hierarchies of v1.
-    fn twins(&self) -> Vec<Box<dyn Controller>> {
-        let cpu = self.top.cpu_controller().filter(|_| self.is_weighed());
+    /// On v1, the VM's cgroups in the cpu and cpuset hierarchies.
+    fn v1_cgroups(&self) -> Vec<Box<dyn Controller>> {
+        let cpu = self.top.cpu_controller().filter(|_| self.owns_cpu_weight());
         let cpu = cpu.map(|cpu| Box::new(cpu) as _);
         let cpuset = self.top.cpuset_controller().map(|set| Box::new(set) as _);
         (cpu.into_iter().chain(cpuset).filter(|_| !is_v2())).collect()
     }
 
-    /// Makes it. With systemd, this process moves into the scope, beside it.
+    /// Makes the cgroup. With systemd, this process moves into a sibling cgroup in the same scope.
     pub fn create(&self, limit: Size) -> io::Result<()> {
         if self.scope.is_some() {
             self.top.child("supervisor").admit(std::process::id())?;
         }
-        match self.is_weighed() {
+        match self.owns_cpu_weight() {
             true => self.make_with(&["memory", "cpu"])?,
             false => self.make()?,
         }
-        for twin in self.twins() {
-            naming(twin.path(), twin.create())?;
+        for cgroup in self.v1_cgroups() {
+            naming(cgroup.path(), cgroup.create())?;
         }
         self.set_limit(limit)
     }
 
-    /// Opens the files to which a process writes `0` to join it.
+    /// Opens the `cgroup.procs` files, to which a process writes `0` to join the VM's cgroups.
     pub fn entrances(&self) -> io::Result<Vec<File>> {
         let open = |dir: &Path| {
             let path = dir.join("cgroup.procs");
             naming(&path, File::options().write(true).open(&path))
         };
-        let (twins, own) = (self.twins(), self.dir()?);
-        let dirs = twins.iter().map(|twin| twin.path()).chain([&*own]);
+        let (v1_cgroups, own) = (self.v1_cgroups(), self.dir()?);
+        let dirs = v1_cgroups.iter().map(|cgroup| cgroup.path()).chain([&*own]);
         dirs.map(open).collect()
     }
 
-    /// Sets the weight of a VM that is among pods. Any other keeps the host's default.
+    /// Sets the CPU weight of a VM in the kubelet's cgroup. Any other VM keeps the host's default.
     pub fn set_cpu_shares(&self, shares: u64) -> io::Result<()> {
         let value = pick(shares, weight(shares));
         match (&self.scope, self.cpu_controller()) {
@@ -126,10 +128,10 @@ impl VmCgroup {
         }
     }
 
-    /// Kills the VM's processes, and removes it.
+    /// Kills the VM's processes, and removes its cgroups.
     pub fn remove(&self) -> io::Result<()> {
         self.own.remove()?;
-        let remove = |twin: Box<dyn Controller>| retry(|| naming(twin.path(), twin.delete()));
-        self.twins().into_iter().try_for_each(remove)
+        let remove = |cgroup: Box<dyn Controller>| retry(|| naming(cgroup.path(), cgroup.delete()));
+        self.v1_cgroups().into_iter().try_for_each(remove)
     }
 }

@@ -15,7 +15,7 @@ const TIMEOUT: Duration = Duration::from_secs(100);
 /// How long a supervisor has to stop its VM when forced, before it is killed.
 const FORCE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Acts on each VM that was chosen, and says what became of it. A failure does not stop the others.
+/// Acts on each chosen VM, and prints the outcome. A failure does not stop the other VMs' actions.
 async fn for_each(which: &Which, action: impl AsyncFn(&Vm) -> Result<&'static str>) -> Result<()> {
     let mut chosen = vms::live()?;
     if let Some(name) = &which.vm {
@@ -63,7 +63,7 @@ async fn stop_by_force(vm: &Vm) -> Result<()> {
         return Ok(stopped?);
     }
     operator::kill_supervisor(&vm.dir)?;
-    // It takes a moment to die, and until then it seems to accept connections.
+    // The supervisor takes a moment to die, and until then it seems to accept connections.
     let stop_again = async {
         while !vm.is_gone() {
             tokio::time::sleep(Duration::from_millis(200)).await;
@@ -88,7 +88,7 @@ pub async fn stop(which: &Which, force: bool) -> Result<()> {
                 pods == 0,
                 "it still has pods ({pods}): drain it, or end them with --force"
             );
-            // This spares a pod that has arrived since.
+            // Drain instead of stopping, which spares a pod that has arrived since the check.
             ask(TIMEOUT, operator::drain(&vm.dir)).await?;
         }
         let gone = tokio::time::timeout(TIMEOUT, vms::gone(&vm.dir)).await;

@@ -17,7 +17,7 @@ fn cut(text: &str, most: usize) -> String {
     }
 }
 
-/// `own` are what it is charged, uses and has plugged.
+/// One row of the main table. `own` holds the charged, used and plugged sizes.
 fn row(
     name: String,
     state: &str,
@@ -49,7 +49,7 @@ fn vm_rows(vm: &Vm) -> impl Iterator<Item = Row> {
     std::iter::once(row(name, vm.state, limit, own, host)).chain(pods.flat_map(pod_rows))
 }
 
-/// What each VM's host memory holds. It is empty if no VM answers.
+/// The table of each VM's host memory by kind. It is empty if no VM answers.
 fn kinds(report: &Report) -> String {
     let line = |first: &str, [a, b, c, d, e]: [String; 5]| [first.into(), a, b, c, d, e];
     let rows = report.vms.iter().filter_map(|vm| {
@@ -60,7 +60,7 @@ fn kinds(report: &Report) -> String {
     further_table(heading, rows)
 }
 
-/// What sleep saves for each container that has slept. It is empty if none has.
+/// The table of containers that have slept, with their size on disk. It is empty if none has.
 fn sleepers(report: &Report) -> String {
     let pods = report.figures().flat_map(|vm| &vm.pods);
     let containers = pods.flat_map(|pod| pod.containers.iter().map(move |c| (pod, c)));

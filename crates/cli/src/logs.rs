@@ -18,43 +18,47 @@ const TAIL_BYTES: usize = 512;
 struct Log {
     file: File,
     prefix: &'static str,
-    /// What has been read of a line that has not ended.
+    /// The start of a line whose newline has not been read yet.
     partial: Vec<u8>,
-    /// The end of what has been read, by which the place is found again after a cut.
+    /// The last bytes read, by which the position is found again after the log is truncated.
     tail: Vec<u8>,
 }
 
 impl Log {
-    /// Reads what has been added. A log that is full loses its older half, and what stays of it is
+    /// Reads what has been appended. A full log loses its older half, and the half that stays is
     /// not returned again.
-    fn read_news(&mut self) -> Result<Vec<u8>> {
+    fn read_appended(&mut self) -> Result<Vec<u8>> {
         let was_cut = self.file.metadata()?.len() < self.file.stream_position()?;
         if was_cut {
             self.file.rewind()?;
         }
-        let mut news = Vec::new();
-        self.file.read_to_end(&mut news)?;
-        if was_cut && let Some(at) = news.windows(self.tail.len()).position(|w| w == self.tail) {
-            news.drain(..at + self.tail.len());
+        let mut appended = Vec::new();
+        self.file.read_to_end(&mut appended)?;
+        if was_cut
+            && let Some(at) = appended
+                .windows(self.tail.len())
+                .position(|w| w == self.tail)
+        {
+            appended.drain(..at + self.tail.len());
         }
-        self.tail.extend(&news);
+        self.tail.extend(&appended);
         (self.tail).drain(..self.tail.len().saturating_sub(TAIL_BYTES));
-        Ok(news)
+        Ok(appended)
     }
 
-    fn print_news(&mut self, is_last: bool) -> Result<()> {
-        let news = self.read_news()?;
-        self.partial.extend(news);
+    fn print_appended(&mut self, is_last: bool) -> Result<()> {
+        let appended = self.read_appended()?;
+        self.partial.extend(appended);
         let last_newline = self.partial.iter().rposition(|byte| *byte == b'\n');
         let whole = if is_last {
             self.partial.len()
         } else {
             last_newline.map_or(0, |at| at + 1)
         };
-        let news: Vec<u8> = self.partial.drain(..whole).collect();
+        let appended: Vec<u8> = self.partial.drain(..whole).collect();
         let line = |line| format!("{}{}\n", self.prefix, plain(line).trim_end());
         print(
-            &String::from_utf8_lossy(&news)
+            &String::from_utf8_lossy(&appended)
                 .lines()
                 .map(line)
                 .collect::<String>(),
@@ -73,7 +77,7 @@ fn open(vm: &Vm, name: &str, prefix: &'static str) -> Result<Log> {
     })
 }
 
-/// The failed VM with this name, or else the one of this pool that failed last.
+/// The failed VM with this name, or else the last VM to fail in the pool with this name.
 fn last_failed(name: &str) -> Result<Option<Vm>> {
     let failed = vms::failed()?.into_iter();
     let when = |vm: &Vm| {
@@ -105,7 +109,7 @@ pub async fn run(arguments: &Logs) -> Result<()> {
     loop {
         let is_last = !follow || vm.is_gone();
         logs.iter_mut()
-            .try_for_each(|log| log.print_news(is_last))?;
+            .try_for_each(|log| log.print_appended(is_last))?;
         if is_last {
             return Ok(());
         }
@@ -131,8 +135,8 @@ mod tests {
             dir: VmDir::at(dir.path().into()),
         };
         let mut log = open(&vm, "log", "").unwrap();
-        assert_eq!(log.read_news().unwrap(), lines(0, 1000).as_bytes());
+        assert_eq!(log.read_appended().unwrap(), lines(0, 1000).as_bytes());
         write(lines(500, 1100));
-        assert_eq!(log.read_news().unwrap(), lines(1000, 1100).as_bytes());
+        assert_eq!(log.read_appended().unwrap(), lines(1000, 1100).as_bytes());
     }
 }

@@ -42,7 +42,7 @@ async fn main() -> ExitCode {
 
 async fn run(command: Command) -> Result<()> {
     set_supervisor_program(vms::shim()?);
-    // What the library would log, the command reports in its own words.
+    // Discard the libraries' logs, since the command reports errors itself.
     squeezy_logging::set_root(slog::Logger::root(slog::Discard, slog::o!()));
     match command {
         Command::Check(arguments) => check::run(&arguments).await,

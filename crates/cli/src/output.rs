@@ -27,12 +27,12 @@ pub fn print_json(value: &impl Serialize) -> Result<()> {
     print(&(serde_json::to_string(value)? + "\n"))
 }
 
-/// Makes a pod author's text, or the guest's, safe for a terminal.
+/// Makes text from a pod's author or from the guest safe for a terminal.
 pub fn plain(text: &str) -> String {
     text.replace(char::is_control, " ")
 }
 
-/// The first row is the heading.
+/// Formats rows as aligned columns. The first row is the heading.
 pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
     let mut columns = TabWriter::new(Vec::new());
     // Writing to a vector cannot fail.

@@ -1,4 +1,4 @@
-//! The node at one moment. As JSON it is a public format: add to it, and change nothing.
+//! A snapshot of the node's VMs. Its JSON is a public format: add to it, and change nothing.
 
 use std::time::{Duration, SystemTime};
 
@@ -29,7 +29,7 @@ pub struct Vm {
     pub name: String,
     pub pool: String,
     pub state: &'static str,
-    /// Why it is unreachable. It then has no figures.
+    /// Why the VM is unreachable. It then has no figures.
     pub error: Option<String>,
     #[serde(flatten)]
     pub figures: Option<Figures>,
@@ -86,7 +86,7 @@ pub struct Container {
     pub charged_bytes: Size,
     pub used_bytes: Size,
     pub plugged_bytes: Size,
-    /// Its `state` is `running` all the same.
+    /// A sleeping container's `state` is still `running`.
     pub asleep: bool,
     pub on_disk_bytes: Size,
     pub last_wake_seconds: Option<f64>,
@@ -117,7 +117,7 @@ fn unix_seconds(time: SystemTime) -> f64 {
 impl Report {
     pub async fn take() -> Result<Self> {
         let vms = futures::future::join_all(vms::live()?.into_iter().map(Vm::ask)).await;
-        // Each supervisor has just brought it up to date.
+        // Read the counters second, since a status call makes each supervisor update them.
         let counters = Counters::read().context("read the node's counters")?;
         Ok(Self {
             unix_seconds: unix_seconds(SystemTime::now()),

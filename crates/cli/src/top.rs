@@ -50,7 +50,7 @@ fn frame(report: &Report, history: &VecDeque<Size>) -> String {
     )
 }
 
-/// The terminal's other screen, until this is dropped.
+/// A guard that keeps the terminal in raw mode, on its alternate screen.
 struct Screen;
 
 impl Screen {

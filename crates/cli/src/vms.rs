@@ -9,7 +9,7 @@ use squeezy_state::{STATE_DIR, VmDir};
 
 pub const SHIM: &str = "containerd-shim-squeezy-v2";
 
-/// The shim's program that was installed with this one.
+/// The path of the shim that was installed with this program.
 pub fn shim() -> Result<PathBuf> {
     Ok(std::env::current_exe()?.with_file_name(SHIM))
 }
@@ -25,7 +25,7 @@ fn list(dirs: io::Result<Vec<VmDir>>) -> Result<Vec<Vm>> {
     let dirs = dirs.with_context(|| format!("read {STATE_DIR}"))?;
     let vms = dirs.into_iter().filter_map(|dir| {
         let pool = match dir.header() {
-            // It is being made or removed.
+            // The directory is being made or removed.
             Ok(None) => return None,
             Ok(Some(header)) => header.pool.to_string(),
             Err(_) => String::new(),
@@ -48,7 +48,7 @@ pub fn failed() -> Result<Vec<Vm>> {
 
 /// Picks the VM that has this name, or else this pool.
 pub fn find(mut vms: Vec<Vm>, name: &str) -> Result<Option<Vm>> {
-    // A pool cannot be named so as to stand in for another's VM.
+    // A VM's name wins, so that naming a pool after another VM cannot redirect a command.
     let is_name = vms.iter().any(|vm| vm.name == name);
     vms.retain(|vm| name == if is_name { &vm.name } else { &vm.pool });
     let names: Vec<_> = vms.iter().map(|vm| vm.name.as_str()).collect();
@@ -78,7 +78,7 @@ pub async fn ask<T>(
 impl Vm {
     /// Replaces the supervisor if it has died. An empty VM has no shim to do that.
     pub async fn revive(&self) {
-        // Whatever is asked of the VM next says if this has failed.
+        // If this fails, the next call to the VM reports it.
         let _ = self.dir.revive().await;
     }
 

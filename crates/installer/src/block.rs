@@ -1,4 +1,4 @@
-//! Our part of containerd's config: one marked block at its end. No other byte changes.
+//! Squeezy's part of containerd's config: one marked block at the end. No other byte changes.
 
 use std::path::Path;
 
@@ -7,7 +7,7 @@ use toml::{Table, Value};
 
 const BEGIN: &str = "\n# BEGIN squeezy: its installer rewrites and removes these lines.\n";
 const END: &str = "# END squeezy\n";
-/// What the block also has if there was no file before it.
+/// The block starts with this if the installer has created the file.
 const NEW_FILE: &str = "version = 2\n";
 
 fn parse(text: &str) -> Result<Table> {
@@ -42,7 +42,7 @@ pub fn add(text: Option<&str>, shim: &Path) -> Result<String> {
     let table = format!("plugins.{:?}.containerd.runtimes", path[1]);
     let mut block = String::from(if theirs.is_none() { NEW_FILE } else { "" });
     if runtimes.is_none_or(Table::is_empty) {
-        // containerd 1.x forgets its own runtime once the file names another.
+        // containerd 1.x drops its default runc runtime once the file names another runtime.
         block += &format!("[{table}.runc]\nruntime_type = \"io.containerd.runc.v2\"\n");
     }
     let shim = Value::from(shim.to_str().context("the prefix is not in UTF-8")?);
@@ -53,7 +53,7 @@ pub fn add(text: Option<&str>, shim: &Path) -> Result<String> {
     );
     let whole = [&theirs.unwrap_or_default(), BEGIN, &block, END].concat();
     parse(&whole).context("add a table after an inline one: add the runtime by hand")?;
-    // What the user has put after an equal block may stay there.
+    // If the same block is already there, keep the file as it is, with whatever follows the block.
     let is_there = |text: &&str| text.contains(&[BEGIN, &block, END].concat());
     Ok(text.filter(is_there).map_or(whole, Into::into))
 }

@@ -58,7 +58,8 @@ impl Containerd {
         )
     }
 
-    /// Restarts containerd only if that is needed. If it does not come up, puts the old config back.
+    /// Writes the config and restarts containerd, if needed. If the restart fails, restores the old
+    /// config.
     pub fn apply(&self, config: Option<&str>) -> Result<()> {
         let (old, pending) = (
             self.config()?,

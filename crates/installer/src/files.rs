@@ -1,4 +1,4 @@
-//! Files are replaced and never rewritten, so what is running from them goes on.
+//! Installs files by rename and never in place, so that running programs keep their old files.
 
 use std::fs::{self, Permissions};
 use std::io::Write;

@@ -45,7 +45,7 @@ enum Action {
     Idle,
 }
 
-/// A program of the node's, with a deadline.
+/// A command that runs one of the node's programs, with a timeout.
 fn on_node(program: impl AsRef<Path>) -> Command {
     let mut command = Command::new("timeout");
     command
@@ -61,7 +61,7 @@ fn run(command: &mut Command, doing: &str) -> Result<()> {
     Ok(())
 }
 
-/// Runs `squeezy check`, and ignores what it finds of containerd, which is not set up yet.
+/// Runs `squeezy check`, and ignores its finding on containerd, which is not set up yet.
 fn boot_a_vm(arguments: &Arguments, node: Option<&Node>) -> Result<()> {
     let mut check = on_node(arguments.prefix.join(COMMAND));
     check.args(["check", "--no-fallback", "--json", "--address"]);
@@ -74,7 +74,7 @@ fn boot_a_vm(arguments: &Arguments, node: Option<&Node>) -> Result<()> {
         checks.filter(|check| check["verdict"] == "failed" && check["name"] != "containerd");
     let failed = Vec::from_iter(failed);
     if let Some(kvm) = failed.iter().find(|check| check["name"] == "KVM") {
-        // It may have been labelled while it had KVM.
+        // The node may have been labelled while it had KVM.
         node.map_or(Ok(()), |node| node.label(false))?;
         let [cause, fix] = ["detail", "fix"].map(|key| kvm[key].as_str().unwrap_or_default());
         bail!("this node cannot isolate pods: {cause}. Fix: {fix}");
@@ -124,7 +124,7 @@ fn uninstall(arguments: &Arguments, node: Option<&Node>) -> Result<()> {
     if script.exists() {
         run(&mut on_node(script), "remove the files")?;
     }
-    // It stays if it has anything else in it.
+    // The prefix stays if anything else is in it.
     let _ = std::fs::remove_dir(prefix);
     Ok(())
 }

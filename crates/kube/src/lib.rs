@@ -11,7 +11,7 @@ use ureq::tls::{PemItem, RootCerts, TlsConfig, parse_pem};
 const ACCOUNT: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
 const REVIEWS: &str = "apis/authorization.k8s.io/v1/selfsubjectaccessreviews";
 
-/// What the API server makes of a client's token.
+/// The API server's verdict on a client's token.
 #[derive(Debug, PartialEq)]
 pub enum Access {
     Allowed,
@@ -36,7 +36,7 @@ pub fn own_token() -> Result<String> {
 }
 
 impl ApiServer {
-    /// The one of the cluster that this pod is in. Each request may take up to `timeout`.
+    /// The API server of this pod's cluster. Each request may take up to `timeout`.
     pub fn in_cluster(timeout: Duration) -> Result<Self> {
         let bundle = of_account("ca.crt")?;
         let authorities = parse_pem(bundle.as_bytes()).filter_map(|item| match item {

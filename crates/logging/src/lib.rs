@@ -44,7 +44,7 @@ pub fn log_failure<T>(log: &Logger, result: Result<T, impl Display>) {
     }
 }
 
-/// Logs why a stream's copying has ended, unless its other end has just closed it.
+/// Logs the error that ended a stream's copy, unless the peer merely closed the stream.
 pub fn log_stream_failure<T>(log: &Logger, doing: &str, result: io::Result<T>) {
     use ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof, WriteZero};
     let closed = [BrokenPipe, ConnectionReset, UnexpectedEof, WriteZero];

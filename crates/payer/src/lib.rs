@@ -1,20 +1,20 @@
-//! What a shim asks of a payer.
+//! The protocol between a shim and a payer.
 
 use std::ffi::CStr;
 use std::time::{Duration, SystemTime};
 
 use squeezy_util::Size;
 
-/// With this as its name, the program is a container's stand-in, and only waits for its input to end.
+/// With this as `argv[0]`, the program is a container's stand-in, and only waits for input to end.
 pub const STAND_IN: &CStr = c"squeezy-task";
 
-/// A part of the file behind the guest's partitions.
+/// A request to allocate a range of the file that backs the guest's partitions.
 pub struct Order {
     pub offset: u64,
     pub size: u64,
-    /// After this the guest may have unplugged it, and a page that was taken would never go back.
+    /// After this time the guest may have unplugged the range, and new pages would never be freed.
     pub deadline_unix_nanos: u64,
-    /// Whether it counts towards the payer's own size, and not only the pod's.
+    /// Whether the pages count towards the payer's own RSS, and not only towards the pod's cgroup.
     pub is_own: bool,
 }
 
@@ -37,7 +37,8 @@ impl Order {
         }
     }
 
-    /// The offsets of its blocks that lie in a file of `len` bytes. The guest has chosen its numbers.
+    /// The offsets of the order's whole blocks within a file of `len` bytes. The range comes from
+    /// the guest, and is not trusted.
     pub fn blocks(&self, len: u64) -> impl Iterator<Item = u64> {
         let block = Size::BLOCK.bytes();
         let end = self.offset.saturating_add(self.size).min(len);

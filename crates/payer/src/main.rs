@@ -1,10 +1,11 @@
-//! A payer: a small process in a pod's cgroup on the host, which takes the pages behind a container's
-//! new blocks before the guest touches them. The host charges a page to whoever takes it first.
+//! A payer: a small process in a pod's cgroup on the host, which allocates the pages behind a
+//! container's new blocks before the guest touches them. The host charges a page to the cgroup that
+//! allocates it.
 //!
-//! It keeps them mapped and has the container's `oom_score_adj`, so the host's OOM killer ranks it
-//! as it would the container.
+//! The payer keeps the pages mapped and has the container's `oom_score_adj`, so the host's OOM
+//! killer ranks the payer as it would the container.
 //!
-//! It is not a part of the shim's program, each process of which has 0.6 MiB of relocated data.
+//! This is a separate program because each process of the shim's has 0.6 MiB of relocated data.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -27,7 +28,7 @@ fn main() -> io::Result<()> {
     Ok(rustix::io::retry_on_intr(|| rustix::io::read(io::stdin(), &mut [0])).map(drop)?)
 }
 
-/// Its standard input is a socket to the shim, and its output is the file.
+/// Serves orders. Standard input is a socket to the shim, and standard output is the backing file.
 fn pay() -> io::Result<()> {
     nix::sys::prctl::set_name(c"squeezy-payer")?;
     let mut shim = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);

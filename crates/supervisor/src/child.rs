@@ -1,4 +1,4 @@
-//! Starts a process that serves the VM. It is in the VM's cgroup, and outlives the supervisor.
+//! Starts the VMM and the file servers. They run in the VM's cgroup, and outlive the supervisor.
 
 use std::ffi::CStr;
 use std::fs::File;
@@ -16,28 +16,28 @@ use rustix::fs::{Mode, OFlags};
 use rustix::io::{FdFlags, fcntl_setfd};
 use squeezy_state::process::ProcessId;
 
-/// A process's user is this plus its pid, so that no two VMs can ever trace each other. The range
-/// is one that neither distributions nor systemd give out.
+/// A jailed process's uid is this plus its pid, so that no two VMs can ever trace each other.
+/// Neither distributions nor systemd give out this range.
 const FIRST_UID: u32 = 0x7000_0000;
 
 /// What each of a VM's processes starts with.
 pub struct Inherited {
-    /// The pipe that gets its standard output and error.
+    /// The pipe for standard output and error.
     pub console: File,
-    /// The files by which it joins the VM's cgroup.
+    /// The `cgroup.procs` files of the VM's cgroup.
     pub cgroups: Vec<File>,
-    /// The CPUs of that cgroup. containerd may be kept to fewer.
+    /// The CPUs of that cgroup. The affinity inherited from containerd may be narrower.
     pub cpus: CpuSet,
     pub oom_score: &'static str,
 }
 
-/// Makes a process run as a user of its own, with only these. It starts with a copy of the host's
-/// mounts, which [`crate::vmm::empty_root`] takes away.
+/// A sandbox that runs a process as a unique user, with only these resources. The process starts
+/// with a copy of the host's mounts, which [`crate::vmm::empty_root`] takes away.
 pub struct Jail {
-    /// Its network namespace.
+    /// The network namespace to join.
     pub network: OwnedFd,
     pub groups: Vec<Gid>,
-    /// The files that it becomes the owner of.
+    /// The files to `chown` to the new user.
     pub files: Vec<File>,
 }
 
@@ -62,7 +62,7 @@ pub fn path_of(fd: RawFd) -> String {
     format!("/proc/self/fd/{fd}")
 }
 
-/// A command, with the descriptors that it is to get.
+/// A command, with the descriptors that the child will inherit.
 pub struct Launcher {
     pub command: Command,
     pub jail: Option<Jail>,
@@ -93,7 +93,7 @@ impl Launcher {
         number
     }
 
-    /// The same for several, with their numbers as text.
+    /// Passes several descriptors, and returns their numbers as text.
     pub fn pass_all(&mut self, fds: Vec<OwnedFd>) -> Vec<String> {
         Vec::from_iter(fds.into_iter().map(|fd| self.pass(fd).to_string()))
     }
@@ -102,8 +102,8 @@ impl Launcher {
         self.command.args([option, value]);
     }
 
-    /// Passes a file by descriptor. The child then needs no way through its directories, but it
-    /// opens the file again as its own user.
+    /// Adds an option that names a file by descriptor. The child needs no access to the file's
+    /// directories, but it reopens the file as its own user.
     pub fn add_file(&mut self, option: &str, path: &Path) -> io::Result<()> {
         let file = File::open(path)?;
         if file.metadata()?.mode() & 0o004 == 0 {

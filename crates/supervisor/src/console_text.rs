@@ -1,17 +1,17 @@
-//! What the supervisor makes of the console's text, which the guest writes as it pleases.
+//! Trims the console log, and finds warnings and errors in it. The guest controls the text.
 
 use squeezy_api::agent::printable;
 
-/// The guest decides how much it writes. Past this, the older half is dropped.
+/// The log's maximum size. Past this, the older half is dropped.
 pub const MAX_BYTES: usize = 256 << 10;
-/// How much is kept all the same, before and after the line of the kernel's first warning.
+/// How many bytes are always kept before and after the start of the kernel's first warning.
 const AROUND_A_WARNING: (usize, usize) = (1 << 10, 16 << 10);
 /// The kernel starts a line with one of these when it has found a fault in itself.
 const WARNINGS: [&str; 4] = ["WARNING: ", "BUG: ", "kernel BUG at ", "Oops: "];
-/// How many of the console's last complaints are quoted, and how much of each.
+/// How many of the console's last error lines are quoted, and how much of each.
 const QUOTED_LINES: usize = 4;
 const QUOTED_CHARS: usize = 300;
-/// A kernel's line that has one of these tells why the guest has stopped making progress.
+/// A kernel message that contains one of these tells why the guest has stopped making progress.
 const KERNEL_TROUBLE: [&str; 5] = [
     "BUG: ",
     "kernel BUG at ",
@@ -20,7 +20,7 @@ const KERNEL_TROUBLE: [&str; 5] = [
     "Initramfs unpacking failed",
 ];
 
-/// Where each finished line that starts a warning is. The kernel's lines start with their time.
+/// The offset of each complete line that starts a warning. Kernel messages begin with a timestamp.
 fn warnings(log: &[u8]) -> impl Iterator<Item = usize> {
     let mut end = 0;
     let lines = log.split_inclusive(|byte| *byte == b'\n');
@@ -42,29 +42,29 @@ pub fn shorten(log: &mut Vec<u8>) {
     log.drain(..spared.start);
 }
 
-/// Adds a chunk to the log. Returns how many warnings' lines that has finished.
+/// Adds a chunk to the log. Returns how many warning lines the chunk completes.
 pub fn append(log: &mut Vec<u8>, chunk: &[u8]) -> u64 {
     let newline = log.iter().rposition(|byte| *byte == b'\n');
     log.extend(chunk);
     warnings(&log[newline.map_or(0, |at| at + 1)..]).count() as u64
 }
 
-/// Whether a line that is no part of a kernel's crash may still tell why the VM failed.
-fn is_a_complaint(line: &str) -> bool {
+/// Whether a line, other than a kernel crash report, may tell why the VM failed.
+fn is_error_line(line: &str) -> bool {
     if line.starts_with("time=") {
-        // The agent's or virtiofsd's. They log an error only when they cannot go on.
+        // From the agent or a file server, which log an error only when they cannot go on.
         line.contains(" level=error ")
     } else if line.starts_with('[') && line[1..].trim_start().starts_with(char::is_numeric) {
-        // The kernel's.
+        // From the kernel.
         KERNEL_TROUBLE.iter().any(|sign| line.contains(sign))
     } else {
-        // The VMM's, or a panic of the agent's.
+        // From the VMM, or a panic in the agent.
         !line.is_empty() && !line.contains("warning: ") && !line.contains("> WARN:")
     }
 }
 
-/// Picks the lines that bear on a failure, and joins them. Of a crash, those are the first oops,
-/// the place where it was, and the panic.
+/// Picks the lines that bear on a failure, and joins them. For a kernel crash, these include the
+/// first oops, its instruction pointer, and the panic.
 pub fn quote(console: &str) -> String {
     let lines: Vec<_> = console.lines().map(str::trim).collect();
     let mut rest = lines.iter();
@@ -72,10 +72,10 @@ pub fn quote(console: &str) -> String {
     let place = rest.find(|line| line.contains("RIP: "));
     let panic = lines.iter().rfind(|line| line.contains("Kernel panic"));
     let crash = Vec::from_iter([oops, place, panic].into_iter().flatten());
-    let complaints = lines
+    let errors = lines
         .iter()
-        .filter(|l| is_a_complaint(l) && !crash.contains(l));
-    let mut quoted = Vec::from_iter(complaints.rev().take(QUOTED_LINES));
+        .filter(|l| is_error_line(l) && !crash.contains(l));
+    let mut quoted = Vec::from_iter(errors.rev().take(QUOTED_LINES));
     quoted.reverse();
     let quoted = crash.into_iter().chain(quoted);
     let quoted = quoted.map(|line| line.chars().take(QUOTED_CHARS).collect::<String>());

@@ -1,4 +1,4 @@
-//! The VM's place on the host's CPUs, which follows from what its pods and containers claim.
+//! The VM's CPU weight and affinity on the host, computed from its pods' and containers' claims.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -10,7 +10,7 @@ use squeezy_api::{ContainerInfo, CpuClaim};
 use squeezy_cgroup::VmCgroup;
 use squeezy_error::{Context, Result};
 
-/// A tenth of a CPU's. With less, a busy host would starve the agent until the VM counted as failed.
+/// A tenth of a CPU. With less, a busy host would starve the agent until the VM counted as failed.
 const LEAST_SHARES: u64 = 102;
 const MOST_SHARES: u64 = 1 << 18;
 
@@ -27,7 +27,7 @@ pub fn sum<'a>(running: impl Iterator<Item = &'a ContainerInfo>) -> CpuClaim {
     }
 }
 
-/// Gives a VM its claim. `old` is the one that it has, if that is known. This blocks.
+/// Sets the VM's weight and affinity. `old` is the claim in force, if that is known. This blocks.
 pub fn apply(cgroup: &VmCgroup, old: Option<&CpuClaim>, new: &CpuClaim) -> Result<()> {
     if old.is_none_or(|old| old.shares != new.shares) {
         let set = cgroup.set_cpu_shares(new.shares);
@@ -42,18 +42,18 @@ pub fn apply(cgroup: &VmCgroup, old: Option<&CpuClaim>, new: &CpuClaim) -> Resul
 pub fn mask<'a>(cpus: impl IntoIterator<Item = &'a usize>) -> CpuSet {
     let mut mask = CpuSet::new();
     for cpu in cpus {
-        // One past the end of the mask is none of this host's.
+        // A CPU number that does not fit in the mask does not exist on this host.
         let _ = mask.set(*cpu);
     }
     mask
 }
 
-/// A thread that starts later has the CPUs of the one that starts it.
+/// Sets the affinity of every thread in the cgroup. Later threads inherit it.
 fn pin(cgroup: &VmCgroup, claim: &CpuClaim) -> io::Result<()> {
     let (wanted, all) = (mask(claim.cpus.iter().flatten()), mask(&cgroup.cpus()?));
     for thread in cgroup.threads()?.into_iter().map(Pid::from_raw) {
         let set = match sched_setaffinity(thread, &wanted) {
-            // The set is empty, or the host lets it have none of these.
+            // The set is empty, or the host allows the thread none of these CPUs.
             Err(Errno::EINVAL) => sched_setaffinity(thread, &all),
             set => set,
         };

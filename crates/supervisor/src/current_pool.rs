@@ -16,7 +16,7 @@ impl CurrentPool {
         )
     }
 
-    /// A spare looks in its directory each time. Once the VM has a pool, that never changes.
+    /// A spare rereads `vm.json` on each call. Once the VM has a pool, the pool never changes.
     pub fn get(&self) -> Pool {
         if self.1.get().is_none()
             && let Ok(Some(header)) = self.0.header()

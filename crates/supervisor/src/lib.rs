@@ -47,7 +47,7 @@ pub use self::memory::sleep_disk;
 use self::pod::Orphans;
 use self::vm::Vm;
 
-/// A spare waits so long before it boots, so as not to slow the pod whose start has called for it.
+/// How long a spare waits before it boots, so as not to slow the pod whose start launched it.
 const SPARE_DELAY: Duration = Duration::from_secs(2);
 
 /// Why a supervisor's work is over.
@@ -55,7 +55,7 @@ enum Ending {
     /// The VM has no pod, and has been idle for long enough or was told to stop.
     Unused,
     /// The supervisor got SIGTERM, or has itself failed. The VM runs on, and its pods' shims will
-    /// start another.
+    /// start another supervisor.
     HandOver,
     /// The VM has pods, and was told to stop.
     Stopped,
@@ -64,7 +64,7 @@ enum Ending {
 
 /// Supervises the VM whose directory this process runs in, until that VM has gone.
 pub async fn run() -> Result<()> {
-    // It would be `exe` otherwise.
+    // The process's name would be `exe` otherwise.
     nix::sys::prctl::set_name(c"squeezy-vm").context("name the process")?;
     let dir = VmDir::at(std::env::current_dir().context("find the VM's directory")?);
     // A VM of an earlier version is given to this program only when none of its shims is left.
@@ -89,7 +89,7 @@ pub async fn run() -> Result<()> {
     let logged = pool.clone();
     let log = (dir.logger()).new(o!("pool" => FnValue(move |_| logged.get().to_string())));
     set_root(log.clone());
-    // The next supervisor can take over from a crash, but not from an unwinding.
+    // Abort on a panic: unwinding would run destructors that take the pods' networks down.
     std::panic::set_hook(Box::new(|panic| {
         error!(root(), "{}", panic);
         std::process::abort();
@@ -101,7 +101,7 @@ pub async fn run() -> Result<()> {
     let ending = match supervise(&dir, identity, is_new, pool, &cap, &listener, &log).await {
         Err(cause) if !is_new && !matches!(cause, Error::Lost(_)) => {
             warn!(log, "the VM is not taken over yet"; "cause" => %cause);
-            match api::put_off(&listener, &cause).await {
+            match api::defer_clients(&listener, &cause).await {
                 true => Ok(Ending::Stopped),
                 false => Ok(Ending::HandOver),
             }
@@ -120,13 +120,13 @@ pub async fn run() -> Result<()> {
             let cause = Error::Failed("it was told to stop".into());
             log_failure(&log, dir.record_failure(&cause).context("record the stop"));
         }
-        // A mistake in the config is no failure of a VM. Its record would only push out a real one.
+        // A config error is not a VM failure, and recording it could evict a real failure's record.
         Err(Error::Invalid(_)) if vm::has_launched(&dir) == Ok(false) => {}
         Ok(Ending::Failed(cause)) | Err(cause) => record_failure(&dir, cause, &log),
     }
     log_failure(&log, cap.remove());
     log_failure(&log, dir.retire().await);
-    // Any other pod that has arrived finds the socket closed, and starts anew.
+    // Pods that arrive later find the socket closed, and start again.
     if let (true, Err(error)) = (is_new, &ending) {
         api::refuse_waiting(&listener, error).await;
     }
@@ -155,7 +155,8 @@ fn inherited_listener() -> std::io::Result<UnixListener> {
     UnixListener::from_std(listener)
 }
 
-/// Boots the VM if it `is_new`, or else takes it over. An error means that it never came into service.
+/// Boots the VM if it `is_new`, or else takes it over, and then serves it. An error means that the
+/// VM never came into service.
 async fn supervise(
     dir: &VmDir,
     identity: Identity,

@@ -1,7 +1,7 @@
-//! A bounded resource of the VM's, shared out among its pods by a dynamic threshold.
+//! A counting semaphore that shares a VM's bounded resource among pods, by a dynamic threshold.
 //!
-//! A pod may have a fraction of what is still free. So it has a lot while the VM is quiet, and each
-//! greedy pod leaves room for the rest.
+//! A pod may hold a fraction of what is still free. So a pod can take a lot while the VM is quiet,
+//! and each greedy pod leaves room for the rest.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 pub struct Slots {
-    /// How many slots must be free for each that a pod has, if it is to get another.
+    /// A pod gets another slot only if more than this many are free for each slot that it holds.
     free_for_each: usize,
     state: Mutex<State>,
     freed: Notify,
@@ -17,11 +17,11 @@ pub struct Slots {
 
 struct State {
     free: usize,
-    /// How many each holder has, if it has any.
+    /// How many slots each holder has, if it has any.
     held: BTreeMap<u64, usize>,
 }
 
-/// It is given back when this is dropped.
+/// A permit for one slot. Dropping it frees the slot.
 pub struct Slot<'a> {
     slots: &'a Slots,
     holder: u64,
@@ -64,12 +64,12 @@ impl Slots {
         self.take_with(holder, self.free_for_each)
     }
 
-    /// Takes one whatever the holder has already.
+    /// Takes a free slot, even if the holder is over its share.
     pub fn try_take_any(&self, holder: u64) -> Result<Slot<'_>, Refusal> {
         self.take_with(holder, 0)
     }
 
-    /// Waits until the holder may have one.
+    /// Waits until the holder may take a slot.
     pub async fn take(&self, holder: u64) -> Slot<'_> {
         loop {
             let freed = self.freed.notified();

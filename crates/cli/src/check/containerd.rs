@@ -26,7 +26,8 @@ impl Daemon {
         Ok(Self(Process::new(pid).context("find its process")?))
     }
 
-    /// One of its links in `/proc`. Unlike the link's target, this works after an upgrade too.
+    /// One of containerd's links in `/proc`. Unlike its target, the link still works after an
+    /// upgrade.
     fn link(&self, name: &str) -> PathBuf {
         format!("/proc/{}/{name}", self.0.pid).into()
     }
@@ -39,7 +40,7 @@ impl Daemon {
         found.with_context(|| format!("{SHIM} is not on containerd's PATH"))
     }
 
-    /// The table for Squeezy in its config, with imports and defaults as it reads them.
+    /// Squeezy's runtime table in containerd's config, with imports and defaults applied.
     async fn runtime(&self) -> Result<Value> {
         let arguments = self.0.cmdline().context("inspect containerd")?;
         let mut dump = Command::new(self.link("exe"));
@@ -63,7 +64,7 @@ fn config_flag(arguments: &[String]) -> &[String] {
     flags.unwrap_or_default()
 }
 
-/// Searches all of the config, since each version of it keeps the runtimes in another place.
+/// Searches the whole config, since each config version keeps the runtimes in a different table.
 fn find_runtime(value: &Value) -> Option<&Value> {
     let kind = value.get("runtime_type").and_then(Value::as_str);
     if kind.is_some_and(|kind| kind == RUNTIME || Path::new(kind).ends_with(SHIM)) {

@@ -74,7 +74,7 @@ pub fn sleep_disk(directory: &Path) -> Finding {
     Finding::of("sleep disk", found, fix)
 }
 
-/// The first plan is that of `[vm]`. With `needs_kvm`, a host that has no KVM fails.
+/// Checks the host. The first plan comes from `[vm]`. With `needs_kvm`, a host with no KVM fails.
 pub async fn check(plans: &[VmPlan], needs_kvm: bool) -> Vec<Finding> {
     let plan = &plans[0];
     let has_cloud_hypervisor = (plans.iter()).any(|plan| plan.vmm_kind == VmmKind::CloudHypervisor);

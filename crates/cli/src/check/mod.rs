@@ -111,7 +111,7 @@ async fn output_of(command: &mut Command) -> Result<String> {
     }
 }
 
-/// Boots a VM of its own, joins it as a pod would, and waits until it has gone again.
+/// Boots a VM in a private pool, joins it as a pod would, and waits until it has stopped.
 async fn probe(mut plan: VmPlan) -> Result<()> {
     let pool = Pool {
         namespace: "squeezy-check".into(),

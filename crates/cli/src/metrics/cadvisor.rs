@@ -1,4 +1,5 @@
-//! The series of containers and pods that the kubelet's cAdvisor cannot see, under its names and labels.
+//! The container and pod metrics that the kubelet's cAdvisor cannot see, with cAdvisor's names and
+//! labels.
 
 use std::path::Path;
 
@@ -15,11 +16,11 @@ use MetricType::{COUNTER, GAUGE};
 /// How a series follows from the guest's counters.
 enum Value {
     Of(&'static str),
-    /// The same, and 0 for no limit.
+    /// A counter's value, or 0 for no limit.
     Limit(&'static str),
-    /// The same, from microseconds.
+    /// A counter's value, converted from microseconds.
     Seconds(&'static str),
-    /// The first, less the second.
+    /// The first counter minus the second.
     Less(&'static str, &'static str),
     Shares,
 }
@@ -29,7 +30,7 @@ use Value::{Less, Limit, Of, Seconds, Shares};
 /// A family's name after `container_`, its type, its value and its help.
 type Series = (&'static str, MetricType, Value, &'static str);
 
-/// These are given for pods too. The kubelet has a pod's memory and network.
+/// The series for both containers and pods. The kubelet already reports a pod's memory and network.
 #[rustfmt::skip]
 const OF_BOTH: [Series; 5] = [
     ("cpu_usage_seconds_total", COUNTER, Seconds("cpu.stat/usage_usec"), "CPU time used."),
@@ -113,7 +114,7 @@ fn labels(counted: &Counted) -> [(&str, String); 6] {
     ]
 }
 
-/// A VM that does not answer adds nothing.
+/// Collects the series from every VM. A VM that does not answer adds nothing.
 pub async fn families() -> anyhow::Result<Vec<MetricFamily>> {
     let (keys, vms) = (keys(), vms::live()?);
     let asked = vms

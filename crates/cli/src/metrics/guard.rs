@@ -1,4 +1,4 @@
-//! Admits a scraper as Kubernetes' own components do: by HTTPS, with a token that RBAC allows.
+//! Authorises a scraper as Kubernetes' own components do: by HTTPS, with a token that RBAC allows.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +15,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub struct Guard {
-    /// Its certificate is self-signed.
+    /// Uses a self-signed certificate.
     pub tls: TlsAcceptor,
     api: ApiServer,
 }

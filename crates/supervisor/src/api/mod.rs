@@ -28,7 +28,7 @@ use crate::state::VmState;
 /// How long to wait before accepting again, after a failure such as running out of descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// Serves clients, and returns when one of them tells the VM to stop. Those of `readers` cannot.
+/// Serves clients until one tells the VM to stop. Clients of `readers` may only make queries.
 pub async fn serve(
     listener: &UnixListener,
     readers: Option<&UnixListener>,
@@ -61,9 +61,9 @@ pub async fn serve(
 pub async fn refuse_waiting(listener: &UnixListener, error: &Error) {
     // A client closes its connection as soon as it has the answer.
     const TIMEOUT: Duration = Duration::from_secs(2);
-    const LAST_CALL: Duration = Duration::from_millis(100);
+    const ACCEPT_TIMEOUT: Duration = Duration::from_millis(100);
     let mut refusals = Vec::new();
-    while let Ok(Ok((stream, _))) = tokio::time::timeout(LAST_CALL, listener.accept()).await {
+    while let Ok(Ok((stream, _))) = tokio::time::timeout(ACCEPT_TIMEOUT, listener.accept()).await {
         let refusal = tokio::time::timeout(
             TIMEOUT,
             serve_one(stream, Err(error.clone()), Arc::default()),
@@ -74,8 +74,8 @@ pub async fn refuse_waiting(listener: &UnixListener, error: &Error) {
 }
 
 /// For a moment, tells clients why the VM could not be taken over, and that they should try again.
-/// Returns whether one of them has told it to stop.
-pub async fn put_off(listener: &UnixListener, cause: &Error) -> bool {
+/// Returns whether a client has told the VM to stop.
+pub async fn defer_clients(listener: &UnixListener, cause: &Error) -> bool {
     const TIME: Duration = Duration::from_millis(500);
     let (stop, error) = (
         Arc::new(Notify::new()),
@@ -94,7 +94,7 @@ pub async fn put_off(listener: &UnixListener, cause: &Error) -> bool {
     }
 }
 
-/// Serves one connection until it closes. With no backend, each call but Stop gets that error.
+/// Serves one connection until it closes. If `backend` is an error, every call but Stop returns it.
 async fn serve_one(mut stream: UnixStream, backend: Result<Backend, Error>, stop: Arc<Notify>) {
     let served = match (stream.read_u8().await, backend) {
         (Ok(request @ (NEW | RESUME)), Ok(backend)) if !backend.is_read_only => {
@@ -107,8 +107,8 @@ async fn serve_one(mut stream: UnixStream, backend: Result<Backend, Error>, stop
     log_stream_failure(&root(), "serve a client", served);
 }
 
-/// Serves ttrpc calls. Each connection has a server of its own, since it may become a pod's lease.
-/// `first` is the byte that has been read from it already.
+/// Serves ttrpc calls. Each connection has its own server, since it may become a pod's lease.
+/// `first` is the byte that has already been read from the stream.
 async fn serve_calls(
     first: u8,
     stream: UnixStream,

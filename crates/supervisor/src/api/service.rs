@@ -20,7 +20,7 @@ use crate::state::VmState;
 pub struct Backend {
     pub state: Arc<VmState>,
     pub orphans: Arc<Orphans>,
-    /// Whether its clients may only ask questions.
+    /// Whether the connection may only make queries.
     pub is_read_only: bool,
 }
 
@@ -119,7 +119,7 @@ impl Supervisor for Service {
         let request = serde_json::from_slice(&call.json).context("read the shim's call")?;
         let state = backend.state.clone();
         let answer = uncancelled(serve(backend, held, self.client_pid, request)).await;
-        // The client learns the real cause from the VM's directory, once this process has gone.
+        // If the VM is stopping, the client reads the real cause from the VM's directory later.
         call.json = answer.or_else(|error| state.require_running().and(Err(error)))?;
         Ok(call)
     }

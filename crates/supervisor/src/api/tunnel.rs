@@ -10,12 +10,12 @@ use tokio::net::UnixStream;
 
 use crate::slots::{Refusal, Slots};
 
-/// A slot for each open tunnel. One stream more than the mux can carry would end all of them.
+/// A slot for each open tunnel. Exceeding the mux's limit on streams would end every stream.
 static TUNNELS: Slots = Slots::new(STREAMS.most, 2);
 
-/// `request` is the byte that the shim has sent.
+/// Relays one tunnel until it closes. `request` is the shim's first byte: `NEW` or `RESUME`.
 pub async fn serve(mut stream: UnixStream, request: u8, port: &mux::Opener) -> io::Result<()> {
-    // Each pod has a shim of its own.
+    // Each pod has its own shim, so the shim's pid identifies the pod.
     let shim = stream.peer_cred()?.pid().unwrap_or_default().unsigned_abs();
     let slot = match request {
         RESUME => TUNNELS.try_take_any(shim.into()),
@@ -30,7 +30,8 @@ pub async fn serve(mut stream: UnixStream, request: u8, port: &mux::Opener) -> i
     stream.write_u8(OPEN).await?;
     let (mut from_shim, mut to_shim) = stream.split();
     let (mut from_guest, mut to_guest) = tokio::io::split(&mut guest);
-    // A session never closes one direction alone, so a guest cannot keep a dead shim's tunnel.
+    // Sessions never half-close, so stop when either direction ends. Otherwise a guest could keep a
+    // dead shim's tunnel open.
     tokio::select! {
         relayed = relay(&mut from_shim, &mut to_guest) => relayed,
         relayed = relay(&mut from_guest, &mut to_shim) => relayed,

@@ -11,7 +11,7 @@ use squeezy_util::mount_table;
 
 const MAGIC: FsWord = 0xe0f5_e1e2;
 
-/// If `dir` is the root of an erofs that is mounted from a file, the device and inode of that file.
+/// Returns the device and inode of the image file, if `dir` is the root of a file-backed erofs.
 pub fn image_of(dir: &OwnedFd) -> io::Result<Option<(u64, u64)>> {
     if fstatfs(dir)?.f_type != MAGIC {
         return Ok(None);

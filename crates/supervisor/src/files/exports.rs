@@ -9,8 +9,8 @@ use tokio::sync::Mutex;
 
 use super::source::Key;
 
-/// Where an export is. Its number is its name in the share, and is never used again, since the
-/// guest caches names.
+/// An export's share and number. The number is the export's file name in the share, and is never
+/// reused, since the guest caches names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Location {
     pub share: Share,
@@ -23,7 +23,7 @@ impl Location {
     }
 }
 
-/// One use of an export, as a pod's record has it.
+/// One counted reference to an export, as saved in a pod's record.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Attached {
     pub key: Key,
@@ -72,7 +72,7 @@ impl ExportTable {
         self.users.contains_key(location)
     }
 
-    /// Drops a user. If that was the last, returns the export's location, to be withdrawn.
+    /// Drops a user. After the last user, returns the export's location, to be withdrawn.
     pub fn release(&mut self, Attached { key, location }: Attached) -> Option<Location> {
         let (users, _) = self.users.get_mut(&location)?;
         *users -= 1;

@@ -1,5 +1,5 @@
 //! The host's files that the guest may see. Each is an *export* in one of two *shares*, and each
-//! share has a virtiofsd that serves it.
+//! share has its own file server.
 
 mod erofs;
 mod exports;
@@ -21,11 +21,11 @@ pub use self::exports::{Attached, ExportTable, Location};
 use self::share::ServedDir;
 pub use self::source::Source;
 
-/// The directories that the VM's virtiofsds serve. Each method blocks.
+/// The directories that the VM's file servers serve. Each method blocks.
 pub struct Shares(HashMap<Share, ServedDir>);
 
 impl Shares {
-    /// `servers` must have the virtiofsd of each share.
+    /// `servers` must have the file server of each share.
     pub fn open(dir: &VmDir, servers: &HashMap<Share, ProcessId>) -> Result<Self> {
         let served = servers.iter().map(|(share, server)| {
             let served = ServedDir::open(&dir.file(share.tag()), server.pid);
@@ -34,7 +34,7 @@ impl Shares {
         served.collect::<Result<_>>().map(Self)
     }
 
-    /// Lists all that is in the shares.
+    /// Lists every export in the shares.
     pub fn locations(&self) -> Result<HashSet<Location>> {
         let mut locations = HashSet::new();
         for (&share, dir) in &self.0 {
@@ -52,8 +52,8 @@ impl Shares {
     /// Removes an export. Returns false if it has to stay, because the guest is writing to it.
     pub fn withdraw(&self, location: &Location) -> bool {
         let dir = &self.0[&location.share];
-        // An upper directory's pins go with its mount, so the guest must not be able to write by
-        // then. Any other error means that a supervisor died before it had mounted anything.
+        // Unmounting an upper directory unpins its entries, so make it read-only first. Any error
+        // but EBUSY means that a supervisor died before it had mounted anything.
         let is_busy = |error: std::io::Error| error.kind() == ErrorKind::ResourceBusy;
         if location.share == Share::Images && dir.seal(location.number).is_err_and(is_busy) {
             return false;

@@ -12,8 +12,8 @@ use squeezy_util::share::Share;
 
 use crate::child::{Inherited, Launcher};
 
-/// Makes the share's directory, and starts its server. Also returns the file of its vhost-user
-/// socket. That has no name, and whoever holds it may connect.
+/// Makes the share's directory, and starts its server. Also returns an `O_PATH` descriptor of the
+/// server's vhost-user socket. The socket is unlinked, so only that descriptor can reach it.
 pub fn start(
     plan: &VmPlan,
     dir: &VmDir,

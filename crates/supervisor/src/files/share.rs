@@ -1,10 +1,10 @@
-//! The directory that one virtiofsd serves: a tmpfs with a bind mount on it for each export.
+//! The directory that one file server serves: a tmpfs with a bind mount on it for each export.
 //!
 //! The tmpfs is read-only to the guest, so no symlink or rename of the guest's can redirect
 //! what the host mounts or removes.
 //!
-//! The bind mounts exist only in virtiofsd's mount namespace. In the host's, they would keep its
-//! users from removing any directory that one of them has a mount on.
+//! The bind mounts exist only in the file server's mount namespace. In the host's namespace, they
+//! would stop users from removing any directory that is a mount point in an export.
 
 use std::fs::File;
 use std::io;
@@ -25,7 +25,7 @@ use squeezy_util::{fd_path, on_a_thread};
 use super::source::Source;
 use super::tree::{CLONE, Tree};
 
-/// An export's name ends in this until all its mounts are in place. virtiofsd serves no such name.
+/// An export's name has this suffix until all its mounts are in place. The server hides such names.
 const UNFINISHED: &str = ".new";
 
 /// Mounts a read-only copy of what is at `path` below `tree` over it, if anything is there.
@@ -44,7 +44,7 @@ fn make_read_only(tree: &Tree, path: &Path) -> io::Result<()> {
     Ok(move_mount(&copy, "", &place, "", flags)?)
 }
 
-/// Makes the directory. Removing the VM's own unmounts it.
+/// Creates the directory and mounts the tmpfs. Removing the VM's directory unmounts it.
 pub fn create(path: &Path) -> io::Result<()> {
     std::fs::create_dir(path)?;
     mount("squeezy", path, "tmpfs", MountFlags::empty(), c"mode=755")?;
@@ -56,7 +56,7 @@ pub fn create(path: &Path) -> io::Result<()> {
     )?)
 }
 
-/// The supervisor's hold on a share's directory, by which it adds and removes exports.
+/// A handle on a share's directory, by which the supervisor adds and removes exports.
 pub struct ServedDir {
     /// The only writable way into the tmpfs.
     writable: OwnedFd,
@@ -64,7 +64,7 @@ pub struct ServedDir {
 }
 
 impl ServedDir {
-    /// `pid` is its virtiofsd, which must have made the directory its root.
+    /// `pid` is the share's file server, which must have made the directory its root.
     pub fn open(path: &Path, pid: u32) -> io::Result<Self> {
         let writable = open_tree(CWD, path, CLONE)?;
         set_attributes(&writable, Change::Clear(libc::MOUNT_ATTR_RDONLY))?;
@@ -79,7 +79,7 @@ impl ServedDir {
         })
     }
 
-    /// The numbers of its exports, finished or not.
+    /// The numbers of the share's exports, finished or not.
     pub fn numbers(&self) -> io::Result<Vec<u64>> {
         let mut numbers = Vec::new();
         for entry in std::fs::read_dir(fd_path(&self.writable))? {
@@ -101,7 +101,8 @@ impl ServedDir {
         })
     }
 
-    /// Mounts an export. If it has a pin, the guest cannot rename or replace what is at its top.
+    /// Mounts an export. With `source.pin`, the guest cannot rename or replace its top-level
+    /// entries.
     pub fn attach(&self, number: u64, source: &Source) -> io::Result<()> {
         let (dir, tree, name) = (
             self.writable.as_fd(),
@@ -119,8 +120,8 @@ impl ServedDir {
         }
         let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH;
         let mounted = self.in_namespace(|| {
-            // The kernel refuses to move what is a mount point anywhere in the namespace. These
-            // are then covered, so that no path leads through them.
+            // The kernel refuses to rename anything that is a mount point in the namespace, so bind
+            // each entry onto itself. The export then covers these mounts, so no path crosses them.
             if let Some(pin) = &source.pin {
                 move_mount(&pin.mount, "", CWD, &name, flags)?;
                 for entry in std::fs::read_dir(&name)? {
@@ -148,7 +149,7 @@ impl ServedDir {
         })
     }
 
-    /// Removes an export. virtiofsd notices within a moment, and lets go of it.
+    /// Removes an export. The file server notices within a moment, and closes its descriptors.
     pub fn detach(&self, number: u64) -> io::Result<()> {
         self.unlink(&format!("{number}{UNFINISHED}"))?;
         self.unlink(&format!("{number}{MAY_SET_IMMUTABLE}"))?;

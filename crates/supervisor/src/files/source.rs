@@ -1,4 +1,4 @@
-//! Opens a path of the host's that is to be exported.
+//! Opens a host path that is to be exported.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -14,7 +14,7 @@ use squeezy_util::share::Share;
 use super::erofs;
 use super::tree::Tree;
 
-/// Containers that ask for equal keys get the same export.
+/// What identifies an export. Containers that ask for equal keys share one export.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Key {
     /// The device and the inode, since the path may come to name another file.
@@ -37,8 +37,8 @@ pub struct Source {
     pub key: Key,
     pub(super) export: Export,
     pub(super) tree: Tree,
-    /// A read-only copy of a scratch directory, by which its entries are kept in place. The host
-    /// mounts an upper directory by its path, as when it commits a container.
+    /// A read-only mount of a scratch directory, used to stop the guest renaming its entries. The
+    /// host mounts an upper directory by its path, as when it commits a container.
     pub(super) pin: Option<Tree>,
 }
 
@@ -60,7 +60,7 @@ fn open_submount(path: &Path, id: u64) -> io::Result<Option<OwnedFd>> {
 }
 
 impl Source {
-    /// Returns `None` for a submount that has gone, or that another hides.
+    /// Returns `None` for a submount that has gone, or that another mount hides.
     pub async fn open(export: Export) -> Result<Option<Self>> {
         let doing = format!("share {:?}", export.path);
         let opened = blocking(move || Ok(Self::open_now(export)));

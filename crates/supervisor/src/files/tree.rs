@@ -1,4 +1,4 @@
-//! Copies of the host's mounts.
+//! Detached bind mounts of host files and directories.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -10,7 +10,7 @@ use squeezy_util::mounts::{Change, set_attributes};
 pub const CLONE: OpenTreeFlags =
     OpenTreeFlags::OPEN_TREE_CLONE.union(OpenTreeFlags::OPEN_TREE_CLOEXEC);
 
-/// A copy of a host's mount that is not attached anywhere yet.
+/// A bind mount that is not attached anywhere yet.
 pub struct Tree {
     pub mount: OwnedFd,
     pub is_dir: bool,

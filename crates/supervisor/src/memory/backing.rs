@@ -1,8 +1,8 @@
 //! The files behind the guest's memory.
 //!
-//! They are on a tmpfs of their own with huge pages always on, which makes discarding them some
-//! 70 times faster than on a memfd and needs no host-wide setting. It is mounted nowhere, so it
-//! goes with the last process that has a file open, however that ends.
+//! The files are on their own tmpfs with huge pages always on, which makes discarding some 70 times
+//! faster than on a memfd and needs no host-wide setting. The tmpfs is mounted nowhere, so it is
+//! freed when the last process that has a file open ends, even by a crash.
 
 use std::fs::File;
 use std::io;
@@ -18,16 +18,16 @@ use squeezy_config::VmPlan;
 use squeezy_error::{Context, Result};
 use squeezy_util::Size;
 
-/// The guest adds page structures a section at a time.
+/// The guest kernel's memory section, the unit in which it adds `struct page`s.
 const SECTION: Size = Size::mib(128);
 
-/// One of the files, with its length.
+/// A file that backs guest memory, with its length.
 pub struct Backing {
     pub file: File,
     pub size: Size,
 }
 
-/// What the host really spends on one of the files.
+/// How much host memory a backing file occupies.
 pub fn resident(file: &File) -> Result<Size> {
     let metadata = file.metadata().context("measure the VM's memory")?;
     Ok(Size::new(metadata.blocks().saturating_mul(512)))

@@ -9,12 +9,12 @@ use squeezy_util::Size;
 
 use super::HostMemory;
 
-/// What the cap allows for the VMM and virtiofsd themselves, and for the host's cache of their files.
+/// What the cap allows for the VMM and the file servers themselves, and for their page cache.
 const OVERHEAD: Size = Size::mib(512);
 /// KVM keeps up to 10 bytes for each 4 KiB page of a memory slot, plugged or not. Unless the VMM adds
 /// slots with use, they cover all of `max_memory`.
 const GUEST_BYTES_PER_SLOT_BYTE: u64 = 400;
-/// Less than this in files fits in the overhead, and may be an error of measurement.
+/// Tmpfs files are allowed for in steps of this size. Less fits in the overhead, and may be noise.
 const FILES_STEP: Size = Size::mib(32);
 /// With less than this available, the host has no room for a container.
 pub const ROOM_FOR_A_CONTAINER: Size = Size::mib(32);
@@ -49,19 +49,20 @@ impl Cap {
         (guest + Size::new(guest.bytes() / 128 + slots) + OVERHEAD).round_up(Size::BLOCK)
     }
 
-    /// Makes the cgroup, and returns the files by which a process joins it.
+    /// Makes the cgroup, and returns its `cgroup.procs` files.
     pub fn create(&self) -> Result<Vec<File>> {
         let created = self.cgroup.create(self.limit_for(Size::ZERO));
         (created.and_then(|()| self.cgroup.entrances())).context("make the VM's cgroup")
     }
 
-    /// The `oom_score_adj` of the VM's processes. Among pods, each container has a payer that the
-    /// host's OOM killer takes first. Any other VM goes when it has most of the host's memory.
+    /// The `oom_score_adj` of the VM's processes. In the kubelet's cgroup, the host's OOM killer
+    /// should take a container's payer first. Elsewhere, it takes a VM that has most of the host's
+    /// memory.
     pub fn oom_score(&self) -> &'static str {
         if self.pods.is_some() { "-998" } else { "-500" }
     }
 
-    /// The host's memory, of which a VM among pods has only what the kubelet leaves to those.
+    /// The host's memory. For a VM in the kubelet's cgroup, only that cgroup's room is available.
     pub fn host_memory(&self) -> Result<HostMemory> {
         let mut host = HostMemory::read()?;
         if let Some(pods) = &self.pods {
@@ -71,13 +72,13 @@ impl Cap {
         Ok(host)
     }
 
-    /// Sets the cap to suit a grant, with `resident` of the guest's memory on the host. It never falls
-    /// below what is held already, since that would kill the VM.
+    /// Sets the cap to suit a grant. `resident` is the guest's memory on the host. The cap never
+    /// falls below unreclaimable usage, since that would kill the VM.
     pub fn follow(&self, grant: Size, resident: Size) -> Result<()> {
         let doing = "set the limit of the VM's cgroup";
         let memory = self.cgroup.memory().context(doing)?;
         let now = memory.limit.unwrap_or(Size::MAX);
-        // Files that pods have written to a tmpfs of the host's stay charged here when they are gone.
+        // Files that pods wrote to a host tmpfs stay charged here after the pods have gone.
         let files = memory.in_tmpfs - resident;
         let mut limit = self.limit_for(grant) + files.min(self.max_memory).round_down(FILES_STEP);
         if limit < now {
@@ -89,7 +90,7 @@ impl Cap {
         self.cgroup.set_limit(limit).context(doing)
     }
 
-    /// What the VMM and virtiofsd take besides the guest's memory.
+    /// What the VMM and the file servers take besides the guest's memory.
     pub fn overhead(&self) -> Result<Size> {
         let memory = self.cgroup.memory().context("measure the VM's processes");
         Ok(memory?.anonymous)
@@ -105,7 +106,7 @@ impl Cap {
     }
 }
 
-/// Refuses if the host has less memory available than this. Going on would have its OOM killer
+/// Fails if the host has less than `needed` available. Going on could make the host's OOM killer
 /// end a whole VM.
 pub fn require_room(needed: Size) -> Result<()> {
     let available = HostMemory::read()?.available;

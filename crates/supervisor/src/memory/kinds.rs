@@ -1,10 +1,10 @@
-//! Splits what the host spends on a guest's memory by what the guest says that it holds.
+//! Splits a guest's resident memory into kinds, using the guest's own figures.
 
 use squeezy_api::wire::MemoryKinds;
 use squeezy_protocol::agent::MemoryResponse;
 use squeezy_util::Size;
 
-/// `ram` is all that the guest counts as its own. The parts add up to `resident`, whatever it says.
+/// `ram` is the guest's total RAM. The parts add up to `resident`, even if the guest lies.
 pub fn split(guest: &MemoryResponse, ram: Size, resident: Size) -> MemoryKinds {
     let in_use = (ram - Size::new(guest.free)).min(resident);
     let anonymous = Size::new(guest.anonymous).min(in_use);

@@ -1,5 +1,5 @@
-//! The ledger: the VM's pods and containers, and the memory that they entitle it to. It is plain
-//! data, with no I/O.
+//! The ledger: the VM's pods and containers, and the grant that follows from their limits. It is
+//! plain data, with no I/O.
 //!
 //! The grant is a ceiling that the VMM enforces. Below it, the guest plugs blocks as partitions
 //! grow and unplugs them as partitions empty.
@@ -19,8 +19,8 @@ const SLACK: Size = Size::mib(16);
 pub type Containers = BTreeMap<u64, ContainerInfo>;
 
 /// What a container adds to the grant. Its limit covers its own partition, its part of the pod's
-/// partition, and its kernel memory. Each of the three may come to that many blocks, since one page
-/// in use keeps a block plugged. The container's cache gives way to all three.
+/// partition, and its kernel memory. Each of the three may keep a limit's worth of blocks plugged,
+/// since one page in use holds a block. The container's cache is reclaimed to make room for them.
 fn allowance(container: &ContainerInfo) -> Size {
     match container.limit.map(|limit| limit.round_up(Size::BLOCK)) {
         _ if container.has_exited => Size::ZERO,
@@ -56,7 +56,7 @@ impl Ledger {
         &self.pods
     }
 
-    /// Each container, after its pod's number and its own.
+    /// Each container, as (pod number, container number, info).
     pub fn containers(&self) -> impl Iterator<Item = (u64, u64, &ContainerInfo)> {
         (self.pods.iter()).flat_map(|(pod, all)| all.iter().map(|(n, info)| (*pod, *n, info)))
     }
@@ -72,7 +72,7 @@ impl Ledger {
         Ok(self.last_number)
     }
 
-    /// Adds a pod of an earlier supervisor's.
+    /// Adds a pod that an earlier supervisor recorded.
     pub fn restore(&mut self, pod: u64, containers: Containers) {
         self.pods.insert(pod, containers);
         self.raise(self.allowed() - self.grant);
@@ -86,7 +86,7 @@ impl Ledger {
         Ok(self.last_number)
     }
 
-    /// Changes one of a pod's containers, and raises the grant by what the container then needs more.
+    /// Changes one of a pod's containers, and raises the grant if the container now needs more.
     pub fn edit(
         &mut self,
         pod: u64,
@@ -120,9 +120,9 @@ impl Ledger {
         self.grant > self.allowed()
     }
 
-    /// Lowers the grant to what running containers may need, plus what the guest says that
-    /// others hold back. `plugged` is by container, or by any other number for other partitions.
-    /// `common` is plugged for no one pod. Whatever the guest says, this never raises the grant.
+    /// Lowers the grant to what running containers may need, plus what the guest reports as held
+    /// back. `plugged` is each partition's size, by container number; other partitions have any
+    /// other number. `common` is what is plugged for no one pod. No report can raise the grant.
     pub fn shrink_grant(&mut self, plugged: impl IntoIterator<Item = (u64, Size)>, common: Size) {
         let running = self.containers().filter(|(.., info)| !info.has_exited);
         let limits = running.map(|(_, number, info)| (number, info.limit.unwrap_or(Size::MAX)));

@@ -6,7 +6,7 @@ use procfs::{Current, Meminfo};
 use squeezy_error::{Context, Result};
 use squeezy_util::Size;
 
-/// The host is short with less available than this, or than a twentieth of its memory.
+/// The host is short if less than this, or less than a twentieth of its memory, is available.
 const LEAST_AVAILABLE: Size = Size::mib(256);
 /// A VM is asked again at once if the host has lost this much more.
 const WORSE: Size = Size::mib(32);
@@ -30,36 +30,36 @@ impl HostMemory {
         })
     }
 
-    /// With less than this available, it is short.
-    fn least(self) -> Size {
+    /// The threshold of available memory below which the host is short.
+    fn threshold(self) -> Size {
         LEAST_AVAILABLE.max(Size::new(self.total.bytes() / 20))
     }
 
     pub fn is_short(self) -> bool {
-        self.available < self.least()
+        self.available < self.threshold()
     }
 
-    /// How much must come back to end a shortage, with as much to spare as it took to begin.
-    fn lack(self) -> Size {
-        self.least() + self.least() - self.available
+    /// How much must be freed to end a shortage. The target is twice the threshold, for hysteresis.
+    fn deficit(self) -> Size {
+        self.threshold() + self.threshold() - self.available
     }
 
-    /// How much cache one of so many VMs drops before it looks at the host again. All of them may be
-    /// doing so at once.
-    pub fn share_of_lack(self, vms: usize) -> Size {
-        Size::new(self.lack().bytes() / vms.max(1) as u64).round_up(Size::BLOCK)
+    /// How much cache each of `vms` VMs drops before it checks the host again. All the VMs may be
+    /// dropping cache at once.
+    pub fn share_of_deficit(self, vms: usize) -> Size {
+        Size::new(self.deficit().bytes() / vms.max(1) as u64).round_up(Size::BLOCK)
     }
 }
 
-/// The latest request in a shortage that still lasts.
+/// The latest request to drop cache in the current shortage.
 struct Asked {
     at: Instant,
     available: Size,
     pause: Duration,
 }
 
-/// Spaces requests out while a shortage stays as it is. Each would drop the cache that the VM's
-/// programs have just read back.
+/// Exponential backoff for requests to drop cache, while a shortage gets no worse. Each request
+/// would drop the cache that the VM's programs have just read back.
 #[derive(Default)]
 pub struct Shortage(Option<Asked>);
 
@@ -82,7 +82,7 @@ impl Shortage {
             available,
             pause,
         });
-        Some(host.lack())
+        Some(host.deficit())
     }
 }
 
@@ -96,7 +96,7 @@ mod tests {
         let (mut available, vms) = (start, caches.len());
         loop {
             let (share, before) = (
-                HostMemory { total, available }.share_of_lack(vms),
+                HostMemory { total, available }.share_of_deficit(vms),
                 available,
             );
             for cache in &mut caches {

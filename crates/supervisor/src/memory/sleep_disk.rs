@@ -1,7 +1,8 @@
 //! The file to which the guest writes the memory of sleeping containers.
 //!
-//! It has no name and can get none, so it goes with the VMM, however that ends. The host's cache
-//! holds none of it, and a write that the disk refuses fails while the guest still has the page.
+//! The file is unnamed and cannot be linked, so it is freed when the VMM ends, even by a crash. It
+//! uses direct I/O, so the host caches none of it, and a write that the disk refuses fails while
+//! the guest still has the page.
 
 use std::fs::File;
 use std::os::fd::AsFd;
@@ -13,7 +14,7 @@ use squeezy_error::{Context, Error, Result};
 use squeezy_util::Size;
 
 const RAMFS_MAGIC: FsType = FsType(0x8584_58f6);
-/// This fraction of the file system stays free. The kubelet evicts pods at 15%.
+/// One part in this many of the file system stays free. The kubelet evicts pods at 15%.
 const RESERVE: u64 = 6;
 
 /// Makes a sparse file of that size in `directory`.

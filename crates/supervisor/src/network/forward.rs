@@ -15,7 +15,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::slots::Slots;
 
-/// The connections of all pods, of which one has at most 256. The port's other streams are for stdio.
+/// A slot for each forwarded connection. One pod gets at most 256. The rest of the mux's streams
+/// are for stdio.
 static CONNECTIONS: Slots = Slots::new(1024, 3);
 
 /// Starts to relay what the listener accepts. Dropping the handle ends every connection.
@@ -57,7 +58,7 @@ async fn relay(mut client: TcpStream, guest: mux::Opener, pod: u64) -> io::Resul
     let kind = StreamKind::Forward { pod, port };
     let opened = agent::in_time(kind.open(&mut server)).await;
     if let Err(error) = opened.unwrap_or_else(|late| Err(io::Error::other(late))) {
-        // It is too late to refuse. A reset is the nearest thing.
+        // The connection is already accepted, so a reset is the nearest thing to refusing it.
         rustix::net::sockopt::set_socket_linger(&client, Some(Duration::ZERO))?;
         return Err(error);
     }

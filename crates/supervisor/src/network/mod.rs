@@ -1,4 +1,4 @@
-//! The host's side of the pods' networks. [`squeezy_network`] has the picture.
+//! The host's side of the pods' networks. [`squeezy_network`] has a diagram.
 
 mod forward;
 mod resolver;
@@ -47,7 +47,8 @@ impl PodNetwork {
         }
     }
 
-    /// Wires up the host's namespace at `path`. Also returns its settings, for [`Self::request`].
+    /// Connects the host's network namespace at `path` to the trunk. Also returns the namespace's
+    /// settings, for [`Self::request`].
     pub async fn wire(
         network: &Arc<Network>,
         port: &mux::Opener,
@@ -61,8 +62,8 @@ impl PodNetwork {
         Ok((Self::new(port, pod, (wiring, listener), log), settings))
     }
 
-    /// Takes over from an earlier supervisor, under which the pod's traffic has never stopped. It
-    /// takes the pod's channels out of `channels`.
+    /// Takes a pod's network over from an earlier supervisor, without interrupting its traffic.
+    /// Removes the pod's channels from `channels`.
     pub fn adopt(
         network: &Arc<Network>,
         port: &mux::Opener,
@@ -73,12 +74,13 @@ impl PodNetwork {
     ) -> Self {
         let adopted = Wiring::adopt(network.clone(), reopened, channels);
         let mut adopted = Self::new(port, pod, adopted, log);
-        adopted.serve_names(port, log);
+        adopted.relay_dns(port, log);
         adopted
     }
 
-    /// Starts to pass the pod's DNS queries on, if it has a resolver here. The guest must have its side.
-    pub fn serve_names(&mut self, port: &mux::Opener, log: &Logger) {
+    /// Starts to relay the pod's DNS queries, if its namespace on the host has a resolver. The
+    /// guest must have set up the pod's network already.
+    pub fn relay_dns(&mut self, port: &mux::Opener, log: &Logger) {
         let start = |there| resolver::start(there, port.clone(), self.pod, log.clone());
         self.resolver = self.wiring.resolver.clone().map(start);
     }

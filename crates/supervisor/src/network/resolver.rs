@@ -18,12 +18,12 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::slots::Slots;
 
-/// The sockets of all pods' queries.
+/// A slot for each query in progress, since each needs a socket.
 static QUERIES: Slots = Slots::new(1024, 8);
 /// Docker tries up to three other servers, for four seconds each.
 const TIMEOUT: Duration = Duration::from_secs(15);
 
-/// Starts to serve a pod whose network the guest has. Dropping the handle ends that.
+/// Starts to relay a pod's queries, once the guest has its network. Dropping the handle stops it.
 pub fn start(
     namespace: Arc<Namespace>,
     port: mux::Opener,
@@ -79,7 +79,7 @@ async fn ask_by_udp(namespace: Arc<Namespace>, query: &[u8]) -> io::Result<Vec<u
     let socket = UdpSocket::from_std(socket)?;
     socket.connect(RESOLVER).await?;
     socket.send(query).await?;
-    // A query that is waiting needs no buffer.
+    // Allocate the buffer only once the answer has arrived.
     socket.ready(Interest::READABLE | Interest::ERROR).await?;
     let mut answer = Vec::with_capacity(u16::MAX.into());
     socket.recv_buf(&mut answer).await.map(|_| answer)

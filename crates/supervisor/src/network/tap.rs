@@ -1,4 +1,4 @@
-//! The VMM's end of the trunk.
+//! The tap device that is the VMM's end of the trunk.
 
 use std::fs::File;
 use std::io;
@@ -14,8 +14,8 @@ const MOST_QUEUES: usize = 8;
 
 pub struct Tap {
     pub queues: Vec<OwnedFd>,
-    /// An instance of vhost-net for each queue, by which the host's kernel moves its frames. With
-    /// none, the VMM moves them.
+    /// A vhost-net descriptor for each queue, so that the host's kernel moves the frames. If this
+    /// is empty, the VMM moves them.
     pub workers: Vec<OwnedFd>,
 }
 
@@ -41,7 +41,7 @@ fn open_queue(is_one_of_many: bool) -> io::Result<OwnedFd> {
     Ok(tap)
 }
 
-/// Makes the VM's namespace, with the tap in it.
+/// Makes the VM's network namespace, with the tap in it.
 pub fn create(plan: &VmPlan, uses_vhost_net: bool) -> Result<(Namespace, Tap)> {
     let wanted = match plan.emulated {
         true => 0,

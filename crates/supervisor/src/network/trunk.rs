@@ -14,8 +14,8 @@ use super::tap;
 /// reaches only its pods' interfaces.
 pub struct Network {
     pub(super) trunk: Trunk,
-    /// The tags that no channel has. The longest unused comes first, so that no late frame reaches
-    /// a tag's next pod.
+    /// The unused VLAN tags. The longest unused comes first, so that no late frame reaches a tag's
+    /// next pod.
     pub(super) free_tags: Mutex<VecDeque<Tag>>,
 }
 
@@ -28,8 +28,8 @@ impl Network {
         }))
     }
 
-    /// The channels of an earlier supervisor. Their tags are given out last, if at all, and so are
-    /// those that the guest may still have.
+    /// Lists the channels that an earlier supervisor left. Their tags move to the back of the free
+    /// list, as do the tags `in_guest`, which the guest may still be using.
     pub fn leftovers(&self, in_guest: &[Tag]) -> Result<Vec<Channel>> {
         let channels = self.trunk.channels().context("list the VM's channels")?;
         let is_left = |tag: &Tag| in_guest.contains(tag) || channels.iter().any(|c| c.tag == *tag);

@@ -14,25 +14,25 @@ use super::trunk::Network;
 #[derive(Clone, Serialize, Deserialize)]
 pub struct WiringRecord {
     pub path: PathBuf,
-    /// The namespace's inode, since the path may come to name another.
+    /// The namespace's inode, since the path may later name another namespace.
     inode: u64,
     /// The tag of each interface's channel, and the interface's index.
     interfaces: Vec<(Tag, u32)>,
-    /// Whether Docker's resolver listens there.
+    /// Whether Docker's resolver listens in the namespace.
     has_resolver: bool,
 }
 
-/// The links and programs in place for one pod. Dropping it blocks while the kernel deletes them.
+/// One pod's links and BPF programs on the host. Dropping it blocks while the kernel deletes them.
 pub struct Wiring {
     network: Arc<Network>,
     pub record: WiringRecord,
-    /// The namespace, if it has a resolver to be asked.
+    /// The pod's namespace, if Docker's resolver listens in it.
     pub resolver: Option<Arc<Namespace>>,
     splices: Vec<Splice>,
     _catch_all: CatchAll,
 }
 
-/// All of a pod's network that a new supervisor has to open. Dropping it deletes nothing.
+/// The handles that a new supervisor opens to adopt a pod's network. Dropping them deletes nothing.
 pub struct Reopened {
     record: WiringRecord,
     pod: Namespace,
@@ -83,7 +83,8 @@ impl Wiring {
         }
     }
 
-    /// Wires up the namespace at `path`. The listener gets what is dialled on its loopback.
+    /// Wires up the namespace at `path`. The listener accepts connections to any port of its
+    /// loopback.
     pub fn new(network: Arc<Network>, path: PathBuf) -> io::Result<(Self, Settings, TcpListener)> {
         let pod = Namespace::open(&path)?;
         if pod.is_current()? {
@@ -108,7 +109,7 @@ impl Wiring {
         Ok((wiring, settings, listener))
     }
 
-    /// Takes over what an earlier supervisor wired up, and takes its channels out of `channels`.
+    /// Takes over an earlier supervisor's wiring, and removes the pod's channels from `channels`.
     pub fn adopt(
         network: Arc<Network>,
         reopened: Reopened,

@@ -33,7 +33,8 @@ impl Pod {
         &mut self,
         NewContainer { info, exports }: NewContainer,
     ) -> Result<Added> {
-        // An earlier answer was lost with a supervisor, so the guest has never heard of that container.
+        // This is a retry: a supervisor died before it answered. The guest has never heard of the
+        // earlier entry, so drop it.
         if let Some((&earlier, _)) = self.containers().iter().find(|(_, c)| c.id == info.id) {
             self.release_container(earlier).await?;
         }
@@ -44,7 +45,7 @@ impl Pod {
             .change(|data| data.ledger.add(self.number, info))?;
         let added = async {
             let start = Instant::now();
-            self.state.pass_grant_on().await?;
+            self.state.apply_grant().await?;
             let granted_in = start.elapsed();
             let paths = self.export(container, exports).await?;
             self.save().await.map(|()| Added {
@@ -67,7 +68,7 @@ impl Pod {
         (self.state).change(|data| data.ledger.edit(self.number, container, edit))
     }
 
-    /// Leaves a container only the exports `kept`, and gives it `added`.
+    /// Withdraws a container's exports other than `kept`, and then exports `added`.
     pub(super) async fn change_exports(
         &mut self,
         container: u64,
@@ -114,7 +115,7 @@ impl Pod {
         if removed.is_ok() {
             self.finish_removal(container).await;
         } else if self.unremoved.insert(container) {
-            // After a Create that has failed, no client would ask again.
+            // Retry in the background, since no client would ask again after a failed Create.
             let (state, slot) = (self.state.clone(), slot.clone());
             tokio::spawn(async move {
                 repeat_removal(|| remove_from_guest(&state, container)).await;
@@ -126,7 +127,7 @@ impl Pod {
         removed.context("remove the container from the guest")
     }
 
-    /// The container leaves the ledger, whatever else fails.
+    /// Releases the container, and only logs a failure: the container leaves the ledger regardless.
     async fn finish_removal(&mut self, container: u64) {
         let released = self.release_container(container).await;
         log_failure(&self.log, released);

@@ -32,7 +32,7 @@ use crate::state::VmState;
 /// The pause before the guest is asked again to remove a pod or a container.
 const REMOVAL_PAUSE: Duration = Duration::from_secs(2);
 
-/// Where a connection keeps the pod whose lease it is.
+/// The pod that a connection is the lease of, if any.
 pub type Slot = Arc<tokio::sync::Mutex<Option<Pod>>>;
 
 /// All that the next supervisor needs to take a pod over. It is saved as `pod-N.json`, before any
@@ -112,12 +112,13 @@ impl Pod {
         .await?;
         self.record.shim = Some(shim);
         self.save().await?;
-        // The shim times its own call. Giving up here could leave the pod to the guest alone.
+        // No timeout: the shim has its own, and giving up here could leave the guest with a pod
+        // that the host has forgotten.
         agent::wait(self.state.vm.agent.add_pod(context(), &request)).await?;
         Ok(())
     }
 
-    /// Carries out a call of the pod's shim, and returns the answer as JSON.
+    /// Carries out a call from the pod's shim, and returns the answer as JSON.
     pub async fn serve(&mut self, request: Request, slot: &Slot) -> Result<Vec<u8>> {
         match request {
             Request::Join(..) | Request::Resume(_) => {
@@ -149,7 +150,7 @@ impl Pod {
         }
     }
 
-    /// The pod's part of the ledger.
+    /// The pod's containers in the ledger.
     fn containers(&self) -> Containers {
         let data = self.state.data();
         (data.ledger.pods().get(&self.number).cloned()).unwrap_or_default()
@@ -172,7 +173,7 @@ impl Pod {
             .map(drop)
     }
 
-    /// Removes the pod with all that it has, from the guest and from the host.
+    /// Removes the pod and all its resources, from the guest and from the host.
     pub async fn release(mut self) {
         let (state, log, number) = (self.state.clone(), self.log.clone(), self.number);
         if state.require_running().is_err() {
@@ -185,7 +186,7 @@ impl Pod {
             );
         }
         let removed = self.remove_from_guest().await;
-        // Its address may go to another pod, whatever has become of this one.
+        // Disconnect even if the removal failed, since another pod may be given this pod's address.
         if let Some(network) = self.network.take() {
             log_failure(&log, network.disconnect().await);
         }

@@ -10,8 +10,8 @@ use super::Pod;
 use crate::network::PodNetwork;
 
 impl Pod {
-    /// Gives the pod the interfaces of the host's namespace at `path`. In the guest they go in the
-    /// namespace of `container`, or in a new one if that is 0.
+    /// Gives the pod the interfaces of the host's network namespace at `path`. In the guest they go
+    /// in the namespace of `container`, or in a new namespace if `container` is 0.
     pub async fn connect(&mut self, path: PathBuf, container: u64) -> Result<()> {
         match &self.network {
             Some(network) if network.record().path == path => return Ok(()),
@@ -36,7 +36,7 @@ impl Pod {
             self.save().await?;
             agent::call(vm.agent.connect_pod(context(), &request?)).await?;
             if let Some(network) = &mut self.network {
-                network.serve_names(&vm.port, &self.log);
+                network.relay_dns(&vm.port, &self.log);
             }
             self.record.network = Some(record);
             self.save().await

@@ -51,8 +51,8 @@ fn read(name: &str) -> Option<(String, String)> {
     Some((name.into(), value.trim_end().into()))
 }
 
-/// The request that adds a pod to the guest. Each carries the node's values, so that a VM follows
-/// a node that is tuned after its boot.
+/// The request that adds a pod to the guest. Each request carries the node's values, so that a VM
+/// picks up changes made after its boot.
 pub fn with_new_pod(pod: u64, name: String) -> AddPodRequest {
     let limits = LIMITS.into_iter().filter_map(read);
     let limits = limits.filter_map(|(name, value)| Some((name, value.parse().ok()?)));

@@ -19,8 +19,9 @@ use crate::state::{Data, VmState};
 #[derive(Default)]
 pub struct Orphans(Mutex<HashMap<u64, Pod>>);
 
-/// Errors that another supervisor would meet too, and that must not keep it from the other pods.
-const LASTING: [ErrorKind; 5] = [
+/// Permanent errors. Any supervisor would get them too, so they cost one pod its network and do not
+/// fail the takeover.
+const PERMANENT_ERRORS: [ErrorKind; 5] = [
     ErrorKind::NotFound,
     ErrorKind::AddrNotAvailable,
     ErrorKind::InvalidInput,
@@ -28,7 +29,7 @@ const LASTING: [ErrorKind; 5] = [
     ErrorKind::Unsupported,
 ];
 
-/// What there is of a pod before it is adopted. Dropping it harms no pod.
+/// A pod's record and open handles, before the pod is adopted. Dropping this harms no pod.
 struct Found {
     number: u64,
     record: Record,
@@ -50,7 +51,7 @@ fn find(state: &VmState, number: u64) -> Result<Found> {
         record => record?,
     };
     let network = match record.network.clone().map(WiringRecord::reopen).transpose() {
-        Err(error) if LASTING.contains(&error.kind()) => {
+        Err(error) if PERMANENT_ERRORS.contains(&error.kind()) => {
             warn!(state.log, "take over the pod's network: {}", error; "pod" => &record.name);
             None
         }
@@ -87,7 +88,7 @@ fn restore(data: &mut Data, pods: &mut [Found], mounted: HashSet<Location>) {
 }
 
 impl Orphans {
-    /// Takes over every pod. A pod whose shim ends before it has come back is released.
+    /// Takes over every pod. A pod is released if its shim ends before it reconnects.
     pub async fn adopt_all(state: &Arc<VmState>) -> Result<Arc<Self>> {
         let (orphans, vm) = (Arc::new(Self::default()), &state.vm);
         let found = numbers(state).await?.into_iter().map(|n| find(state, n));
@@ -95,7 +96,7 @@ impl Orphans {
         let mounted = vm.shares.locations()?;
         state.change(|data| restore(data, &mut pods, mounted));
         let in_guest = Vec::from_iter(pods.iter().flat_map(|pod| pod.record.tags.clone()));
-        // Channels that no pod claims are removed as they are dropped, so nothing may fail after this.
+        // Dropping a channel that no pod has claimed deletes it, so nothing may fail after this.
         let mut channels = vm.network.leftovers(&in_guest)?;
         for found in pods {
             let (number, shim) = (found.number, found.shim);
@@ -125,7 +126,7 @@ impl Orphans {
         Ok(orphans)
     }
 
-    /// Hands a pod over. It can be claimed once.
+    /// Removes a pod from the orphans and returns it. Only the first claim succeeds.
     pub fn claim(&self, pod: u64) -> Result<Pod> {
         let none = || Error::NotFound(format!("the VM's new supervisor has no pod {pod}"));
         self.0.lock().remove(&pod).ok_or_else(none)

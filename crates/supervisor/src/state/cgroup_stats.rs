@@ -1,4 +1,4 @@
-//! The counters of containers' and pods' cgroups in the guest, with the names that the host has for them.
+//! The cgroup counters of containers and pods in the guest, labelled with their names on the host.
 
 use squeezy_api::agent::{self, context};
 use squeezy_api::wire::Counted;

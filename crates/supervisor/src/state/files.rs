@@ -15,7 +15,7 @@ impl VmState {
         // Two pods may ask for one layer at the same moment.
         let mut is_mounted = is_mounted.lock_owned().await;
         let (vm, location) = (self.vm.clone(), attached.location);
-        // Closing a source that is not needed blocks too.
+        // Use a thread even if the export is mounted, since closing the unused source can block.
         let mounted = blocking(move || match *is_mounted {
             true => Ok(()),
             false => (vm.shares.attach(&location, source)).map(|()| *is_mounted = true),
@@ -27,19 +27,19 @@ impl VmState {
         Ok(attached)
     }
 
-    /// Ends these uses of exports, and withdraws the exports that have no other user.
+    /// Drops these references to exports, and withdraws the exports that have no other user.
     pub async fn release(&self, uses: impl IntoIterator<Item = Attached>) -> Result<()> {
         let uses = uses.into_iter();
         let unused = self.change(|data| uses.filter_map(|one| data.exports.release(one)).collect());
         self.withdraw(unused).await
     }
 
-    /// Takes exports away from the guest. An export that the guest is still writing to is left for later.
+    /// Takes exports away from the guest. Any that the guest is still writing to are retried later.
     pub(super) async fn withdraw(&self, mut exports: Vec<Location>) -> Result<()> {
         if exports.is_empty() {
             return Ok(());
         }
-        // The mounts go first, so that the guest cannot look them up again once it has forgotten them.
+        // Unmount first, so that the guest cannot look an export up again after forgetting it.
         let vm = self.vm.clone();
         let (gone, busy) = blocking(move || {
             let gone = Vec::from_iter(exports.extract_if(.., |export| vm.shares.withdraw(export)));

@@ -9,7 +9,7 @@ use squeezy_util::Size;
 use super::VmState;
 use crate::memory::resident;
 
-/// The most that one answer adds to the node's count, which a guest could otherwise fill at once.
+/// The most that one report may add to the node's counter, which a guest could otherwise saturate.
 const MOST_RETURNED_AT_ONCE: Size = Size::mib(4 << 20);
 
 impl VmState {
@@ -21,11 +21,11 @@ impl VmState {
         let plugged = usage.partitions.iter();
         let plugged = plugged.map(|partition| (partition.container, Size::new(partition.plugged)));
         self.change(|data| data.ledger.shrink_grant(plugged, common));
-        self.pass_grant_on().await
+        self.apply_grant().await
     }
 
     /// Gives the ledger's grant to the VMM, and sets the cap on the host to match.
-    pub async fn pass_grant_on(&self) -> Result<()> {
+    pub async fn apply_grant(&self) -> Result<()> {
         let _granting = self.granting.lock().await;
         let (vm, grant) = (self.vm.clone(), self.data().ledger.grant());
         blocking(move || {
@@ -36,7 +36,7 @@ impl VmState {
         self.vm.monitor.grant(grant).await
     }
 
-    /// Asks the guest about its partitions, and counts what they have unplugged since the last time.
+    /// Asks the guest about its partitions, and counts the memory unplugged since the last call.
     pub async fn usage(&self) -> Result<UsageResponse> {
         let usage = agent::call(self.vm.agent.usage(context(), &Empty::new())).await?;
         if usage.unplugged > 0 {

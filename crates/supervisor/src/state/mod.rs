@@ -1,4 +1,4 @@
-//! What a VM's pods share in the supervisor: the ledger, the table of exports, and the upkeep of both.
+//! The state that a VM's pods share: the ledger and the table of exports, with their upkeep.
 //!
 //! A change is a quick step on plain [`Data`], under a lock that is never held across a wait. What
 //! follows from the change, such as a call to the guest or a mount, runs in the task of the pod that
@@ -34,11 +34,11 @@ pub struct VmState {
     pub log: Logger,
     pool: CurrentPool,
     data: Mutex<Data>,
-    /// Wakes the tasks that wait for a certain state, after each change.
+    /// Notified after each change to `data`.
     changed: Notify,
-    /// Shared by each write to the VM's directory, so that a stop can wait for them all.
+    /// Each write to the VM's directory holds a read lock, so that `stop` can wait for them all.
     writing: Arc<RwLock<()>>,
-    /// Held while the grant is passed on, so that no older grant replaces a newer one.
+    /// Held while the grant is applied, so that no older grant replaces a newer one.
     granting: tokio::sync::Mutex<()>,
     /// Held while new settings are applied.
     tuning: tokio::sync::Mutex<()>,
@@ -66,8 +66,8 @@ impl Data {
     }
 }
 
-/// A number above all that earlier supervisors gave to pods, containers and exports. Each starts at
-/// the host's uptime in microseconds, and gives numbers out more slowly than that rises.
+/// A number above all that earlier supervisors gave to pods, containers and exports. It is the
+/// host's uptime in microseconds, which rises faster than any supervisor gives out numbers.
 fn above_earlier_numbers() -> Result<u64> {
     let uptime = ClockId::CLOCK_BOOTTIME.now().context("read the uptime")?;
     Ok(squeezy_util::nanos(Duration::from(uptime)) / 1000)
@@ -117,7 +117,7 @@ impl VmState {
         result
     }
 
-    /// Waits until the data is as wanted.
+    /// Waits until `is_wanted` is true of the data.
     async fn until(&self, is_wanted: impl Fn(&Data) -> bool) {
         loop {
             let changed = self.changed.notified();
@@ -164,7 +164,7 @@ impl VmState {
         })
     }
 
-    /// Sends new pods to another VM. This one stops as soon as it is empty.
+    /// Sends new pods to another VM. This VM stops as soon as it is empty.
     pub async fn drain(&self) -> Result<()> {
         self.dir.leave_pool().await?;
         info!(self.log, "draining");

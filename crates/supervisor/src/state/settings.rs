@@ -9,7 +9,7 @@ use squeezy_protocol::agent::TuneRequest;
 use super::VmState;
 
 impl VmState {
-    /// Takes them from the plan of a pod that is joining. If the guest refuses one, none changes.
+    /// Takes the settings from a joining pod's plan. If the guest refuses any, nothing changes.
     pub async fn tune(&self, like: &VmPlan) -> Result<()> {
         let _tuning = self.tuning.lock().await;
         let new = self.vm.plan().tuned_like(like);

@@ -1,4 +1,4 @@
-//! Has the guest put its idle containers to sleep, and logs and counts what comes of it.
+//! Tells the guest to put its idle containers to sleep, and logs and counts the results.
 
 use std::fs::File;
 use std::sync::Arc;
@@ -20,7 +20,7 @@ use crate::memory::sleep_disk;
 const PERIOD: Duration = Duration::from_secs(1);
 
 impl VmState {
-    /// Never returns.
+    /// Polls the guest for as long as the VM has pods, if sleep is configured. Never returns.
     pub(super) async fn keep_sleeping(&self) {
         let (Some(plan), Some(file)) = (self.vm.plan().sleep, &self.vm.files.sleep) else {
             return std::future::pending().await;
@@ -30,11 +30,11 @@ impl VmState {
             self.until(|data| !data.is_empty()).await;
             tokio::time::sleep(PERIOD).await;
             let after = self.vm.plan().sleep.map_or(plan.after, |now| now.after);
-            self.log_if_new(self.tend(after, file.clone()).await, &mut last);
+            self.log_if_new(self.poll_sleep(after, file.clone()).await, &mut last);
         }
     }
 
-    async fn tend(&self, after: Duration, file: Arc<File>) -> Result<()> {
+    async fn poll_sleep(&self, after: Duration, file: Arc<File>) -> Result<()> {
         let request = SleepRequest {
             after_seconds: after.as_secs(),
             room: blocking(move || sleep_disk::room(&file)).await?.bytes(),

@@ -1,4 +1,4 @@
-//! Puts together what the ledger, the host and the guest each say of the VM.
+//! Builds the VM's status from the ledger, the host's measurements and the guest's reports.
 
 use std::collections::HashMap;
 use std::os::unix::ffi::OsStrExt;
@@ -60,7 +60,8 @@ fn describe(ledger: &Ledger, partitions: &[Partition], memory: &MemoryResponse) 
 
 impl VmState {
     pub async fn status(&self) -> Result<VmStatus> {
-        // Read first: a container that is marked as exited here has its unplug in the guest's answer.
+        // Copy the ledger first, so that the guest's answer includes the unplug of every container
+        // that the copy marks as exited.
         let ledger = self.data().ledger.clone();
         let (usage, vm, plan) = (self.usage().await?, self.vm.clone(), self.vm.plan());
         let memory = agent::call(vm.agent.memory(context(), &Empty::new())).await?;

@@ -1,6 +1,6 @@
-//! What the supervisor does unasked: it lowers the grant, has the guest drop cache for a host that is
-//! short of memory, passes on the claims for CPU, retries busy exports, and ends an idle VM or an
-//! outdated spare.
+//! The supervisor's background tasks. They lower the grant, have the guest drop cache when the host
+//! is short of memory, apply CPU claims, retry busy exports, and end an idle VM or an outdated
+//! spare.
 
 use std::time::{Duration, Instant};
 
@@ -21,9 +21,9 @@ use crate::memory::{HostMemory, Shortage};
 const RETRY_PERIOD: Duration = Duration::from_secs(1);
 /// How often the host's available memory is read.
 const SHORTAGE_PERIOD: Duration = Duration::from_millis(500);
-/// How often a spare looks whether the config or a program has changed.
+/// How often a spare checks whether the config or a program has changed.
 const SPARE_PERIOD: Duration = Duration::from_secs(2);
-/// However short the idle time, the pod that booted the VM must get to join it.
+/// The least idle time of a new VM, so that the pod that booted the VM has time to join it.
 const FIRST_POD_TIMEOUT: Duration = Duration::from_secs(10);
 
 fn cpu_claim(data: &Data) -> CpuClaim {
@@ -39,12 +39,12 @@ impl VmState {
             () = self.keep_shrinking_grant() => {}
             () = self.keep_withdrawing() => {}
             () = self.keep_relieving_host() => {}
-            () = self.keep_claiming() => {}
+            () = self.keep_applying_cpu_claim() => {}
             () = self.keep_sleeping() => {}
         }
     }
 
-    /// Waits until a spare has been taken. Returns false if it is to stop instead.
+    /// Waits until a pool has taken this spare. Returns false if the spare should stop instead.
     async fn until_taken(&self) -> bool {
         while self.pool.is_spare() {
             if self.data().is_draining {
@@ -83,7 +83,7 @@ impl VmState {
         }
     }
 
-    /// Logs a failure unless it is the `last` one again. The same error each second would fill the log.
+    /// Logs a failure unless it equals `last`. The same error each second would fill the log.
     pub(super) fn log_if_new(&self, outcome: Result<()>, last: &mut Result<()>) {
         if outcome != *last {
             log_failure(&self.log, outcome.clone());
@@ -101,11 +101,12 @@ impl VmState {
         }
     }
 
-    /// A failure here fails no pod, and is tried again with the next change.
-    async fn keep_claiming(&self) {
+    /// Applies the VM's CPU claim whenever it changes. A failure fails no pod, and is retried at
+    /// the next change.
+    async fn keep_applying_cpu_claim(&self) {
         let mut given = None;
         let mut tried = None;
-        // A VM that has just booted keeps the host's default until its first pod has started.
+        // A new VM keeps the host's default weight and affinity until it has a non-pause container.
         let is_at_work = |data: &Data| data.ledger.containers().any(|(.., info)| !info.is_pause);
         self.until(is_at_work).await;
         loop {
@@ -131,7 +132,7 @@ impl VmState {
         let mut shortage = Shortage::default();
         loop {
             tokio::time::sleep(SHORTAGE_PERIOD).await;
-            // A failure to read it is reported to each new container.
+            // Ignore a failed read here, since each new container gets the same error.
             if let Ok(host) = self.vm.cap.host_memory()
                 && let Some(wanted) = shortage.wanted(host, Instant::now())
             {
@@ -140,11 +141,11 @@ impl VmState {
         }
     }
 
-    /// Has the guest drop cache a share at a time, until the host has enough or the guest has no more.
+    /// Has the guest drop cache in steps, until the host has enough or the guest has no more.
     async fn relieve_host(&self, at_first: HostMemory, most: Size) -> Result<()> {
         let vms = VmDir::live().context("list the VMs")?.len();
         let (mut host, mut left, mut all) = (at_first, most, Size::ZERO);
-        while let share = host.share_of_lack(vms).min(left)
+        while let share = host.share_of_deficit(vms).min(left)
             && share > Size::ZERO
         {
             let request = Bytes {

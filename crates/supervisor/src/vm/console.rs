@@ -1,6 +1,6 @@
-//! `console.log`: the guest's console, with what the VMM and virtiofsd complain of.
+//! `console.log`: the guest's console, and the messages of the VMM and the file servers.
 //!
-//! They write to a named pipe, which keeps what they say between two supervisors.
+//! The processes write to a named pipe, which buffers their output while there is no supervisor.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -22,11 +22,11 @@ use tokio::net::unix::pipe;
 
 use crate::console_text::{MAX_BYTES, append, shorten};
 
-/// What the pipe keeps between two supervisors. Cloud Hypervisor's console stalls for good if it fills.
+/// The pipe's capacity. Cloud Hypervisor's console stalls for good if the pipe fills.
 const PIPE_BYTES: i32 = 1 << 20;
 /// The pause between two reads, which bounds what a flood costs the host.
 const PAUSE: Duration = Duration::from_millis(10);
-/// What was written longer than this before a failure has no bearing on it.
+/// Output that precedes a failure by more than this has no bearing on the failure.
 const RECENT: Duration = Duration::from_secs(10);
 
 /// What has been read from the pipe lately, with the time of each read. The oldest is first.
@@ -69,7 +69,7 @@ impl Console {
         });
         let console = Self { pipe, recent };
         let reader = pipe::Receiver::from_file(console.end()?)?;
-        // A host that refuses leaves it the usual 64 KiB.
+        // If the host refuses, the pipe keeps the usual 64 KiB.
         let _ = fcntl(&reader, FcntlArg::F_SETPIPE_SZ(PIPE_BYTES));
         let mut options = File::options();
         let log = options.create(true).read(true).append(true).open(log)?;
@@ -78,7 +78,7 @@ impl Console {
         Ok(console)
     }
 
-    /// Opens the pipe, for both reading and writing so that neither side ever finds the other gone.
+    /// Opens the pipe for both reading and writing, so that neither side ever gets EOF or EPIPE.
     pub fn end(&self) -> io::Result<File> {
         let mut options = File::options();
         options

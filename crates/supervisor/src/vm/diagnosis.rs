@@ -13,11 +13,11 @@ use crate::console_text::quote;
 use crate::memory::Cap;
 
 const FILE_SERVER: &str = "the file server";
-/// How long a dying process gets to say why, and to be seen to have died.
-const LAST_WORDS_TIME: Duration = Duration::from_millis(200);
-/// How much longer one gets that has begun to exit. The kernel has to take KVM's VM apart first.
+/// How long to wait for a dying process to print its error, and for its exit to show.
+const GRACE_TIME: Duration = Duration::from_millis(200);
+/// The extra wait for a process that has begun to exit, while the kernel tears down KVM's VM.
 const EXIT_TIME: Duration = Duration::from_secs(5);
-/// All that can tell why a VM has failed.
+/// The sources of evidence on why a VM has failed.
 pub struct Diagnostics {
     processes: Vec<(&'static str, Watched)>,
     console: Console,
@@ -43,10 +43,10 @@ impl Diagnostics {
         Error::Lost("the VM stopped".into())
     }
 
-    /// Adds what else is known to the first sign of a failure. The VM is lost if that says so, or if
-    /// one of its processes has ended.
+    /// Adds what else is known to the first sign of a failure. Returns [`Error::Lost`] if `symptom`
+    /// is `Lost`, or if one of the VM's processes has ended.
     pub async fn explain(&self, symptom: Error) -> Error {
-        tokio::time::sleep(LAST_WORDS_TIME).await;
+        tokio::time::sleep(GRACE_TIME).await;
         let exits = self.processes.iter().map(|(_, p)| p.finish_exiting());
         let _ = tokio::time::timeout(EXIT_TIME, futures::future::join_all(exits)).await;
         let mut cause = printable(&symptom.to_string());

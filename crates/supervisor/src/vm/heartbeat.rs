@@ -1,4 +1,4 @@
-//! Asks the agent the time, to keep its clock with the host's and to notice if it hangs.
+//! The heartbeat: polls the guest's clock, to keep it in step with the host's and to detect a hang.
 
 use std::time::{Duration, Instant, SystemTime};
 
@@ -12,7 +12,7 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 /// The guest's clock is left alone if it is this near to the host's.
 const TOLERANCE: Duration = Duration::from_millis(1);
 
-/// The step that the guest's clock needs, unless the round trip could explain its reading.
+/// The correction to the guest's clock in nanoseconds, unless the round trip explains the offset.
 fn step(clock: &Clock, asked: Duration, round_trip: Duration) -> Option<i64> {
     let guest = Duration::from_nanos(clock.unix_nanos);
     let host = asked + round_trip / 2;
@@ -38,8 +38,8 @@ pub async fn set_clock(agent: &AgentClient) -> Result<()> {
     Ok(())
 }
 
-/// Sleeps until this process has run for `time`. While it is stopped or the host is suspended, the
-/// guest has no chance to be heard, and that time must not count against it.
+/// Sleeps until this process has run for `time`. While this process is stopped or the host is
+/// suspended, the guest cannot be heard, so that time must not count towards a timeout.
 pub async fn sleep_while_running(time: Duration) {
     const TICK: Duration = Duration::from_millis(250);
     for _ in 0..time.as_millis().div_ceil(TICK.as_millis()) {
@@ -52,7 +52,7 @@ pub fn hang_timeout(timeout: Duration) -> Duration {
     PERIOD + timeout
 }
 
-/// Returns when the agent has not told the time within the `timeout` of the moment.
+/// Returns when the agent has not answered in time. `timeout` is called anew for each poll.
 pub async fn run(agent: &AgentClient, timeout: impl Fn() -> Duration) -> Error {
     loop {
         tokio::time::sleep(PERIOD.min(timeout() / 2)).await;

@@ -9,25 +9,25 @@ use squeezy_util::Size;
 use crate::vmm;
 
 /// The log level lets warnings and their stacks reach the console. Expedited grace periods shorten
-/// each mount, cgroup change and new section of memory. With polling, many of virtio-fs's
-/// interrupts find nothing to do, and the kernel would take those for a fault. Free kernel memory is
-/// reported to the host in pieces of 32 KiB, since few larger ones stay free. File requests are shared
-/// out among the cgroups of pods.
+/// each mount, cgroup change and new section of memory. With polling, many virtio-fs interrupts
+/// find nothing to do, and without `noirqdebug` the kernel would disable them as spurious. Free
+/// kernel memory is reported to the host in pieces of 32 KiB, since few larger pieces stay free.
+/// File requests are shared out among the cgroups of pods.
 const FIXED: &str = "console=ttyS0 loglevel=5 panic=-1 no_timer_check tsc=reliable \
                      rcupdate.rcu_expedited=1 virtio_mem.partitions=1 netns.hide_init=1 \
                      vsock.init_net_only=1 \
                      virtiofs.mount_once=1 virtiofs.cgroup_level=2 \
                      noirqdebug page_reporting.page_reporting_order=3";
 
-/// Sizes the kernel's tables of TCP and UDP sockets as it would if it booted with all of `memory`.
-/// The limits on orphans, on half-open connections and on TIME_WAIT follow from the first.
+/// Sizes the TCP and UDP hash tables as the kernel would if it booted with all of `memory`. The
+/// limits on orphans, on half-open connections and on TIME_WAIT follow from the TCP table.
 fn socket_tables(memory: Size) -> String {
     let tcp = (memory.bytes() / (128 << 10)).min(512 << 10);
     let udp = (memory.bytes() / (2 << 20)).min(64 << 10);
     format!("thash_entries={tcp} uhash_entries={udp}")
 }
 
-/// Sizes the tables of dentries, inodes and mounts, which would suit the boot memory alone.
+/// Sizes the dentry, inode and mount hash tables, which by default suit only the boot memory.
 fn file_tables(memory: Size) -> String {
     let one_for_each = |kib: u64| memory.bytes() / (kib << 10);
     // Every VM pays for its tables, so they grow more slowly from 4 GiB on.
@@ -40,7 +40,7 @@ fn file_tables(memory: Size) -> String {
     )
 }
 
-/// The kernel passes the last four on, in the agent's environment.
+/// Builds the command line. The kernel passes the last four arguments to the agent's environment.
 pub fn of(plan: &VmPlan) -> String {
     let (tasks, emulated) = (plan.pod_tasks(), plan.emulated);
     let tables = [socket_tables, file_tables]

@@ -26,15 +26,15 @@ const MARKER: &str = "launched";
 #[derive(Serialize, Deserialize)]
 pub struct Launched {
     pub vmm: Started,
-    /// The virtiofsd of each share.
+    /// The file server of each share.
     pub servers: HashMap<Share, ProcessId>,
     /// `None` until the guest is up.
     files: Option<FilesRecord>,
 }
 
 impl Launched {
-    /// Finds the files of a VMM whose guest is up. The first time, this notes which they are, and
-    /// takes all others away from it.
+    /// Opens the files of a VMM whose guest is up. The first time, this also empties the VMM's root
+    /// and records the files' inodes.
     pub fn confine(&mut self, dir: &VmDir, vmm: &dyn Vmm) -> Result<Files> {
         if let Some(record) = &self.files {
             return record.find();
@@ -86,7 +86,7 @@ pub async fn check(plan: &VmPlan) -> Result<()> {
     Ok(())
 }
 
-/// Says why a VMM that root can run may still be refused.
+/// Adds a hint to EACCES: the VMM's user may be denied a program that root can run.
 fn explain_refusal(error: io::Error) -> io::Error {
     match error.raw_os_error() {
         Some(libc::EACCES) => io::Error::other(format!(

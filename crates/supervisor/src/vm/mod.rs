@@ -37,7 +37,7 @@ use crate::vmm::{self, Files, Monitor, Started};
 const BOOT_TIMEOUT: Duration = Duration::from_secs(90);
 const WARM_UP_GRANT: Size = Size::mib(64);
 
-/// The ways to act on a VM, which the pods and the VM's upkeep share.
+/// The handles by which the pods and the background tasks control a VM.
 pub struct Controls {
     pub vmm: Started,
     pub files: Files,
@@ -70,7 +70,8 @@ pub struct Vm {
 }
 
 impl Vm {
-    /// Boots it if it `is_new`. Any other VM may still be healthy, unless the error is [`Error::Lost`].
+    /// Boots the VM if it `is_new`, or else takes it over. After a failed takeover the VM may still
+    /// be healthy, unless the error is [`Error::Lost`].
     pub async fn boot_or_take_over(
         dir: &VmDir,
         identity: &Identity,
@@ -117,7 +118,7 @@ impl Vm {
         Err(diagnostics.explain(symptom).await).context(doing)
     }
 
-    /// Has a VM with no pod start and remove one of its own, so that the first real one is quicker.
+    /// Has an empty VM start and remove a dummy pod, so that its first real pod starts sooner.
     pub async fn warm_up(&self) -> Result<()> {
         let Controls { monitor, agent, .. } = &*self.controls;
         monitor.grant(WARM_UP_GRANT).await?;
@@ -125,7 +126,7 @@ impl Vm {
         warmed.and(monitor.grant(Size::ZERO).await)
     }
 
-    /// Waits until this supervisor can do no more with the VM, and returns the first sign of that.
+    /// Waits for the first sign of failure: a process exits, the port fails or the heartbeat stops.
     pub async fn symptom(&mut self) -> Error {
         let timeout = || self.controls.plan().timeout;
         tokio::select! {
@@ -136,13 +137,14 @@ impl Vm {
         }
     }
 
-    /// Finds out what lies behind a symptom. This takes a moment, in which no pod should join.
+    /// Finds the cause of a symptom. This takes a moment, in which no pod should join.
     pub async fn explain(&self, symptom: Error) -> Error {
         self.diagnostics.explain(symptom).await
     }
 }
 
-/// The guest has closed its port or broken the protocol, unless the host was short of memory.
+/// Classifies an error on the agent's port. Unless the host was short of memory, the guest has
+/// closed the port or broken the protocol, and the VM is lost.
 fn port_failed(error: &io::Error) -> Error {
     let cause = format!("the agent's port failed: {error}");
     match error.raw_os_error() {

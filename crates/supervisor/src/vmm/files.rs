@@ -9,7 +9,7 @@ use squeezy_state::vmm_file::VmmFile;
 
 use super::{Started, Vmm};
 
-/// Which files they are, for every supervisor of the VM.
+/// The identity of each file, saved so that every supervisor of the VM opens the same files.
 #[derive(Serialize, Deserialize)]
 pub struct FilesRecord {
     boot: VmmFile,
@@ -18,14 +18,14 @@ pub struct FilesRecord {
     network: VmmFile,
 }
 
-/// An `O_PATH` descriptor of each.
+/// An `O_PATH` descriptor of each shared file.
 pub struct Files {
-    /// Behind the guest's boot memory.
+    /// The file that backs the guest's boot memory.
     pub boot: File,
     pub partitions: File,
-    /// By which a shim finds the same.
+    /// The identity of `partitions`, by which a shim opens that file.
     pub partitions_file: VmmFile,
-    /// It holds the memory of sleeping containers.
+    /// The file that holds the memory of sleeping containers.
     pub sleep: Option<Arc<File>>,
     /// The VM's network namespace.
     pub network: File,

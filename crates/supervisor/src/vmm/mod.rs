@@ -1,4 +1,4 @@
-//! The VMM, which is the process that runs the guest. Two small traits hide which one it is.
+//! The VMM, which is the process that runs the guest. Two traits hide the choice of VMM.
 
 mod cloud_hypervisor;
 mod files;
@@ -55,10 +55,10 @@ pub trait Vmm: Sync {
 
     fn quirks(&self) -> Quirks;
 
-    /// Starts its process, which outlives this one.
+    /// Starts the VMM's process, which outlives the supervisor.
     async fn start(&self, dir: &VmDir, plan: &VmPlan, machine: Machine) -> io::Result<Started>;
 
-    /// Where in `/proc` its process has the file behind the guest's partitions, once the guest is up.
+    /// The path in `/proc` of the file that backs the partitions. The guest must be up.
     fn partitions_file(&self, started: &Started) -> io::Result<PathBuf>;
 
     /// Connects to a process that this or an earlier supervisor has started.
@@ -68,11 +68,11 @@ pub trait Vmm: Sync {
 /// How a kind of VMM differs from QEMU.
 #[derive(Default)]
 pub struct Quirks {
-    /// It serves several network queues itself, and takes no vhost-net.
+    /// The VMM serves several network queues itself, and cannot use vhost-net.
     pub lacks_vhost_net: bool,
     /// The agent is reached by vsock, and not by a virtio-serial port.
     pub uses_vsock: bool,
-    /// It tells the guest that a write has succeeded when the host's disk took only a part.
+    /// The VMM reports success to the guest when the host's disk took only part of a write.
     pub overlooks_short_writes: bool,
 }
 
@@ -95,16 +95,16 @@ pub trait Monitor: Send + Sync {
     async fn partitions_address(&self) -> Result<u64>;
 }
 
-/// All that a VMM is given to make a guest of.
+/// The resources from which a VMM builds a guest.
 pub struct Machine {
     pub(crate) kernel_arguments: String,
     pub(crate) memory: GuestMemory,
     /// The file behind the guest's only disk, if its containers sleep.
     pub(crate) sleep_disk: Option<File>,
-    /// The namespace that the tap is in. The VMM runs there, where it can reach nothing.
+    /// The tap's network namespace. The VMM runs there, and so can reach no network of the host.
     pub(crate) network: OwnedFd,
     pub(crate) tap: Tap,
-    /// The file of the socket on which each share's virtiofsd listens.
+    /// An `O_PATH` descriptor of the socket of each share's file server.
     pub(crate) shares: Vec<(Share, OwnedFd)>,
     pub(crate) inherited: Inherited,
 }
@@ -113,7 +113,7 @@ pub struct Machine {
 #[derive(Serialize, Deserialize)]
 pub struct Started {
     pub process: ProcessId,
-    /// Its descriptors for the files that it was given.
+    /// The VMM's descriptor numbers for the files that it was given.
     boot_memory: RawFd,
     partition_memory: Option<RawFd>,
     sleep_disk: Option<RawFd>,
@@ -135,7 +135,8 @@ fn kvm_groups() -> io::Result<Vec<Gid>> {
     Ok(Vec::from_iter(kvm.group.map(Gid::from_raw)))
 }
 
-/// Waits for an exchange with a VMM. One that times out still goes on, so that none overtakes it.
+/// Runs a request to a VMM in its own task, with a timeout. A request that times out keeps running,
+/// so that no later request overtakes it.
 async fn finish_in_time<T: Send + 'static, E: std::error::Error + Send + 'static>(
     kind: VmmKind,
     doing: &str,

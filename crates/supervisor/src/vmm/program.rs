@@ -1,4 +1,4 @@
-//! Asks a VMM's program about itself.
+//! Runs a VMM's program to query its version and features.
 
 use std::path::Path;
 use std::process::Stdio;
@@ -23,7 +23,7 @@ pub async fn ask(program: &Path, arguments: &[&str]) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).into())
 }
 
-/// The line in which it gives its version.
+/// The first line of the program's `--version`.
 pub async fn version(program: &Path) -> Result<String> {
     let printed = ask(program, &["--version"]).await?;
     Ok(printed.lines().next().unwrap_or_default().into())

@@ -1,4 +1,4 @@
-//! Gives a VMM an empty root. It has opened all that it needs by the time that its guest is up.
+//! Gives a VMM an empty root. A VMM has opened all that it needs by the time its guest is up.
 
 use std::fs::File;
 use std::io;
@@ -12,8 +12,8 @@ use squeezy_util::on_a_thread;
 
 use super::Started;
 
-/// Replaces every mount in the VMM's namespace by one empty, read-only tmpfs. That namespace must
-/// be its own, and its guest must not have had a pod yet.
+/// Replaces every mount in the VMM's mount namespace by one empty, read-only tmpfs. The namespace
+/// must be the VMM's own, and the guest must not have had a pod yet.
 pub fn empty_root(vmm: &Started) -> io::Result<()> {
     let namespace = File::open(vmm.in_proc("ns/mnt"))?;
     let read_only = MountAttrFlags::MOUNT_ATTR_RDONLY;

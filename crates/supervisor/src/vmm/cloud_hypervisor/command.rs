@@ -26,7 +26,7 @@ pub fn start(dir: &VmDir, plan: &VmPlan, machine: Machine) -> io::Result<Started
     vmm.add("--serial", "tty");
     vmm.add("--console", "off");
 
-    // It takes a file for the boot memory, but makes a memfd of its own for the region.
+    // Cloud Hypervisor takes a file for the boot memory, but makes its own memfd for virtio-mem.
     let (boot, region) = (machine.memory.boot, machine.memory.partitions.size);
     let boot_memory = vmm.pass(boot.file.try_clone()?);
     vmm.add("--memory", "size=0,hotplug_method=virtio-mem,thp=on");

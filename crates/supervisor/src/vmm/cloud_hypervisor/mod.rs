@@ -17,9 +17,9 @@ use super::{Machine, Monitor, Quirks, Started, Vmm, program};
 
 /// The oldest version that has been tested.
 const LEAST_VERSION: u32 = 53;
-/// The id of the guest's one memory zone: its boot memory, with the virtio-mem device behind that.
+/// The id of the guest's only memory zone, which has the boot memory and the virtio-mem region.
 const ZONE: &str = "memory";
-/// What `/proc` calls the file that it makes for the region.
+/// The name in `/proc` of the memfd that Cloud Hypervisor makes for the virtio-mem region.
 const REGION_FILE: &str = "/memfd:ch_ram (deleted)";
 
 pub struct CloudHypervisor;

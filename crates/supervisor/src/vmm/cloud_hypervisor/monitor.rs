@@ -17,10 +17,10 @@ use tokio::net::UnixStream;
 use super::api::Api;
 use crate::vmm::{AGENT_SOCKET, MONITOR_SOCKET, Monitor};
 
-/// Its map of the guest has no RAM between these two addresses.
+/// Cloud Hypervisor puts no guest RAM between these two addresses.
 const HOLE: (Size, Size) = (Size::mib(3 << 10), Size::mib(4 << 10));
 const REGION_ALIGNMENT: Size = Size::mib(128);
-/// It accepts a connection with a line such as `OK 1073741824`.
+/// The longest reply to a vsock `CONNECT`, which is a line such as `OK 1073741824`.
 const LONGEST_LINE: usize = 32;
 
 pub struct Running {
@@ -29,14 +29,14 @@ pub struct Running {
     partitions_address: u64,
 }
 
-/// The pause between two tries at something that has been awaited since `start`.
+/// Sleeps between two attempts, for longer as the time since `start` grows.
 async fn pause(start: Instant) {
     let (least, most) = (Duration::from_millis(5), Duration::from_millis(200));
     tokio::time::sleep((start.elapsed() / 50).clamp(least, most)).await;
 }
 
-/// Moves the agent's socket out of the VMM's directory, and removes that. From then on the VMM can
-/// neither swap the socket for another nor make a file, which it would need to reboot a guest.
+/// Moves the agent's socket out of the VMM's socket directory, and removes the directory. The VMM
+/// can then neither replace the socket nor make a file, which it would need to reboot a guest.
 fn take_socket(socket_dir: &Path, socket: &Path) -> io::Result<()> {
     if !socket.exists() {
         fs::rename(socket_dir.join(AGENT_SOCKET), socket)?;
@@ -50,7 +50,7 @@ fn take_socket(socket_dir: &Path, socket: &Path) -> io::Result<()> {
     }
 }
 
-/// It puts the region after the boot memory, and above the hole. No request tells this.
+/// The virtio-mem region's address: after the boot memory, above the hole. The API omits it.
 fn region_address(boot_memory: Size) -> Size {
     (HOLE.1 + (boot_memory - HOLE.0)).round_up(REGION_ALIGNMENT)
 }
@@ -70,7 +70,7 @@ async fn dial(socket: &Path) -> io::Result<UnixStream> {
 }
 
 impl Running {
-    /// Waits until it has made the VM. If it never does, the boot's timeout ends this.
+    /// Waits until the VMM is running the VM. If it never does, the boot's timeout cancels this.
     pub async fn connect(dir: &VmDir) -> Result<Self> {
         let (api, start) = (Api::new(dir.file(MONITOR_SOCKET)), Instant::now());
         let info = loop {

@@ -15,8 +15,8 @@ use crate::memory::Backing;
 use crate::network::Tap;
 use crate::vmm::{AGENT_SOCKET, MONITOR_SOCKET, Machine, Started, kvm_groups};
 
-/// The property, new in QEMU 8.2, by which KVM maps only those parts of the region that have a plugged
-/// block. It keeps tables for all that it maps.
+/// The virtio-mem property, new in QEMU 8.2, by which KVM maps only the parts of the region that
+/// have a plugged block. KVM keeps metadata for all memory that it maps.
 pub const DYNAMIC_SLOTS: &str = "dynamic-memslots";
 
 pub fn start(
@@ -84,7 +84,7 @@ pub fn start(
         ));
     }
 
-    // This is last, since it takes as many memory slots as the devices before it can follow.
+    // virtio-mem comes last, since it takes as many memory slots as the earlier devices support.
     let mut partitions = String::from("virtio-mem-pci,id=partitions,memdev=region,block-size=2M");
     if has_dynamic_slots {
         partitions += &format!(",{DYNAMIC_SLOTS}=on");
@@ -118,12 +118,12 @@ impl Arguments {
     }
 
     fn trunk(&mut self, Tap { queues, workers }: Tap) {
-        // With no filters, it takes frames for every pod's address and tag.
+        // With no receive filters, the device takes frames for every pod's address and VLAN tag.
         let mut device = String::from(
             "virtio-net-pci,netdev=trunk,romfile=,ctrl_rx=off,ctrl_rx_extra=off,ctrl_vlan=off",
         );
         if queues.len() > 1 {
-            // An interrupt for each way of each queue, and two for the device itself.
+            // An interrupt for each direction of each queue, and two for the device itself.
             device += &format!(",mq=on,vectors={}", 2 * queues.len() + 2);
         }
         let mut tap = format!("tap,id=trunk,fds={}", self.0.pass_all(queues).join(":"));

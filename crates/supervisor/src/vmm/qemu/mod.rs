@@ -34,7 +34,7 @@ impl Vmm for Qemu {
         version(program).await
     }
 
-    /// It is slow to ask, and says what it lacks when it starts.
+    /// Checks nothing: QEMU is slow to query, and says what it lacks when it starts.
     async fn check_before_boot(&self, _: &Path) -> Result<()> {
         Ok(())
     }
@@ -44,7 +44,7 @@ impl Vmm for Qemu {
     }
 
     async fn start(&self, dir: &VmDir, plan: &VmPlan, machine: Machine) -> io::Result<Started> {
-        // Only KVM gains by them. If the program cannot be asked, its start will say why.
+        // Only KVM gains from dynamic slots. If the query fails, starting QEMU will report why.
         let has_dynamic_slots = !plan.emulated && {
             let properties = ask(&plan.vmm, &["-device", "virtio-mem-pci,help"]).await;
             properties.is_ok_and(|all| all.contains(command::DYNAMIC_SLOTS))

@@ -35,7 +35,7 @@ async fn open(dir: &VmDir) -> Result<Service> {
 }
 
 impl Qmp {
-    /// Tries a few times: what QEMU had for the last supervisor may come before its greeting.
+    /// Tries a few times, since output meant for the last supervisor may precede QEMU's greeting.
     pub async fn connect(dir: &VmDir) -> Result<Self> {
         let mut attempts = 1;
         loop {
@@ -51,7 +51,7 @@ impl Qmp {
         }
     }
 
-    /// The library would give the connection up if nobody took the answer.
+    /// Runs a command in its own task, since qapi closes the connection if its future is dropped.
     async fn execute<C>(&self, doing: &str, command: C) -> Result<C::Ok>
     where
         C: qmp::QmpCommand + Send + 'static,

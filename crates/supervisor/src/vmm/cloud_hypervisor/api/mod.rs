@@ -19,7 +19,7 @@ use tokio::sync::Mutex;
 use super::ZONE;
 use crate::vmm::finish_in_time;
 
-/// It answers with a few KiB, unless a guest has taken it over.
+/// The largest answer. A few KiB is normal, but a guest may have taken the VMM over.
 const MOST_BYTES: usize = 1 << 20;
 
 /// The parts of an answer to `vm.info` that are of use.
@@ -65,7 +65,7 @@ impl Info {
     }
 }
 
-/// Holds the path of its socket. The lock is fair, so requests go in the order that they were made.
+/// A client of the API, with the socket's path. The lock is fair, so requests are sent in order.
 pub struct Api(Arc<Mutex<PathBuf>>);
 
 async fn send(socket: &Path, method: Method, endpoint: &str, body: String) -> Result<Vec<u8>> {
@@ -116,7 +116,7 @@ impl Api {
         let work = async move {
             let socket = socket.lock().await;
             let now = info(&socket).await?;
-            // It refuses the size that it has.
+            // Cloud Hypervisor refuses a resize to the current size.
             if now.granted() == size {
                 return Ok(());
             }
