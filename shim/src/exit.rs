@@ -10,7 +10,7 @@ pub const UNKNOWN_STATUS: u32 = 255;
 pub struct Exit {
     pub status: u32,
     pub at: Timestamp,
-    /// Why it ended, if the cause was outside the container.
+    /// Why the process ended, if the cause was outside the container.
     pub notice: Option<String>,
 }
 
@@ -21,7 +21,7 @@ impl Exit {
     }
 }
 
-/// A way to wait for a process's exit that does not keep the process.
+/// A handle that waits for a process's exit without keeping the `Process` alive.
 #[derive(Clone)]
 pub struct ExitWatch(pub watch::Receiver<Option<Exit>>);
 

@@ -1,4 +1,4 @@
-//! The shim's program. By its first argument, it is instead a VM's supervisor, or starts spare VMs.
+//! The shim's program. Its first argument can make it a VM's supervisor, or have it start spares.
 
 use std::process::ExitCode;
 
@@ -6,7 +6,7 @@ use squeezy_error::{Context, Result};
 use squeezy_shim::{placeholder, runtime};
 use squeezy_state::{SPARES_ARGUMENT, SUPERVISOR_ARGUMENT, SpareOrder};
 
-/// The limit on threads is high, since each call that hangs on a dead disk keeps one.
+/// The limit is high, since each call that hangs on a dead disk keeps a thread.
 const MAX_BLOCKING_THREADS: usize = 1 << 14;
 
 fn main() -> ExitCode {
@@ -45,7 +45,8 @@ async fn start_spares() -> Result<()> {
     order.fill().await
 }
 
-/// Runs a role on one thread, which keeps an idle pod cheap and outlives every child that it starts.
+/// Runs one of the program's roles on the main thread. A single thread keeps an idle pod cheap, and
+/// this thread outlives every child process that it starts.
 fn block_on(role: impl Future<Output = Result<()>>) -> Result<()> {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     runtime.max_blocking_threads(MAX_BLOCKING_THREADS);

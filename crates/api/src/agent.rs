@@ -15,7 +15,7 @@ use squeezy_error::{Context, Error, Result, within};
 const TIMEOUT: Duration = Duration::from_secs(120);
 const MAX_MESSAGE_CHARS: usize = 2000;
 
-/// Makes a new stream to the agent carry its RPCs.
+/// Turns a new stream to the agent into an RPC client.
 pub async fn connect(
     mut stream: impl AsyncRead + AsyncWrite + Unpin + Send + Sync + 'static,
 ) -> Result<AgentClient> {
@@ -25,12 +25,12 @@ pub async fn connect(
     Ok(AgentClient::new(Client::new(Socket::new(stream))))
 }
 
-/// The context for a call. It has no deadline, at which a server would drop a half-done call.
+/// The ttrpc context for a call. It has no deadline, since ttrpc would drop a half-done handler.
 pub fn context() -> CallContext {
     CallContext::default()
 }
 
-/// Gives up on work that waits for the VM, after the timeout of a call.
+/// Applies the timeout of a call to any work that waits for the VM.
 pub async fn in_time<T>(work: impl Future<Output = T>) -> Result<T> {
     within(TIMEOUT, "the VM", work).await
 }
@@ -56,7 +56,7 @@ pub async fn wait<T>(call: impl Future<Output = ttrpc::Result<T>>) -> Result<T> 
     })
 }
 
-/// Makes the guest's text fit for a log or a terminal.
+/// Sanitizes text from the guest for a log or a terminal: truncated, with no control characters.
 pub fn printable(text: &str) -> String {
     let chars = text.chars().take(MAX_MESSAGE_CHARS);
     let chars = chars.map(|c| if c.is_control() { ' ' } else { c });

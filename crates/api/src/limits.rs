@@ -1,4 +1,4 @@
-//! The most that Squeezy takes of each thing. `docs/reference/limits.md` states them.
+//! Squeezy's fixed limits. `docs/reference/limits.md` lists them.
 
 use std::fmt;
 
@@ -21,7 +21,7 @@ pub const CONTAINERS: Limit = limit(4000, "containers in one VM");
 pub const STREAMS: Limit = limit(3000, "open streams in one VM");
 pub const MOUNTS: Limit = limit(1000, "mounts in one container");
 pub const SUBMOUNTS: Limit = limit(10_000, "mounts below one volume");
-/// overlayfs takes no more.
+/// The limit of overlayfs.
 pub const LAYERS: Limit = limit(500, "layers in one image");
 /// A spec must fit in one of ttrpc's messages, which have up to 4 MiB.
 pub const SPEC_BYTES: Limit = limit(3 << 20, "bytes in one OCI spec");

@@ -14,32 +14,33 @@ use squeezy_util::Size;
 
 use crate::wire;
 
-/// How long opening an export may take. It may be on a network file system that has stopped answering.
+/// How long opening an export may take. The path may be on a network file system that has hung.
 pub const EXPORT_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// A call on a lease. The answer is `()` unless another is named. A container goes by its number.
+/// A call on a lease. Unless stated, the answer is `()` and a `u64` is a container's number.
 ///
 /// If a supervisor dies before it answers, the shim repeats the call to the next supervisor.
 #[derive(Serialize, Deserialize)]
 pub enum Request {
-    /// Makes the connection the lease of a new pod with this name. The VM takes the plan's settings
-    /// that need no boot. The answer is the pod's number.
+    /// Makes the connection the lease of a new pod with this name. The VM adopts the plan's
+    /// settings that need no reboot. The answer is the pod's number.
     Join(String, Box<VmPlan>),
     /// Makes the connection the lease of the pod with this number, whose supervisor has died.
     Resume(u64),
     /// Grants a container's memory, and exports its files. The answer is an [`Added`].
     Add(NewContainer),
-    /// Withdraws all of a container's exports but these, and adds others. The answer is [`GuestPaths`].
+    /// Keeps only these exports of a container, and adds others. The answer is [`GuestPaths`].
     ChangeExports(u64, BTreeSet<ExportId>, Exports),
     /// Sets the memory limit that the grant must cover for a container.
     Resize(u64, Option<Size>),
+    /// Sets a container's claim on the host's CPUs.
     ClaimCpu(u64, CpuClaim),
     /// Lowers the grant, after a container's last process has exited.
     Exited(u64),
     /// Removes a container from the guest, and withdraws its exports.
     Remove(u64),
-    /// Gives the pod the interfaces of the host's network namespace at this path. In the guest they go
-    /// in the namespace of this container, or else in a new namespace.
+    /// Connects the interfaces of the host's network namespace at this path. In the guest they go
+    /// in this container's namespace, or else in a new namespace.
     Connect(PathBuf, Option<u64>),
     /// Gives the pod's interfaces back to the host.
     Disconnect,
@@ -68,19 +69,19 @@ pub struct ContainerInfo {
 /// What a container asks of the host's CPUs.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct CpuClaim {
-    /// Its weight, with 1024 for a request of one CPU.
+    /// The CPU weight, where 1024 is a request of one CPU.
     pub shares: u64,
-    /// The host's CPUs that it may run on. `None` is for any.
+    /// The host CPUs that the container may run on. `None` means any.
     pub cpus: Option<BTreeSet<usize>>,
 }
 
-/// What a container's client calls it and its pod.
+/// The client's names for a container and its pod.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Names {
     pub pod: Option<String>,
     pub container: Option<String>,
     pub image: Option<String>,
-    /// The cgroup that it would have on the host, on runc.
+    /// The host cgroup that the container would have under runc.
     pub cgroup: Option<String>,
 }
 
@@ -90,31 +91,31 @@ impl Names {
         self.container.as_deref().unwrap_or(id)
     }
 
-    /// The name of its pod. Outside Kubernetes, a pod is one container and has that one's name.
+    /// The pod's name. Outside Kubernetes, a pod is one container and takes the container's name.
     pub fn of_pod<'a>(&'a self, id: &'a str) -> &'a str {
         self.pod.as_deref().unwrap_or(self.of_container(id))
     }
 
-    /// `POD/CONTAINER`, or as much of that as there is.
+    /// `POD/CONTAINER`, or just `CONTAINER` if the pod has no name.
     pub fn label(&self, id: &str) -> String {
         let pod = self.pod.iter().map(|pod| format!("{pod}/"));
         pod.collect::<String>() + self.of_container(id)
     }
 }
 
-/// A file or directory of the host's that the guest is to see, without the mounts below it.
-/// Defaults are left out of the JSON, so that 10,000 exports fit in one message.
+/// A host file or directory to show to the guest, without the mounts below it. Defaults are left
+/// out of the JSON, so that 10,000 exports fit in one message.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Export {
     pub path: PathBuf,
     pub kind: ExportKind,
     #[serde(default, skip_serializing_if = "Not::not")]
     pub read_only: bool,
-    /// The places below it where the host has a mount. The guest cannot change what those hide, or
-    /// remove them, which would unmount the host's.
+    /// The host's mount points below `path`. The guest cannot change the files that the mounts
+    /// hide, or remove a mount point, which would unmount it on the host.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub mount_points: Vec<PathBuf>,
-    /// Whether the guest may change its files' flags "immutable" and "append only".
+    /// Whether the guest may change the "immutable" and "append only" flags of the exported files.
     #[serde(default, skip_serializing_if = "Not::not")]
     pub may_set_immutable: bool,
 }
@@ -142,11 +143,11 @@ pub enum ExportKind {
     Disk,
     /// The source of a bind mount, or a root that is no overlay.
     Volume,
-    /// The mount with this id, below a volume. It counts as gone if its path leads to anything else.
+    /// The mount with this mount id, below a volume. It is gone if its path leads to anything else.
     Submount(u64),
 }
 
-/// The shim's name for one of a container's exports.
+/// An id that the shim chooses for one of a container's exports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ExportId(u64);
 
@@ -160,7 +161,7 @@ impl ExportId {
 
 pub type Exports = BTreeMap<ExportId, Export>;
 
-/// What has become of an [`Export`].
+/// The result of one [`Export`].
 #[derive(PartialEq, Serialize, Deserialize)]
 pub enum Exported {
     /// The guest sees the export at this path.
@@ -176,12 +177,12 @@ pub type GuestPaths = BTreeMap<ExportId, Exported>;
 /// The supervisor's answer to a [`NewContainer`].
 #[derive(Serialize, Deserialize)]
 pub struct Added {
-    /// The number that the container goes by in the VM.
+    /// The container's number in the VM.
     pub container: u64,
     pub paths: GuestPaths,
     /// How long the VMM took to raise the grant.
     pub granted_in: Duration,
-    /// The file behind the VM's partitions.
+    /// The file that backs the VM's partitions.
     pub partitions_file: VmmFile,
 }
 

@@ -1,4 +1,4 @@
-//! A ttrpc connection whose end can be waited for. The library has no way to tell.
+//! A ttrpc socket that signals when its connection closes, which the library does not report.
 
 use std::io;
 use std::pin::Pin;
@@ -11,7 +11,7 @@ use ttrpc::asynchronous::transport::Socket;
 
 const PAUSE: Duration = Duration::from_millis(50);
 
-/// ttrpc drops the reading half when its connection has closed.
+/// A reader that cancels a token on drop. ttrpc drops the reader when the connection closes.
 struct Reader<R> {
     inner: R,
     _closed: DropGuard,
@@ -27,8 +27,8 @@ impl<R: AsyncRead + Unpin> AsyncRead for Reader<R> {
     }
 }
 
-/// Tries again when the host is short of memory. ttrpc would close the connection, and the end of a
-/// lease is that of its pod.
+/// A writer that retries when the host is short of memory. On such an error ttrpc would close the
+/// connection, and closing a lease ends its pod.
 struct Writer<W>(W);
 
 impl<W: AsyncWrite + Unpin> AsyncWrite for Writer<W> {

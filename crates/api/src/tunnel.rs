@@ -2,13 +2,13 @@
 //!
 //! The client sends [`NEW`] or [`RESUME`], and the supervisor answers with one of the other bytes.
 
-/// For a new stream. No ttrpc message starts with this or the next: it would be over 4 MiB long.
+/// Opens a new stream. No ttrpc message starts with 0xfe or 0xff: it would be over 4 MiB long.
 pub const NEW: u8 = 0xfe;
-/// For a stream that the pod had under an earlier supervisor. It is not held to the pod's share.
+/// Resumes a stream from an earlier supervisor. The pod's share of streams does not limit this.
 pub const RESUME: u8 = 0xff;
 /// From now on, the connection is a stream to the agent.
 pub const OPEN: u8 = 0;
-/// The VM has as many as [`crate::limits::STREAMS`] allows.
+/// Refused: the VM has reached [`crate::limits::STREAMS`].
 pub const TOO_MANY: u8 = 1;
-/// The pod has its share of those.
+/// Refused: the pod already has its share of the VM's streams.
 pub const OVER_SHARE: u8 = 2;

@@ -11,15 +11,15 @@ const DEVICE: &str = "/dev/kvm";
 pub const HOW_TO_EMULATE: &str = "To run without KVM, slowly and with no security boundary, set \
     accelerator = \"emulation\" under [vm] in Squeezy's config (/etc/squeezy/config.toml)";
 
-/// KVM, as a user other than root can open it.
+/// What a user other than root needs in order to open `/dev/kvm`.
 #[derive(Debug, PartialEq)]
 pub struct Kvm {
-    /// The group that the user must be in, unless it is open to all.
+    /// The group that the user must be in. `None` if the device is open to all.
     pub group: Option<u32>,
 }
 
 impl Kvm {
-    /// Some hosts have a `/dev/kvm` that opens but cannot run an ordinary guest.
+    /// Also checks the CPU's flags: some hosts' `/dev/kvm` opens but cannot run an ordinary guest.
     pub fn find() -> Result<Self> {
         let cpus = CpuInfo::current().context("read /proc/cpuinfo")?;
         let flags = cpus.flags(0).unwrap_or_default();

@@ -1,4 +1,4 @@
-//! The config file, as it is written. [`VmPlan`] is what it comes to on this host.
+//! The config file. [`VmPlan`] is the result of applying it to this host.
 
 mod kvm;
 mod parse;
@@ -47,9 +47,9 @@ struct Overrides {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table")]
 struct Vm {
-    #[serde(default, serialize_with = "exactly")]
+    #[serde(default, serialize_with = "serialize_exact")]
     max_memory: Option<Size>,
-    #[serde(default, serialize_with = "exactly")]
+    #[serde(default, serialize_with = "serialize_exact")]
     shared_memory: Option<Size>,
     cache_seconds: Option<u32>,
     cpus: Option<usize>,
@@ -69,12 +69,15 @@ struct Vm {
     sysctls: Sysctls,
 }
 
-fn exactly<S: Serializer>(size: &Option<Size>, to: S) -> std::result::Result<S::Ok, S::Error> {
+fn serialize_exact<S: Serializer>(
+    size: &Option<Size>,
+    to: S,
+) -> std::result::Result<S::Ok, S::Error> {
     size.map(Size::exact).serialize(to)
 }
 
 impl Vm {
-    /// Takes from `other` each key that this does not set.
+    /// Takes from `other` each key that `self` does not set.
     fn or(self, other: Self) -> Self {
         Self {
             max_memory: self.max_memory.or(other.max_memory),
@@ -115,7 +118,7 @@ pub enum ScratchDisk {
     /// The writable layers of CRI's containers.
     #[default]
     Roots,
-    /// Those, and emptyDirs on disk.
+    /// The writable layers, and emptyDirs on disk.
     All,
 }
 
@@ -127,14 +130,14 @@ struct Security {
 }
 
 impl Config {
-    /// Reads the file at `path`, which must exist, or else the default one, which need not.
+    /// Reads the file at `path`, which must exist, or else the default file, which may be missing.
     pub fn load(path: Option<&Path>) -> Result<Self> {
         Self::read(path.unwrap_or(Path::new(DEFAULT_PATH)), path.is_none())
     }
 
     fn read(file: &Path, is_optional: bool) -> Result<Self> {
         match parse::read(file) {
-            // A link that leads nowhere was meant to be a config.
+            // A dangling symlink is an error, since it was meant to lead to a config.
             Err(error) if is_optional && error.kind() == NotFound && !file.is_symlink() => {
                 Ok(Self::default())
             }
@@ -144,7 +147,8 @@ impl Config {
         .map_err(|cause| Error::Invalid(format!("{}{cause}", file.display())))
     }
 
-    /// Whether privileged containers may run in the pools of this tenant: a pool's name without its annotation.
+    /// Whether privileged containers may run in this tenant's pools. A tenant is a pool's name
+    /// without the part that comes from the annotation.
     pub fn allows_privileged(&self, tenant: &str) -> bool {
         let mut allowed = self.security.privileged_pools.iter();
         allowed.any(|pattern| pattern.matches(tenant))
@@ -155,20 +159,20 @@ impl Config {
         (self.security.vms_per_namespace).map_or(DEFAULT_VMS_PER_NAMESPACE, usize::from)
     }
 
-    /// For each key, the pool's own table goes first, then its namespace's, then `[vm]`.
+    /// Merges a tenant's settings: the pool's table wins, then its namespace's, then `[vm]`.
     fn vm_of(&self, tenant: &str) -> Vm {
         let mut tables = Vec::from_iter(self.pools.iter().filter(|(name, _)| name.matches(tenant)));
         tables.sort_by_key(|(name, _)| name.as_str() == tenant);
         (tables.into_iter()).fold(self.vm.clone(), |vm, (_, pool)| pool.vm.clone().or(vm))
     }
 
-    /// The settings for a VM of this tenant's.
+    /// The settings for this tenant's VMs.
     pub fn plan(&self, tenant: &str) -> Result<VmPlan> {
         VmPlan::new(&self.vm_of(tenant))
     }
 
-    /// The same for a VM in `pods`, the kubelet's cgroup for all of its pods. That VM has the CPUs of
-    /// that cgroup, and is a scope if the kubelet's are slices.
+    /// The settings for a VM inside `pods`, the kubelet's parent cgroup for all pods. The VM gets
+    /// that cgroup's CPUs, and is a systemd scope if the kubelet uses slices.
     pub fn plan_among(&self, tenant: &str, pods: &Path) -> Result<VmPlan> {
         let mut vm = self.vm_of(tenant);
         vm.cgroup_driver = None;
@@ -176,7 +180,7 @@ impl Config {
         VmPlan::new(&vm)
     }
 
-    /// The settings of `[vm]`, and then those of one pool for each other VMM's program.
+    /// One plan for each distinct VMM program in the config, starting with the plan of `[vm]`.
     pub fn plan_for_each_vmm(&self) -> Result<Vec<VmPlan>> {
         let mut plans: Vec<VmPlan> = Vec::new();
         for vm in self.all_vms() {
@@ -193,7 +197,7 @@ impl Config {
         (self.all_vms()).any(|vm| vm.accelerator.unwrap_or_default() == Accelerator::Kvm)
     }
 
-    /// Whether every pool is set to emulate, so that none would do so for lack of KVM.
+    /// Whether every pool is explicitly set to emulate, so that no pool would only fall back to it.
     pub fn asks_for_emulation(&self) -> bool {
         (self.all_vms()).all(|vm| vm.accelerator == Some(Accelerator::Emulation))
     }
@@ -204,13 +208,13 @@ impl Config {
         sleeping.map(|vm| plan::sleep_directory(&vm)).collect()
     }
 
-    /// The settings of pools that have no table, and then those of each that has one.
+    /// The settings of `[vm]`, and then the merged settings of each `[pools]` table.
     fn all_vms(&self) -> impl Iterator<Item = Vm> {
         let pools = self.pools.keys().map(|name| self.vm_of(name.as_str()));
         std::iter::once(self.vm.clone()).chain(pools)
     }
 
-    /// Each container reads this anew, so a change needs no new VM.
+    /// The `scratch_disk` setting. It is read for each container, so a change needs no new VM.
     pub fn scratch_disk(&self, tenant: &str) -> ScratchDisk {
         self.vm_of(tenant).scratch_disk.unwrap_or_default()
     }
@@ -220,7 +224,7 @@ impl Config {
         self.vm_of(tenant).spares.unwrap_or_default()
     }
 
-    /// The same config with every key set, as it works out on this host.
+    /// This config with every key set to its effective value on this host.
     pub fn effective(&self) -> Result<Self> {
         let pools = self.pools.keys().map(|name| {
             let vm = plan::complete(&self.vm_of(name.as_str()));

@@ -1,4 +1,4 @@
-//! Reads the file as people type it, and says what is wrong with it.
+//! Parses the config file, with errors that give the line, the key and the likely fix.
 
 use std::io::{self, Read};
 use std::path::Path;
@@ -17,7 +17,7 @@ pub fn read(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// The error follows the file's name.
+/// An error has the form `:LINE: CAUSE`, to be appended to the file's name.
 pub fn parse(bytes: &[u8]) -> Result<Config, String> {
     let at = |offset: usize, cause: &str| {
         let before = bytes.iter().take(offset);
@@ -44,7 +44,7 @@ pub fn parse(bytes: &[u8]) -> Result<Config, String> {
 
 /// Every key outside `[pools]`, with its table.
 fn all_keys() -> Vec<String> {
-    // What serde expects in a table is what it lists when it finds something else.
+    // serde lists a table's valid keys in its error for an unknown key, so provoke that error.
     let keys_of = |table: &'static str| {
         let refusal = toml::from_str::<Config>(&format!("{table}._ = 0")).err();
         let message = refusal.map(|error| error.message().to_owned());

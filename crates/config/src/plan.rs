@@ -18,7 +18,7 @@ const DEFAULT_CACHE_SECONDS: u32 = 60;
 const DEFAULT_IDLE_SECONDS: u32 = 120;
 const DEFAULT_SLEEP_DIRECTORY: &str = "/var/tmp";
 const DEFAULT_TIMEOUT_SECONDS: u32 = 60;
-/// By default a VM leaves the host a sixteenth of its RAM, or this much if that is more and can be spared.
+/// By default a VM leaves the host a sixteenth of its RAM, and at least this much, up to a quarter.
 const NODE_RESERVE: Size = Size::mib(512);
 const MIN_BOOT_MEMORY: Size = Size::mib(128);
 const MIN_POD_TASKS: u64 = 2560;
@@ -27,14 +27,14 @@ const MIN_PARTITIONS: Size = Size::mib(32);
 /// A VM's settings.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct VmPlan {
-    /// For the guest's kernel and agent: the key `shared_memory`. The kernel plugs more when it needs it.
+    /// RAM for the guest's kernel and agent (`shared_memory`). The kernel plugs more on demand.
     pub boot_memory: Size,
     /// The most that all partitions together can have.
     pub partition_memory: Size,
-    /// How long file cache stays untouched before it goes back. 0 is for good.
+    /// How long the guest keeps untouched file cache before returning it to the host. 0 is forever.
     pub cache_seconds: u32,
     pub cpus: usize,
-    /// How long the VM stays when it is empty.
+    /// How long an empty VM keeps running.
     pub idle: Duration,
     /// How long the agent may go without answering.
     pub timeout: Duration,
@@ -55,7 +55,7 @@ pub struct VmPlan {
 pub struct SleepPlan {
     /// How long a container must have been idle.
     pub after: Duration,
-    /// Where the file for their memory is made.
+    /// The directory of the file that holds sleeping containers' memory.
     pub directory: PathBuf,
 }
 
@@ -92,7 +92,7 @@ impl VmPlan {
         })
     }
 
-    /// The same, with those of the other's settings that need no boot.
+    /// This plan, with each setting that needs no reboot taken from `other`.
     pub fn tuned_like(mut self, other: &Self) -> Self {
         if let Some((ours, theirs)) = self.sleep.as_mut().zip(other.sleep.as_ref()) {
             ours.after = theirs.after;
@@ -125,7 +125,7 @@ impl VmPlan {
     }
 }
 
-/// The same settings, with the defaults filled in.
+/// Returns `vm` with every default filled in.
 pub(super) fn complete(vm: &Vm) -> Result<Vm> {
     let plan = VmPlan::new(vm)?;
     Ok(Vm {
@@ -149,7 +149,7 @@ pub(super) fn complete(vm: &Vm) -> Result<Vm> {
     })
 }
 
-/// Where Squeezy is installed. This program is in its `bin`.
+/// The installation prefix. This program is in `PREFIX/bin`.
 fn prefix() -> Result<PathBuf> {
     let exe = std::env::current_exe().context("find this program")?;
     Ok(exe.ancestors().nth(2).unwrap_or(Path::new("/")).into())
@@ -161,7 +161,7 @@ pub fn payer_program() -> Result<PathBuf> {
 }
 
 /// The path that the config gives for a VMM.
-fn set_program(vm: &Vm, kind: VmmKind) -> Option<&Path> {
+fn configured_program(vm: &Vm, kind: VmmKind) -> Option<&Path> {
     let set = match kind {
         VmmKind::Qemu => &vm.qemu,
         VmmKind::CloudHypervisor => &vm.cloud_hypervisor,
@@ -171,10 +171,10 @@ fn set_program(vm: &Vm, kind: VmmKind) -> Option<&Path> {
 }
 
 fn program(vm: &Vm, kind: VmmKind) -> PathBuf {
-    set_program(vm, kind).map_or_else(|| kind.default_program(), Path::to_owned)
+    configured_program(vm, kind).map_or_else(|| kind.default_program(), Path::to_owned)
 }
 
-/// Refuses a path whose meaning would depend on who reads the config.
+/// Refuses a relative path, whose meaning would depend on the reader's working directory.
 fn require_absolute(key: &str, path: &Path) -> Result<()> {
     let cause = || format!("[vm] {key} is {path:?}, and must be an absolute path");
     path.is_absolute()
@@ -183,7 +183,7 @@ fn require_absolute(key: &str, path: &Path) -> Result<()> {
 }
 
 fn check_paths(vm: &Vm, kind: VmmKind) -> Result<()> {
-    if let Some(program) = set_program(vm, kind) {
+    if let Some(program) = configured_program(vm, kind) {
         require_absolute(kind.key(), program)?;
     }
     (vm.kernel.iter()).try_for_each(|kernel| require_absolute("kernel", kernel))
@@ -231,7 +231,7 @@ fn cgroup_driver(vm: &Vm) -> CgroupDriver {
     vm.cgroup_driver.unwrap_or_else(CgroupDriver::detect)
 }
 
-/// By default, a vCPU for each CPU of the cgroup that the VM's will be in.
+/// The number of vCPUs. The default is one for each CPU of the VM's parent cgroup.
 pub(super) fn cpus(vm: &Vm, pods: Option<&Path>) -> Result<usize> {
     let host = || {
         let cpus = VmCgroup::cpus_for(pods, cgroup_driver(vm)).context("count the CPUs");
@@ -248,7 +248,7 @@ pub(super) fn cpus(vm: &Vm, pods: Option<&Path>) -> Result<usize> {
 fn emulated(vm: &Vm) -> Result<bool> {
     let can_emulate = vm.vmm.unwrap_or_default() == VmmKind::Qemu;
     match vm.accelerator.unwrap_or_default() {
-        // The boot says what the host lacks.
+        // If KVM is missing, the boot fails and says why.
         Accelerator::Kvm => Ok(false),
         Accelerator::Auto => Ok(can_emulate && Kvm::find().is_err()),
         Accelerator::Emulation if can_emulate => Ok(true),

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// `NAMESPACE`, `NAMESPACE/KUBERNETES_NAMESPACE` or `NAMESPACE/*`.
+/// A pattern for pools: `NAMESPACE`, `NAMESPACE/KUBERNETES_NAMESPACE` or `NAMESPACE/*`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Pattern(String);

@@ -23,7 +23,7 @@ impl Sysctls {
         self.0.clone().into_iter()
     }
 
-    /// Takes from `other` each name that this does not set.
+    /// Takes from `other` each name that `self` does not set.
     pub(crate) fn or(self, mut other: Self) -> Self {
         other.0.extend(self.0);
         other
@@ -57,7 +57,7 @@ fn check_name(name: &str) -> Result<(), &'static str> {
     }
 }
 
-/// Reads what stands under `name`. TOML makes a table of each part of a name that has no quotes.
+/// A visitor for the value or table under `name`. TOML nests an unquoted dotted name as tables.
 struct Entry<'a> {
     name: String,
     into: &'a mut Sysctls,

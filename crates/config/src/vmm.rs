@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-/// Where RHEL and its kin have QEMU.
+/// Where RHEL and its derivatives install QEMU.
 const QEMU_OFF_PATH: &str = "/usr/libexec/qemu-kvm";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -16,7 +16,7 @@ pub enum VmmKind {
 }
 
 impl VmmKind {
-    /// What messages call it.
+    /// The VMM's name in messages.
     pub fn name(self) -> &'static str {
         match self {
             Self::Qemu => "QEMU",
@@ -24,7 +24,7 @@ impl VmmKind {
         }
     }
 
-    /// The key in `[vm]` that names its program.
+    /// The key in `[vm]` that gives the path of the VMM's program.
     pub(super) fn key(self) -> &'static str {
         match self {
             Self::Qemu => "qemu",
@@ -39,7 +39,7 @@ impl VmmKind {
         }
     }
 
-    /// The program to use if the config names none: the one that the host has, or else its bare name.
+    /// The default program: its installed path, or its bare name if the host lacks it.
     pub fn default_program(self) -> PathBuf {
         let name = self.program_name();
         let off_path = (self == Self::Qemu).then_some(QEMU_OFF_PATH);

@@ -66,7 +66,7 @@ impl From<Error> for ttrpc::Error {
     }
 }
 
-/// Adds to an error what was being done.
+/// Prefixes an error with the operation that failed.
 pub trait Context<T, E> {
     /// An [`Error`] keeps its status code. Any other error becomes [`Error::Failed`], with each of
     /// its causes once.
@@ -74,7 +74,7 @@ pub trait Context<T, E> {
     where
         E: Into<Box<dyn std::error::Error>>;
 
-    /// The same for callers that go by the [`io::ErrorKind`], which this keeps.
+    /// Like `context`, but keeps the [`io::ErrorKind`] for callers that match on it.
     fn io_context(self, doing: impl Display) -> io::Result<T>
     where
         E: Into<io::Error>;

@@ -1,7 +1,7 @@
 //! The counters behind the metrics. They cover the node since it booted, and only rise.
 //!
-//! Each supervisor adds to a file that no other running supervisor has, so none waits for another.
-//! The file outlasts the VM and passes to a later supervisor. A reader adds up all the files.
+//! Each running supervisor writes a file of its own, so no supervisor waits for another. The file
+//! outlasts the VM, and a later supervisor reuses it. A reader adds up all the files.
 
 use std::cmp::Reverse;
 use std::fs::{self, File, TryLockError};
@@ -43,7 +43,7 @@ pub struct Counters {
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Histogram {
-    /// How many took no longer than each of the [`BOUNDS`].
+    /// For each of the [`BOUNDS`], how many observations took no longer.
     pub within: [u64; BOUNDS.len()],
     pub count: u64,
     pub seconds: f64,
@@ -94,7 +94,7 @@ impl Histogram {
 impl Counters {
     /// The node's totals.
     pub fn read() -> io::Result<Self> {
-        // A server of metrics sees the read-only directory at the path of the whole.
+        // In the metrics server's container, the read-only directory is mounted at `STATE_DIR`.
         Self::sum_of(&[STATE_DIR.into(), read_only::dir()])
     }
 
@@ -164,7 +164,7 @@ struct OwnFile {
 }
 
 impl OwnFile {
-    /// Takes the first file in `dir` that no other process has.
+    /// Locks the first counters file in `dir` that no other process has locked.
     fn claim(dir: &Path) -> io::Result<Self> {
         let mut number = 0;
         loop {

@@ -16,7 +16,7 @@ fn failures_dir() -> PathBuf {
 }
 
 impl VmDir {
-    /// Keeps this VM's record, and drops the oldest if there are too many.
+    /// Saves this VM's failure record, and deletes the oldest records if there are too many.
     pub fn record_failure(&self, cause: &Error) -> io::Result<()> {
         let record = failures_dir().join(self.name());
         fs::create_dir_all(&record)?;
@@ -33,7 +33,7 @@ impl VmDir {
         fs::write(record.join(CAUSE), format!("{cause}\n"))
     }
 
-    /// Returns why the VM failed if it has, or else `symptom`.
+    /// Returns the recorded cause of the VM's failure, or `symptom` if there is no record.
     pub fn explain(&self, symptom: Error) -> Error {
         match fs::read_to_string(failures_dir().join(self.name()).join(CAUSE)) {
             Ok(cause) if !cause.is_empty() => Error::Lost(format!("lost the VM: {}", cause.trim())),

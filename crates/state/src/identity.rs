@@ -25,7 +25,7 @@ pub struct Pool {
 }
 
 impl Pool {
-    /// That of a VM which no pool has taken yet. containerd has no namespace without a name.
+    /// The pool of a spare VM. No real pool equals it, since containerd allows no empty namespace.
     pub const SPARE: Self = Self {
         namespace: String::new(),
         kubernetes_namespace: None,
@@ -54,16 +54,16 @@ impl fmt::Display for Pool {
     }
 }
 
-/// What a VM was booted for, and its settings. After an upgrade, or a change to the config that
-/// needs a boot, new pods get a new VM while the old one empties.
+/// A VM's version, pool and settings. After an upgrade, or a config change that needs a reboot, new
+/// pods get a new VM while the old VM drains.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Identity {
     pub version: u32,
     pub pool: Pool,
     pub plan: VmPlan,
-    /// The cgroup in which the kubelet has all of its pods, if the VM is to be among them.
+    /// The kubelet's parent cgroup for all pods, if the VM is to run inside it.
     pub pods_cgroup: Option<PathBuf>,
-    /// The config file that its first pod named, if any. An edit of that applies to the VM.
+    /// The config file that the VM's first pod named, if any. Edits of that file apply to the VM.
     pub config: Option<PathBuf>,
 }
 
@@ -79,7 +79,7 @@ impl Identity {
         }
     }
 
-    /// Whether a VM with this identity can take on the other without a boot.
+    /// Whether a VM with this identity can switch to `other` without a reboot.
     pub fn can_become(&self, other: &Self) -> bool {
         let mut tuned = self.clone();
         tuned.plan = tuned.plan.tuned_like(&other.plan);

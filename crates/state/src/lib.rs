@@ -39,7 +39,7 @@ pub const SUPERVISOR_LOG: &str = "supervisor.log";
 
 const STALLED: &str = "stalled";
 
-/// The one directory in which a VMM may make files, inside the VM's. It lasts only as long as the boot.
+/// The VMM's socket directory: the only place where it may create files. Removed after the boot.
 pub const VMM_SOCKET_DIR: &str = "vmm";
 
 /// The part of an [`Identity`] that is the same in every version.
@@ -70,7 +70,7 @@ impl VmDir {
         Self::all_in(VMS_DIR)
     }
 
-    /// What is kept of the last VMs that failed: each one's identity, logs and [`CAUSE`].
+    /// The records of the last VMs that failed, each with the identity, the logs and the [`CAUSE`].
     pub fn failed() -> io::Result<Vec<Self>> {
         Self::all_in(FAILURES_DIR)
     }
@@ -89,7 +89,7 @@ impl VmDir {
         self.0.join(name)
     }
 
-    /// Reads the VM's version and pool. They are `None` while the directory is being made or removed.
+    /// Reads the VM's version and pool, or `None` while the directory is being made or removed.
     pub fn header(&self) -> Result<Option<Header>> {
         self.load(IDENTITY)
     }
@@ -99,14 +99,14 @@ impl VmDir {
         self.load(IDENTITY)?.ok_or_else(missing)
     }
 
-    /// Records the settings that the VM has by now.
+    /// Records the VM's current settings.
     pub fn save_plan(&self, plan: VmPlan) -> Result<()> {
         let mut identity = self.identity()?;
         identity.plan = plan;
         self.save(IDENTITY, &identity)
     }
 
-    /// Whether a shim has waited in vain for the guest, and none has heard from it since.
+    /// Whether a shim's request for stats has timed out, and the guest has answered no shim since.
     pub fn is_stalled(&self) -> bool {
         self.file(STALLED).exists()
     }
@@ -119,12 +119,12 @@ impl VmDir {
         };
     }
 
-    /// Removes the directory. This never goes into a share: below those are users' own files.
+    /// Removes the directory. This never descends into a share, where users' own files are mounted.
     fn remove(&self) -> Result<()> {
         let doing = format!("remove {}", self.0.display());
         self.unpublish().context(&doing)?;
         for share in Share::ALL {
-            // A boot may have failed before it made them. If one stays, the removal below fails.
+            // A failed boot may not have made the share. If a share stays, the removal below fails.
             let path = self.file(share.tag());
             let _ = umount2(&path, MntFlags::MNT_DETACH | MntFlags::UMOUNT_NOFOLLOW);
             let _ = fs::remove_dir(path);

@@ -11,12 +11,12 @@ use crate::{SUPERVISOR_LOG, VmDir};
 
 /// When the log would grow past this, its older half is dropped.
 const MAX_BYTES: usize = 1 << 20;
-/// A writer that has been stopped may hold the lock. It holds the others up no longer than this.
+/// A stopped process may hold the lock, so a writer goes ahead without it after this many tries.
 const LOCK_ATTEMPTS: usize = 20;
 const LOCK_PAUSE: Duration = Duration::from_millis(1);
 
 impl VmDir {
-    /// A logger that writes to the VM's log, for as long as there is one.
+    /// A logger that writes to the VM's log, for as long as that file exists.
     pub fn logger(&self) -> Logger {
         let path = self.file(SUPERVISOR_LOG);
         // A log that cannot be written leaves nowhere to say so.
@@ -24,7 +24,7 @@ impl VmDir {
     }
 }
 
-/// Adds a line. It never makes the file, which would get in the way of the directory's removal.
+/// Appends a line. This never creates the file, which could make the directory's removal fail.
 fn append(path: &Path, line: &str) -> io::Result<()> {
     let mut file = File::options().read(true).append(true).open(path)?;
     for _ in 0..LOCK_ATTEMPTS {

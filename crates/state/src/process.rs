@@ -1,4 +1,4 @@
-//! Processes: this one, and any whose pid may have been reused since it was recorded.
+//! Helpers for host processes: this process's limits, and ids that are safe against pid reuse.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -18,11 +18,11 @@ pub fn raise_open_files() -> io::Result<()> {
     Ok(setrlimit(Resource::Nofile, files)?)
 }
 
-/// Names one process for as long as the host is up.
+/// A pid with its start time, which identifies one process until the host reboots.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ProcessId {
     pub pid: u32,
-    /// When it started, in ticks since the host booted.
+    /// In clock ticks since the host booted.
     started: u64,
 }
 
@@ -33,7 +33,7 @@ impl ProcessId {
         Ok(Self { pid, started })
     }
 
-    /// `None` means that it has gone. An error says nothing about that.
+    /// `None` means that the process has gone. After an error, it may or may not exist.
     fn stat(self) -> io::Result<Option<Stat>> {
         match Process::new(self.pid.cast_signed()).and_then(|process| process.stat()) {
             Ok(stat) => Ok(Some(stat).filter(|stat| stat.starttime == self.started)),
@@ -42,7 +42,7 @@ impl ProcessId {
         }
     }
 
-    /// Whether it may be running now. One that has begun to exit is not: its sockets may have closed.
+    /// Whether the process may be running. An exiting process is not: its sockets may have closed.
     pub fn is_alive(self) -> bool {
         let is_exiting = |stat: Stat| stat.flags & StatFlags::PF_EXITING.bits() != 0;
         !self.stat().is_ok_and(|stat| stat.is_none_or(is_exiting))
@@ -65,7 +65,7 @@ impl ProcessId {
     }
 }
 
-/// A process whose end can be waited for. It holds `None` if the process had gone already.
+/// A process with a pidfd, to wait for its exit. The pidfd is `None` if it had already gone.
 pub struct Watched(ProcessId, Option<AsyncFd<OwnedFd>>);
 
 impl Watched {
@@ -75,14 +75,14 @@ impl Watched {
         }
     }
 
-    /// Waits for its end only if it has begun to exit.
+    /// Waits for the process's exit, but only if it has begun to exit.
     pub async fn finish_exiting(&self) {
         if !self.0.is_alive() {
             self.ended().await;
         }
     }
 
-    /// Says how it ended, or gives `None` while it runs. Only its parent can tell the status.
+    /// Describes how the process ended, or `None` while it runs. Only a parent gets the status.
     pub fn outcome(&self) -> Option<String> {
         futures::FutureExt::now_or_never(self.ended())?;
         let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG;

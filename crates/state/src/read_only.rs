@@ -1,7 +1,7 @@
-//! `read-only`: the part of the state directory that a server of metrics is given in its place.
+//! `read-only`: the subdirectory that a metrics server gets in place of the whole state directory.
 //!
-//! It is laid out as the whole is, and has only the counters, each VM's header, and a socket on which
-//! that VM's supervisor answers questions and takes no orders.
+//! It has the same layout, but holds only the counters, each VM's header, and for each VM a socket
+//! on which the supervisor answers queries and refuses changes.
 
 use std::fs;
 use std::io::{self, ErrorKind};
@@ -22,17 +22,17 @@ impl VmDir {
         Self(dir().join(VMS_DIR).join(self.name()))
     }
 
-    /// Shows the VM there, with the pool that it has now.
+    /// Writes the VM's current header to the read-only directory.
     pub fn publish(&self) -> Result<()> {
         let shown = self.read_only();
         fs::create_dir_all(shown.path()).context("show the VM to readers")?;
         shown.save(IDENTITY, &self.header()?)
     }
 
-    /// Replaces the socket for readers.
+    /// Binds the VM's read-only socket, in place of any earlier socket.
     pub fn listen_for_readers(&self) -> Result<UnixListener> {
         let socket = self.read_only().file(SOCKET);
-        // A new VM has none to remove. If an old one stays, the next line fails.
+        // A new VM has no socket to remove. If a stale socket stays, the bind fails.
         let _ = fs::remove_file(&socket);
         UnixListener::bind(socket).context("listen for readers")
     }

@@ -17,7 +17,7 @@ pub fn pod_record(pod: u64) -> String {
 }
 
 impl VmDir {
-    /// Replaces a record whole, or not at all.
+    /// Replaces a record atomically.
     pub fn save(&self, name: &str, value: &impl Serialize) -> Result<()> {
         let (file, draft) = (self.file(name), self.file(&format!("{name}.new")));
         let doing = format!("write {}", file.display());
@@ -26,7 +26,7 @@ impl VmDir {
         (saved.inspect_err(|_| _ = fs::remove_file(&draft))).context(&doing)
     }
 
-    /// Reads a record. `None` means that there is none, and [`Error::Lost`] that it is damaged.
+    /// Reads a record. Returns `None` if it is missing, and [`Error::Lost`] if it is damaged.
     pub fn load<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
         let doing = format!("read {}", self.file(name).display());
         match fs::read(self.file(name)) {
@@ -36,7 +36,7 @@ impl VmDir {
         }
     }
 
-    /// Removes a record. It succeeds if there is none.
+    /// Removes a record, if it exists.
     pub fn forget(&self, name: &str) -> Result<()> {
         tolerate(NotFound, fs::remove_file(self.file(name))).context(format_args!("remove {name}"))
     }

@@ -1,7 +1,7 @@
-//! A file that a VMM has open, such as the guest's memory. Only `/proc` leads to it.
+//! A file that a VMM has open, such as the guest's memory, and that only `/proc` leads to.
 //!
-//! A guest that has taken its VMM over can put any other file at that descriptor. So each file's
-//! inode is noted before the VM has a pod, and root accepts no other.
+//! A guest that has compromised its VMM can put any other file at that descriptor. So each file's
+//! inode is recorded before the VM has a pod, and root accepts no other inode.
 
 use std::fs::File;
 use std::io::ErrorKind;
@@ -26,7 +26,7 @@ pub fn path_of(file: &File) -> PathBuf {
 }
 
 impl VmmFile {
-    /// Notes which file is at `path` now.
+    /// Records which file is at `path` now.
     pub fn note(path: PathBuf) -> Result<Self> {
         let metadata = path.metadata().context(path.display())?;
         let (device, inode) = (metadata.dev(), metadata.ino());
@@ -37,7 +37,7 @@ impl VmmFile {
         })
     }
 
-    /// Returns an `O_PATH` descriptor of the noted file. Whatever else is there is never opened.
+    /// Returns an `O_PATH` descriptor of the recorded file. Any other file there is never opened.
     pub fn find(&self) -> Result<File> {
         let name = self.path.display();
         let swapped = || Error::Lost(format!("the VMM no longer has its file at {name}"));
@@ -51,8 +51,8 @@ impl VmmFile {
             file => file.context(&name)?,
         };
         let metadata = file.metadata().context(&name)?;
-        let is_it = (metadata.dev(), metadata.ino()) == (self.device, self.inode);
-        is_it.then_some(file).ok_or_else(swapped)
+        let is_same = (metadata.dev(), metadata.ino()) == (self.device, self.inode);
+        is_same.then_some(file).ok_or_else(swapped)
     }
 }
 

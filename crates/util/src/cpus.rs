@@ -2,22 +2,22 @@
 
 use std::collections::BTreeSet;
 
-/// More than any kernel has.
-const MOST: usize = 1 << 14;
+/// More CPUs than any kernel supports.
+const MAX_CPUS: usize = 1 << 14;
 
-/// Returns `None` if it is no such list.
+/// Returns `None` if the list is malformed.
 pub fn parse(list: &str) -> Option<BTreeSet<usize>> {
     let mut cpus = BTreeSet::new();
     for range in list.split(',').map(str::trim).filter(|r| !r.is_empty()) {
         let (first, last) = range.split_once('-').unwrap_or((range, range));
         let (first, last): (usize, usize) = (first.parse().ok()?, last.parse().ok()?);
-        (first <= last && last < MOST).then(|| cpus.extend(first..=last))?;
+        (first <= last && last < MAX_CPUS).then(|| cpus.extend(first..=last))?;
     }
     Some(cpus)
 }
 
-/// The list of vCPUs that stand for a set of the host's CPUs, in a VM with `count` of them. They
-/// have the same numbers if those exist, and are otherwise as many as can be.
+/// Maps a set of host CPUs to a list of vCPUs, in a VM with `count` vCPUs. The numbers stay the
+/// same if they all exist. Otherwise the list has as many vCPUs as the set has CPUs, up to `count`.
 pub fn in_guest(host: &BTreeSet<usize>, count: usize) -> String {
     let first = host.first().copied().unwrap_or(0);
     let cpus = match host.last() {

@@ -6,7 +6,7 @@ use procfs::process::MountInfo;
 
 pub const PATH: &str = "/proc/self/mountinfo";
 
-/// The kernel writes a space, a tab, a newline and a backslash in octal, and procfs leaves them so.
+/// The kernel escapes a space, tab, newline or backslash in octal, and the procfs crate keeps that.
 fn unescape(text: &str) -> String {
     let escapes = [
         ("\\040", " "),
@@ -17,7 +17,7 @@ fn unescape(text: &str) -> String {
     (escapes.iter()).fold(text.into(), |text, (code, plain)| text.replace(code, plain))
 }
 
-/// Goes a line at a time, so that one odd mount of the host's cannot fail every pod.
+/// Parses mountinfo. Bad lines are skipped, so that one odd host mount cannot fail every pod.
 pub fn parse(table: &[u8]) -> Vec<MountInfo> {
     let table = String::from_utf8_lossy(table);
     let mut mounts = Vec::from_iter(table.lines().flat_map(MountInfo::from_line));

@@ -8,7 +8,7 @@ use rustix::mount::{
     fsopen,
 };
 
-/// What a mount can forbid: the option that says so, and its `MOUNT_ATTR_` bit.
+/// The restrictions that a mount can have: each option's name, and its `MOUNT_ATTR_` bit.
 pub const RESTRICTIONS: [(&str, u64); 4] = [
     ("nosuid", libc::MOUNT_ATTR_NOSUID),
     ("nodev", libc::MOUNT_ATTR_NODEV),
@@ -35,8 +35,8 @@ pub enum Change {
     Clear(u64),
 }
 
-/// Changes the attributes of a mount and those on it. They also become private, so that unmounting
-/// a copy never unmounts anything of the user's.
+/// Changes the attributes of a mount and its submounts. The mounts also become private, so that
+/// unmounting a copy never unmounts the user's original.
 pub fn set_attributes(mount: impl AsFd, change: Change) -> io::Result<()> {
     let (attr_set, attr_clr) = match change {
         Change::Set(attributes) => (attributes, 0),

@@ -2,11 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-/// A file in a share's root whose name is an export's number and this lets the guest change the
-/// flags "immutable" and "append only" through that export.
+/// The suffix of a marker file in a share's root, after an export's number. The marker lets the
+/// guest change the "immutable" and "append only" flags through that export.
 pub const MAY_SET_IMMUTABLE: &str = ".immutable";
 
-/// A virtio-fs filesystem. There are two because each has one cache policy.
+/// A virtio-fs file system. A VM has two, because the cache policy is set per file system.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Share {
     /// Layers, upper directories and scratch disks. The host does not change them, so the guest keeps its cache.

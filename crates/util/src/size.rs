@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-/// Bytes. Sums stop at the largest size, and differences at zero.
+/// A number of bytes. Addition and subtraction saturate.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 pub struct Size(u64);
 
@@ -29,7 +29,7 @@ impl Size {
         self.0
     }
 
-    /// Writes it in the largest unit that loses nothing.
+    /// Formats the size in the largest unit that divides it exactly.
     pub fn exact(self) -> String {
         let units = [(40, "Ti"), (30, "Gi"), (20, "Mi"), (10, "Ki")];
         let whole = |(shift, _): &(u32, &str)| self.0 > 0 && self.0.trailing_zeros() >= *shift;
@@ -46,7 +46,7 @@ impl Size {
     }
 }
 
-/// An OCI spec's memory limit. There, zero and negative numbers mean none.
+/// Converts an OCI spec's memory limit, where zero and negative numbers mean no limit.
 pub fn memory_limit(oci: Option<i64>) -> Option<Size> {
     let bytes = u64::try_from(oci?).ok()?;
     (bytes > 0).then_some(Size(bytes))

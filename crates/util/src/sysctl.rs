@@ -13,7 +13,7 @@ const OF_IPC: [&str; 5] = [
 /// The kind of namespace that has its own value of a sysctl.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
-    /// A few of these exist only in the first network namespace, and hold for all.
+    /// A few network sysctls exist only in the initial namespace, and apply to all namespaces.
     Network,
     Ipc,
     Uts,
@@ -21,7 +21,7 @@ pub enum Scope {
     Kernel,
 }
 
-/// A name may be written with slashes too.
+/// Normalizes a name, which may also be written with slashes.
 pub fn with_dots(name: &str) -> String {
     name.replace('/', ".")
 }
@@ -35,7 +35,7 @@ pub fn scope(name: &str) -> Scope {
     }
 }
 
-/// The sysctl's file. With no dot left in it, the path cannot leave `/proc/sys`.
+/// The sysctl's file. Every dot is replaced, so no `..` can lead out of `/proc/sys`.
 pub fn path(name: &str) -> PathBuf {
     format!("/proc/sys/{}", name.replace('.', "/")).into()
 }

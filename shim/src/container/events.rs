@@ -24,14 +24,15 @@ enum Item {
     Flush(oneshot::Sender<()>),
 }
 
+/// The queue of events for containerd.
 #[derive(Clone)]
 pub struct Events {
     namespace: String,
     queue: mpsc::UnboundedSender<Item>,
 }
 
-/// Wraps a message for containerd, whose type URLs lack the prefix that `Any::pack` gives.
-/// The message's descriptor knows its package too, but would take 0.5 MiB of each shim's memory.
+/// Wraps a message in an `Any` for containerd, whose type URLs lack the prefix that `Any::pack`
+/// adds. Taking the package from the message's descriptor would cost each shim 0.5 MiB of memory.
 pub fn pack<M: Message>(package: &str, message: &M) -> Result<Any> {
     Ok(Any {
         type_url: format!("{package}.{}", M::NAME),
@@ -61,7 +62,7 @@ impl Events {
         let _ = self.queue.send(Item::Event(Box::new(envelope)));
     }
 
-    /// Waits until the events so far have been delivered, or for a short time.
+    /// Waits until the queued events have been delivered, for at most `FLUSH_TIMEOUT`.
     pub async fn flush(&self) {
         let (sender, flushed) = oneshot::channel();
         let _ = self.queue.send(Item::Flush(sender));
@@ -79,7 +80,7 @@ async fn deliver(address: String, mut items: mpsc::UnboundedReceiver<Item>) {
                     envelope: Some(*envelope).into(),
                     ..Default::default()
                 };
-                // While containerd is down, events wait. None are new then but exits and OOMs.
+                // While containerd is down, events queue up, but only exits and OOMs are new.
                 while let Err(error) = forward(&address, &mut client, &request).await {
                     if let ttrpc::Error::RpcStatus(status) = error {
                         warn!(root(), "containerd refused an event: {}", status.message);

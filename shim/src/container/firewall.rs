@@ -1,6 +1,6 @@
 //! Refuses a container whose network namespace has firewall rules on the host.
 //!
-//! Its frames never pass them. A mesh that had put them there would take the pod for enrolled.
+//! The VM's traffic bypasses such rules, yet a service mesh would consider the pod enrolled.
 
 use std::io;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use squeezy_network::Firewall;
 
 use super::Container;
 
-/// How often a running container's namespace is looked at. iptables-legacy announces no change.
+/// How often a running container's namespace is polled. iptables-legacy announces no change.
 const PERIOD: Duration = Duration::from_secs(2);
 
 fn refusal(container: &Container, place: &str) -> Error {
@@ -25,7 +25,7 @@ fn refusal(container: &Container, place: &str) -> Error {
     )
 }
 
-/// Refuses if there is a rule already. Otherwise, returns what [`watch`] needs.
+/// Fails if the namespace already has a rule. Otherwise, returns what [`watch`] needs.
 pub fn check(container: &Container) -> Result<Firewall> {
     let doing = "look for the host's firewall rules in the container's namespace";
     let firewall = Firewall::of_process(container.stand_in.pid).context(doing)?;
@@ -35,7 +35,7 @@ pub fn check(container: &Container) -> Result<Firewall> {
     }
 }
 
-/// Kills the container if a rule appears before it exits.
+/// Kills the container if a rule appears while it runs.
 pub async fn watch(container: Arc<Container>, firewall: Firewall) {
     let found = async {
         loop {

@@ -14,10 +14,10 @@ use squeezy_error::{Context, Result};
 use squeezy_logging::log_failure;
 use tokio::process::Command;
 
-/// The timeout of a hook that sets none.
+/// The default timeout of a hook.
 const TIMEOUT: Duration = Duration::from_secs(120);
-/// This file is in the bundle while the poststop hooks are due, so that they run once even if the
-/// shim dies.
+/// A marker file that is in the bundle while the poststop hooks are due, so that they run once even
+/// if the shim dies.
 const DUE: &str = "poststop-due";
 
 pub struct Hooks {
@@ -28,7 +28,7 @@ pub struct Hooks {
 }
 
 impl Hooks {
-    /// Reads a bundle's hooks. `None` means that it has none.
+    /// Reads a bundle's hooks. Returns `None` if the spec has no hooks.
     pub fn load(id: &str, bundle: &Path) -> Option<Self> {
         let mut spec = crate::spec::read(bundle).ok()?;
         spec.hooks().as_ref()?;
@@ -54,7 +54,7 @@ impl Hooks {
         ran.context(format_args!("run the {kind} hook {:?}", hook.path()))
     }
 
-    /// Runs the hooks for a creation. Whether or not they succeed, [`Self::poststop`] is then due.
+    /// Runs the prestart and createRuntime hooks. Even after an error, [`Self::poststop`] is due.
     pub async fn create(&self, pid: u32) -> Result<()> {
         File::create(self.bundle.join(DUE)).context("note that hooks have run")?;
         for hook in self.list(oci::Hooks::prestart) {
@@ -85,7 +85,7 @@ impl Hooks {
     }
 }
 
-/// Runs one hook. Its streams are files, since it may leave a process that would hold a pipe open.
+/// Runs one hook. Its streams are memfds, since a daemon that it leaves would hold a pipe open.
 async fn run(hook: &Hook, bundle: &Path, state: &str) -> io::Result<()> {
     let file = || memfd_create("hook", MemfdFlags::CLOEXEC).map(File::from);
     let (mut input, mut output) = (file()?, file()?);
@@ -96,7 +96,7 @@ async fn run(hook: &Hook, bundle: &Path, state: &str) -> io::Result<()> {
     if let Some((name, args)) = hook.args().as_deref().and_then(<[_]>::split_first) {
         command.arg0(name).args(args);
     }
-    // runc gives a hook with no environment its own.
+    // As on runc, a hook that sets no environment inherits the runtime's.
     if let Some(env) = hook.env() {
         let env = env.iter().filter_map(|variable| variable.split_once('='));
         command.env_clear().envs(env);

@@ -1,4 +1,4 @@
-//! A container that exists, and what the task API does to it.
+//! A created container, and the task API's operations on it.
 
 pub mod events;
 mod firewall;
@@ -53,23 +53,23 @@ pub struct Container {
     pub first: Arc<Process>,
     pub stand_in: StandIn,
     pub hooks: Option<Hooks>,
-    /// True if its stand-in has a new network namespace, where clients may put interfaces.
+    /// Whether the stand-in has a new network namespace, where clients may put interfaces.
     pub has_own_network: bool,
     pub is_pause: bool,
-    pub is_of_cri: bool,
-    /// The memory limit. Its lock is held while the state changes and that event is published,
-    /// which keeps events in order.
+    pub is_cri: bool,
+    /// The memory limit. This lock is also held across each state change and the publishing of its
+    /// event, which keeps events in order.
     pub change: tokio::sync::Mutex<Option<Size>>,
-    /// The limits of its pod as a whole, if it counts towards them.
+    /// The limits of the whole pod, if this container counts towards them.
     pub pod_limits: Option<Arc<PodLimits>>,
     pub cpu: tokio::sync::Mutex<CpuClaim>,
-    /// Its pod's account with the host, if the pod has a cgroup there.
+    /// The pod's memory accounting on the host, if the pod has a cgroup there.
     pub account: Option<Arc<Account>>,
     pub termination_log: Option<PathBuf>,
-    /// By the index of the mount of each emptyDir in the guest that it can write.
+    /// The env files of each writable emptyDir that lives in the guest, by its mount's index.
     pub env_files: Vec<(u32, EnvFiles)>,
     pub live: LiveState,
-    /// The task that passes on the host's mounts below its volumes.
+    /// The task that propagates the host's mounts below the container's volumes to the guest.
     pub follower: Option<AbortOnDropHandle<()>>,
     /// Writes to the VM's log, with the names of the pool, the pod and this container.
     pub log: Logger,
@@ -81,19 +81,19 @@ pub struct LiveState {
     execs: Mutex<HashMap<String, Arc<Process>>>,
     last_exec: AtomicU64,
     paused: AtomicBool,
-    /// What the VM may have of its own network namespace.
+    /// The topology of the container's own network namespace, as last sent to the supervisor.
     pub network: tokio::sync::Mutex<Topology>,
     pub placeholders: Placeholders,
-    /// Held until the guest has answered a request for its stats.
+    /// Held until the guest has answered a request for the container's stats.
     pub stats_request: Arc<tokio::sync::Mutex<()>>,
     pub reported_oom_kills: AtomicU64,
-    /// Those of them that were for a full VM.
+    /// How many of the reported OOM kills came from a full VM.
     pub reported_vm_full: AtomicU64,
-    /// Why the shim has killed it, to be told on its standard error.
+    /// Why the shim has killed the container. This is written to the container's standard error.
     pub killed_because: OnceLock<String>,
 }
 
-/// A memory limit as a log gives it.
+/// Formats a memory limit for the log.
 pub fn describe_limit(limit: Option<Size>) -> String {
     limit.map_or("none".into(), Size::exact)
 }
@@ -140,9 +140,9 @@ impl Container {
         }
     }
 
-    /// Gives up the container's payer, interfaces and pid, at its exit. A client may give its address
-    /// to another long before it deletes the task.
-    pub async fn leave_host(&self) {
+    /// Releases the container's payer, interfaces and stand-in at its exit. A client may give the
+    /// IP address to another container long before it deletes the task.
+    pub async fn release_host_resources(&self) {
         if let Some(account) = &self.account {
             account.remove(self.number());
         }
@@ -198,8 +198,8 @@ impl Container {
         Ok(process.exit_watch().wait().await)
     }
 
-    /// Readies the container for removal: it has exited, and its output has been copied.
-    pub async fn wind_up(&self) -> Result<Exit> {
+    /// Kills the container if it never started, and waits for its exit and the rest of its output.
+    pub async fn wait_for_removal(&self) -> Result<Exit> {
         let change = self.change.lock().await;
         self.require(&self.first, "delete", &[Status::CREATED, Status::STOPPED])?;
         if self.first.exit().is_none() {
@@ -263,7 +263,7 @@ impl Container {
             frozen,
             ..Default::default()
         };
-        // A request that has timed out is still on its way, and so counts as carried out.
+        // A request that has timed out may still reach the guest, so it counts as carried out.
         let answer = agent::call(self.lease.agent.freeze(context(), &request)).await;
         if !matches!(answer, Ok(_) | Err(Error::TimedOut(_))) {
             return answer.map(drop);
@@ -301,12 +301,12 @@ impl Container {
         // Until the guest has agreed, the grant covers both the old limit and the new.
         let larger = limit.zip(wanted).map(|(old, new)| old.max(new));
         if let Err(error) = resize(larger).await {
-            // The call may still be carried out, so another is queued to undo it.
+            // The call may still be carried out, so queue a second call to undo it.
             let (undone, log) = (resize(*limit), self.log.clone());
             tokio::spawn(async move { log_failure(&log, undone.await) });
             return Err(error);
         }
-        self.cover_in_pod(larger).await?;
+        self.update_pod_limits(larger).await?;
         let request = rpc::UpdateRequest {
             container,
             resources,
@@ -332,11 +332,12 @@ impl Container {
             let claimed = self.lease.call(Request::ClaimCpu(container, claim));
             log_failure(&self.log, claimed.await);
         }
-        let covered = self.cover_in_pod(*limit).await;
+        let covered = self.update_pod_limits(*limit).await;
         (updated.and(resize(*limit).await)).and(covered)
     }
 
-    pub async fn cover_in_pod(&self, limit: Option<Size>) -> Result<()> {
+    /// Brings the pod's limits up to date for this memory limit of the container.
+    pub async fn update_pod_limits(&self, limit: Option<Size>) -> Result<()> {
         match &self.pod_limits {
             Some(pod) => pod.cover(self.number(), limit).await,
             None => Ok(()),

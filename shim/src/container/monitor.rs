@@ -1,4 +1,4 @@
-//! Waits for what happens in the guest unasked: exits and OOM kills.
+//! Tasks that watch a container for exits, OOM kills and the death of its payer or stand-in.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -20,7 +20,7 @@ use super::{Container, termination_log};
 use crate::exit::{Exit, UNKNOWN_STATUS};
 use crate::resources::accounting::PayerWatch;
 
-/// How long a container's exit waits for those of its execs, which are published first.
+/// How long a container's exit event waits for its execs' exit events, which are published first.
 const EXECS_TIMEOUT: Duration = Duration::from_secs(5);
 /// The least time between two OOM events, however fast the guest reports them.
 const OOM_INTERVAL: Duration = Duration::from_millis(100);
@@ -69,7 +69,7 @@ pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
         if let Some((path, notice)) = container.termination_log.clone().zip(exit.notice.clone()) {
             log_failure(&container.log, termination_log::append(path, notice).await);
         }
-        container.leave_host().await;
+        container.release_host_resources().await;
         if let Some(limits) = &container.pod_limits {
             limits.exit(container.number());
         }
@@ -93,8 +93,8 @@ pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
     }
 }
 
-/// Why processes were killed, if it was not the container's own limit. The first `seen_vm_full`
-/// kills by a full VM have been told already.
+/// The cause of an OOM kill, unless it was the container's own limit. The first `seen_vm_full`
+/// kills by a full VM have been reported already.
 fn oom_cause(container: &Container, ooms: &Ooms, seen_vm_full: u64) -> Option<String> {
     if ooms.vm_full > seen_vm_full {
         return Some(format!(
@@ -126,7 +126,7 @@ async fn release_memory(container: &Container) -> Result<()> {
             Err(error) => return Err(error),
         }
     }
-    // A container that has been deleted meanwhile has taken its grant with it.
+    // If the container has been deleted meanwhile, the grant has been lowered already.
     match lease.call(Request::Exited(reference.container)).await {
         Err(Error::NotFound(_) | Error::Unavailable(_)) => Ok(()),
         result => result,
@@ -134,7 +134,7 @@ async fn release_memory(container: &Container) -> Result<()> {
 }
 
 fn count_unplug(container: &Container, partition: &Partition) {
-    // It has no time yet if a page holds a block back.
+    // The unplug has no duration yet if a page still holds a block back.
     if partition.drain_nanos == 0 {
         return;
     }
@@ -171,8 +171,9 @@ fn publish_oom(container: &Container, kills: u64) {
     (container.lease).count(Event::OomKills(kills.min(MAX_KILLS_AT_ONCE)));
 }
 
-/// Kills the container if the host's OOM killer chooses its payer. A pause container ends with its
-/// payer whatever the cause, as on runc with its process, since the pod's scope would not last.
+/// Kills the container if the host's OOM killer chooses its payer. A pause container is killed
+/// however its payer dies, since the pod's systemd scope would not outlast that payer. On runc,
+/// too, a pod ends with its pause process.
 pub async fn payer(container: Arc<Container>, watch: PayerWatch) {
     let killed = tokio::select! {
         biased;
@@ -185,8 +186,8 @@ pub async fn payer(container: Arc<Container>, watch: PayerWatch) {
         return;
     }
     (container.account.iter()).for_each(|account| account.remove(container.number()));
-    let _hold = match killed {
-        Ok(hold) => hold,
+    let _guard = match killed {
+        Ok(guard) => guard,
         Err(cause) if container.is_pause => {
             (container.live.killed_because).get_or_init(|| cause.to_string());
             return log_failure(&container.log, container.kill(&container.first).await);
@@ -207,10 +208,10 @@ pub async fn payer(container: Arc<Container>, watch: PayerWatch) {
     let _ = agent::call(container.lease.agent.wait_unplugged(context(), &reference)).await;
 }
 
-/// Kills the container if its pid on the host is killed.
+/// Kills the container if its stand-in is killed.
 pub async fn stand_in(container: Arc<Container>) {
     container.stand_in.ended().await;
-    // At an exit, the stand-in is ended under this lock.
+    // A normal exit ends the stand-in too, and records the exit before it releases this lock.
     let _change = container.change.lock().await;
     if container.first.exit().is_none() {
         (container.live.killed_because).get_or_init(|| "its pid on the host was killed".into());
@@ -218,7 +219,7 @@ pub async fn stand_in(container: Arc<Container>) {
     }
 }
 
-/// Reports each OOM kill as it happens, since one need not end the container.
+/// Reports each OOM kill as it happens, since a kill need not end the container.
 pub async fn ooms(container: Arc<Container>) {
     let mut request = WaitOomRequest {
         container: container.number(),

@@ -13,7 +13,7 @@ use tokio::io::unix::AsyncFd;
 
 use super::Container;
 
-/// How long the network must have stayed as it is. A client adds the routes after the link.
+/// How long the links must be quiet before a reconnect. A client adds the routes after the link.
 const DEBOUNCE: Duration = Duration::from_millis(300);
 
 impl Container {
@@ -27,9 +27,9 @@ impl Container {
         Ok(settings.topology())
     }
 
-    /// Gives the guest the interfaces that are there now. The caller holds the `change` lock.
+    /// Connects the current interfaces to the guest. The caller holds the `change` lock.
     pub async fn connect(&self) -> Result<()> {
-        // A call that times out may still be carried out. One that is repeated does nothing.
+        // Record first, since a call that times out may still run. A repeated call does nothing.
         let mut given = self.live.network.lock().await;
         *given = self.topology()?;
         if given.interfaces.is_empty() {
@@ -41,7 +41,7 @@ impl Container {
             .await
     }
 
-    /// Gives its interfaces back to the host.
+    /// Gives the container's interfaces back to the host.
     pub async fn disconnect(&self) {
         let given = std::mem::take(&mut *self.live.network.lock().await);
         if !given.interfaces.is_empty() {
@@ -49,7 +49,7 @@ impl Container {
         }
     }
 
-    /// Connects anew if the network is not as it was at the last try.
+    /// Reconnects if the topology has changed since the last attempt.
     async fn reconnect(&self) -> Result<()> {
         let _change = self.change.lock().await;
         if self.first.exit().is_some() || *self.live.network.lock().await == self.topology()? {
@@ -64,7 +64,7 @@ impl Container {
     pub fn link_events(&self) -> Result<AsyncFd<LinkEvents>> {
         let doing = "watch the container's interfaces";
         let events = self.namespace()?.run(LinkEvents::open).context(doing)?;
-        // SAFETY: it owns its socket, and always gives the same descriptor.
+        // SAFETY: `LinkEvents` owns its socket, and always gives the same descriptor.
         let events = unsafe { AsyncFd::register_with_interest(events, Interest::READABLE) };
         events.context(doing)
     }

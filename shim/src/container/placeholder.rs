@@ -1,7 +1,7 @@
-//! Placeholders: short-lived processes on the host, each with the command line of one in the guest.
+//! Placeholders: short-lived host processes, each with the command line of a guest process.
 //!
-//! `nerdctl top` hands the pids that it is given to the host's `ps`. The guest's would show
-//! strangers there. A placeholder runs as nobody, since the guest must have no say over a host uid.
+//! `nerdctl top` passes a task's pids to the host's `ps`, where guest pids would name unrelated
+//! processes. A placeholder runs as nobody, since the guest must not choose a host uid.
 
 use std::collections::HashMap;
 use std::process::Stdio;
@@ -17,10 +17,10 @@ use tokio::sync::Mutex;
 
 use super::stand_in::NOBODY;
 
-/// This is set in a placeholder's environment. Its arguments are the guest's, and cannot say what it is.
+/// The environment variable that marks a placeholder. Its arguments cannot: the guest chooses them.
 pub const VARIABLE: &str = "SQUEEZY_PLACEHOLDER";
 const LIFETIME: Duration = Duration::from_secs(10);
-const MOST: usize = 512;
+const MAX_PLACEHOLDERS: usize = 512;
 
 /// All that a placeholder does: it waits for the shim to close its standard input.
 pub fn run() {
@@ -47,20 +47,20 @@ fn spawn(command_line: &str) -> std::io::Result<Child> {
 }
 
 impl Placeholders {
-    /// Returns a placeholder's pid for each process. They last a while after the latest listing.
+    /// Returns a placeholder's pid for each process. Each lasts `LIFETIME` after the last call.
     pub async fn show(&self, processes: &[Listed], log: &Logger) -> Result<Vec<u32>> {
         // Not an error: when containerd restarts, it deletes a task whose listing fails.
-        if processes.len() > MOST {
+        if processes.len() > MAX_PLACEHOLDERS {
             warn!(
                 log,
                 "listing only {} of the container's {} processes",
-                MOST,
+                MAX_PLACEHOLDERS,
                 processes.len()
             );
         }
         let mut shown = self.0.lock().await;
         let (mut children, mut pids) = (HashMap::new(), Vec::new());
-        for process in processes.iter().take(MOST) {
+        for process in processes.iter().take(MAX_PLACEHOLDERS) {
             let key = (process.pid, printable(&process.command_line));
             let child = shown.children.remove(&key);
             let child = child.map_or_else(|| spawn(&key.1), Ok);

@@ -9,7 +9,7 @@ use crate::exit::{Exit, ExitWatch};
 use crate::io::{Ends, Paths, Streams};
 
 pub struct Process {
-    /// It is empty for the container's first process.
+    /// Empty for the container's first process.
     pub exec_id: String,
     pub reference: ProcessRef,
     pub paths: Paths,
@@ -20,10 +20,10 @@ pub struct Process {
 #[derive(Default)]
 pub struct State {
     pub started: bool,
-    /// Its pid in the guest, or 0 until the guest has made it.
+    /// The pid in the guest, or 0 until the guest has created the process.
     pub guest_pid: u32,
     pub streams: Streams,
-    /// An exec's description and ends, until it starts.
+    /// An exec's OCI process as JSON, and the host's ends of its streams, until the exec starts.
     pub pending: Option<(Vec<u8>, Ends)>,
 }
 

@@ -1,7 +1,7 @@
 //! A stand-in is a container's pid on the host: a process that only waits.
 //!
-//! containerd takes a task's pid for the host's, so the guest's would name a stranger. Clients
-//! go on to use `/proc/PID`:
+//! containerd treats a task's pid as a host pid, so a guest pid would name an unrelated process.
+//! Clients go on to use `/proc/PID`:
 //!
 //! - `ns/*` says whose namespaces to join, so each container needs its own pid.
 //! - `ns/net` is where hooks and CNI put the container's interfaces.
@@ -33,11 +33,11 @@ pub const NOBODY: u32 = 65534;
 
 pub struct StandIn {
     pub pid: u32,
-    /// Cancelling this ends the process, and it is cancelled if the process ends.
+    /// Cancelling this token kills the process. The token is also cancelled if the process exits.
     ended: CancellationToken,
 }
 
-/// The program, on a read-only mount so that `/proc/PID/exe` is no way to write it.
+/// Opens the stand-in's program on a read-only mount, so that `/proc/PID/exe` cannot be written.
 fn program() -> Result<&'static OwnedFd> {
     static OPENED: OnceLock<OwnedFd> = OnceLock::new();
     if let Some(program) = OPENED.get() {
@@ -51,7 +51,7 @@ fn program() -> Result<&'static OwnedFd> {
     Ok(OPENED.get_or_init(|| mount))
 }
 
-/// Runs in the new process, which has no path to its program.
+/// Runs in the forked child. It execs by descriptor, since the program is outside its root.
 fn exec(program: &OwnedFd) -> io::Result<()> {
     let (arguments, none) = (
         [STAND_IN.as_ptr(), std::ptr::null()],
@@ -59,7 +59,7 @@ fn exec(program: &OwnedFd) -> io::Result<()> {
     );
     // SAFETY: these are system calls, which are safe after a fork, and both lists end in null.
     unsafe {
-        // It is PID 1, and inherits the orphans of whoever joins it.
+        // The stand-in is PID 1, and inherits the orphans of any process that joins its namespace.
         libc::signal(libc::SIGCHLD, libc::SIG_IGN);
         libc::close_range(3, u32::MAX, libc::CLOSE_RANGE_CLOEXEC.cast_signed());
         let (fd, path, flags) = (program.as_raw_fd(), c"".as_ptr(), libc::AT_EMPTY_PATH);
@@ -75,7 +75,7 @@ fn exec(program: &OwnedFd) -> io::Result<()> {
     Err(io::Error::last_os_error())
 }
 
-/// Moves this thread to the stand-in's namespaces, and starts it. It reads `pipe` to its end.
+/// Moves this thread to new namespaces, and spawns the stand-in, which runs until `pipe` closes.
 fn spawn(network: Option<Namespace>, program: &'static OwnedFd, pipe: File) -> io::Result<Child> {
     match network {
         Some(namespace) => setns(namespace, CloneFlags::CLONE_NEWNET).map_err(|error| {
@@ -84,8 +84,8 @@ fn spawn(network: Option<Namespace>, program: &'static OwnedFd, pipe: File) -> i
         None => unshare(CloneFlags::CLONE_NEWNET)?,
     }
     unshare(CloneFlags::CLONE_NEWPID | CloneFlags::CLONE_NEWIPC | CloneFlags::CLONE_NEWUTS)?;
-    // This thread is about to end, and its directory then refuses every access. In an
-    // empty one, a copy of the container's root would seem to succeed.
+    // The root is this thread's `/proc` directory, which refuses every access once the thread has
+    // ended. With an empty directory, a copy of the container's root would seem to succeed.
     unshare(CloneFlags::CLONE_FS)?;
     chroot(format!("/proc/{}", gettid()).as_str())?;
     chdir("/")?;
@@ -97,7 +97,7 @@ fn spawn(network: Option<Namespace>, program: &'static OwnedFd, pipe: File) -> i
 }
 
 impl StandIn {
-    /// Starts one in the network namespace at `network`, or else in a new one.
+    /// Starts a stand-in in the network namespace at `network`, or else in a new namespace.
     pub fn new(network: Option<&Path>) -> Result<Self> {
         let network = network.map(Namespace::open).transpose();
         let network = network.context("linux.namespaces: network")?;
@@ -128,7 +128,7 @@ impl StandIn {
         self.ended.cancel();
     }
 
-    /// Waits until it has been told to end, or has been killed.
+    /// Waits until [`Self::end`] has been called, or the process has been killed.
     pub async fn ended(&self) {
         self.ended.cancelled().await;
     }

@@ -67,7 +67,7 @@ impl Container {
         }
         let started = agent::call(self.lease.agent.start(context(), &self.reference())).await;
         if let Err(Error::TimedOut(_)) = started {
-            // It may yet start, though its client has been told that it has not.
+            // The process may yet start, though the client is told that Start failed. So kill it.
             let this = self.clone();
             tokio::spawn(async move { log_failure(&this.log, this.kill(&this.first).await) });
         }
@@ -113,7 +113,7 @@ impl Container {
         Ok(())
     }
 
-    /// Has the guest make an exec's process. If that comes only after the timeout, it is ended.
+    /// Has the guest create an exec's process. A process that appears after the timeout is killed.
     async fn spawn_exec(
         &self,
         request: rpc::ExecRequest,

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use squeezy_error::{Context, Result, blocking, within};
 
-/// The exit is published after this, even if the file system is frozen.
+/// The longest that the exit event waits for the write, in case the file system is frozen.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Adds a line that says why the container was ended. The kubelet keeps the end of a long file.

@@ -26,7 +26,7 @@ pub type Sink = Box<dyn AsyncWrite + Send + Sync + Unpin>;
 /// What must stay open or running until the process is deleted.
 #[derive(Default)]
 pub struct Held {
-    /// A reader of each pipe, with which it keeps its contents while containerd is down.
+    /// A read end of each FIFO, so that the FIFO keeps its contents while containerd is down.
     readers: Vec<File>,
     logger: Option<Child>,
 }
@@ -34,7 +34,7 @@ pub struct Held {
 impl Held {
     /// Ends the logger, once it has had time to write what it has read. The sinks must be closed.
     pub async fn release(self) {
-        // One that ends with its input could lose its last lines to a signal.
+        // Wait first: a logger that exits at the end of its input could lose lines to a signal.
         if let Some(mut logger) = self.logger
             && tokio::time::timeout(LOGGER_GRACE, logger.wait())
                 .await
@@ -47,7 +47,7 @@ impl Held {
     }
 }
 
-/// Whose output it is, which a logging program is told.
+/// The namespace and id of the output's process, for a logging program's environment.
 pub struct Owner<'a> {
     pub namespace: &'a str,
     pub id: &'a str,
@@ -131,8 +131,8 @@ fn open_file(path: &Path) -> io::Result<Sink> {
     Ok(Box::new(tokio::fs::File::from_std(file)))
 }
 
-/// The logger reads stdout on descriptor 3 and stderr on 4, and closes 5 when it is ready.
-/// Also returns whether it wrote a byte there first.
+/// Starts a logging program, which reads stdout on descriptor 3 and stderr on 4, and closes 5 when
+/// it is ready. Also returns whether the program wrote a byte to 5 first.
 async fn start_logger(
     program: &Path,
     uri: &Url,
@@ -142,7 +142,7 @@ async fn start_logger(
     let (stdout, their_stdout) = pipe::pipe()?;
     let (stderr, their_stderr) = pipe::pipe()?;
     let (their_ready, mut ready) = pipe::pipe()?;
-    // Moved out of the way, so that placing one cannot overwrite another.
+    // Move the descriptors above 5, so that no `dup2` below overwrites another's source.
     let clear = |fd: OwnedFd| rustix::io::fcntl_dupfd_cloexec(fd, 6);
     let theirs = [
         clear(their_stdout.into_blocking_fd()?)?,

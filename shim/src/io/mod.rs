@@ -26,8 +26,8 @@ const CHUNK: usize = 32 << 10;
 /// How long Delete waits for a process's children to stop writing, as runc's shim does, and for a
 /// reader that has stopped.
 const STALL_TIMEOUT: Duration = Duration::from_secs(2);
-/// How many times as long it waits for a VM that has stalled, or is being taken over.
-const STALLS_OF_THE_VM: u32 = 60;
+/// How many `STALL_TIMEOUT`s Delete waits for a VM that has stalled, or is changing supervisors.
+const MAX_VM_STALLS: u32 = 60;
 /// How long a process's exit and the end of its output wait for each other. Either may come first.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -40,18 +40,18 @@ pub struct Paths {
     pub terminal: bool,
 }
 
-/// The host's ends, opened before the process exists so that a bad path fails early.
+/// The host's ends of a process's streams, opened before it exists so that a bad path fails early.
 pub struct Ends {
-    /// It is opened only as the process starts, as on runc. ctr misses the end of an earlier input.
+    /// Opened only when the process starts, as on runc. ctr would miss an earlier end of input.
     stdin: String,
     sinks: [Sink; 2],
     terminal: bool,
 }
 
-/// The copying of one process's streams.
+/// The tasks that copy one process's streams.
 #[derive(Default)]
 pub struct Streams {
-    /// Standard input ends only when both the client and CloseIO have closed it.
+    /// Our writer of the stdin FIFO, so that input ends only after the client's close and CloseIO.
     stdin_writer: Option<pipe::Sender>,
     is_stdin_closed: bool,
     held: Held,
@@ -59,15 +59,15 @@ pub struct Streams {
     progress: Arc<Progress>,
 }
 
-/// How the copies of a process's output are getting on.
+/// The progress of the tasks that copy a process's output.
 #[derive(Default)]
 struct Progress {
     outputs: TaskTracker,
     moved: Notify,
-    /// How many of them are waiting for their reader on the host.
+    /// How many of the tasks are blocked on their reader on the host.
     writing: AtomicUsize,
-    /// Has the guest send what its pipes hold and end the streams, whoever still has those open.
-    last_call: CancellationToken,
+    /// Has the guest flush its pipes and end the streams, even if a process still has them open.
+    cutoff: CancellationToken,
 }
 
 impl Progress {
@@ -82,7 +82,7 @@ impl Progress {
 
 impl Streams {
     pub async fn open(paths: &Paths, owner: Owner<'_>) -> Result<(Self, Ends)> {
-        // With a terminal, a client may name a pipe for standard error and not make it.
+        // With a terminal, a client may name a FIFO for standard error that it never creates.
         let stderr = if paths.terminal { "" } else { &paths.stderr };
         let (sinks, held) = log_uri::open(&paths.stdout, stderr, owner).await?;
         let streams = Self {
@@ -107,18 +107,18 @@ impl Streams {
         (self.stdin_writer, self.is_stdin_closed) = (None, true);
     }
 
-    /// Takes over what [`Ends::attach`] started.
+    /// Starts to copy the streams that [`Ends::attach`] has opened.
     pub fn run(&mut self, attached: Attached, exit: &ExitWatch, log: &Logger) {
         if let Some((pipe, writer, stream)) = attached.input {
             self.stdin_writer = Some(writer).filter(|_| !self.is_stdin_closed);
             self.spawn(copy_input(pipe, stream, exit.clone()), "copy input", log);
         }
-        // As on runc, a terminal ends with its process, whatever jobs that has left behind.
+        // As on runc, a terminal ends with its process, even if background jobs remain.
         if attached.terminal {
-            let (exit, last_call) = (exit.clone(), self.progress.last_call.clone());
+            let (exit, cutoff) = (exit.clone(), self.progress.cutoff.clone());
             self.copies.spawn(async move {
-                last_call.run_until_cancelled(exit.wait()).await;
-                last_call.cancel();
+                cutoff.run_until_cancelled(exit.wait()).await;
+                cutoff.cancel();
             });
         }
         let last = attached.outputs.len() - 1;
@@ -144,26 +144,26 @@ impl Streams {
         (self.copies).spawn(async move { log_stream_failure(&log, doing, copy.await) });
     }
 
-    /// Waits for the rest of the output, for as long as the host's reader takes it. If that pauses, the
-    /// copies go on until it has closed its pipe.
+    /// Waits for the rest of the output, for as long as the host's reader keeps reading. If the
+    /// reader stalls, the copies go on in the background until it closes its pipe.
     pub async fn finish(mut self, log: &Logger) {
         let (progress, mut stalls) = (&self.progress, 0);
-        let last_call = tokio::time::Instant::now() + STALL_TIMEOUT;
+        let cutoff = tokio::time::Instant::now() + STALL_TIMEOUT;
         loop {
             tokio::select! {
                 copy = self.copies.join_next() => if copy.is_none() { break },
                 () = progress.moved.notified() => {}
-                () = tokio::time::sleep_until(last_call), if !progress.last_call.is_cancelled() => {
-                    progress.last_call.cancel();
+                () = tokio::time::sleep_until(cutoff), if !progress.cutoff.is_cancelled() => {
+                    progress.cutoff.cancel();
                 }
                 () = tokio::time::sleep(STALL_TIMEOUT) => {
                     stalls += 1;
                     match progress.writing.load(Relaxed) {
-                        0 if stalls < STALLS_OF_THE_VM => continue,
+                        0 if stalls < MAX_VM_STALLS => continue,
                         0 => warn!(log, "dropping the rest of the output: the VM does not answer"),
                         _ => {
                             info!(log, "the rest of the output waits for its reader");
-                            progress.last_call.cancel();
+                            progress.cutoff.cancel();
                             self.copies.detach_all();
                         }
                     }
@@ -212,7 +212,7 @@ impl Ends {
     }
 }
 
-/// The pipe stays open until the exit, since ctr would pass its SIGPIPE on to the process.
+/// The pipe stays open until the exit, or ctr would forward its own SIGPIPE to the process.
 async fn copy_input(
     mut pipe: pipe::Receiver,
     mut stream: DuplexStream,
@@ -227,7 +227,7 @@ async fn copy_input(
     copied
 }
 
-/// Copies one stream. Given `exit`, it then adds any notice of why the process ended.
+/// Copies one output stream. Given `exit`, it then appends any notice of why the process ended.
 async fn copy_output(
     mut stream: DuplexStream,
     mut sink: Sink,
@@ -239,7 +239,7 @@ async fn copy_output(
     loop {
         tokio::select! {
             len = stream.read_buf(&mut chunk) => if len? == 0 { break },
-            () = progress.last_call.cancelled(), if !is_shut => {
+            () = progress.cutoff.cancelled(), if !is_shut => {
                 is_shut = true;
                 stream.shutdown().await?;
                 continue;

@@ -29,7 +29,7 @@ use crate::resources::pod_limits::PodLimits;
 use crate::spec::{GuestSpec, Network};
 use crate::storage::{Files, mirror};
 
-/// Makes a container, or leaves nothing of it. Also returns the watch on its payer, if it has one.
+/// Creates a container, or rolls back on failure. Also returns the watch on its payer, if any.
 pub async fn run(
     pod: &Pod,
     membership: &mut Membership,
@@ -49,6 +49,7 @@ pub async fn run(
     }
 }
 
+/// One Create in progress, with the state that its rollback needs.
 struct Creation<'a> {
     pod: &'a Pod,
     membership: &'a mut Membership,
@@ -96,7 +97,7 @@ impl Creation<'_> {
             hooks,
             has_own_network: matches!(spec.network, Network::Own),
             is_pause: spec.is_pause,
-            is_of_cri: spec.is_of_cri(),
+            is_cri: spec.is_cri(),
             change: spec.memory_to_grant().into(),
             pod_limits: self.membership.limits.clone().filter(|_| !spec.is_pause),
             cpu: spec.cpu.clone().into(),
@@ -175,7 +176,7 @@ impl Creation<'_> {
         };
         self.log = (lease.log).new(o!("container" => names.of_container(id).to_owned()));
         let link = self.bundle.join(VM_LINK);
-        // An earlier Create may have left a link. If that stays, the next line fails.
+        // An earlier Create may have left a link. If the old link stays, the next line fails.
         let _ = std::fs::remove_file(&link);
         std::os::unix::fs::symlink(lease.dir.path(), link).context("link the bundle to its VM")?;
         Ok(lease)
@@ -229,7 +230,7 @@ impl Creation<'_> {
         if let Some(account) = &container.account {
             payer = Some((account.add(number, &added.partitions_file, spec.oom_score())).await?);
         }
-        container.cover_in_pod(spec.memory_to_grant()).await?;
+        container.update_pod_limits(spec.memory_to_grant()).await?;
         for (source, tmpfs) in files.volumes.mirrors() {
             if let Entry::Vacant(entry) = self.membership.mirrors.entry(tmpfs) {
                 entry.insert(mirror::start(source, tmpfs, container.lease.clone()).await?);
@@ -238,7 +239,7 @@ impl Creation<'_> {
         Ok(payer)
     }
 
-    /// Applies the pod's limits. Earlier, a small quota would have slowed the making of `pause`.
+    /// Applies the pod's limits. This comes last, or a small CPU quota would slow creating `pause`.
     async fn limit_pod(&mut self, pause: &Container, spec: &GuestSpec) -> Result<()> {
         let (lease, shares) = (&pause.lease, spec.pod_shares());
         self.membership.limits = Some(match spec.pod_cgroup() {
@@ -246,12 +247,12 @@ impl Creation<'_> {
             None => PodLimits::sum(lease, spec.pod_memory()),
         });
         match &pause.account {
-            Some(account) => account.show().await,
+            Some(account) => account.show_to_cadvisor().await,
             None => Ok(()),
         }
     }
 
-    /// Undoes the steps that have been taken. Returns the error with its real cause, if the VM is lost.
+    /// Undoes the steps taken so far. If the VM has failed, returns that cause in place of `error`.
     async fn roll_back(self, mut error: Error) -> Error {
         let Membership {
             lease,
@@ -273,7 +274,7 @@ impl Creation<'_> {
     }
 }
 
-/// Has the guest make the container's first process, which then waits for Start.
+/// Has the guest create the container's first process, which then waits for Start.
 async fn spawn(
     container: &Container,
     spec: &mut GuestSpec,

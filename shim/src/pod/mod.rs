@@ -29,7 +29,7 @@ use crate::storage::{PodMounts, rootfs};
 /// In a bundle, the name of a link to the directory of its container's VM.
 pub const VM_LINK: &str = "vm";
 
-/// An unmount may wait for the file system to be synced.
+/// Unmounts the root on another thread, since an unmount may wait for the file system to sync.
 async fn unmount_root(bundle: &Path) -> Result<()> {
     let bundle = bundle.to_owned();
     blocking(move || rootfs::unmount(&bundle)).await
@@ -43,15 +43,15 @@ pub struct Pod {
     membership: tokio::sync::Mutex<Membership>,
 }
 
-/// What the pod has in its VM.
+/// The pod's lease, and the other resources that its containers share.
 #[derive(Default)]
 struct Membership {
-    /// It is held from the first container's creation to the last one's removal.
+    /// Held from the first container's creation to the last container's removal.
     lease: Option<Arc<Lease>>,
     mounts: PodMounts,
-    /// Only a pod with a pause container has one. Any other is one container.
+    /// `None` without a pause container. Such a pod is a single container.
     limits: Option<Arc<PodLimits>>,
-    /// Only a pod with a cgroup of its own on the host has one.
+    /// `None` unless the pod has its own cgroup on the host.
     account: Option<Arc<Account>>,
     /// The tasks that keep mirrored volumes up to date, by the number of the tmpfs that each fills.
     mirrors: HashMap<u64, AbortOnDropHandle<()>>,
@@ -76,8 +76,8 @@ impl Pod {
         container.ok_or_else(|| Error::NotFound("container not created".into()))
     }
 
-    /// Finds a container, after any Create that is under way. A containerd that has restarted
-    /// meanwhile would otherwise take the container for gone, and never delete it.
+    /// Finds a container, after waiting for any Create in progress. A containerd that has restarted
+    /// meanwhile would otherwise consider the container gone, and never delete it.
     pub async fn find(&self, id: &str) -> Result<Arc<Container>> {
         if let Ok(container) = self.container(id) {
             return Ok(container);
@@ -147,7 +147,7 @@ impl Pod {
     }
 
     pub async fn delete(&self, container: &Container) -> Result<Exit> {
-        let exit = container.wind_up().await?;
+        let exit = container.wait_for_removal().await?;
         let mut membership = self.membership.lock().await;
         self.container(&container.id)?;
         container.lease.remove(container.number()).await?;

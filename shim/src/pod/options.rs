@@ -14,8 +14,7 @@ mod generated {
     include!(concat!(env!("OUT_DIR"), "/protos/mod.rs"));
 }
 
-/// The config file that the options name, if any. Clients send runc's options by default, and those
-/// name none.
+/// The config file that the options name, if any. Clients send runc's options by default.
 pub fn config_path(options: Option<&Any>) -> Result<Option<PathBuf>> {
     let is_ours = |any: &&Any| TYPES.contains(&any.type_url.rsplit('/').next().unwrap_or_default());
     let Some(options) = options.filter(is_ours) else {

@@ -1,4 +1,4 @@
-//! Puts a new pod in its pool's VM, and sees that the node has its spares.
+//! Puts a new pod in its pool's VM, and starts any spare VMs that the node lacks.
 
 use std::path::PathBuf;
 
@@ -10,7 +10,7 @@ use squeezy_state::{Identity, PoolPolicy, SpareOrder};
 
 use crate::spec::GuestSpec;
 
-/// `path` is where `config` was read, if not in the default file.
+/// Joins the pool's VM. `path` is the file that `config` came from, unless that is the default.
 pub async fn join(
     spec: &GuestSpec,
     config: &Config,

@@ -2,7 +2,7 @@
 
 use std::path::{Component, Path, PathBuf};
 
-/// `a-b.slice` is in `a.slice`.
+/// Expands a systemd slice to its path: `a-b.slice` is `a.slice/a-b.slice`.
 fn expand(slice: &str) -> Option<PathBuf> {
     let name = slice.strip_suffix(".slice")?;
     let ends = name
@@ -12,8 +12,8 @@ fn expand(slice: &str) -> Option<PathBuf> {
     Some(ends.map(|end| format!("{}.slice", &name[..end])).collect())
 }
 
-/// The path in each hierarchy, from either form of `linux.cgroupsPath`: that path, or systemd's
-/// `SLICE:PREFIX:NAME`.
+/// The cgroup's path below a hierarchy's root, from either form of `linux.cgroupsPath`: an absolute
+/// path, or systemd's `SLICE:PREFIX:NAME`.
 pub fn path(given: &Path) -> Option<PathBuf> {
     let path = match Vec::from_iter(given.to_str()?.split(':'))[..] {
         [slice, prefix, name] => expand(slice)?.join(format!("{prefix}-{name}.scope")),
@@ -23,13 +23,13 @@ pub fn path(given: &Path) -> Option<PathBuf> {
     path.components().all(is_plain).then_some(path)
 }
 
-/// The cgroup at or above `path` in which the kubelet has all of its pods.
+/// The kubelet's parent cgroup for all pods (`kubepods`), at or above `path`.
 pub fn of_all_pods(path: &Path) -> Option<PathBuf> {
-    let is_it = |dir: &&Path| {
+    let is_kubepods = |dir: &&Path| {
         let name = dir.file_name().unwrap_or_default().to_string_lossy();
         name == "kubepods" || name == "kubepods.slice" || name.ends_with("-kubepods.slice")
     };
-    path.ancestors().find(is_it).map(Into::into)
+    path.ancestors().find(is_kubepods).map(Into::into)
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 
 const EMPTY_DIR: &str = "kubernetes.io~empty-dir";
-/// The kubelet writes these, and containers only read them.
+/// The volume plugins whose files the kubelet writes and updates, and containers only read.
 const UPDATED: [&str; 4] = [
     "kubernetes.io~configmap",
     "kubernetes.io~secret",
@@ -18,7 +18,7 @@ fn is_in(source: &Path, plugin: &str) -> bool {
     source.parent().is_some_and(|dir| dir.ends_with(plugin))
 }
 
-/// The emptyDir that a source is, or is a subPath of.
+/// The emptyDir that a mount's source is, or is a subPath of.
 pub fn empty_dir_of(source: &Path) -> Option<PathBuf> {
     if is_in(source, EMPTY_DIR) {
         return Some(source.into());
@@ -56,8 +56,9 @@ fn is_own_tmpfs(dir: &Path) -> bool {
         && device(dir) != dir.parent().and_then(device)
 }
 
-/// Where a source is in an emptyDir whose files are in the guest. The search is short: the host's
-/// holds only the directories that the kubelet made for subPaths, and copies of env files.
+/// Finds a source's path, by inode, within an emptyDir whose files are in the guest. The search is
+/// short: the host's directory holds only the kubelet's subPath directories and copies of env
+/// files.
 pub fn sub_path(volume: &Path, source: &Path) -> Option<PathBuf> {
     // Joining an empty path leaves a slash at the end, which a file cannot have.
     Some(find(volume, identity(source)?)?.components().collect())
@@ -72,8 +73,8 @@ fn find(dir: &Path, wanted: (u64, u64)) -> Option<PathBuf> {
     below.find_map(|entry| Some(Path::new(&entry.file_name()).join(find(&entry.path(), wanted)?)))
 }
 
-/// If the source stands for memory that the pod's containers share: the host's tmpfs, and the
-/// path within it.
+/// If the source is in the pod's `/dev/shm` or a memory emptyDir, returns the host's tmpfs and the
+/// source's path within it.
 pub fn pod_memory(source: &Path, sandbox: Option<&str>) -> Option<(PathBuf, PathBuf)> {
     let is_shm = sandbox.is_some_and(|id| source.ends_with(format!("sandboxes/{id}/shm")));
     let volume = if is_shm {

@@ -1,7 +1,7 @@
 //! AppArmor profiles and SELinux labels, neither of which the guest has.
 //!
-//! Clients add a default one unasked, to guard the host's kernel, and the VM takes its place. Any
-//! other is a policy of the user's that would do nothing.
+//! Clients add a default profile or label to guard the host's kernel, and the VM does that job. Any
+//! other value is a user's policy that would have no effect, so it is refused.
 
 use oci_spec::runtime::{Linux, Process};
 use squeezy_error::Result;
@@ -16,12 +16,12 @@ const DEFAULT_PROFILES: [&str; 5] = [
     "docker-default",
 ];
 
-/// The types that container-selinux gives a process, by their new and old names. The last confines nothing.
+/// The process types of container-selinux, by their new and old names. `spc_t` is unconfined.
 const PROCESS_TYPES: [&str; 4] = ["container_t", "svirt_lxc_net_t", "container_kvm_t", "spc_t"];
 const FILE_TYPES: [&str; 2] = ["container_file_t", "svirt_sandbox_file_t"];
 const NO_SELINUX: &str = "the VM has no SELinux, and takes the place of only the default labels";
 
-/// Whether a label is absent, or has this role and one of these types. Each pod has its own level.
+/// Whether a label is absent, or has this role and one of these types. The level varies by pod.
 fn is_default(label: Option<&str>, role: &str, types: &[&str]) -> bool {
     match Vec::from_iter(label.unwrap_or_default().splitn(4, ':'))[..] {
         [""] => true,

@@ -64,14 +64,15 @@ fn cgroup_of(spec: &Spec) -> Option<PathBuf> {
     cgroups::path(spec.linux().as_ref()?.cgroups_path().as_ref()?)
 }
 
-/// For a pause container, its pod's cgroup on the host. If the pod has none, containerd names the
-/// parent after its namespace.
+/// For a pause container, its pod's cgroup on the host. If the pod has no cgroup, containerd names
+/// the parent after the containerd namespace, and this returns `None`.
 pub fn pod_cgroup(spec: &Spec, namespace: &str) -> Option<PathBuf> {
     let is_pause = annotation(spec, CONTAINER_TYPE) == Some("sandbox");
     let parent = cgroup_of(spec)?.parent()?.to_owned();
     (is_pause && parent != Path::new(namespace) && parent != Path::new("")).then_some(parent)
 }
 
+/// An OCI spec that has been checked and adapted for the guest, with what the host needs from it.
 pub struct GuestSpec {
     spec: Spec,
     root: PathBuf,
@@ -108,8 +109,8 @@ impl GuestSpec {
         }
         let linux = spec.linux_mut().as_mut().ok_or_else(|| missing("linux"))?;
         refuse_host_features(linux)?;
-        // libcontainer lacks these names. Its default is `rslave`, and only a volume that follows
-        // the host has a master in the guest.
+        // libcontainer does not accept these two values. Its default is `rslave`, and in the guest
+        // only a volume that follows the host's mounts has a master.
         if let Some("rslave" | "rprivate") = linux.rootfs_propagation().as_deref() {
             linux.set_rootfs_propagation(None);
         }
@@ -117,7 +118,7 @@ impl GuestSpec {
         let network = namespaces::adapt(linux, pids)?;
         let resources = linux.resources_mut().get_or_insert_default();
         let limit = memory_limit(resources::adapt(resources)?);
-        // A pause container is never given CPUs, and must not undo the others' choice.
+        // A pause container never gets a cpuset. Claim no CPUs, since "any" would unpin the VM.
         let mut cpu = CpuClaim {
             shares: DEFAULT_SHARES,
             cpus: is_pause.then(Default::default),
@@ -140,7 +141,7 @@ impl GuestSpec {
         annotation(&self.spec, SANDBOX_ID)
     }
 
-    pub fn is_of_cri(&self) -> bool {
+    pub fn is_cri(&self) -> bool {
         self.sandbox_id().is_some()
     }
 
@@ -172,7 +173,7 @@ impl GuestSpec {
         pod_cgroup(&self.spec, &self.pool.namespace)
     }
 
-    /// The cgroup in which the kubelet has all of its pods.
+    /// The kubelet's parent cgroup for all pods.
     pub fn pods_cgroup(&self) -> Option<PathBuf> {
         cgroups::of_all_pods(&self.pod_cgroup()?)
     }
@@ -182,12 +183,12 @@ impl GuestSpec {
         process.and_then(Process::oom_score_adj).unwrap_or(0)
     }
 
-    /// The kubelet's file for its last message. Call this before the mounts are the guest's.
+    /// The kubelet's termination log. Call this before the mounts are rewritten for the guest.
     pub fn termination_log(&self) -> Option<PathBuf> {
         let mounts = self.spec.mounts().iter().flatten();
         let writable = mounts.filter(|mount| !has_option(mount, &["ro", "rro"]));
         let mut sources = writable.filter_map(|mount| mount.source().clone());
-        sources.rfind(|source| self.is_of_cri() && kubelet::is_termination_log(source))
+        sources.rfind(|source| self.is_cri() && kubelet::is_termination_log(source))
     }
 
     pub fn root(&self) -> &Path {
@@ -249,8 +250,8 @@ pub fn exec_process(json: &[u8], terminal: bool) -> Result<Vec<u8>> {
     serde_json::to_vec(&process).context("encode the process")
 }
 
-/// Returns the resources for the guest, and the memory limit among them if there is one. It also
-/// changes `cpu` to match them.
+/// Adapts an Update's resources. Returns them as JSON for the guest, with their memory limit if
+/// they set one, and updates `cpu` to match.
 pub fn update(json: &[u8], cpu: &mut CpuClaim) -> Result<(Vec<u8>, Option<i64>)> {
     let mut resources: LinuxResources = serde_json::from_slice(json)
         .map_err(|error| Error::Invalid(format!("the resources: {error}")))?;

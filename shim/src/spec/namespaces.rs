@@ -1,4 +1,4 @@
-//! A container's namespaces are the guest's: new ones, or its pod's.
+//! Adapts a spec's namespaces. In the guest, each is new or is joined from a container of the pod.
 
 use std::collections::HashMap;
 use std::fs;
@@ -10,7 +10,7 @@ use squeezy_error::{Error, Result};
 
 use super::unsupported;
 
-/// Leaving one of these out of a spec asks for the host's.
+/// The namespaces that a spec must list. Omitting one asks for the host's namespace.
 const REQUIRED: [(Kind, &str); 5] = [
     (Kind::Network, "the host's network namespace (hostNetwork)"),
     (Kind::Pid, "the host's PID namespace (hostPID)"),
@@ -19,17 +19,17 @@ const REQUIRED: [(Kind, &str); 5] = [
     (Kind::Mount, "the host's mount namespace"),
 ];
 
-/// Maps each stand-in's pid to its container's pid in the guest, or to `None` if that has exited.
+/// Maps each stand-in's pid to its container's guest pid, or to `None` if the container has exited.
 pub type GuestPids = HashMap<u32, Option<u32>>;
 
 /// Where a container's interfaces come from.
 #[derive(Clone)]
 pub enum Network {
-    /// Its stand-in's new namespace, as it is when the container starts.
+    /// The stand-in's new namespace, as it is when the container starts.
     Own,
-    /// This namespace of the host's, as it is now.
+    /// The host's namespace at this path, as it is at Create.
     Host(PathBuf),
-    /// It shares the pod's container whose stand-in has this namespace.
+    /// Another container of the pod, whose stand-in has the namespace at this path.
     Shared(PathBuf),
 }
 
@@ -46,20 +46,20 @@ fn pid_and_name(path: &Path) -> Option<(&str, &str)> {
     path.to_str()?.strip_prefix("/proc/")?.split_once("/ns/")
 }
 
-/// Whether this process of the host's has a root of its own, as a container or a stand-in does.
+/// Whether this host process has its own root directory, as a container or a stand-in does.
 fn is_contained(pid: &str) -> bool {
     let identity = |path: &str| fs::metadata(path).map(|dir| (dir.dev(), dir.ino())).ok();
     let root = format!("/proc/{pid}/root");
     fs::read_link(&root).is_ok() && identity(&root) != identity("/")
 }
 
-/// Whether this path names a namespace by a container's pid. A VM that took that one's interfaces
-/// would cut it off.
-fn is_a_containers(path: &Path) -> bool {
+/// Whether this path names a namespace by a container's pid. Moving that namespace's interfaces
+/// into the VM would cut the container off.
+fn belongs_to_container(path: &Path) -> bool {
     pid_and_name(path).is_some_and(|(pid, _)| is_contained(pid))
 }
 
-/// Translates `/proc/PID/ns/NAME` for the guest, if it is of one of the pod's containers.
+/// Translates `/proc/PID/ns/NAME` for the guest, if PID is one of the pod's stand-ins.
 fn in_guest(path: &Path, pids: &GuestPids) -> Option<Result<PathBuf>> {
     let (pid, name) = pid_and_name(path)?;
     Some(match pids.get(&pid.parse().ok()?)? {
@@ -79,8 +79,8 @@ pub fn adapt(linux: &mut Linux, pids: &GuestPids) -> Result<Network> {
         }
     }
 
-    // Clients leave this out on a host with cgroup v1, where runc shows a container only its own
-    // cgroup anyway. Without it, the guest would show those of all pods.
+    // Clients omit the cgroup namespace on a host with cgroup v1, where runc shows a container only
+    // its own cgroup anyway. Without the namespace, the guest would show every pod's cgroups.
     if !namespaces.iter().any(|ns| ns.typ() == Kind::Cgroup) {
         let mut own = LinuxNamespace::default();
         own.set_typ(Kind::Cgroup);
@@ -106,7 +106,7 @@ pub fn adapt(linux: &mut Linux, pids: &GuestPids) -> Result<Network> {
                     network = Network::Shared(path);
                 }
             }
-            None if is_network && !is_a_containers(&path) => network = Network::Host(path),
+            None if is_network && !belongs_to_container(&path) => network = Network::Host(path),
             None => {
                 let field = format!("linux.namespaces: joining {path:?}");
                 return unsupported(&field, "only its own pod's namespaces are in the VM");

@@ -1,4 +1,4 @@
-//! Limits, as the guest's cgroup v2 takes them.
+//! Adapts a spec's resource limits to the guest's cgroup v2.
 
 use oci_spec::runtime::{LinuxMemory, LinuxMemoryBuilder, LinuxResources};
 use squeezy_api::CpuClaim;
@@ -7,7 +7,7 @@ use squeezy_util::cpus;
 
 use super::unsupported;
 
-/// Returns the memory limit, if the resources say anything about it.
+/// Adapts `resources` in place, and returns their memory limit if they set one.
 pub fn adapt(resources: &mut LinuxResources) -> Result<Option<i64>> {
     // The kubelet sends a limit of 0 for every size of huge page that the node has.
     if (resources.hugepage_limits().iter().flatten()).any(|limit| limit.limit() != 0) {
@@ -38,7 +38,7 @@ pub fn adapt(resources: &mut LinuxResources) -> Result<Option<i64>> {
         .set_rdma(None);
 
     if let Some(unified) = resources.unified_mut() {
-        // There is no swap, so any limit on it holds.
+        // The container has no swap, so any swap limit is already met.
         unified.retain(|key, _| !key.starts_with("memory.swap."));
         if unified.contains_key("memory.max") {
             let why = "set memory.limit, which also sizes the partition";
@@ -55,7 +55,7 @@ pub fn adapt(resources: &mut LinuxResources) -> Result<Option<i64>> {
     Ok(memory.and_then(|memory| memory.limit()))
 }
 
-/// Changes a claim on the host's CPUs by what the resources say of it.
+/// Updates `claim` with the CPU shares and the cpuset that the resources set.
 pub fn claim_cpu(resources: &LinuxResources, claim: &mut CpuClaim) -> Result<()> {
     let Some(cpu) = resources.cpu() else {
         return Ok(());
@@ -72,7 +72,7 @@ pub fn claim_cpu(resources: &LinuxResources, claim: &mut CpuClaim) -> Result<()>
     Ok(())
 }
 
-/// runc takes a zero for "leave it as it is", where the guest's library would write it.
+/// Removes zeros, which mean "unchanged" to runc, but which libcontainer would write to the cgroup.
 fn drop_zeros(resources: &mut LinuxResources) {
     resources.set_pids(resources.pids().filter(|pids| pids.limit() != 0));
     if let Some(cpu) = resources.cpu_mut() {

@@ -1,10 +1,10 @@
-//! The resource limits that a spec leaves out.
+//! Defaults for the rlimits that a spec leaves out.
 
 use nix::sys::resource::{Resource, getrlimit};
 use oci_spec::runtime::{PosixRlimitBuilder, PosixRlimitType as Kind, Process};
 use squeezy_error::{Context, Result};
 
-/// The rlimits that a process takes from containerd. The agent sets that on open files itself.
+/// The rlimits that a process inherits from containerd. The agent sets `RLIMIT_NOFILE` itself.
 const INHERITED: [(Kind, Resource); 15] = [
     (Kind::RlimitAs, Resource::RLIMIT_AS),
     (Kind::RlimitCore, Resource::RLIMIT_CORE),
@@ -23,8 +23,8 @@ const INHERITED: [(Kind, Resource); 15] = [
     (Kind::RlimitStack, Resource::RLIMIT_STACK),
 ];
 
-/// Gives the process this shim's, which are containerd's, as runc does. The guest's own defaults
-/// come from the little memory that it boots with.
+/// Fills in missing rlimits from this shim's, which are containerd's, as runc does. The guest's own
+/// defaults would be scaled to its small boot memory.
 pub fn inherit(process: &mut Process) -> Result<()> {
     let mut rlimits = process.rlimits().clone().unwrap_or_default();
     for (kind, resource) in INHERITED {

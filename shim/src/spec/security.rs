@@ -7,11 +7,11 @@ use squeezy_util::sysctl::{self, Scope};
 
 use super::{has_option, labels, unsupported};
 
-/// The numbers of `/dev/fuse` and `/dev/net/tun`. No hardware is behind them, so the guest's will do.
+/// The numbers of `/dev/fuse` and `/dev/net/tun`. They need no hardware, so the guest's devices do.
 const VIRTUAL_DEVICES: [(i64, i64); 2] = [(10, 229), (10, 200)];
 
-/// A spec has no such flag. What sets a privileged container apart is leave to use any device or,
-/// if containerd was told to withhold the host's, to write to sysfs.
+/// A spec has no "privileged" flag. A privileged container is recognized by its access to all
+/// devices or, if containerd was told to withhold the host's devices, by a writable sysfs.
 pub fn is_privileged(spec: &Spec) -> bool {
     let resources = spec.linux().iter().flat_map(Linux::resources);
     let rules = resources.flat_map(|r| r.devices().iter().flatten());
@@ -42,7 +42,7 @@ fn is_virtual(device: &LinuxDevice) -> bool {
 
 pub fn adapt_linux(linux: &mut Linux, is_privileged: bool) -> Result<()> {
     if is_privileged {
-        // containerd has listed all of the host's. The numbers would mean others in the guest.
+        // containerd lists every host device, but those numbers mean other devices in the guest.
         linux.set_devices(None);
     }
     if !linux.devices().iter().flatten().all(is_virtual) {

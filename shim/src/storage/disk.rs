@@ -1,7 +1,7 @@
 //! The host's side of a scratch disk: a sparse file that only the guest ever mounts.
 //!
-//! The file lies inside the directory that it stands in for, where containerd and the kubelet
-//! count its blocks and remove it.
+//! The file lies inside the directory that the disk replaces, so containerd and the kubelet count
+//! its blocks and remove it.
 
 use std::fs;
 use std::io;
@@ -14,18 +14,18 @@ use squeezy_api::{Export, ExportKind};
 use squeezy_error::{Context, Result};
 use squeezy_protocol::agent::ScratchDisk;
 
-/// The name of the directory that holds the file, in an upper directory. A commit's error has it.
+/// The subdirectory that holds the file in an upper directory. The name shows in a commit's error.
 pub const IN_ROOT: &str = "squeezy-scratch-disk-cannot-be-committed";
 pub const IN_EMPTY_DIR: &str = ".squeezy-scratch-disk";
 const FILE: &str = "ext4";
 
-/// An attribute of that directory. No pod can set it, so none can have the guest's kernel mount an
-/// image of its own making. To an overlay it is an invalid redirect, so whatever mounts the
-/// snapshot and reads it fails, and does not take it for empty.
+/// The xattr that marks that subdirectory. No pod can set it, so no pod can have the guest's kernel
+/// mount a crafted image. To overlayfs it is an invalid redirect, so a tool that mounts and reads
+/// the snapshot fails instead of seeing an empty layer.
 const MARK: (&str, &[u8]) = ("trusted.overlay.redirect", b"squeezy/scratch-disk");
 
-/// The file systems on which a write to space that has been allocated cannot fail for lack of more.
-/// That is not so on one that copies on write, such as btrfs or ZFS.
+/// The file systems on which a write to preallocated space cannot fail with `ENOSPC`. That excludes
+/// copy-on-write file systems, such as btrfs and ZFS.
 const CAN_RESERVE: [libc::c_long; 3] = [
     libc::EXT4_SUPER_MAGIC,
     libc::XFS_SUPER_MAGIC,
@@ -35,8 +35,8 @@ const CAN_RESERVE: [libc::c_long; 3] = [
 #[derive(Clone, Debug, PartialEq)]
 pub struct Disk {
     file: PathBuf,
-    /// The mode, owner and group of the directory that it stands in for.
-    like: (u32, u32, u32),
+    /// The mode, owner and group of the directory that the disk replaces.
+    attributes: (u32, u32, u32),
 }
 
 fn is_marked(holder: &Path) -> bool {
@@ -57,8 +57,8 @@ pub fn has_no_files(dir: &Path) -> bool {
 }
 
 impl Disk {
-    /// Finds the disk that `dir` has under this name. If it has none and one `is_wanted`, makes it,
-    /// provided that its file system can reserve space.
+    /// Finds the disk in the subdirectory `name` of `dir`. If there is none, creates a disk,
+    /// provided that `is_wanted` agrees and the file system can reserve space.
     pub fn find(dir: &Path, name: &str, is_wanted: impl FnOnce() -> bool) -> Result<Option<Self>> {
         let can_reserve =
             || rustix::fs::statfs(dir).is_ok_and(|fs| CAN_RESERVE.contains(&fs.f_type));
@@ -68,10 +68,10 @@ impl Disk {
         Self::make(dir, name).context(format_args!("make a scratch disk in {dir:?}"))
     }
 
-    /// Makes whatever is missing of it. A guest may have written in `dir`, so nothing there is
-    /// followed or opened. The supervisor does not follow a symlink in the file's path either.
+    /// Creates any missing part of the disk. A guest may have written in `dir`, so no symlink there
+    /// is followed and no file opened. The supervisor follows no symlink in the file's path either.
     fn make(dir: &Path, name: &str) -> io::Result<Option<Self>> {
-        let (like, holder) = (dir.metadata()?, dir.canonicalize()?.join(name));
+        let (stat, holder) = (dir.metadata()?, dir.canonicalize()?.join(name));
         let unless_there = |made: rustix::io::Result<()>| match made {
             Err(Errno::EXIST) => Ok(()),
             made => made,
@@ -87,17 +87,17 @@ impl Disk {
         let (kind, mode) = (FileType::RegularFile, Mode::RUSR | Mode::WUSR);
         unless_there(rustix::fs::mknodat(&opened, FILE, kind, mode, 0))?;
         let file = holder.join(FILE);
-        let like = (like.mode() & 0o7777, like.uid(), like.gid());
-        Ok(Some(Self { file, like }))
+        let attributes = (stat.mode() & 0o7777, stat.uid(), stat.gid());
+        Ok(Some(Self { file, attributes }))
     }
 
     pub fn export(&self) -> Export {
         Export::new(self.file.clone(), ExportKind::Disk)
     }
 
-    /// `path` is the guest's for [`Self::export`].
+    /// Describes the disk to the agent. `path` is where the guest sees [`Self::export`].
     pub fn in_guest(&self, path: String) -> ScratchDisk {
-        let (mode, uid, gid) = self.like;
+        let (mode, uid, gid) = self.attributes;
         ScratchDisk {
             path,
             mode,

@@ -1,8 +1,8 @@
-//! Copies [env files](squeezy_protocol::env_files) out of an emptyDir whose files are in the guest,
-//! to the host's directory for it. That is done when a container that can write there exits, and
-//! so before the kubelet starts what follows an init container.
+//! Copies [env files](squeezy_protocol::env_files) from an emptyDir whose files are in the guest to
+//! the emptyDir's directory on the host. The copy is made when a container that can write there
+//! exits, so it is ready before the kubelet starts the container after an init container.
 //!
-//! The guest chooses the names, so each is opened from its directory, and no symlink is followed.
+//! The guest chooses the names, so paths are opened a component at a time, following no symlink.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -34,11 +34,11 @@ pub struct EnvFiles(Arc<Mutex<Copies>>);
 struct Copies {
     volume: PathBuf,
     files: Files,
-    /// The directories that were made for them, each after its parent.
+    /// The directories that were created for the copies, each after its parent.
     dirs: Vec<PathBuf>,
 }
 
-/// Refuses what an honest guest never sends, and leaves out what would be in a disk's directory.
+/// Validates the guest's files, and drops any that would land in the scratch disk's directory.
 fn check(tree: Tree) -> Result<Files> {
     let entries = tree.entries.into_iter();
     let mut files = Files::from_iter(entries.map(|e| (OsString::from_vec(e.path).into(), e.data)));
@@ -55,7 +55,7 @@ fn check(tree: Tree) -> Result<Files> {
 }
 
 impl Copies {
-    /// Opens the directory that `path` is in, and returns it with the last name.
+    /// Opens the parent directory of `path`, and returns it with the last component.
     fn parent<'a>(&self, path: &'a Path) -> io::Result<(OwnedFd, &'a Path)> {
         let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         let mut names = path.iter().map(Path::new);
@@ -70,7 +70,7 @@ impl Copies {
         Ok(unlinkat(dir, name, flags)?)
     }
 
-    /// A file keeps its inode, by which a subPath that names it is found.
+    /// Writes a file in place, since a subPath that names the file is found by its inode.
     fn write(&mut self, path: &Path, data: &[u8]) -> io::Result<()> {
         for depth in 1..path.iter().count() {
             let above = PathBuf::from_iter(path.iter().take(depth));
@@ -87,7 +87,7 @@ impl Copies {
         File::from(openat(dir, name, flags, Mode::RUSR | Mode::WUSR)?).write_all(data)
     }
 
-    /// Makes the copies match. One that fails stops no other.
+    /// Makes the copies match `new`. An error with one file does not stop the others.
     fn update(&mut self, new: Files) -> Result<()> {
         let old = std::mem::take(&mut self.files);
         let mut outcome = Ok(());
@@ -96,7 +96,7 @@ impl Copies {
             outcome = outcome.and(removed.context(format_args!("remove the copy of {path:?}")));
         }
         for dir in std::mem::take(&mut self.dirs).into_iter().rev() {
-            // One that still has a file stays.
+            // A directory that is not empty stays.
             if self.remove(&dir, AtFlags::REMOVEDIR).is_err() {
                 self.dirs.insert(0, dir);
             }
@@ -105,7 +105,7 @@ impl Copies {
             if old.get(&path) != Some(&data)
                 && let Err(error) = self.write(&path, &data)
             {
-                // The kubelet must not read a part of it.
+                // The kubelet must not read a partial file.
                 let _ = self.remove(&path, AtFlags::empty());
                 outcome = outcome.and(Err(error).context(format_args!("copy {path:?}")));
                 continue;
@@ -126,7 +126,7 @@ impl EnvFiles {
         })))
     }
 
-    /// `mount` is the index of the volume's mount in that container's spec.
+    /// Fetches the env files anew. `mount` is the volume's index in the container's spec.
     pub async fn refresh(&self, lease: &Lease, container: u64, mount: u32) -> Result<()> {
         let mut copies = self.0.clone().lock_owned().await;
         let request = EnvFilesRequest {

@@ -1,7 +1,7 @@
-//! Keeps a copy of a ConfigMap, Secret, projected or downward API volume in a tmpfs of the pod's.
+//! A mirror is a copy of a ConfigMap, Secret, projected or downward API volume in a guest tmpfs.
 //! virtio-fs would show the kubelet's updates too, but would raise no inotify event for them.
 //!
-//! The host's directory is polled. An inotify instance for each pod would use up root's 128.
+//! The host's directory is polled. An inotify instance per pod would exhaust root's limit of 128.
 
 use std::fs::{File, Metadata};
 use std::io::{self, Read};
@@ -24,11 +24,11 @@ use tokio::io::AsyncWriteExt;
 use tokio_util::task::AbortOnDropHandle;
 
 const PERIOD: Duration = Duration::from_millis(500);
-/// How many reads in a row may fail before that counts. One fails if it meets an update by the
-/// kubelet, which is over in milliseconds.
-const FIRST_TRIES: usize = 5;
+/// How many updates in a row must fail before the error is reported. An update fails if it races
+/// with a write by the kubelet, which is over in milliseconds.
+const MAX_FAILURES: usize = 5;
 
-/// A volume's entries, by their paths below its root. The root's own is the empty path.
+/// A volume's entries, by their paths below its root. The root itself has the empty path.
 struct Listing(Vec<(PathBuf, Metadata)>);
 
 impl Listing {
@@ -37,7 +37,7 @@ impl Listing {
         let (mut next, mut size) = (0, 0);
         while let Some((path, metadata)) = found.get(next).cloned() {
             next += 1;
-            // Each takes whole pages in the guest.
+            // Each entry takes whole pages in the guest.
             size += metadata.len().max(1).next_multiple_of(4096);
             if size > MAX_MIRROR.bytes() {
                 return Err(io::Error::other(format!("it is over {MAX_MIRROR}")));
@@ -76,7 +76,8 @@ impl Listing {
     }
 }
 
-/// No symlink is followed below `root`, whatever has changed there since it was listed.
+/// Reads a file's data or a symlink's target. No symlink is followed, whatever has changed below
+/// `root` since the listing.
 fn read_entry(root: &File, path: &Path, metadata: &Metadata) -> io::Result<Vec<u8>> {
     let within = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS;
     let open = |flags| openat2(root, path, flags | OFlags::CLOEXEC, Mode::empty(), within);
@@ -132,7 +133,7 @@ impl Mirror {
                 Ok(()) => failures = 0,
                 Err(error) => {
                     failures = failures.saturating_add(1);
-                    if failures == FIRST_TRIES {
+                    if failures == MAX_FAILURES {
                         warn!(self.lease.log, "{}", error);
                     }
                 }
@@ -141,7 +142,7 @@ impl Mirror {
     }
 }
 
-/// Returns once the pod's tmpfs `number` has the first copy. Dropping the handle stops the rest.
+/// Returns once the pod's tmpfs `number` has the first copy. Dropping the handle stops the updates.
 pub async fn start(
     source: PathBuf,
     number: u64,
@@ -156,7 +157,7 @@ pub async fn start(
     };
     let mut tries = 1;
     while let Err(error) = mirror.update().await {
-        if tries == FIRST_TRIES {
+        if tries == MAX_FAILURES {
             return Err(Error::Invalid(error.to_string()));
         }
         tries += 1;

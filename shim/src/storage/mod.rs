@@ -23,7 +23,7 @@ use self::rootfs::Rootfs;
 pub use self::volumes::{PodMounts, Volumes};
 use crate::spec::GuestSpec;
 
-/// The guest's path of an export that is no submount, and so cannot be gone or left out.
+/// The guest's path of an export other than a submount. Only submounts can be gone or left out.
 fn guest_path(paths: &GuestPaths, id: ExportId) -> Result<String> {
     match paths.get(&id) {
         Some(Exported::At(path)) => Ok(path.clone()),
@@ -39,7 +39,7 @@ pub struct Files {
 }
 
 impl Files {
-    /// `root` has the mounts that containerd sent for the root.
+    /// Plans the volumes and the root. `root` holds the mounts that containerd sent for the root.
     pub async fn plan(
         spec: &mut GuestSpec,
         bundle: &Path,
@@ -51,14 +51,14 @@ impl Files {
         Ok(Self { volumes, rootfs })
     }
 
-    /// Moves to scratch disks what `setting` names. Only CRI's containers have scratch disks.
+    /// Moves the root and emptyDirs to scratch disks, as `setting` says. Only CRI's pods get disks.
     pub fn use_disks(
         &mut self,
         setting: ScratchDisk,
         spec: &GuestSpec,
         pod: &mut PodMounts,
     ) -> Result<()> {
-        if !spec.is_of_cri() || spec.is_pause {
+        if !spec.is_cri() || spec.is_pause {
             return Ok(());
         }
         (self.rootfs).use_disk(setting != ScratchDisk::None && spec.has_writable_root())?;
@@ -72,7 +72,7 @@ impl Files {
             .collect()
     }
 
-    /// Describes the files in a request and in the spec. `paths` answer [`Self::exports`].
+    /// Describes the files in `request` and the spec. `paths` are the results of [`Self::exports`].
     pub fn describe(
         &self,
         paths: &GuestPaths,
@@ -83,7 +83,7 @@ impl Files {
         self.volumes.describe(paths, spec.mounts_mut(), request)
     }
 
-    /// Starts to pass the host's mounts on, if any volume asks for that.
+    /// Starts to propagate the host's mounts to the guest, if any volume asks for that.
     pub fn follow_host(
         self,
         paths: GuestPaths,

@@ -1,7 +1,8 @@
 //! How a container's root filesystem reaches the guest.
 //!
-//! An overlay is taken apart and mounted again there. Mounted here, each container's view of a
-//! layer would be another file to the guest, and be cached again.
+//! An overlay's layers are exported one by one, and the guest mounts the overlay. If the host
+//! mounted it, the guest would see each container's view of a layer as new files, and cache them
+//! again.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -34,17 +35,17 @@ pub struct Overlay {
     lower: Vec<(ExportId, PathBuf)>,
     /// The id of the export that the guest writes to: `scratch`, or `disk`.
     writable: ExportId,
-    /// The parent of the two below.
+    /// The parent directory of `upper` and `work`.
     scratch: PathBuf,
     upper: String,
     work: String,
-    /// If it has one, the guest writes there, and sees neither of those two.
+    /// With a scratch disk, the guest writes to the disk, and sees neither `upper` nor `work`.
     disk: Option<Disk>,
 }
 
 pub enum Rootfs {
     Overlay(Overlay),
-    /// `cause` says why it is not an overlay.
+    /// A root that is mounted on the host. `cause` says why the guest cannot use an overlay.
     Directory {
         tree: HostTree,
         cause: String,
@@ -52,7 +53,7 @@ pub enum Rootfs {
 }
 
 impl Overlay {
-    /// An error says why the mounts are not an overlay that the guest can make.
+    /// Parses containerd's mounts. An error says why the guest cannot mount them as an overlay.
     fn of(mounts: &[Mount]) -> std::result::Result<Self, String> {
         let mount = match mounts {
             [mount] if mount.type_ == "overlay" => mount,
@@ -87,7 +88,7 @@ impl Overlay {
         })
     }
 
-    /// Whether the scratch directory has only those two, since the guest can write all of it.
+    /// Whether `scratch` holds only `upper` and `work`. The guest can write to everything in it.
     fn scratch_holds_nothing_else(&self) -> bool {
         self.scratch.read_dir().is_ok_and(|entries| {
             let names = entries.flatten().map(|entry| entry.file_name());
@@ -97,8 +98,8 @@ impl Overlay {
 }
 
 impl Rootfs {
-    /// Decides how the root reaches the guest, and mounts it on the host if it must. `root` is the
-    /// spec's, which counts only if containerd sent no mounts.
+    /// Decides how the root reaches the guest, and mounts it on the host if necessary. `root` is
+    /// the spec's root path, which is used only if containerd sent no mounts.
     pub async fn prepare(bundle: &Path, root: &Path, mounts: &[Mount]) -> Result<Self> {
         if mounts.is_empty() {
             let cause = "the client has mounted the root itself".into();
@@ -143,8 +144,8 @@ impl Rootfs {
         }
     }
 
-    /// Puts an overlay's writable layer on the disk that it has. With `is_wanted`, one that is
-    /// still empty gets a disk.
+    /// Puts an overlay's writable layer on its scratch disk, if it has one. With `is_wanted`, a
+    /// layer that is still empty gets a new disk.
     pub fn use_disk(&mut self, is_wanted: bool) -> Result<()> {
         if let Self::Overlay(overlay) = self {
             let upper = overlay.scratch.join(&overlay.upper);
@@ -171,7 +172,7 @@ impl Rootfs {
             Self::Overlay(overlay) => {
                 let layers = overlay.lower.iter().map(|(id, _)| guest_path(paths, *id));
                 rootfs.lower = layers.collect::<Result<_>>()?;
-                // An overlay refuses a layer that is there twice, and the higher copy decides anyway.
+                // overlayfs refuses a repeated layer, and the higher copy hides the lower anyway.
                 let mut seen = HashSet::new();
                 rootfs.lower.retain(|path| seen.insert(path.clone()));
                 let writable = guest_path(paths, overlay.writable)?;

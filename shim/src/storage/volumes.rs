@@ -1,5 +1,5 @@
-//! Bind mounts. Their sources are the host's, so each becomes exports, or a tmpfs or a disk of the
-//! pod's.
+//! A container's bind mounts. Their sources are host paths, so each becomes a set of exports, or a
+//! tmpfs or scratch disk of the pod.
 
 use std::collections::HashMap;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -21,12 +21,12 @@ use super::guest_path;
 use super::submounts::{Access, Binding, HostTree, MountTable, restrictions_at};
 use crate::spec::{GuestSpec, has_option, kubelet, unsupported};
 
-/// What the containers of a pod must agree on.
+/// The decisions about volumes that all of a pod's containers share.
 #[derive(Default)]
 pub struct PodMounts {
-    /// The number of each tmpfs, by the host's path that it stands for.
+    /// The number of each guest tmpfs, by the host path that it replaces.
     tmpfs: HashMap<PathBuf, u64>,
-    /// The disk of each emptyDir, or `None` for one that stays on virtio-fs.
+    /// The disk of each emptyDir, or `None` for an emptyDir that stays on virtio-fs.
     disks: HashMap<PathBuf, Option<Disk>>,
     /// The copies of env files, by the directory of each emptyDir whose files are in the guest.
     env_files: HashMap<PathBuf, EnvFiles>,
@@ -41,10 +41,10 @@ enum Source {
     Disk(ExportId, Disk, PathBuf),
 }
 
-/// A container's bind mounts. Each goes by its index in the spec.
+/// A container's bind mounts, each with its index in the spec.
 pub struct Volumes {
     sources: Vec<(u32, Source)>,
-    /// For each emptyDir in the guest that it can write.
+    /// The env files of each writable emptyDir that lives in the guest, by its mount's index.
     pub env_files: Vec<(u32, EnvFiles)>,
 }
 
@@ -74,7 +74,7 @@ impl PodMounts {
         (entry.or_insert_with_key(|dir| EnvFiles::new(dir.clone()))).clone()
     }
 
-    /// An emptyDir keeps the disk that it has. It gets one only while it holds no file.
+    /// Finds an emptyDir's disk. A new disk is created only while the emptyDir holds no file.
     fn disk(&mut self, dir: PathBuf, is_wanted: bool) -> Result<Option<Disk>> {
         if let Some(decided) = self.disks.get(&dir) {
             return Ok(decided.clone());
@@ -105,12 +105,12 @@ fn binding(mount: &Mount, may_set_immutable: bool) -> Binding {
     }
 }
 
-/// Adds the options that the host's mount has. They go first, so that the spec can lift one.
+/// Adds the host mount's restrictions as options. They go first, so the spec can override them.
 fn restrict(mount: &mut Mount, restrictions: u64) {
     let set = RESTRICTIONS
         .iter()
         .filter(|(_, bit)| restrictions & bit != 0);
-    // libcontainer has that one only in its recursive form.
+    // libcontainer knows `nosymfollow` only in its recursive form.
     let options = set.map(|(option, _)| option.replace("nosymfollow", "rnosymfollow"));
     let own = mount.options().clone().unwrap_or_default();
     mount.set_options(Some(options.chain(own).collect()));
@@ -161,7 +161,7 @@ impl Volumes {
         Ok(Self { sources, env_files })
     }
 
-    /// Puts emptyDirs on their disks. With `are_wanted`, those that have none get one.
+    /// Puts emptyDirs on their disks. With `are_wanted`, an emptyDir with no disk gets a new one.
     pub fn use_disks(&mut self, pod: &mut PodMounts, are_wanted: bool) -> Result<()> {
         for (index, source) in &mut self.sources {
             // Mounts that the host makes in an emptyDir could not reach a disk.

@@ -1,4 +1,4 @@
-//! A container's processes, by pids that are the host's.
+//! The Pids call, which lists a container's processes by host pids.
 
 use std::time::Duration;
 
@@ -28,8 +28,9 @@ fn info(pid: u32, exec_id: Option<String>) -> Result<ProcessInfo> {
     })
 }
 
-/// Since 1.7, a containerd that starts waits for this without end, and deletes a task that gives an
-/// error. So while the VM does not answer, the list has only the task's own pid.
+/// Lists the processes. Since 1.7, a starting containerd waits for this with no timeout, and
+/// deletes the task on an error. So if the VM does not answer, the list has only the task's own
+/// pid.
 pub async fn in_time(pod: &Pod, id: &str) -> Result<Vec<ProcessInfo>> {
     let listed = async { processes(&*pod.find(id).await?).await };
     match tokio::time::timeout(TIMEOUT, listed).await {
@@ -46,7 +47,7 @@ async fn processes(container: &Container) -> Result<Vec<ProcessInfo>> {
         return Ok(Vec::new());
     }
     // CRI asks each time that it gathers metrics, and shows the answer to nobody.
-    if container.is_of_cri {
+    if container.is_cri {
         return Ok(vec![info(container.stand_in.pid, None)?]);
     }
     let reference = container.reference();

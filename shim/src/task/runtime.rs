@@ -35,7 +35,7 @@ pub const NAME: &str = "io.containerd.squeezy.v2";
 
 pub async fn run() -> Result<()> {
     raise_open_files().context("raise the limit on open files")?;
-    // The containers are not our children, and a reaper would compete with tokio for those who are.
+    // The containers are not our children, and a reaper would race tokio for our real children.
     let config = Config {
         no_reaper: true,
         no_sub_reaper: true,
@@ -93,8 +93,8 @@ struct Squeezy {
     bundle: PathBuf,
     socket: String,
     exit: Arc<ExitSignal>,
-    /// A reader of the log's pipe, until the writers are open. With none, the library would wait
-    /// for ever to open it if containerd died while this shim started.
+    /// A read end of the log's FIFO, held until the writers are open. Without a reader, the
+    /// library's open would block forever if containerd died while this shim started.
     log_reader: Mutex<Option<File>>,
 }
 
@@ -122,7 +122,7 @@ impl Shim for Squeezy {
     }
 
     async fn start_shim(&mut self, options: StartOpts) -> containerd_shim::Result<String> {
-        // `spawn` would read these as runc's options. Ours come again with Create.
+        // Discard the options on stdin: `spawn` would parse them as runc's. Create repeats them.
         std::io::copy(&mut std::io::stdin(), &mut std::io::sink()).map_err(shim_error)?;
         let pod = spec::sandbox_id(Path::new(".")).unwrap_or_else(|| options.id.clone());
         let address = containerd_shim::asynchronous::spawn(options, &pod, Vec::new()).await?;
@@ -158,7 +158,7 @@ impl Shim for Squeezy {
             exited_at: Some(Timestamp::now()).into(),
             ..Default::default()
         };
-        // The library does not flush its answer, and containerd would read none as an exit with 0.
+        // The library does not flush its response, and containerd reads no response as exit 0.
         let mut stdout = std::io::stdout();
         response.write_to_writer(&mut stdout).map_err(shim_error)?;
         stdout.flush().map_err(shim_error)?;

@@ -1,4 +1,4 @@
-//! containerd's task API. A container and its execs all give the pid of its stand-in.
+//! containerd's task API. A container and its execs all report the pid of the container's stand-in.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,7 +24,7 @@ pub struct Service {
     exit: Arc<ExitSignal>,
 }
 
-/// Runs a change to a container to its end, and logs its failure.
+/// Runs a change to a container to completion, even if the call is cancelled, and logs any failure.
 async fn change<T, F>(
     container: Arc<Container>,
     call: &'static str,
@@ -150,7 +150,7 @@ impl Task for Service {
         let drained = process.state().streams.drain_output();
         drained.await;
         if exit.notice.is_some() {
-            // The notice follows the exit onto stderr.
+            // The notice is written to stderr after the exit, so wait for that too.
             uncancelled(async move {
                 process.finish_streams(&log).await;
                 Ok(())
@@ -251,7 +251,7 @@ impl Task for Service {
 
     async fn connect(&self, _: &Ctx, request: ConnectRequest) -> Result<ConnectResponse> {
         let shim_pid = std::process::id();
-        // It must not wait for a Create: containerd forgets a shim that is slow to answer this.
+        // Do not wait for a Create: containerd forgets a shim that is slow to answer Connect.
         let task_pid = self
             .pod
             .container(&request.id)

@@ -14,15 +14,16 @@ use squeezy_error::{Context, Error, Result};
 
 use crate::container::Container;
 
-/// That of [`Metrics`] in protobuf.
+/// The protobuf package of [`Metrics`].
 pub const PACKAGE: &str = "io.containerd.cgroups.v2";
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 type Values = HashMap<String, u64>;
 
-/// containerd asks the node's tasks one after another. So once a shim has waited in vain, those of
-/// the same VM do not wait. Each leaves a request with the guest, whose answer ends that.
+/// Reads a container's counters. containerd asks the node's tasks one after another, so once a shim
+/// has timed out, the VM is marked as stalled and its shims stop waiting. Each still leaves a
+/// request with the guest, and any answer clears the mark.
 pub async fn read(container: Arc<Container>) -> Result<Values> {
     let dir = container.lease.dir.clone();
     let was_stalled = dir.is_stalled();
@@ -49,7 +50,7 @@ pub async fn read(container: Arc<Container>) -> Result<Values> {
         })
 }
 
-/// The messages' fields are named after the keys of the cgroup's files.
+/// Fills a message from one cgroup file. The message's fields are named after the file's keys.
 fn from_file<M: MessageFull>(file: &str, values: &Values) -> M {
     let mut message = M::new();
     for field in M::descriptor().fields() {

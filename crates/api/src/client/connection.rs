@@ -13,10 +13,10 @@ use crate::agent::context;
 use crate::wire::{LeaseCall, SupervisorClient};
 use crate::{Request, watched_socket};
 
-/// The pause before another attempt is this long for each attempt so far, up to the second value.
+/// The linear backoff between attempts: its step, and its maximum.
 const BACKOFF: (Duration, Duration) = (Duration::from_millis(20), Duration::from_secs(1));
 
-/// The connection closes when this, and every clone of its client, has been dropped.
+/// A supervisor's client. The socket closes once this and every clone of `client` are dropped.
 pub struct Connection {
     pub(super) client: SupervisorClient,
     pub(super) closed: CancellationToken,
@@ -36,7 +36,7 @@ impl Connection {
         serde_json::from_slice(&self.call(&request).await?).context("read the pod's number")
     }
 
-    /// Returns the answer as JSON.
+    /// Makes a call on the lease, and returns the answer as JSON.
     pub(super) async fn call(&self, request: &Request) -> Result<Vec<u8>> {
         let mut call = LeaseCall::new();
         call.version = VERSION;
@@ -68,15 +68,19 @@ impl Retries {
         self.0 = self.0.saturating_add(1);
     }
 
-    /// Connects, and has `greet` make the first exchange. To give up would end the pod, so this goes
-    /// on until the VM has gone or a supervisor has answered.
-    pub async fn reach<T, F>(&mut self, dir: &VmDir, greet: impl Fn(UnixStream) -> F) -> Result<T>
+    /// Connects, and has `handshake` make the first exchange. Giving up would end the pod, so this
+    /// retries until the VM has gone or a supervisor has answered.
+    pub async fn connect<T, F>(
+        &mut self,
+        dir: &VmDir,
+        handshake: impl Fn(UnixStream) -> F,
+    ) -> Result<T>
     where
         F: Future<Output = Result<T>>,
     {
         loop {
             match dir.connect().await {
-                Ok(stream) => match greet(stream).await {
+                Ok(stream) => match handshake(stream).await {
                     Err(Error::Unavailable(_)) => {}
                     result => return result,
                 },

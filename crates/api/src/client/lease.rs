@@ -1,8 +1,8 @@
-//! A lease is a pod's place in its pool's VM. Ending it releases all that the pod had there.
+//! A lease is a shim's connection to its supervisor. Closing it releases the pod's resources.
 //!
-//! If the supervisor dies, the lease starts another and carries on. If the supervisor is slow, a
-//! call times out and the lease goes on. Calls are carried out in the order that they were made,
-//! even those that have timed out, so a later call can undo an earlier one.
+//! If the supervisor dies, the lease starts a new supervisor and resumes. If the supervisor is
+//! slow, a call times out but the lease stays. Calls run in the order that they were made, even
+//! after a timeout, so a later call can undo an earlier call.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -27,25 +27,25 @@ use crate::{Added, NewContainer, Request, agent};
 /// An idle VM may stop just as a pod arrives, which closes the connection unanswered.
 const JOIN_ATTEMPTS: usize = 4;
 
-/// A call that waits its turn, and where its answer goes.
+/// A queued request, and the channel for its answer.
 type Call = (Request, oneshot::Sender<Result<Vec<u8>>>);
 
 pub struct Lease {
-    /// The number that the pod goes by in the VM.
+    /// The pod's number in the VM.
     pub pod: u64,
     pub pool: Pool,
     pub agent: AgentClient,
     pub max_memory: Size,
     pub dir: VmDir,
-    /// Writes to the VM's log, and warnings to this process's own too.
+    /// Writes to the VM's log. Warnings also go to this process's own log.
     pub log: Logger,
     last_session: AtomicU64,
     calls: mpsc::UnboundedSender<Call>,
-    keeper: AbortOnDropHandle<()>,
+    task: AbortOnDropHandle<()>,
 }
 
 /// Holds the lease's connection, and makes the calls on it one at a time.
-async fn keep(
+async fn run_connection(
     dir: VmDir,
     pod: u64,
     mut connection: Connection,
@@ -65,9 +65,9 @@ async fn keep(
                     // The caller may have stopped waiting.
                     answer => break drop(caller.send(answer)),
                 }
-                connection = retries.reach(&dir, resume).await?;
+                connection = retries.connect(&dir, resume).await?;
             },
-            () = connection.closed.cancelled() => connection = retries.reach(&dir, resume).await?,
+            () = connection.closed.cancelled() => connection = retries.connect(&dir, resume).await?,
         }
     }
 }
@@ -103,10 +103,13 @@ impl Lease {
         let log = Logger::root(Duplicate(own, dir.logger()).ignore_res(), context);
 
         let (calls, queue) = mpsc::unbounded_channel();
-        let (keeper, its_log) = (keep(dir.clone(), pod, connection, queue), log.clone());
-        let keeper = AbortOnDropHandle::new(tokio::spawn(async move {
-            let kept = keeper.await.context("keep the pod's lease");
-            log_failure(&its_log, kept);
+        let (task, task_log) = (
+            run_connection(dir.clone(), pod, connection, queue),
+            log.clone(),
+        );
+        let task = AbortOnDropHandle::new(tokio::spawn(async move {
+            let kept = task.await.context("keep the pod's lease");
+            log_failure(&task_log, kept);
         }));
         let agent = agent::connect(open_session(&dir, pod, 0, &log).await?).await;
         Ok(Self {
@@ -118,7 +121,7 @@ impl Lease {
             log,
             last_session: AtomicU64::new(0),
             calls,
-            keeper,
+            task,
         })
     }
 
@@ -128,7 +131,7 @@ impl Lease {
         request: Request,
     ) -> impl Future<Output = Result<T>> + use<T> {
         let ((caller, answer), dir) = (oneshot::channel(), self.dir.clone());
-        // If the keeper has ended, this drops the call and its sender.
+        // If the connection task has ended, this drops the call and its sender.
         let _ = self.calls.send((request, caller));
         async move {
             let answer = answer.await.unwrap_or_else(|_| Err(lost()));
@@ -137,7 +140,7 @@ impl Lease {
         }
     }
 
-    /// The same, with a timeout. `T` is the answer that the request names.
+    /// Queues a call, with a timeout. `T` is the type of the request's answer.
     pub fn ask<T: DeserializeOwned>(
         &self,
         request: Request,
@@ -146,17 +149,17 @@ impl Lease {
         async { agent::in_time(answer).await? }
     }
 
-    /// The same for a call with no answer.
+    /// [`Self::ask`] for a call whose answer is `()`.
     pub fn call(&self, request: Request) -> impl Future<Output = Result<()>> + use<> {
         self.ask(request)
     }
 
-    /// Has the supervisor count an event, and does not wait for that.
+    /// Has the supervisor add an event to the node's counters, without waiting for the answer.
     pub fn count(&self, event: Event) {
         drop(self.queue::<()>(Request::Count(event)));
     }
 
-    /// Grants a container's memory and exports its files. After an error, it has neither.
+    /// Grants a container's memory and exports its files. After an error, neither remains.
     pub async fn add(self: &Arc<Self>, container: NewContainer) -> Result<Added> {
         let mut added = Box::pin(self.queue::<Added>(Request::Add(container)));
         let error = match agent::in_time(&mut added).await {
@@ -181,9 +184,9 @@ impl Lease {
         }
     }
 
-    /// Ends the lease now, whoever still refers to it.
+    /// Closes the lease now, even if other references to it remain.
     pub fn end(&self) {
-        self.keeper.abort();
+        self.task.abort();
     }
 
     /// Opens a stream to the agent.

@@ -1,4 +1,4 @@
-//! The calls of the `squeezy` command. They work on the last release's VMs too, and have no timeout.
+//! The calls of the `squeezy` command. They have no timeout, and work on the last release's VMs.
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -27,12 +27,12 @@ pub async fn counters(dir: &VmDir, keys: &[&str]) -> Result<Vec<Counted>> {
     Ok(answer(connect(dir).await?.counters(context(), &request).await)?.all)
 }
 
-/// New pods get another VM, and this one stops as soon as it is empty.
+/// Sends new pods to another VM. This VM stops as soon as it is empty.
 pub async fn drain(dir: &VmDir) -> Result<()> {
     answer(connect(dir).await?.drain(context(), &Empty::new()).await).map(drop)
 }
 
-/// Ends the VM with all that is in it. Returns when its supervisor has exited.
+/// Stops the VM and its pods. Returns when the supervisor has exited.
 pub async fn stop(dir: &VmDir) -> Result<()> {
     match answer(connect(dir).await?.stop(context(), &Empty::new()).await) {
         Err(Error::Unavailable(_)) => Ok(()),
@@ -40,15 +40,18 @@ pub async fn stop(dir: &VmDir) -> Result<()> {
     }
 }
 
-/// Kills a supervisor that does not answer. The VM runs on, and can be given another.
+/// Kills a supervisor that does not answer. The VM runs on, and can get a new supervisor.
 pub fn kill_supervisor(dir: &VmDir) -> Result<()> {
     let doing = "kill its supervisor";
-    let is_it = |process: &Process| {
+    let is_supervisor = |process: &Process| {
         let has_argument =
             |words: Vec<String>| words.get(1..) == Some(&[SUPERVISOR_ARGUMENT.into()]);
         process.cwd().is_ok_and(|cwd| cwd == dir.path())
             && process.cmdline().is_ok_and(has_argument)
     };
-    let mut found = all_processes().context(doing)?.flatten().filter(is_it);
+    let mut found = all_processes()
+        .context(doing)?
+        .flatten()
+        .filter(is_supervisor);
     found.try_for_each(|process| kill(Pid::from_raw(process.pid), Signal::SIGKILL).context(doing))
 }

@@ -36,10 +36,10 @@ pub async fn open_session(
     log: &Logger,
 ) -> Result<DuplexStream> {
     let open = |stream| open_tunnel(stream, NEW);
-    let tunnel = agent::in_time(Retries::default().reach(dir, open)).await??;
+    let tunnel = agent::in_time(Retries::default().connect(dir, open)).await??;
     let (session, local) = Session::new();
     let (dir, log) = (dir.clone(), log.clone());
-    // However this ends, the local end's user sees the stream end.
+    // However this task ends, the reader of `local` sees the end of the stream.
     tokio::spawn(async move {
         let carried = carry(session, tunnel, &dir, (pod, number)).await;
         log_failure(&log, carried.context("resume a stream"));
@@ -47,7 +47,7 @@ pub async fn open_session(
     Ok(local)
 }
 
-/// Runs a session to its end, in a new tunnel whenever a supervisor has died.
+/// Runs a session to its end, and opens a new tunnel whenever a supervisor has died.
 async fn carry(
     mut session: Session,
     mut tunnel: UnixStream,
@@ -67,7 +67,7 @@ async fn carry(
         }
         retries.next().await;
         tunnel = retries
-            .reach(dir, |stream| open_tunnel(stream, RESUME))
+            .connect(dir, |stream| open_tunnel(stream, RESUME))
             .await?;
     }
 }

@@ -1,7 +1,7 @@
 //! Connects to a VM's supervisor, and starts one if there is none.
 //!
-//! A new supervisor is given its listening socket, so a connection waits in the queue until the
-//! VM is up. Nothing waits for a supervisor while it holds the node's lock.
+//! A new supervisor inherits its listening socket, so a connection waits in the backlog until the
+//! VM is up. No process waits for a supervisor while holding the node's lock.
 
 use std::fs;
 use std::io::ErrorKind;
@@ -19,27 +19,27 @@ use super::lock::{Lock, lock, vms_dir};
 use super::spawn;
 use crate::{IDENTITY, Identity, SOCKET, VERSION, VmDir};
 
-const QUEUE_PAUSE: Duration = Duration::from_millis(100);
-const QUEUE_TIMEOUT: Duration = Duration::from_secs(120);
+const BACKLOG_PAUSE: Duration = Duration::from_millis(100);
+const BACKLOG_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// What comes of one try at a supervisor that is alive.
+/// The result of one attempt to connect to a live supervisor.
 pub enum Dialed {
     Connected(UnixStream),
-    /// It is slow or stopped, and as many clients wait as its socket can hold.
-    QueueFull,
+    /// The supervisor is slow or stopped, and its socket's backlog is full.
+    BacklogFull,
 }
 
 impl Dialed {
     pub(super) fn stream(self) -> Option<UnixStream> {
         match self {
             Self::Connected(stream) => Some(stream),
-            Self::QueueFull => None,
+            Self::BacklogFull => None,
         }
     }
 }
 
-/// Repeats `dial` for as long as it finds a supervisor's queue full. No lock is held in between.
-pub async fn once_there_is_room<T, F>(dial: impl Fn() -> F) -> Result<T>
+/// Repeats `dial` while it returns `None`, which means a full backlog. No lock is held in between.
+pub async fn retry_while_backlog_full<T, F>(dial: impl Fn() -> F) -> Result<T>
 where
     F: Future<Output = Result<Option<T>>>,
 {
@@ -48,14 +48,14 @@ where
             if let Some(dialed) = dial().await? {
                 return Ok(dialed);
             }
-            tokio::time::sleep(QUEUE_PAUSE).await;
+            tokio::time::sleep(BACKLOG_PAUSE).await;
         }
     };
-    within(QUEUE_TIMEOUT, "the VM", dialed).await?
+    within(BACKLOG_TIMEOUT, "the VM", dialed).await?
 }
 
 impl VmDir {
-    /// Starts a new VM's supervisor. `prepare` may add to its directory, and names its link.
+    /// Starts a new VM's supervisor. `prepare` may add files, and returns the path of the link.
     pub(super) async fn start(
         identity: &Identity,
         prepare: impl FnOnce(&Self) -> Result<PathBuf>,
@@ -79,10 +79,10 @@ impl VmDir {
     /// Connects to the supervisor, and replaces it if it has died. If the VM has gone, the error is
     /// [`Error::Lost`], and says why.
     pub async fn connect(&self) -> Result<UnixStream> {
-        once_there_is_room(async || Ok(self.revive().await?.stream())).await
+        retry_while_backlog_full(async || Ok(self.revive().await?.stream())).await
     }
 
-    /// The same, but it never waits for the supervisor.
+    /// Like [`Self::connect`], but does not wait if the supervisor's backlog is full.
     pub async fn revive(&self) -> Result<Dialed> {
         if let Some(dialed) = self.dial().await? {
             return Ok(dialed);
@@ -93,7 +93,7 @@ impl VmDir {
 
     /// Connects to the supervisor. `None` means that there is none.
     pub async fn connect_if_alive(&self) -> Result<Option<UnixStream>> {
-        once_there_is_room(async || match self.dial().await? {
+        retry_while_backlog_full(async || match self.dial().await? {
             Some(dialed) => Ok(dialed.stream().map(Some)),
             None => Ok(Some(None)),
         })
@@ -106,9 +106,9 @@ impl VmDir {
         match UnixStream::connect(self.file(SOCKET)).await {
             Ok(stream) => Ok(Some(Dialed::Connected(stream))),
             Err(error) => match error.kind() {
-                // A reset comes from one that has died with this connection in its queue.
+                // A reset means that the supervisor died with this connection in its backlog.
                 ConnectionRefused | ConnectionReset | NotFound => Ok(None),
-                WouldBlock => Ok(Some(Dialed::QueueFull)),
+                WouldBlock => Ok(Some(Dialed::BacklogFull)),
                 _ => Err(error).context("connect to the supervisor"),
             },
         }
@@ -128,7 +128,7 @@ impl VmDir {
                 warn!(root(), "replacing a dead supervisor"; "vm" => self.name());
                 replace().await
             }
-            // It has no pod, and no program of its version is left. Our supervisor will stop it.
+            // An older VM with no pod, and no program of its version left. Our supervisor stops it.
             Some(..VERSION) if !self.has_a_live_shim()? => replace().await,
             None if self.0.exists() => self.remove().map(|()| None),
             _ => Ok(None),
@@ -137,7 +137,7 @@ impl VmDir {
 
     async fn start_supervisor(&self, _: &Lock) -> Result<UnixStream> {
         let socket = self.file(SOCKET);
-        // A new VM has none to remove. If an old one stays, the next line fails.
+        // A new VM has no socket to remove. If a stale socket stays, the bind fails.
         let _ = fs::remove_file(&socket);
         let listener = UnixListener::bind(&socket).context("listen for shims")?;
         let stream = UnixStream::connect(&socket).await;

@@ -18,13 +18,13 @@ pub fn link_of(identity: &Identity) -> Result<PathBuf> {
     Ok(pools_dir().join(&format!("{:x}", Sha256::digest(json))[..32]))
 }
 
-/// The path of the link that a spare has for as long as a pool may take it.
+/// The path of a spare's link, which exists for as long as a pool may take the spare.
 pub fn link_of_spare(vm: &VmDir) -> PathBuf {
     pools_dir().join(format!("spare-{}", vm.name()))
 }
 
 impl VmDir {
-    /// The link by which new pods find this VM. A VM that has none is draining.
+    /// The link by which new pods find this VM. A VM with no link is draining.
     pub(super) fn link(&self) -> Result<Option<PathBuf>> {
         let doing = "find the pool's link";
         for entry in fs::read_dir(pools_dir()).context(doing)? {

@@ -11,7 +11,7 @@ use crate::{STATE_DIR, VMS_DIR, read_only};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 
-/// The lock is held until this is dropped.
+/// The guard of the node's lock. Dropping it unlocks.
 pub struct Lock(#[expect(dead_code, reason = "closing it unlocks")] File);
 
 pub fn pools_dir() -> PathBuf {

@@ -14,7 +14,7 @@ use squeezy_error::{Context, Error, Result};
 use squeezy_logging::{log_failure, root};
 use tokio::net::UnixStream;
 
-use self::connect::once_there_is_room;
+use self::connect::retry_while_backlog_full;
 use self::links::link_of;
 use self::lock::{Lock, lock};
 use crate::{Identity, Pool, VmDir};
@@ -26,9 +26,9 @@ pub struct PoolPolicy {
     pub takes_spares: bool,
 }
 
-/// Refuses a new pool to a tenant whose annotations have made `most`. The pool without one always
-/// has a place, and a pool's VMs that drain do not count apart.
-fn require_place(pool: &Pool, most: usize, _: &Lock) -> Result<()> {
+/// Refuses a new pool if the tenant's annotations have already made `most` pools. The pool with no
+/// annotation is always allowed, and a pool counts once however many of its VMs are draining.
+fn check_pool_limit(pool: &Pool, most: usize, _: &Lock) -> Result<()> {
     let (tenant, vms) = (pool.tenant(), VmDir::live().context("list the VMs")?);
     let pools = vms.iter().filter_map(|vm| Some(vm.header().ok()??.pool));
     let splits = pools.filter(|other| other.tenant() == tenant);
@@ -42,10 +42,10 @@ fn require_place(pool: &Pool, most: usize, _: &Lock) -> Result<()> {
     )))
 }
 
-/// Moves to `link` the pool's VM from before an edit of the config, if that edit needs no boot.
+/// After a config edit that needs no reboot, finds the pool's VM and renames its link to `link`.
 fn relink(identity: &Identity, link: &Path, _: &Lock) -> Result<Option<VmDir>> {
     let mut vms = VmDir::live().context("list the VMs")?;
-    vms.retain(|vm| vm.identity().is_ok_and(|its| its.can_become(identity)));
+    vms.retain(|vm| vm.identity().is_ok_and(|found| found.can_become(identity)));
     let Some((old, vm)) = vms.into_iter().find_map(|vm| Some((vm.link().ok()??, vm))) else {
         return Ok(None);
     };
@@ -54,16 +54,16 @@ fn relink(identity: &Identity, link: &Path, _: &Lock) -> Result<Option<VmDir>> {
 }
 
 impl VmDir {
-    /// Connects to the supervisor of the VM that has this identity or can take it on. If there is
-    /// none, takes a spare or starts one.
+    /// Connects to the supervisor of the VM that has this identity or can switch to it. If there is
+    /// no such VM, takes a spare or starts a new VM.
     pub async fn connect_or_start(
         identity: &Identity,
         policy: PoolPolicy,
     ) -> Result<(Self, UnixStream)> {
-        once_there_is_room(async || Self::find_or_start(identity, policy).await).await
+        retry_while_backlog_full(async || Self::find_or_start(identity, policy).await).await
     }
 
-    /// Returns `None` if the supervisor's queue is full.
+    /// Returns `None` if the supervisor's backlog is full.
     async fn find_or_start(
         identity: &Identity,
         policy: PoolPolicy,
@@ -81,7 +81,7 @@ impl VmDir {
         for other in Self::live().context("list the VMs")? {
             log_failure(&root(), other.connect_or_replace(&lock).await);
         }
-        require_place(&identity.pool, policy.most_pools, &lock)?;
+        check_pool_limit(&identity.pool, policy.most_pools, &lock)?;
         if policy.takes_spares
             && let Some(dir) = spares::take(identity, &link, &lock)?
         {

@@ -1,7 +1,7 @@
 //! Spares: VMs that boot before any pool needs them.
 //!
-//! A spare has the identity of a pool's VM in all but its pool. A shim takes it by writing the pool
-//! there, and only then does a pod enter it. So no two pools ever use one VM.
+//! A spare's identity is complete except for the pool. A shim takes a spare by writing the pool
+//! into the identity, and only then does a pod enter the VM. So no two pools ever use one VM.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -18,12 +18,12 @@ use super::lock::{Lock, lock};
 use super::spawn;
 use crate::{IDENTITY, Identity, Pool, VmDir};
 
-/// The argument that makes the shim's program fill the order in its next one.
+/// The argument that makes the shim's program fill a [`SpareOrder`], given as JSON in the next one.
 pub const SPARES_ARGUMENT: &str = "spares";
 const RECORD: &str = "spare.json";
 
-/// Asks for the spares that a config wants for a tenant. A spare passes it to the next release's
-/// program, so that has to read it.
+/// A request to start the spares that a config wants for a tenant. After an upgrade, a spare passes
+/// its order to the new release's program, so the format must stay compatible.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct SpareOrder {
     /// `None` is the default file.
@@ -33,11 +33,11 @@ pub struct SpareOrder {
     pub pods_cgroup: Option<PathBuf>,
 }
 
-/// What a file was like at some time. It changes when the file is written or replaced.
+/// A snapshot of a file's metadata, to detect that the file has been written or replaced.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 struct Stamp {
     path: PathBuf,
-    /// Its inode, and the seconds and nanoseconds of its last change. `None` if it is missing.
+    /// The inode, and the ctime's seconds and nanoseconds. `None` if the file is missing.
     state: Option<(u64, i64, i64)>,
 }
 
@@ -50,12 +50,12 @@ impl Stamp {
         }
     }
 
-    fn holds(&self) -> bool {
+    fn is_current(&self) -> bool {
         *self == Self::of(&self.path)
     }
 }
 
-/// Where a spare came from.
+/// The order and the files that a spare was made from.
 #[derive(Serialize, Deserialize)]
 struct Origin {
     order: SpareOrder,
@@ -66,18 +66,20 @@ struct Origin {
 }
 
 impl Origin {
-    fn holds(&self) -> bool {
-        self.shim.holds() && self.files.iter().all(Stamp::holds)
+    fn is_current(&self) -> bool {
+        self.shim.is_current() && self.files.iter().all(Stamp::is_current)
     }
 }
 
 /// The spares that pods with this identity could take, the oldest first.
-fn fitting(identity: &Identity, _: &Lock) -> Result<Vec<VmDir>> {
+fn matching_spares(identity: &Identity, _: &Lock) -> Result<Vec<VmDir>> {
     let mut wanted = identity.clone();
     wanted.pool = Pool::SPARE;
     wanted.config = None;
     let mut spares = VmDir::live().context("list the VMs")?;
-    spares.retain(|vm| vm.identity().is_ok_and(|its| its == wanted) && vm.is_in_pool() == Ok(true));
+    spares.retain(|vm| {
+        vm.identity().is_ok_and(|found| found == wanted) && vm.is_in_pool() == Ok(true)
+    });
     spares.retain(|vm| !vm.is_outdated());
     spares.sort_by_cached_key(|vm| vm.origin().map(|origin| origin.made));
     Ok(spares)
@@ -85,7 +87,7 @@ fn fitting(identity: &Identity, _: &Lock) -> Result<Vec<VmDir>> {
 
 /// Gives a spare to the pool of this identity, whose link is to be `link`.
 pub(super) fn take(identity: &Identity, link: &Path, lock: &Lock) -> Result<Option<VmDir>> {
-    let Some(vm) = fitting(identity, lock)?.into_iter().next() else {
+    let Some(vm) = matching_spares(identity, lock)?.into_iter().next() else {
         return Ok(None);
     };
     vm.save(IDENTITY, identity)?;
@@ -96,10 +98,10 @@ pub(super) fn take(identity: &Identity, link: &Path, lock: &Lock) -> Result<Opti
 }
 
 impl SpareOrder {
-    /// Starts the spares that are lacking, and does not wait for them.
+    /// Starts the missing spares, and does not wait for them to boot.
     pub async fn fill(&self) -> Result<()> {
         let shim = Stamp::of(&std::env::current_exe().context("find this program")?);
-        // Before the file is read, so that no change to it goes unseen.
+        // Stamp the config before reading it, so that no change goes unseen.
         let file = Stamp::of(self.config.as_deref().unwrap_or(Path::new(DEFAULT_PATH)));
         let config = Config::load(self.config.as_deref())?;
         let pods = self.pods_cgroup.clone();
@@ -110,7 +112,7 @@ impl SpareOrder {
         (shim.state.ok_or("this program has been replaced")).context("start a spare")?;
 
         let lock = lock().await?;
-        for _ in fitting(&identity, &lock)?.len()..config.spares(&self.tenant) {
+        for _ in matching_spares(&identity, &lock)?.len()..config.spares(&self.tenant) {
             let origin = Origin {
                 order: self.clone(),
                 made: SystemTime::now(),
@@ -131,19 +133,19 @@ impl VmDir {
 
     /// Whether the config or a program has changed since this spare was made.
     fn is_outdated(&self) -> bool {
-        !self.origin().is_some_and(|origin| origin.holds())
+        !self.origin().is_some_and(|origin| origin.is_current())
     }
 
-    /// Whether it is outdated, and its order could be filled again. A config that has a mistake is
-    /// waited for, since nothing else would notice its correction.
+    /// Whether this spare is outdated, and its order could be filled again. While the config is
+    /// invalid the spare stays, since nothing else would notice the config's correction.
     pub fn is_due_for_replacement(&self) -> bool {
         let is_stuck = |origin: Origin| {
-            origin.shim.holds() && Config::load(origin.order.config.as_deref()).is_err()
+            origin.shim.is_current() && Config::load(origin.order.config.as_deref()).is_err()
         };
         self.is_outdated() && !self.origin().is_some_and(is_stuck)
     }
 
-    /// Has the program that is installed now fill this spare's order again.
+    /// Runs the shim's program that is installed now, to fill this spare's order again.
     pub fn order_replacement(&self) -> Result<()> {
         let doing = "replace the spare";
         let origin = self.origin().ok_or("its record is lost").context(doing)?;
@@ -167,9 +169,9 @@ mod tests {
         ];
         for change in changes {
             let stamp = Stamp::of(&path);
-            assert!(stamp.holds());
+            assert!(stamp.is_current());
             change().unwrap();
-            assert!(!stamp.holds());
+            assert!(!stamp.is_current());
         }
     }
 }

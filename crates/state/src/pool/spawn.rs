@@ -1,4 +1,4 @@
-//! Starts a supervisor. That is the shim's program, run in the VM's directory with one argument.
+//! Starts a supervisor, which is the shim's program run in the VM's directory with one argument.
 
 use std::fs::File;
 use std::io;
@@ -16,12 +16,12 @@ pub const SUPERVISOR_ARGUMENT: &str = "supervisor";
 
 static PROGRAM: OnceLock<PathBuf> = OnceLock::new();
 
-/// Says where the shim's program is. Only another program has to.
+/// Sets the path of the shim's program. Only programs other than the shim need to call this.
 pub fn set_supervisor_program(shim: PathBuf) {
     PROGRAM.get_or_init(|| shim);
 }
 
-/// The supervisor outlives this process. Its listening socket is its standard input.
+/// Starts a supervisor that outlives this process, with `listener` as its standard input.
 pub fn supervisor(dir: &VmDir, listener: UnixListener) -> Result<()> {
     let mut log = File::options();
     let log = log.create(true).append(true).open(dir.file(SUPERVISOR_LOG));
@@ -47,6 +47,6 @@ pub fn detached(program: &Path, arguments: &[&str]) -> io::Result<()> {
 fn in_own_session(mut command: Command) -> io::Result<()> {
     // SAFETY: `setsid` is safe to call after a fork.
     unsafe { command.pre_exec(|| Ok(nix::unistd::setsid().map(drop)?)) };
-    // Tokio reaps it, should it end first.
+    // Tokio reaps the child if it exits before this process.
     tokio::process::Command::from(command).spawn().map(drop)
 }

@@ -1,7 +1,8 @@
 //! Makes a pod's memory show in its own cgroup on the host, where the kubelet looks for it.
 //!
-//! The guest tells of each run of blocks that it has plugged for the pod, and waits a moment before
-//! it uses them. Meanwhile a [`payer`] takes their pages. A block that misses this is the VM's.
+//! The guest reports each range of blocks that it has plugged for the pod, and waits briefly before
+//! using them. Meanwhile a [`payer`] allocates their pages. A block that the payer misses is
+//! charged to the VM's cgroup.
 
 mod payer;
 
@@ -29,26 +30,26 @@ use self::payer::{OomGuard, Payer};
 
 /// How far the payers stay below the pod's limit, so that the guest's limit is the one that kills.
 const MARGIN: Size = Size::mib(2);
-/// The pause after an order that came to nothing, however fast the guest sends them.
+/// The pause after a plug that was not paid for, so that a guest cannot make the shim spin.
 const PAUSE: Duration = Duration::from_millis(1);
 
 /// A pod's cgroups on the host.
 #[derive(Clone)]
 pub struct Cgroups {
-    /// The kubelet's, with the pod's limits.
+    /// The kubelet's cgroup for the pod, which has the pod's limits.
     pod: Cgroup,
-    /// Our subtree in that, which has the next two.
+    /// Our subtree of `pod`, which holds `payers` and `sandbox`.
     top: Owned,
     payers: Owned,
-    /// The pause container's. It stays empty, and leads cAdvisor to the pod's network.
+    /// The pause container's cgroup. It stays empty, and leads cAdvisor to the pod's network.
     sandbox: Owned,
 }
 
 impl Cgroups {
-    /// `id` is the pause container's.
+    /// `id` is the pause container's id.
     pub fn new(pod: &Path, id: &str) -> Self {
         let pod = Cgroup::at(pod);
-        // cAdvisor would take a name with the whole id for the container's.
+        // cAdvisor would mistake a cgroup named with the whole id for the container's cgroup.
         let top = Owned::subtree(&pod, &format!("squeezy-payers-{id:.12}"), Driver::detect());
         Self {
             payers: top.child("payers"),
@@ -58,41 +59,43 @@ impl Cgroups {
         }
     }
 
-    /// Removes those that are ours. This blocks.
+    /// Removes our subtree. This blocks.
     pub fn remove(&self) -> Result<()> {
         self.top.remove().context("remove the pod's cgroups")
     }
 }
 
+/// A pod's memory accounting on the host: its cgroups, and a payer for each container.
 pub struct Account {
     cgroups: Cgroups,
     /// The payers' program. It stays open, so an upgrade does not change it under a running pod.
     program: File,
-    /// By their containers' numbers.
+    /// The payers, by container number.
     payers: Mutex<BTreeMap<u64, Arc<Payer>>>,
     _server: AbortOnDropHandle<()>,
 }
 
-/// Hears when a container's payer dies.
+/// A handle that waits for the death of a container's payer.
 pub struct PayerWatch {
     dying: oneshot::Receiver<OomGuard>,
     payers: Owned,
-    /// How many OOM kills the payers' cgroup had when this one started.
+    /// The OOM kill count of the payers' cgroup when this payer started.
     kills: u64,
 }
 
 impl PayerWatch {
-    /// Returns when the host's OOM killer has chosen the payer. Any other end is an error. Drop the
-    /// hold when the container's memory is back.
+    /// Returns when the host's OOM killer has chosen the payer. Any other death is an error. Drop
+    /// the guard once the container's memory is back with the host.
     pub async fn by_oom(self) -> Result<OomGuard> {
-        let hold = self.dying.await.context("follow the payer")?;
+        let guard = self.dying.await.context("follow the payer")?;
         match self.payers.oom_kills().context("follow the payer")? {
-            kills if kills > self.kills => Ok(hold),
+            kills if kills > self.kills => Ok(guard),
             _ => Err(Error::Failed("its payer on the host has ended".into())),
         }
     }
 }
 
+/// Pays for each plug that the guest reports, until the pod has gone.
 async fn serve(account: Weak<Account>, lease: Arc<Lease>) {
     let mut request = NextPlugRequest {
         pod: lease.pod,
@@ -124,14 +127,14 @@ impl Account {
         }))
     }
 
-    /// Shows the pod to cAdvisor, which at once asks containerd for the pause container's task.
-    pub async fn show(&self) -> Result<()> {
+    /// Creates the pause container's cgroup. cAdvisor then at once asks containerd for that task.
+    pub async fn show_to_cadvisor(&self) -> Result<()> {
         let sandbox = self.cgroups.sandbox.clone();
         blocking(move || sandbox.make().context("make the pause container's cgroup")).await
     }
 
-    /// Gives a container a payer for `memory`, which is the file behind the VM's partitions. The pause
-    /// container's comes first, and keeps the pod's scope for as long as the pod lasts.
+    /// Starts a container's payer for `memory`, the file that backs the VM's partitions. The pause
+    /// container's payer comes first, and keeps the pod's systemd scope alive for the pod's life.
     pub async fn add(&self, container: u64, memory: &VmmFile, score: i32) -> Result<PayerWatch> {
         let doing = "start the container's payer";
         let memory = memory.find().context(doing)?;
@@ -163,15 +166,16 @@ impl Account {
         self.payers.lock().remove(&container);
     }
 
+    /// How many more bytes the payers may charge to the pod's cgroup.
     fn room(&self) -> Option<u64> {
         Some((self.cgroups.pod.memory().ok()?.room() - MARGIN).bytes())
     }
 
-    /// Returns `None` if nothing was paid.
+    /// Has a payer allocate a plug's pages. Returns `None` if nothing was charged.
     async fn pay(&self, plug: &Plug, lease: &Lease) -> Option<()> {
         let own = self.payers.lock().get(&plug.container).cloned();
         let mut room = self.room()?;
-        // A heap that pushes out the pod's cache needs its blocks before those of the cache go.
+        // A heap that evicts the pod's cache needs its blocks before the cache's are unplugged.
         if room < plug.size && own.is_some() {
             let request = ShrinkPodRequest {
                 pod: lease.pod,
@@ -192,7 +196,7 @@ impl Account {
         payer.pay(&order).await.ok().filter(|()| room > 0)
     }
 
-    /// Ends the payers, and removes the cgroups that it has made.
+    /// Ends the payers, and removes our cgroups.
     pub async fn close(&self) {
         self.payers.lock().clear();
         let cgroups = self.cgroups.clone();

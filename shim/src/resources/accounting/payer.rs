@@ -16,21 +16,22 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 use tokio::sync::oneshot;
 
-/// The shim's end of a payer. The process ends when this is dropped.
+/// The shim's handle to a payer process, which exits when this is dropped.
 pub struct Payer {
     pub pid: u32,
     socket: tokio::sync::Mutex<UnixStream>,
 }
 
-/// Keeps a payer that has been killed from ending, until it is dropped. The OOM killer waits up to
-/// two seconds for that before it takes another victim, which is time for the memory to go back.
+/// A guard that holds a killed payer in its ptrace exit stop. The OOM killer waits up to two
+/// seconds for the exit before it picks another victim, which gives the guest time to return the
+/// memory.
 pub struct OomGuard {
     _release: oneshot::Sender<()>,
 }
 
-/// Follows a payer to its end.
+/// Traces a payer until it begins to exit, and then reaps it once the [`OomGuard`] is dropped.
 fn follow(pid: Pid, dying: oneshot::Sender<OomGuard>) {
-    // A host may forbid this. The OOM killer may then take a second victim.
+    // A host may forbid ptrace. The OOM killer may then take a second victim.
     let _ = ptrace::seize(pid, Options::PTRACE_O_TRACEEXIT);
     let (_release, released) = oneshot::channel();
     while let Ok(WaitStatus::Stopped(..) | WaitStatus::PtraceEvent(_, _, libc::PTRACE_EVENT_STOP)) =
@@ -46,7 +47,7 @@ fn follow(pid: Pid, dying: oneshot::Sender<OomGuard>) {
 }
 
 impl Payer {
-    /// Starts one for this file. The receiver hears when it is about to end.
+    /// Starts a payer that allocates in `file`. The receiver fires when the payer begins to exit.
     pub fn start(program: &File, file: File) -> io::Result<(Self, oneshot::Receiver<OomGuard>)> {
         let (ours, theirs) = StdStream::pair()?;
         let mut command = Command::new(fd_path(program));
@@ -61,7 +62,7 @@ impl Payer {
         Ok((Self { pid, socket }, watch))
     }
 
-    /// Returns when it has taken what it could.
+    /// Sends an order, and waits until the payer has allocated what it could.
     pub async fn pay(&self, order: &Order) -> io::Result<()> {
         let mut socket = self.socket.lock().await;
         socket.write_all(order.encode().as_flattened()).await?;

@@ -1,8 +1,8 @@
-//! The limits of a pod as a whole. The kubelet writes them to the pod's cgroup on the host, and this
-//! keeps the pod's cgroup in the guest the same.
+//! The limits of a whole pod. The kubelet writes them to the pod's cgroup on the host, and this
+//! module copies them to the pod's cgroup in the guest.
 //!
-//! The host's cgroup is read before each container is made or resized. It is polled too, because the
-//! kubelet lowers it only after the containers, and no call tells of that.
+//! The host's cgroup is read before each container is created or resized. It is polled too, because
+//! the kubelet lowers the pod's limits only after the containers', and does not call the shim then.
 
 mod sum;
 
@@ -27,7 +27,7 @@ const PERIOD: Duration = Duration::from_secs(2);
 pub struct PodLimits {
     lease: Arc<Lease>,
     source: Source,
-    /// What the VM has. `None` after a call that failed, and so may or may not have been carried out.
+    /// The guest's current limits. `None` after a failed call, which may or may not have applied.
     applied: tokio::sync::Mutex<Option<Limits>>,
 }
 
@@ -41,8 +41,8 @@ enum Source {
     Containers(Mutex<Members>),
 }
 
-/// v2 rounds a weight down, and many small pods would add up to next to nothing. So the request that
-/// the pod began with counts for as long as its cgroup agrees.
+/// A pod's CPU shares. cgroup v2 rounds shares down to a weight, so many small pods would add up to
+/// almost nothing. The declared shares are used for as long as they give the cgroup's weight.
 fn unrounded(of_cgroup: u64, declared: u64) -> u64 {
     match weight(declared) == weight(of_cgroup) {
         true => declared.max(of_cgroup),
@@ -59,7 +59,7 @@ impl PodLimits {
         })
     }
 
-    /// Applies the limits of the pod's cgroup, and follows them until this is dropped.
+    /// Applies the limits of the pod's host cgroup, and polls them until the result is dropped.
     pub async fn follow(
         lease: &Arc<Lease>,
         cgroup: Cgroup,
@@ -77,7 +77,7 @@ impl PodLimits {
         Ok(limits)
     }
 
-    /// For a pod with no cgroup. `declared` is the sum that CRI gave for its sandbox.
+    /// For a pod with no host cgroup. `declared` is the memory that CRI gave for the sandbox.
     pub fn sum(lease: &Arc<Lease>, declared: Size) -> Arc<Self> {
         Self::new(lease, Source::Containers(Members::new(declared).into()))
     }

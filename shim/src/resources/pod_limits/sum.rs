@@ -1,23 +1,23 @@
-//! The memory limit of a pod that has no cgroup on the host: the sum of its containers'. It bounds
-//! what outlives each container, such as files in a tmpfs.
+//! The memory limit of a pod that has no cgroup on the host: the sum of its containers' limits. It
+//! bounds the memory that outlives a container, such as files in a tmpfs.
 
 use std::collections::HashMap;
 
 use squeezy_util::Size;
 
-/// For the pause process and the copies of small volumes. It also lets a container that fills its
-/// own limit meet that one first.
+/// Extra room for the pause process and the copies of small volumes. It also makes a container hit
+/// its own limit before the pod's.
 const SLACK: Size = Size::mib(8);
 
-/// What the limit follows from. CRI tells of a pod's limits only in sum, and not whether every
-/// container has one.
+/// The containers' limits, from which the pod's limit is computed. CRI gives only their sum, and
+/// does not say whether every container has a limit.
 #[derive(Default)]
 pub struct Members {
     /// The limits of the containers that have not exited, by their numbers.
     running: HashMap<u64, Option<Size>>,
-    /// The most that those have come to, or that CRI has declared.
+    /// The highest sum of `running` so far, or CRI's declared sum if that is higher.
     highest: Size,
-    /// One with no limit has exited, and may have left any amount.
+    /// A container with no limit has exited, and may have left any amount of memory behind.
     is_unbounded: bool,
 }
 

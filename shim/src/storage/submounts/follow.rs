@@ -24,11 +24,11 @@ const RETRY_PERIOD: Duration = Duration::from_secs(5);
 struct Follower {
     lease: Arc<Lease>,
     container: u64,
-    /// All the exports that the container has and is to keep.
+    /// The guest's paths of all the exports that the container has and is to keep.
     paths: GuestPaths,
     /// Each volume, by the index of its mount in the spec.
     volumes: Vec<(u32, HostTree)>,
-    /// True while the guest may lack a change.
+    /// True while the guest may have missed a change.
     is_behind: bool,
 }
 
@@ -46,7 +46,7 @@ impl Follower {
         if !self.is_behind {
             return Ok(());
         }
-        // A mount that was hidden may have come to light.
+        // A mount that was hidden may be visible again, so try to export it anew.
         self.paths.retain(|_, path| *path != Exported::Gone);
         let wanted = self.volumes.iter().flat_map(|(_, tree)| tree.exports());
         let added = wanted.filter(|(id, _)| !self.paths.contains_key(id));
@@ -92,8 +92,8 @@ impl Follower {
     }
 }
 
-/// Keeps these volumes of a container in step with the host, until the result is dropped. `paths`
-/// are the guest's for all of the container's exports.
+/// Keeps a container's volumes in step with the host's mounts, until the handle is dropped. `paths`
+/// covers all of the container's exports.
 pub fn follow(
     lease: Arc<Lease>,
     container: u64,

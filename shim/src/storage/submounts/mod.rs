@@ -1,5 +1,4 @@
-//! A path of the host's with the mounts below it. Each mount is an export of its own, and the guest
-//! puts them together again.
+//! A host path with its submounts. Each is a separate export, and the guest reassembles the tree.
 
 mod follow;
 mod table;
@@ -19,36 +18,37 @@ pub use self::table::{MountTable, restrictions_at};
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Access {
     ReadWrite,
-    /// Mounts below it stay as they are.
+    /// Only the top is read-only. Submounts keep their own access.
     ReadOnly,
     RecursivelyReadOnly,
 }
 
-/// How a path is bound.
+/// The options of a bind mount.
 #[derive(Clone, Copy, Debug)]
 pub struct Binding {
     pub access: Access,
-    /// Whether it includes the mounts that are below it at the start.
+    /// Whether the bind includes the submounts that exist at the start.
     pub is_recursive: bool,
-    /// Whether mounts below it come and go with the host's.
+    /// Whether submounts come and go with the host's mounts.
     pub follows_host: bool,
     /// Whether the container has `CAP_LINUX_IMMUTABLE`.
     pub may_set_immutable: bool,
 }
 
+/// The source of a bind mount on the host, with its submounts.
 #[derive(Debug)]
 pub struct HostTree {
-    /// Its canonical path.
+    /// The source's canonical path.
     pub top: PathBuf,
     pub binding: Binding,
-    /// What the mount that it is on forbids, as `MOUNT_ATTR_` bits.
+    /// The restrictions of the mount that holds `top`, as `MOUNT_ATTR_` bits.
     pub restrictions: u64,
     /// The id of the top's export.
     pub id: ExportId,
-    /// Each mount that it includes, with the id of that mount's export.
+    /// Each included submount, with the id of its export.
     below: Vec<(HostMount, ExportId)>,
-    /// The mounts that were at the top from the start, and those that a binding that is not
-    /// recursive leaves out.
+    /// The mounts that were on `top` itself at the start, and the submounts that a non-recursive
+    /// bind leaves out.
     left_out: Vec<HostMount>,
 }
 
@@ -81,7 +81,7 @@ impl HostTree {
     }
 
     fn export(&self, path: &Path, kind: ExportKind, read_only: bool) -> Export {
-        // What a mount hides may come to light, if the volume follows the host.
+        // If the volume follows the host, an unmount may uncover the files under a mount point.
         let may_hide = !read_only && !self.binding.follows_host;
         let hiding = self.below.iter().filter(|_| may_hide);
         let inside = hiding.filter_map(|(mount, _)| mount.path.strip_prefix(path).ok());
@@ -135,7 +135,7 @@ impl HostTree {
         submounts.collect()
     }
 
-    /// Takes over the mounts that the host has now, and drops from `paths` those that have gone.
+    /// Updates the submounts from the host's table, and drops unmounted submounts from `paths`.
     /// Returns whether anything has changed.
     fn refresh(&mut self, table: &MountTable, paths: &mut GuestPaths) -> Result<bool> {
         let mut now = table.within(&self.top).context("list the host's mounts")?;

@@ -10,7 +10,7 @@ use squeezy_util::mounts::RESTRICTIONS;
 /// The flag in `statfs` for each of the [`RESTRICTIONS`]. The last is `ST_NOSYMFOLLOW`.
 const FLAGS: [u64; 4] = [libc::ST_NOSUID, libc::ST_NODEV, libc::ST_NOEXEC, 0x2000];
 
-/// What the mount that has this path forbids, as `MOUNT_ATTR_` bits.
+/// The restrictions of the mount that holds `path`, as `MOUNT_ATTR_` bits.
 pub fn restrictions_at(path: &Path) -> io::Result<u64> {
     let flags = rustix::fs::statfs(path)?.f_flags.cast_unsigned();
     let set = (RESTRICTIONS.iter().zip(FLAGS)).filter(|(_, flag)| flags & flag != 0);
@@ -24,7 +24,7 @@ pub struct HostMount {
     pub read_only: bool,
     /// As `MOUNT_ATTR_` bits.
     pub restrictions: u64,
-    /// Its device, and its root there. A later mount may get the same id.
+    /// The mount's device, and its root on that device. A later mount may reuse the id.
     origin: (String, String),
 }
 
@@ -34,13 +34,13 @@ impl HostMount {
     }
 }
 
-/// The table is read when it is first needed.
+/// A snapshot of the host's mount table, read on first use.
 #[derive(Default)]
 pub struct MountTable(OnceLock<Vec<HostMount>>);
 
 fn parse(table: &[u8]) -> Vec<HostMount> {
     let mounts = mount_table::parse(table).into_iter();
-    // What autofs has mounted is listed too.
+    // Skip autofs trigger points. Whatever autofs has mounted has an entry of its own.
     let mounts = mounts.filter(|mount| mount.fs_type != "autofs");
     let mut mounts = Vec::from_iter(mounts.map(|mount| {
         HostMount {
@@ -59,7 +59,7 @@ fn parse(table: &[u8]) -> Vec<HostMount> {
 }
 
 impl MountTable {
-    /// The mounts at and below a canonical path. Each comes after those that it is below.
+    /// The mounts at and below a canonical path, parents first.
     pub fn within(&self, dir: &Path) -> io::Result<Vec<HostMount>> {
         if self.0.get().is_none() {
             let _ = self.0.set(parse(&std::fs::read(PATH)?));
