@@ -56,9 +56,8 @@ impl Cgroup {
         let (cpu, pids) = (self.cpu_controller(), self.pids_controller());
         let quota = (cpu.as_ref()).map(|cpu| Ok((cpu.cfs_quota()?, cpu.cfs_period()?)));
         let cpu_quota = self.optional(quota)?.and_then(|(micros, period_micros)| {
-            let micros = micros.try_into().ok()?;
             Some(Quota {
-                micros,
+                micros: micros.try_into().ok()?,
                 period_micros,
             })
         });

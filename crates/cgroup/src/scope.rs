@@ -66,10 +66,10 @@ impl Scope {
 
         let memory = self.cgroup().memory_controller()?;
         retry(|| {
-            let is_in = memory.procs().iter().any(|id| id.pid == u64::from(pid));
-            is_in
-                .then_some(())
-                .ok_or_else(|| io::Error::other(format!("{} did not start", self.unit)))
+            if memory.procs().iter().any(|id| id.pid == u64::from(pid)) {
+                return Ok(());
+            }
+            Err(io::Error::other(format!("{} did not start", self.unit)))
         })
     }
 

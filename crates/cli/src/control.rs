@@ -24,18 +24,14 @@ async fn for_each(which: &Which, action: impl AsyncFn(&Vm) -> Result<&'static st
     let outcomes = chosen.iter().map(async |vm| {
         vm.revive().await;
         let outcome = action(vm).await;
-        if vm.is_gone() {
-            Ok("has stopped")
-        } else {
-            outcome
+        match vm.is_gone() {
+            true => Ok("has stopped"),
+            false => outcome,
         }
     });
+    let outcomes = futures::future::join_all(outcomes).await;
     let mut failures = Vec::new();
-    for (outcome, vm) in futures::future::join_all(outcomes)
-        .await
-        .into_iter()
-        .zip(&chosen)
-    {
+    for (outcome, vm) in outcomes.into_iter().zip(&chosen) {
         let name = format!("VM {} of pool {}", vm.name, vm.pool);
         match outcome {
             Ok(state) => print(&format!("{name} {state}\n"))?,

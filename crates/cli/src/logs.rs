@@ -50,19 +50,14 @@ impl Log {
         let appended = self.read_appended()?;
         self.partial.extend(appended);
         let last_newline = self.partial.iter().rposition(|byte| *byte == b'\n');
-        let whole = if is_last {
-            self.partial.len()
-        } else {
-            last_newline.map_or(0, |at| at + 1)
+        let whole = match is_last {
+            true => self.partial.len(),
+            false => last_newline.map_or(0, |at| at + 1),
         };
         let appended: Vec<u8> = self.partial.drain(..whole).collect();
         let line = |line| format!("{}{}\n", self.prefix, plain(line).trim_end());
-        print(
-            &String::from_utf8_lossy(&appended)
-                .lines()
-                .map(line)
-                .collect::<String>(),
-        )
+        let text = String::from_utf8_lossy(&appended);
+        print(&text.lines().map(line).collect::<String>())
     }
 }
 
@@ -80,13 +75,7 @@ fn open(vm: &Vm, name: &str, prefix: &'static str) -> Result<Log> {
 /// The failed VM with this name, or else the last VM to fail in the pool with this name.
 fn last_failed(name: &str) -> Result<Option<Vm>> {
     let failed = vms::failed()?.into_iter();
-    let when = |vm: &Vm| {
-        vm.dir
-            .file(CAUSE)
-            .metadata()
-            .and_then(|m| m.modified())
-            .ok()
-    };
+    let when = |vm: &Vm| vm.dir.file(CAUSE).metadata().ok()?.modified().ok();
     let matching = failed.filter(|vm| vm.name == name || vm.pool == name);
     Ok(matching.max_by_key(|vm| (vm.name == name, when(vm))))
 }

@@ -59,11 +59,10 @@ async fn run(command: Command) -> Result<()> {
                 false => print(&toml::to_string(&config)?),
             }
         }
-        Command::Metrics { listen: None, .. } => print(&metrics::text().await?),
-        Command::Metrics {
-            listen: Some(address),
-            kubernetes,
-        } => metrics::serve(address, kubernetes).await,
+        Command::Metrics { listen, kubernetes } => match listen {
+            Some(address) => metrics::serve(address, kubernetes).await,
+            None => print(&metrics::text().await?),
+        },
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "squeezy", &mut script);

@@ -69,11 +69,8 @@ impl Screen {
     fn draw(frame: &str) -> Result<()> {
         let rows = terminal::size()?.1;
         for (row, line) in (0..rows).zip(frame.lines()) {
-            execute!(
-                io::stdout(),
-                cursor::MoveTo(0, row),
-                Clear(ClearType::CurrentLine)
-            )?;
+            let clear = Clear(ClearType::CurrentLine);
+            execute!(io::stdout(), cursor::MoveTo(0, row), clear)?;
             print(line)?;
         }
         Ok(execute!(io::stdout(), Clear(ClearType::FromCursorDown))?)

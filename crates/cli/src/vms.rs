@@ -4,7 +4,7 @@ use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use squeezy_state::{STATE_DIR, VmDir};
 
 pub const SHIM: &str = "containerd-shim-squeezy-v2";
@@ -52,11 +52,10 @@ pub fn find(mut vms: Vec<Vm>, name: &str) -> Result<Option<Vm>> {
     let is_name = vms.iter().any(|vm| vm.name == name);
     vms.retain(|vm| name == if is_name { &vm.name } else { &vm.pool });
     let names: Vec<_> = vms.iter().map(|vm| vm.name.as_str()).collect();
-    ensure!(
-        names.len() < 2,
-        "the pool {name} has several VMs: name one of {}",
-        names.join(", ")
-    );
+    if names.len() > 1 {
+        let names = names.join(", ");
+        bail!("the pool {name} has several VMs: name one of {names}");
+    }
     Ok(vms.pop())
 }
 

@@ -66,21 +66,15 @@ pub fn remove(text: &str) -> Result<Option<String>> {
     let parts = rest.split_once(END);
     let (block, after) =
         parts.with_context(|| format!("containerd's config has lost its line {END:?}"))?;
-    if let Some(first) = after
-        .lines()
-        .map(str::trim)
-        .find(|l| !l.is_empty() && !l.starts_with('#'))
+    let mut lines = after.lines().map(str::trim);
+    if let Some(first) = lines.find(|l| !l.is_empty() && !l.starts_with('#'))
+        && !first.starts_with('[')
     {
-        ensure!(
-            first.starts_with('['),
-            "in containerd's config, {first:?} is in Squeezy's table: move it"
-        );
+        bail!("in containerd's config, {first:?} is in Squeezy's table: move it");
     }
     let was_new = block.starts_with(NEW_FILE);
-    let between = match (
-        before.is_empty() || before.ends_with('\n'),
-        after.is_empty(),
-    ) {
+    let ends_line = before.is_empty() || before.ends_with('\n');
+    let between = match (ends_line, after.is_empty()) {
         _ if was_new && before.is_empty() && after.is_empty() => return Ok(None),
         _ if was_new => &format!("\n{NEW_FILE}"),
         (false, false) => "\n",

@@ -25,46 +25,37 @@ pub struct Containerd {
 
 impl Containerd {
     pub fn config(&self) -> Result<Option<String>> {
+        let doing = || format!("read {}", self.config.display());
         match fs::read_to_string(&self.config) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            text => text
-                .map(Some)
-                .with_context(|| format!("read {}", self.config.display())),
+            text => text.map(Some).with_context(doing),
         }
     }
 
     fn write(&self, config: Option<&str>) -> Result<()> {
         let path = self.config.canonicalize().unwrap_or(self.config.clone());
         let Some(config) = config else {
-            return Ok(path
-                .exists()
-                .then(|| fs::remove_file(path))
-                .transpose()
-                .map(drop)?);
+            if path.exists() {
+                fs::remove_file(path)?;
+            }
+            return Ok(());
         };
         let permissions = path.metadata().map(|metadata| metadata.permissions());
-        files::replace(
-            &path,
-            config.as_bytes(),
-            permissions.unwrap_or(Permissions::from_mode(0o644)),
-        )
+        let permissions = permissions.unwrap_or(Permissions::from_mode(0o644));
+        files::replace(&path, config.as_bytes(), permissions)
     }
 
     fn restart(&self) -> Result<()> {
         println!("Restarting containerd.");
-        run(
-            on_node("sh").args(["-c", &self.restart]),
-            "restart containerd",
-        )
+        let mut shell = on_node("sh");
+        run(shell.args(["-c", &self.restart]), "restart containerd")
     }
 
     /// Writes the config and restarts containerd, if needed. If the restart fails, restores the old
     /// config.
     pub fn apply(&self, config: Option<&str>) -> Result<()> {
-        let (old, pending) = (
-            self.config()?,
-            self.config.with_extension("squeezy-pending"),
-        );
+        let old = self.config()?;
+        let pending = self.config.with_extension("squeezy-pending");
         if old.as_deref() == config && !pending.exists() {
             return Ok(());
         }

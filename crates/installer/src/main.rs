@@ -48,10 +48,8 @@ enum Action {
 /// A command that runs one of the node's programs, with a timeout.
 fn on_node(program: impl AsRef<Path>) -> Command {
     let mut command = Command::new("timeout");
-    command
-        .arg(TIMEOUT_SECONDS)
-        .arg(program.as_ref())
-        .stdin(Stdio::null());
+    command.arg(TIMEOUT_SECONDS).arg(program.as_ref());
+    command.stdin(Stdio::null());
     command
 }
 
@@ -79,46 +77,34 @@ fn boot_a_vm(arguments: &Arguments, node: Option<&Node>) -> Result<()> {
         let [cause, fix] = ["detail", "fix"].map(|key| kvm[key].as_str().unwrap_or_default());
         bail!("this node cannot isolate pods: {cause}. Fix: {fix}");
     }
-    let causes = Vec::from_iter(
-        failed
-            .iter()
-            .map(|c| format!("{}: {}", c["name"], c["detail"])),
-    );
+    let describe = |check: &Value| format!("{}: {}", check["name"], check["detail"]);
+    let causes = Vec::from_iter(failed.into_iter().map(describe));
     ensure!(causes.is_empty(), "boot a VM: {}", causes.join("; "));
     Ok(())
 }
 
 fn install(arguments: &Arguments, payload: &Path, node: Option<&Node>) -> Result<()> {
-    let Arguments {
-        prefix, containerd, ..
-    } = arguments;
+    let (prefix, containerd) = (&arguments.prefix, &arguments.containerd);
     let config = block::add(containerd.config()?.as_deref(), &prefix.join(SHIM))?;
     files::copy(payload, prefix)?;
     // On a node that cannot run a VM, containerd is left alone.
     boot_a_vm(arguments, node)?;
     containerd.apply(Some(&config))?;
     let mut check = on_node(prefix.join(COMMAND));
-    run(
-        check.arg("check").arg("--address").arg(&containerd.address),
-        "check the node",
-    )?;
+    check.arg("check").arg("--address").arg(&containerd.address);
+    run(&mut check, "check the node")?;
     node.map_or(Ok(()), |node| node.label(true))
 }
 
 fn uninstall(arguments: &Arguments, node: Option<&Node>) -> Result<()> {
-    let Arguments {
-        prefix, containerd, ..
-    } = arguments;
+    let (prefix, containerd) = (&arguments.prefix, &arguments.containerd);
     node.map_or(Ok(()), |node| node.label(false))?;
     if prefix.join(COMMAND).exists() {
         let doing = "stop the VMs, which must have no pods";
         run(on_node(prefix.join(COMMAND)).args(["stop", "--all"]), doing)?;
     }
-    let config = containerd
-        .config()?
-        .as_deref()
-        .map(block::remove)
-        .transpose()?;
+    let config = containerd.config()?;
+    let config = config.as_deref().map(block::remove).transpose()?;
     containerd.apply(config.flatten().as_deref())?;
     let script = prefix.join("libexec/squeezy/uninstall");
     if script.exists() {
@@ -136,16 +122,11 @@ fn main() -> Result<()> {
         signals.thread_block()?;
         return Ok(signals.wait().map(drop)?);
     }
-    ensure!(
-        arguments.prefix.is_absolute(),
-        "--prefix must be an absolute path"
-    );
+    let prefix = &arguments.prefix;
+    ensure!(prefix.is_absolute(), "--prefix must be an absolute path");
     ensure!(std::process::id() != 1, "the pod needs hostPID");
-    let node = arguments
-        .node
-        .as_deref()
-        .map(Node::in_cluster)
-        .transpose()?;
+    let node = arguments.node.as_deref();
+    let node = node.map(Node::in_cluster).transpose()?;
     let payload = File::open(PAYLOAD).context("open the image's payload")?;
     let entered = File::open("/proc/1/ns/mnt");
     let entered = entered.and_then(|mounts| Ok(setns(mounts, CloneFlags::CLONE_NEWNS)?));

@@ -43,20 +43,14 @@ impl ApiServer {
             Ok(PemItem::Certificate(certificate)) => Some(certificate),
             _ => None,
         });
-        let tls = TlsConfig::builder()
-            .root_certs(RootCerts::from(authorities))
-            .build();
-        let config = Agent::config_builder().tls_config(tls).proxy(None);
+        let tls = TlsConfig::builder().root_certs(RootCerts::from(authorities));
+        let config = Agent::config_builder().tls_config(tls.build()).proxy(None);
         let variable = |name| env::var(name).with_context(|| format!("read {name}"));
-        let (host, port) = (
-            variable("KUBERNETES_SERVICE_HOST")?,
-            variable("KUBERNETES_SERVICE_PORT")?,
-        );
-        let host = if host.contains(':') {
-            format!("[{host}]")
-        } else {
-            host
-        };
+        let mut host = variable("KUBERNETES_SERVICE_HOST")?;
+        let port = variable("KUBERNETES_SERVICE_PORT")?;
+        if host.contains(':') {
+            host = format!("[{host}]");
+        }
         Ok(Self {
             agent: config.timeout_global(Some(timeout)).build().into(),
             url: format!("https://{host}:{port}"),
@@ -65,9 +59,8 @@ impl ApiServer {
 
     /// Merges a patch into a node.
     pub fn patch_node(&self, token: &str, name: &str, patch: &Value) -> Result<()> {
-        let request = self
-            .agent
-            .patch(format!("{}/api/v1/nodes/{name}", self.url));
+        let url = format!("{}/api/v1/nodes/{name}", self.url);
+        let request = self.agent.patch(url);
         let request = request.header("Authorization", format!("Bearer {token}"));
         let request = request.content_type("application/merge-patch+json");
         Ok(request.send(patch.to_string()).map(drop)?)
@@ -79,19 +72,15 @@ impl ApiServer {
         let review = json!({"spec": {"nonResourceAttributes": {"verb": "get", "path": path}}});
         let request = self.agent.post(format!("{}/{REVIEWS}", self.url));
         let request = request.header("Authorization", format!("Bearer {token}"));
-        let answer = match request
-            .content_type("application/json")
-            .send(review.to_string())
-        {
+        let request = request.content_type("application/json");
+        let answer = match request.send(review.to_string()) {
             Err(ureq::Error::StatusCode(401)) => return Ok(Access::Unauthenticated),
             Err(ureq::Error::StatusCode(403)) => return Ok(Access::Forbidden),
             answer => answer?.body_mut().read_to_vec()?,
         };
-        Ok(
-            match serde_json::from_slice::<Value>(&answer)?["status"]["allowed"] {
-                Value::Bool(true) => Access::Allowed,
-                _ => Access::Forbidden,
-            },
-        )
+        match serde_json::from_slice::<Value>(&answer)?["status"]["allowed"] {
+            Value::Bool(true) => Ok(Access::Allowed),
+            _ => Ok(Access::Forbidden),
+        }
     }
 }

@@ -74,9 +74,8 @@ impl Launcher {
         let mut command = Command::new(program);
         command.stdin(Stdio::null()).current_dir("/");
         // containerd's environment may hold a proxy's password.
-        command
-            .env_clear()
-            .envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+        let path = std::env::var_os("PATH").map(|path| ("PATH", path));
+        command.env_clear().envs(path);
         Self {
             command,
             jail: None,
@@ -98,8 +97,8 @@ impl Launcher {
         Vec::from_iter(fds.into_iter().map(|fd| self.pass(fd).to_string()))
     }
 
-    pub fn add(&mut self, option: &str, value: &str) {
-        self.command.args([option, value]);
+    pub fn add(&mut self, option: &str, value: impl AsRef<str>) {
+        self.command.args([option, value.as_ref()]);
     }
 
     /// Adds an option that names a file by descriptor. The child needs no access to the file's
@@ -111,24 +110,18 @@ impl Launcher {
             return Err(io::Error::other(cause));
         }
         let fd = self.pass(file);
-        self.add(option, &path_of(fd));
+        self.add(option, path_of(fd));
         Ok(())
     }
 
     pub fn spawn(self, inherited: &Inherited) -> io::Result<ProcessId> {
-        let Self {
-            mut command,
-            jail,
-            passed,
-        } = self;
+        let (mut command, jail, passed) = (self.command, self.jail, self.passed);
         let cgroups = inherited.cgroups.iter().map(File::try_clone);
-        let mut cgroups = cgroups.collect::<io::Result<Vec<_>>>()?;
+        let cgroups = cgroups.collect::<io::Result<Vec<_>>>()?;
         let (cpus, score) = (inherited.cpus, inherited.oom_score);
         let prepare = move || {
             nix::unistd::setsid()?;
-            cgroups
-                .iter_mut()
-                .try_for_each(|file| file.write_all(b"0"))?;
+            (cgroups.iter()).try_for_each(|mut file| file.write_all(b"0"))?;
             sched_setaffinity(Pid::from_raw(0), &cpus)?;
             // A host may forbid a lower score than the one that is inherited.
             let own = rustix::fs::open(c"/proc/self/oom_score_adj", OFlags::WRONLY, Mode::empty());

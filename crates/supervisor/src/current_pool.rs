@@ -10,10 +10,8 @@ pub struct CurrentPool(VmDir, Arc<OnceLock<Pool>>);
 impl CurrentPool {
     pub fn new(dir: &VmDir, pool: Pool) -> Self {
         let known = Some(pool).filter(|pool| *pool != Pool::SPARE);
-        Self(
-            dir.clone(),
-            known.map_or_else(OnceLock::new, OnceLock::from).into(),
-        )
+        let known = known.map_or_else(OnceLock::new, OnceLock::from);
+        Self(dir.clone(), Arc::new(known))
     }
 
     /// A spare rereads `vm.json` on each call. Once the VM has a pool, the pool never changes.

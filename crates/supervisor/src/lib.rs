@@ -35,16 +35,15 @@ use squeezy_error::{Context, Error, Result};
 use squeezy_logging::{log_failure, root, set_root};
 use squeezy_state::counters::{Event, count};
 use squeezy_state::process::raise_open_files;
-use squeezy_state::{Header, Identity, VERSION, VmDir};
+use squeezy_state::{Identity, VERSION, VmDir};
 use tokio::net::UnixListener;
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::current_pool::CurrentPool;
 use self::memory::Cap;
-use self::state::VmState;
-
 pub use self::memory::sleep_disk;
 use self::pod::Orphans;
+use self::state::VmState;
 use self::vm::Vm;
 
 /// How long a spare waits before it boots, so as not to slow the pod whose start launched it.
@@ -68,14 +67,9 @@ pub async fn run() -> Result<()> {
     nix::sys::prctl::set_name(c"squeezy-vm").context("name the process")?;
     let dir = VmDir::at(std::env::current_dir().context("find the VM's directory")?);
     // A VM of an earlier version is given to this program only when none of its shims is left.
-    if let Ok(Some(Header {
-        version: ..VERSION, ..
-    })) = dir.header()
-    {
-        info!(
-            root(),
-            "stopping a VM of an earlier release, which has no pod"
-        );
+    if matches!(dir.header(), Ok(Some(header)) if header.version < VERSION) {
+        let message = "stopping a VM of an earlier release, which has no pod";
+        info!(root(), "{}", message);
         return stop_unknown(&dir).await;
     }
     let identity = match dir.identity() {

@@ -109,21 +109,11 @@ pub async fn check(socket: &Path, has_sleep: bool) -> Vec<Finding> {
     let for_sleep = format!("add {SLEEP_ANNOTATION} to the runtime's pod_annotations");
     let sleep = runtime.as_ref().ok().filter(|_| has_sleep);
     let sleep = sleep.map(|runtime| Finding::of("sleep", lets_pods_opt_out(runtime), &for_sleep));
-    let mut findings = vec![
-        Finding::of(
-            "containerd",
-            shim.map(|shim| format!("it finds {}", shim.display())),
-            &for_shim,
-        ),
-        Finding::of(
-            "Kubernetes",
-            runtime.map(|_| "containerd's config has the runtime".into()),
-            for_cri,
-        )
-        .optional(),
-    ];
-    findings.extend(sleep);
-    findings
+    let shim = shim.map(|shim| format!("it finds {}", shim.display()));
+    let runtime = runtime.map(|_| "containerd's config has the runtime".into());
+    let shim = Finding::of("containerd", shim, &for_shim);
+    let cri = Finding::of("Kubernetes", runtime, for_cri).optional();
+    [shim, cri].into_iter().chain(sleep).collect()
 }
 
 #[cfg(test)]

@@ -25,9 +25,9 @@ async fn files(plan: &VmPlan) -> Result<String> {
         File::open(file).with_context(|| format!("open {}", file.display()))?;
     }
     let version = output_of(Command::new(&plan.file_server).arg("--version")).await?;
+    let server = version.trim();
     Ok(format!(
-        "the guest's kernel, its agent, the payer and {}",
-        version.trim()
+        "the guest's kernel, its agent, the payer and {server}"
     ))
 }
 
@@ -52,18 +52,15 @@ fn huge_memfd() -> Finding {
 }
 
 fn cgroups(plan: &VmPlan) -> Result<String> {
-    let driver = plan.cgroup_driver;
-    let version = driver.check()?;
-    Ok(format!(
-        "{version}, with the {} driver",
-        format!("{driver:?}").to_lowercase()
-    ))
+    let version = plan.cgroup_driver.check()?;
+    let driver = format!("{:?}", plan.cgroup_driver).to_lowercase();
+    Ok(format!("{version}, with the {driver} driver"))
 }
 
 fn tun() -> Result<String> {
     let tun = File::options().read(true).write(true).open("/dev/net/tun");
-    tun.map(|_| "/dev/net/tun opens".into())
-        .context("open /dev/net/tun")
+    tun.context("open /dev/net/tun")?;
+    Ok("/dev/net/tun opens".into())
 }
 
 /// Tries to make a file for sleep in that directory.
@@ -86,11 +83,10 @@ pub async fn check(plans: &[VmPlan], needs_kvm: bool) -> Vec<Finding> {
             let lack = anyhow!("{cause}, and Cloud Hypervisor cannot emulate");
             Finding::of("KVM", Err(lack), for_kvm)
         }
-        Err(cause) if needs_kvm => Finding::of(
-            "KVM",
-            Err(cause.into()),
-            &format!("{for_kvm}. {HOW_TO_EMULATE}"),
-        ),
+        Err(cause) if needs_kvm => {
+            let fix = format!("{for_kvm}. {HOW_TO_EMULATE}");
+            Finding::of("KVM", Err(cause.into()), &fix)
+        }
         _ => Finding::of("KVM", kvm(plan), for_kvm).optional(),
     }];
     for plan in plans {

@@ -39,15 +39,15 @@ struct Finding {
 
 impl Finding {
     fn of(name: &'static str, outcome: Result<String>, fix: &str) -> Self {
+        let (verdict, detail, fix) = match outcome {
+            Ok(detail) => (Verdict::Ok, detail, None),
+            Err(error) => (Verdict::Failed, format!("{error:#}"), Some(fix.into())),
+        };
         Self {
             name,
-            verdict: if outcome.is_ok() {
-                Verdict::Ok
-            } else {
-                Verdict::Failed
-            },
-            fix: outcome.is_err().then(|| fix.into()),
-            detail: outcome.unwrap_or_else(|error| format!("{error:#}")),
+            verdict,
+            detail,
+            fix,
         }
     }
 
@@ -66,11 +66,11 @@ impl Finding {
             Verdict::Failed => ("failed", AnsiColor::Red),
         };
         let (style, name, detail) = (colour.on_default(), self.name, plain(&self.detail));
-        let fix = self
-            .fix
-            .iter()
-            .map(|fix| format!("{:27}Fix: {}\n", "", plain(fix)));
-        format!("{style}{word:9}{style:#}{name:18}{detail}\n") + &fix.collect::<String>()
+        let mut text = format!("{style}{word:9}{style:#}{name:18}{detail}\n");
+        if let Some(fix) = &self.fix {
+            text += &format!("{:27}Fix: {}\n", "", plain(fix));
+        }
+        text
     }
 }
 
@@ -99,11 +99,9 @@ impl Findings {
 async fn output_of(command: &mut Command) -> Result<String> {
     let program = command.as_std().get_program().display().to_string();
     let output = command.stdin(Stdio::null()).kill_on_drop(true).output();
+    let doing = || format!("run {program}");
     let output = tokio::time::timeout(TIMEOUT, output).await;
-    let output = output
-        .map_err(anyhow::Error::from)
-        .and_then(|output| Ok(output?));
-    let output = output.with_context(|| format!("run {program}"))?;
+    let output = output.with_context(doing)?.with_context(doing)?;
     match String::from_utf8_lossy(&output.stderr).trim() {
         _ if output.status.success() => Ok(String::from_utf8_lossy(&output.stdout).into()),
         "" => Err(anyhow!("{program} ended with {}", output.status)),
@@ -132,13 +130,9 @@ async fn probe(mut plan: VmPlan) -> Result<()> {
 async fn boot(plan: VmPlan) -> Finding {
     let start = Instant::now();
     let vmm = plan.vmm_kind.name();
-    let took = |()| {
-        format!(
-            "a VM of {vmm} booted and stopped in {:.1?}",
-            start.elapsed()
-        )
-    };
-    let booted = probe(plan).await.map(took);
+    let booted = probe(plan).await;
+    let took = start.elapsed();
+    let booted = booted.map(|()| format!("a VM of {vmm} booted and stopped in {took:.1?}"));
     let fix = "`squeezy ls` lists the VM among the failed, and `squeezy logs` has its console";
     Finding::of("boot", booted, fix)
 }
@@ -150,10 +144,8 @@ fn load(arguments: &Check) -> Result<(VmPlan, Config)> {
 }
 
 pub async fn run(arguments: &Check) -> Result<()> {
-    ensure!(
-        rustix::process::geteuid().is_root(),
-        "run this as root, since it boots a VM"
-    );
+    let is_root = rustix::process::geteuid().is_root();
+    ensure!(is_root, "run this as root, since it boots a VM");
     let json = arguments.format.json;
     let mut findings = Findings {
         all: Vec::new(),
@@ -161,19 +153,15 @@ pub async fn run(arguments: &Check) -> Result<()> {
     };
     let loaded = load(arguments);
     let described = match &loaded {
-        Ok((plan, _)) => Ok(format!(
-            "a VM can have {} and {} vCPUs",
-            plan.max_memory(),
-            plan.cpus
-        )),
+        Ok((plan, _)) => {
+            let (memory, cpus) = (plan.max_memory(), plan.cpus);
+            Ok(format!("a VM can have {memory} and {cpus} vCPUs"))
+        }
         Err(error) => Err(anyhow!("{error:#}")),
     };
     let file = arguments.file.path.clone().unwrap_or(DEFAULT_PATH.into());
-    findings.add(Finding::of(
-        "config",
-        described,
-        &format!("correct {}", file.display()),
-    ))?;
+    let fix = format!("correct {}", file.display());
+    findings.add(Finding::of("config", described, &fix))?;
     // The rest can still be checked, with the defaults.
     let config = loaded.map(|(_, config)| config).unwrap_or_default();
     let plans = config.plan_for_each_vmm()?;
@@ -198,14 +186,10 @@ pub async fn run(arguments: &Check) -> Result<()> {
         findings.add(Finding::of("boot", untried, "mend the failures above"))?;
     }
 
-    let failures = findings.failures();
+    let failures = findings.failures().join(", ");
     if json {
         print_json(&json!({"ok": failures.is_empty(), "checks": findings.all}))?;
     }
-    ensure!(
-        failures.is_empty(),
-        "these checks failed: {}",
-        failures.join(", ")
-    );
+    ensure!(failures.is_empty(), "these checks failed: {failures}");
     Ok(())
 }

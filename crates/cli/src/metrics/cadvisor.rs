@@ -91,24 +91,19 @@ fn labels(counted: &Counted) -> [(&str, String); 6] {
     let names = &counted.names;
     let cgroup = Path::new("/").join(&names.cgroup);
     let own = |text: &String| if counted.is_pod { "" } else { text }.to_owned();
-    let cgroup = cgroup
-        .parent()
-        .filter(|_| counted.is_pod)
-        .unwrap_or(&cgroup);
+    let pods_cgroup = cgroup.parent().filter(|_| counted.is_pod);
+    let cgroup = pods_cgroup.unwrap_or(&cgroup);
     // Outside Kubernetes, cAdvisor gives the container's name in place of its id.
     let is_named = names.pod.is_empty() && !names.container.is_empty();
+    let name = match is_named {
+        true => &names.container,
+        false => &counted.id,
+    };
     [
         ("container", own(&names.container)),
         ("id", cgroup.display().to_string()),
         ("image", own(&names.image)),
-        (
-            "name",
-            own(if is_named {
-                &names.container
-            } else {
-                &counted.id
-            }),
-        ),
+        ("name", own(name)),
         ("namespace", counted.namespace.clone()),
         ("pod", names.pod.clone()),
     ]
@@ -117,9 +112,7 @@ fn labels(counted: &Counted) -> [(&str, String); 6] {
 /// Collects the series from every VM. A VM that does not answer adds nothing.
 pub async fn families() -> anyhow::Result<Vec<MetricFamily>> {
     let (keys, vms) = (keys(), vms::live()?);
-    let asked = vms
-        .iter()
-        .map(|vm| vms::ask(TIMEOUT, operator::counters(&vm.dir, &keys)));
+    let asked = (vms.iter()).map(|vm| vms::ask(TIMEOUT, operator::counters(&vm.dir, &keys)));
     let answers = futures::future::join_all(asked).await;
     let all = Vec::from_iter(answers.into_iter().flatten().flatten());
     let one = |(name, kind, value, help): &Series, with_pods: bool| {
@@ -128,7 +121,6 @@ pub async fn families() -> anyhow::Result<Vec<MetricFamily>> {
         family(&format!("container_{name}"), help, *kind, metrics.collect())
     };
     let both = OF_BOTH.iter().map(|series| one(series, true));
-    Ok(both
-        .chain(OF_CONTAINERS.iter().map(|series| one(series, false)))
-        .collect())
+    let containers = OF_CONTAINERS.iter().map(|series| one(series, false));
+    Ok(both.chain(containers).collect())
 }

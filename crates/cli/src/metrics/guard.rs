@@ -25,10 +25,9 @@ impl Guard {
         let made = rcgen::generate_simple_self_signed(["squeezy-metrics".into()])?;
         #[expect(deprecated, reason = "ureq links this provider already")]
         let config = ServerConfig::builder_with_provider(ring::default_provider().into());
-        let config = config
-            .with_safe_default_protocol_versions()?
-            .with_no_client_auth();
-        let config = config.with_single_cert(vec![made.cert.into()], made.signing_key.into())?;
+        let config = config.with_safe_default_protocol_versions()?;
+        let (chain, key) = (vec![made.cert.into()], made.signing_key.into());
+        let config = config.with_no_client_auth().with_single_cert(chain, key)?;
         Ok(Self {
             tls: Arc::new(config).into(),
             api: ApiServer::in_cluster(TIMEOUT).context("--kubernetes works only in a pod")?,

@@ -71,10 +71,7 @@ fn histogram(name: &str, help: &str, counts: &Histogram) -> MetricFamily {
 /// A gauge with the labels of its VM, and `more`.
 fn gauge_of(vm: &Vm, more: &[(&str, &str)], value: u64) -> Metric {
     let own = [("pool", vm.pool.as_str()), ("vm", &vm.name)];
-    let labels = own
-        .iter()
-        .chain(more)
-        .map(|&(name, text)| (name, text.into()));
+    let labels = (own.iter().chain(more)).map(|&(name, text)| (name, text.into()));
     metric(MetricType::GAUGE, labels, value as f64)
 }
 
@@ -137,11 +134,8 @@ fn of_vms(vms: &[Vm]) -> Vec<MetricFamily> {
     let help = "The host's memory that the VM takes, by what it holds.";
     let mut families = vec![gauges("vm_up", "Whether the VM answers.", up)];
     families.extend(OF_VMS.map(|(name, value, help)| {
-        gauges(
-            name,
-            help,
-            answering().map(|(vm, f)| gauge_of(vm, &[], value(f))),
-        )
+        let metrics = answering().map(|(vm, f)| gauge_of(vm, &[], value(f)));
+        gauges(name, help, metrics)
     }));
     families.push(gauges("host_kind_bytes", help, kinds));
     families.extend(OF_CONTAINERS.map(|(name, value, help)| {
@@ -159,12 +153,9 @@ fn of_vms(vms: &[Vm]) -> Vec<MetricFamily> {
 
 pub async fn text() -> Result<String> {
     let (report, of_cgroups) = tokio::try_join!(Report::take(), cadvisor::families())?;
-    let mut families = [
-        of_the_node(&report.counters),
-        of_vms(&report.vms),
-        of_cgroups,
-    ]
-    .concat();
+    let mut families = of_the_node(&report.counters);
+    families.extend(of_vms(&report.vms));
+    families.extend(of_cgroups);
     families.retain(|family| !family.get_metric().is_empty());
     Ok(TextEncoder::new().encode_to_string(&families)?)
 }

@@ -25,10 +25,8 @@ const TIMEOUT: Duration = Duration::from_secs(20);
 
 async fn reply(request: Request<Incoming>, guard: Option<&Guard>) -> Result<(StatusCode, String)> {
     if ![Method::GET, Method::HEAD].contains(request.method()) || request.uri().path() != PATH {
-        return Ok((
-            StatusCode::NOT_FOUND,
-            "There is only GET /metrics.\n".into(),
-        ));
+        let body = "There is only GET /metrics.\n";
+        return Ok((StatusCode::NOT_FOUND, body.into()));
     }
     let access = match guard {
         Some(guard) => guard.check(request.headers(), PATH).await?,
@@ -63,10 +61,8 @@ async fn speak_http(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     guard: Option<&Guard>,
 ) -> io::Result<()> {
-    let (mut server, service) = (
-        http1::Builder::new(),
-        service_fn(|request| answer(request, guard)),
-    );
+    let mut server = http1::Builder::new();
+    let service = service_fn(|request| answer(request, guard));
     let served = (server.keep_alive(false)).serve_connection(TokioIo::new(stream), service);
     served.await.map_err(io::Error::other)
 }

@@ -64,11 +64,8 @@ pub async fn refuse_waiting(listener: &UnixListener, error: &Error) {
     const ACCEPT_TIMEOUT: Duration = Duration::from_millis(100);
     let mut refusals = Vec::new();
     while let Ok(Ok((stream, _))) = tokio::time::timeout(ACCEPT_TIMEOUT, listener.accept()).await {
-        let refusal = tokio::time::timeout(
-            TIMEOUT,
-            serve_one(stream, Err(error.clone()), Arc::default()),
-        );
-        refusals.push(tokio::spawn(refusal));
+        let refusal = serve_one(stream, Err(error.clone()), Arc::default());
+        refusals.push(tokio::spawn(tokio::time::timeout(TIMEOUT, refusal)));
     }
     futures::future::join_all(refusals).await;
 }
@@ -77,10 +74,8 @@ pub async fn refuse_waiting(listener: &UnixListener, error: &Error) {
 /// Returns whether a client has told the VM to stop.
 pub async fn defer_clients(listener: &UnixListener, cause: &Error) -> bool {
     const TIME: Duration = Duration::from_millis(500);
-    let (stop, error) = (
-        Arc::new(Notify::new()),
-        Error::Unavailable(cause.to_string()),
-    );
+    let stop = Arc::new(Notify::new());
+    let error = Error::Unavailable(cause.to_string());
     let refuse = async {
         while let Ok((stream, _)) = listener.accept().await {
             tokio::spawn(serve_one(stream, Err(error.clone()), stop.clone()));

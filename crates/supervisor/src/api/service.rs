@@ -44,10 +44,10 @@ async fn serve(
     let slot = OwnedMutexGuard::mutex(&held).clone();
     match (request, held.as_mut()) {
         (request, Some(pod)) => pod.serve(request, &slot).await,
-        (Request::Join(name, plan), None) => json(
-            held.insert(Pod::join(backend.state, shim, name, &plan).await?)
-                .number,
-        ),
+        (Request::Join(name, plan), None) => {
+            let pod = Pod::join(backend.state, shim, name, &plan).await?;
+            json(held.insert(pod).number)
+        }
         (Request::Resume(pod), None) => json(_ = held.insert(backend.orphans.claim(pod)?)),
         _ => Err(Error::Refused("this connection is no pod's lease".into())),
     }
@@ -65,12 +65,11 @@ impl Service {
 
     /// The backend, for a call that changes anything.
     fn for_change(&self) -> Result<Backend> {
-        match self.backend.clone()? {
-            backend if backend.is_read_only => {
-                Err(Error::Refused("this socket is read-only".into()))
-            }
-            backend => Ok(backend),
+        let backend = self.backend.clone()?;
+        if backend.is_read_only {
+            return Err(Error::Refused("this socket is read-only".into()));
         }
+        Ok(backend)
     }
 
     /// Releases the connection's pod, once the call that is under way has ended.
@@ -109,10 +108,8 @@ impl Supervisor for Service {
 
     async fn lease(&self, _: &Ctx, mut call: LeaseCall) -> ttrpc::Result<LeaseCall> {
         if call.version != VERSION {
-            let cause = format!(
-                "this supervisor has version {VERSION}, not {}",
-                call.version
-            );
+            let theirs = call.version;
+            let cause = format!("this supervisor has version {VERSION}, not {theirs}");
             return Err(Error::Refused(cause).into());
         }
         let (backend, held) = (self.for_change()?, self.pod.clone().lock_owned().await);

@@ -30,10 +30,8 @@ const UNFINISHED: &str = ".new";
 
 /// Mounts a read-only copy of what is at `path` below `tree` over it, if anything is there.
 fn make_read_only(tree: &Tree, path: &Path) -> io::Result<()> {
-    let (flags, within) = (
-        OFlags::PATH | OFlags::CLOEXEC,
-        ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS,
-    );
+    let flags = OFlags::PATH | OFlags::CLOEXEC;
+    let within = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS;
     let place = match openat2(&tree.mount, path, flags, Mode::empty(), within) {
         Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => return Ok(()),
         place => place?,
@@ -49,11 +47,8 @@ pub fn create(path: &Path) -> io::Result<()> {
     std::fs::create_dir(path)?;
     mount("squeezy", path, "tmpfs", MountFlags::empty(), c"mode=755")?;
     mount_change(path, MountPropagationFlags::PRIVATE)?;
-    Ok(mount_remount(
-        path,
-        MountFlags::BIND | MountFlags::RDONLY,
-        "",
-    )?)
+    let read_only = MountFlags::BIND | MountFlags::RDONLY;
+    Ok(mount_remount(path, read_only, "")?)
 }
 
 /// A handle on a share's directory, by which the supervisor adds and removes exports.
@@ -83,12 +78,8 @@ impl ServedDir {
     pub fn numbers(&self) -> io::Result<Vec<u64>> {
         let mut numbers = Vec::new();
         for entry in std::fs::read_dir(fd_path(&self.writable))? {
-            let name = entry?.file_name();
-            numbers.extend(
-                name.to_string_lossy()
-                    .trim_end_matches(UNFINISHED)
-                    .parse::<u64>(),
-            );
+            let name = entry?.file_name().to_string_lossy().into_owned();
+            numbers.extend(name.trim_end_matches(UNFINISHED).parse::<u64>());
         }
         Ok(numbers)
     }
@@ -104,11 +95,8 @@ impl ServedDir {
     /// Mounts an export. With `source.pin`, the guest cannot rename or replace its top-level
     /// entries.
     pub fn attach(&self, number: u64, source: &Source) -> io::Result<()> {
-        let (dir, tree, name) = (
-            self.writable.as_fd(),
-            &source.tree,
-            format!("{number}{UNFINISHED}"),
-        );
+        let (dir, tree) = (self.writable.as_fd(), &source.tree);
+        let name = format!("{number}{UNFINISHED}");
         let make_file =
             |name: &str| rustix::fs::mknodat(dir, name, FileType::RegularFile, Mode::empty(), 0);
         match tree.is_dir {
@@ -135,9 +123,8 @@ impl ServedDir {
             hidden.try_for_each(|path| make_read_only(tree, path))
         });
         let finish = |()| Ok(rustix::fs::renameat(dir, &name, dir, number.to_string())?);
-        mounted
-            .and_then(finish)
-            .inspect_err(|_| _ = self.detach(number))
+        let attached = mounted.and_then(finish);
+        attached.inspect_err(|_| _ = self.detach(number))
     }
 
     /// Makes an export read-only. While the guest has a file of it open for writing, that fails

@@ -30,13 +30,11 @@ impl Tree {
         }
 
         let mount = open_tree(root, "", CLONE | OpenTreeFlags::AT_EMPTY_PATH)?;
-        let access = if read_only {
-            libc::MOUNT_ATTR_RDONLY
-        } else {
-            0
-        };
-        let confined = libc::MOUNT_ATTR_NODEV | libc::MOUNT_ATTR_NOSUID;
-        set_attributes(&mount, Change::Set(confined | access))?;
+        let mut attributes = libc::MOUNT_ATTR_NODEV | libc::MOUNT_ATTR_NOSUID;
+        if read_only {
+            attributes |= libc::MOUNT_ATTR_RDONLY;
+        }
+        set_attributes(&mount, Change::Set(attributes))?;
         Ok(Self {
             mount,
             is_dir: kind == FileType::Directory,

@@ -54,11 +54,8 @@ impl GuestMemory {
             Err(error) => return Err(error.into()),
         }
         fsconfig_create(&tmpfs)?;
-        let root = fsmount(
-            &tmpfs,
-            FsMountFlags::FSMOUNT_CLOEXEC,
-            MountAttrFlags::empty(),
-        )?;
+        let attributes = MountAttrFlags::empty();
+        let root = fsmount(&tmpfs, FsMountFlags::FSMOUNT_CLOEXEC, attributes)?;
         let backing = |name: &str, size: Size| {
             let flags = OFlags::CREATE | OFlags::RDWR | OFlags::CLOEXEC;
             let file = File::from(rustix::fs::openat(&root, name, flags, Mode::RWXU)?);

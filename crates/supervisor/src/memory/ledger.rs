@@ -61,6 +61,11 @@ impl Ledger {
         (self.pods.iter()).flat_map(|(pod, all)| all.iter().map(|(n, info)| (*pod, *n, info)))
     }
 
+    /// The containers that have not exited, in the same form.
+    pub fn running(&self) -> impl Iterator<Item = (u64, u64, &ContainerInfo)> {
+        self.containers().filter(|(.., info)| !info.has_exited)
+    }
+
     fn raise(&mut self, more: Size) {
         self.grant = (self.grant + more).min(self.capacity);
     }
@@ -124,7 +129,7 @@ impl Ledger {
     /// back. `plugged` is each partition's size, by container number; other partitions have any
     /// other number. `common` is what is plugged for no one pod. No report can raise the grant.
     pub fn shrink_grant(&mut self, plugged: impl IntoIterator<Item = (u64, Size)>, common: Size) {
-        let running = self.containers().filter(|(.., info)| !info.has_exited);
+        let running = self.running();
         let limits = running.map(|(_, number, info)| (number, info.limit.unwrap_or(Size::MAX)));
         let limits: HashMap<_, _> = limits.collect();
         let beyond_limit = |(number, size)| size - limits.get(&number).copied().unwrap_or_default();

@@ -11,7 +11,6 @@ use squeezy_protocol::guest::StreamKind;
 use squeezy_protocol::mux;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
-use tokio_util::task::AbortOnDropHandle;
 
 use crate::slots::Slots;
 
@@ -19,17 +18,8 @@ use crate::slots::Slots;
 /// are for stdio.
 static CONNECTIONS: Slots = Slots::new(1024, 3);
 
-/// Starts to relay what the listener accepts. Dropping the handle ends every connection.
-pub fn start(
-    listener: TcpListener,
-    port: mux::Opener,
-    pod: u64,
-    log: Logger,
-) -> AbortOnDropHandle<()> {
-    AbortOnDropHandle::new(tokio::spawn(accept(listener, port, pod, log)))
-}
-
-async fn accept(listener: TcpListener, port: mux::Opener, pod: u64, log: Logger) {
+/// Relays each connection that the listener accepts. Dropping the future ends them all.
+pub async fn serve(listener: TcpListener, port: mux::Opener, pod: u64, log: Logger) {
     let mut relays = JoinSet::new();
     loop {
         let accepted = tokio::select! {

@@ -13,7 +13,7 @@ use slog::Logger;
 use squeezy_error::{Context, Error, Result, blocking};
 use squeezy_network::{Channel, Settings, Tag};
 use squeezy_protocol::agent::ConnectPodRequest;
-use squeezy_protocol::mux;
+use squeezy_protocol::mux::Opener;
 use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -32,17 +32,12 @@ pub struct PodNetwork {
 }
 
 impl PodNetwork {
-    fn new(
-        port: &mux::Opener,
-        pod: u64,
-        (wiring, listener): (Wiring, TcpListener),
-        log: &Logger,
-    ) -> Self {
-        let _forwarder = forward::start(listener, port.clone(), pod, log.clone());
+    fn new(port: &Opener, pod: u64, wiring: Wiring, listener: TcpListener, log: &Logger) -> Self {
+        let forwarding = forward::serve(listener, port.clone(), pod, log.clone());
         Self {
             pod,
             wiring,
-            _forwarder,
+            _forwarder: AbortOnDropHandle::new(tokio::spawn(forwarding)),
             resolver: None,
         }
     }
@@ -51,7 +46,7 @@ impl PodNetwork {
     /// settings, for [`Self::request`].
     pub async fn wire(
         network: &Arc<Network>,
-        port: &mux::Opener,
+        port: &Opener,
         pod: u64,
         path: PathBuf,
         log: &Logger,
@@ -59,28 +54,28 @@ impl PodNetwork {
         let network = network.clone();
         let wire = move || Wiring::new(network, path).map_err(|e| Error::Invalid(e.to_string()));
         let (wiring, settings, listener) = blocking(wire).await?;
-        Ok((Self::new(port, pod, (wiring, listener), log), settings))
+        Ok((Self::new(port, pod, wiring, listener, log), settings))
     }
 
     /// Takes a pod's network over from an earlier supervisor, without interrupting its traffic.
     /// Removes the pod's channels from `channels`.
     pub fn adopt(
         network: &Arc<Network>,
-        port: &mux::Opener,
+        port: &Opener,
         pod: u64,
         reopened: Reopened,
         channels: &mut Vec<Channel>,
         log: &Logger,
     ) -> Self {
-        let adopted = Wiring::adopt(network.clone(), reopened, channels);
-        let mut adopted = Self::new(port, pod, adopted, log);
+        let (wiring, listener) = Wiring::adopt(network.clone(), reopened, channels);
+        let mut adopted = Self::new(port, pod, wiring, listener, log);
         adopted.relay_dns(port, log);
         adopted
     }
 
     /// Starts to relay the pod's DNS queries, if its namespace on the host has a resolver. The
     /// guest must have set up the pod's network already.
-    pub fn relay_dns(&mut self, port: &mux::Opener, log: &Logger) {
+    pub fn relay_dns(&mut self, port: &Opener, log: &Logger) {
         let start = |there| resolver::start(there, port.clone(), self.pod, log.clone());
         self.resolver = self.wiring.resolver.clone().map(start);
     }

@@ -40,10 +40,8 @@ async fn serve(namespace: Arc<Namespace>, guest: mux::Opener, pod: u64) -> io::R
     let mut stream = guest.open().await?;
     let opened = agent::in_time(StreamKind::Resolver { pod }.open(&mut stream)).await;
     opened.map_err(io::Error::other)??;
-    dns::serve(stream, |how, query| {
-        resolve(namespace.clone(), pod, how, query)
-    })
-    .await
+    let resolve = |transport, query| resolve(namespace.clone(), pod, transport, query);
+    dns::serve(stream, resolve).await
 }
 
 /// A query that fails gets no answer, as if it had been lost.
@@ -71,10 +69,8 @@ async fn open_in<T: Send + 'static>(
 }
 
 async fn ask_by_udp(namespace: Arc<Namespace>, query: &[u8]) -> io::Result<Vec<u8>> {
-    let socket = open_in(namespace, || {
-        std::net::UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))
-    })
-    .await?;
+    let bind = || std::net::UdpSocket::bind((Ipv4Addr::LOCALHOST, 0));
+    let socket = open_in(namespace, bind).await?;
     socket.set_nonblocking(true)?;
     let socket = UdpSocket::from_std(socket)?;
     socket.connect(RESOLVER).await?;

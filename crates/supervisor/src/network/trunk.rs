@@ -33,10 +33,8 @@ impl Network {
     pub fn leftovers(&self, in_guest: &[Tag]) -> Result<Vec<Channel>> {
         let channels = self.trunk.channels().context("list the VM's channels")?;
         let is_left = |tag: &Tag| in_guest.contains(tag) || channels.iter().any(|c| c.tag == *tag);
-        self.free_tags
-            .lock()
-            .make_contiguous()
-            .sort_by_cached_key(is_left);
+        let mut free_tags = self.free_tags.lock();
+        free_tags.make_contiguous().sort_by_cached_key(is_left);
         Ok(channels)
     }
 }

@@ -51,10 +51,8 @@ impl WiringRecord {
     pub fn reopen(self) -> io::Result<Reopened> {
         let pod = Namespace::open(&self.path)?;
         if pod.inode()? != self.inode {
-            return Err(io::Error::new(
-                io::ErrorKind::NotFound,
-                "its namespace has gone",
-            ));
+            let cause = "its namespace has gone";
+            return Err(io::Error::new(io::ErrorKind::NotFound, cause));
         }
         let netlinks = self.interfaces.iter().map(|_| pod.netlink());
         Ok(Reopened {

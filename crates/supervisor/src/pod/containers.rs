@@ -17,22 +17,15 @@ use crate::memory;
 use crate::state::VmState;
 
 async fn remove_from_guest(state: &VmState, container: u64) -> Result<()> {
-    let removed = agent::call(
-        state
-            .vm
-            .agent
-            .remove_container(context(), &container.into()),
-    )
-    .await;
-    removed.map(drop)
+    let request = container.into();
+    let removal = state.vm.agent.remove_container(context(), &request);
+    agent::call(removal).await.map(drop)
 }
 
 impl Pod {
     /// Grants a container's memory, and exports its files.
-    pub(super) async fn add(
-        &mut self,
-        NewContainer { info, exports }: NewContainer,
-    ) -> Result<Added> {
+    pub(super) async fn add(&mut self, new: NewContainer) -> Result<Added> {
+        let NewContainer { info, exports } = new;
         // This is a retry: a supervisor died before it answered. The guest has never heard of the
         // earlier entry, so drop it.
         if let Some((&earlier, _)) = self.containers().iter().find(|(_, c)| c.id == info.id) {
@@ -40,9 +33,7 @@ impl Pod {
         }
         blocking(|| memory::require_room(memory::ROOM_FOR_A_CONTAINER)).await?;
         let name = info.names.of_container(&info.id).to_owned();
-        let container = self
-            .state
-            .change(|data| data.ledger.add(self.number, info))?;
+        let container = (self.state).change(|data| data.ledger.add(self.number, info))?;
         let added = async {
             let start = Instant::now();
             self.state.apply_grant().await?;
@@ -58,8 +49,7 @@ impl Pod {
         let added = added.await;
         if let Err(cause) = &added {
             warn!(self.log, "container not added"; "container" => name, "cause" => %cause);
-            let released = self.release_container(container).await;
-            log_failure(&self.log, released);
+            self.finish_removal(container).await;
         }
         added
     }

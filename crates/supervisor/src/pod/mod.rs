@@ -168,9 +168,8 @@ impl Pod {
 
     async fn remove_from_guest(&self) -> Result<()> {
         let (guest, pod) = (&self.state.vm.agent, self.number.into());
-        agent::call(guest.remove_pod(context(), &pod))
-            .await
-            .map(drop)
+        let removed = agent::call(guest.remove_pod(context(), &pod)).await;
+        removed.map(drop)
     }
 
     /// Removes the pod and all its resources, from the guest and from the host.
@@ -180,10 +179,8 @@ impl Pod {
             return;
         }
         if !self.containers().is_empty() {
-            warn!(
-                log,
-                "the pod has lost its shim, so its containers are killed"
-            );
+            let message = "the pod has lost its shim, so its containers are killed";
+            warn!(log, "{}", message);
         }
         let removed = self.remove_from_guest().await;
         // Disconnect even if the removal failed, since another pod may be given this pod's address.
@@ -195,19 +192,11 @@ impl Pod {
             state.change(|data| data.leaving.insert(number));
             repeat_removal(|| self.remove_from_guest()).await;
         }
-        log_failure(
-            &log,
-            state
-                .write(move |dir| dir.forget(&pod_record(number)))
-                .await,
-        );
+        let forgotten = state.write(move |dir| dir.forget(&pod_record(number)));
+        log_failure(&log, forgotten.await);
         info!(log, "pod left");
         state.change(|data| (data.ledger.leave(number), data.leaving.remove(&number)));
-        let exports = self
-            .record
-            .exports
-            .into_values()
-            .flat_map(BTreeMap::into_values);
+        let exports = (self.record.exports.into_values()).flat_map(BTreeMap::into_values);
         let left = (state.release(exports).await).and(state.shrink_grant().await);
         // The last pod's leaving may stop the VM, and then there is nothing left to release.
         if state.require_running().is_ok() {

@@ -90,26 +90,20 @@ fn restore(data: &mut Data, pods: &mut [Found], mounted: HashSet<Location>) {
 impl Orphans {
     /// Takes over every pod. A pod is released if its shim ends before it reconnects.
     pub async fn adopt_all(state: &Arc<VmState>) -> Result<Arc<Self>> {
-        let (orphans, vm) = (Arc::new(Self::default()), &state.vm);
+        let orphans = Arc::new(Self::default());
+        let (network, port) = (&state.vm.network, &state.vm.port);
         let found = numbers(state).await?.into_iter().map(|n| find(state, n));
         let mut pods = found.collect::<Result<Vec<_>>>()?;
-        let mounted = vm.shares.locations()?;
+        let mounted = state.vm.shares.locations()?;
         state.change(|data| restore(data, &mut pods, mounted));
         let in_guest = Vec::from_iter(pods.iter().flat_map(|pod| pod.record.tags.clone()));
         // Dropping a channel that no pod has claimed deletes it, so nothing may fail after this.
-        let mut channels = vm.network.leftovers(&in_guest)?;
+        let mut channels = network.leftovers(&in_guest)?;
         for found in pods {
             let (number, shim) = (found.number, found.shim);
             let mut pod = Pod::new(state.clone(), number, found.record);
             pod.network = found.network.map(|reopened| {
-                PodNetwork::adopt(
-                    &vm.network,
-                    &vm.port,
-                    number,
-                    reopened,
-                    &mut channels,
-                    &pod.log,
-                )
+                PodNetwork::adopt(network, port, number, reopened, &mut channels, &pod.log)
             });
             orphans.0.lock().insert(number, pod);
 

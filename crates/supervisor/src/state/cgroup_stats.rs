@@ -15,11 +15,7 @@ impl VmState {
         let answer = agent::call(self.vm.agent.counters(context(), &request)).await;
         let (mut cgroups, data) = (answer?.cgroups, self.data());
         let namespace = self.pool.get().kubernetes_namespace;
-        let running = data
-            .ledger
-            .containers()
-            .filter(|(.., info)| !info.has_exited);
-        let counted = running.filter_map(|(pod, number, info)| {
+        let counted = data.ledger.running().filter_map(|(pod, number, info)| {
             let number = if info.is_pause { pod } else { number };
             Some(Counted {
                 id: info.id.clone(),

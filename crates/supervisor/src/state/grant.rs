@@ -40,9 +40,8 @@ impl VmState {
     pub async fn usage(&self) -> Result<UsageResponse> {
         let usage = agent::call(self.vm.agent.usage(context(), &Empty::new())).await?;
         if usage.unplugged > 0 {
-            count(Event::Returned(
-                MOST_RETURNED_AT_ONCE.min(Size::new(usage.unplugged)),
-            ));
+            let returned = Size::new(usage.unplugged).min(MOST_RETURNED_AT_ONCE);
+            count(Event::Returned(returned));
         }
         Ok(usage)
     }

@@ -72,10 +72,8 @@ impl VmState {
         })
         .await?;
         let partitions_address = self.vm.monitor.partitions_address().await?;
-        let (ram, file) = (
-            plan.boot_memory + region_size(&plan),
-            &self.vm.files.partitions_file,
-        );
+        let ram = plan.boot_memory + region_size(&plan);
+        let file = &self.vm.files.partitions_file;
         Ok(VmStatus {
             kinds: Some(memory::split(&memory, ram, boot + partitions)).into(),
             supervisor_pid: std::process::id(),

@@ -27,8 +27,7 @@ const SPARE_PERIOD: Duration = Duration::from_secs(2);
 const FIRST_POD_TIMEOUT: Duration = Duration::from_secs(10);
 
 fn cpu_claim(data: &Data) -> CpuClaim {
-    let all = data.ledger.containers().map(|(.., info)| info);
-    cpu::sum(all.filter(|info| !info.has_exited))
+    cpu::sum(data.ledger.running().map(|(.., info)| info))
 }
 
 impl VmState {

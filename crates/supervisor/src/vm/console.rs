@@ -62,9 +62,8 @@ impl Console {
         if !pipe.exists() {
             nix::unistd::mkfifo(&pipe, Mode::S_IRUSR | Mode::S_IWUSR)?;
         }
-        let chunks = Mutex::default();
         let recent = Arc::new(Recent {
-            chunks,
+            chunks: Mutex::default(),
             hang_timeout,
         });
         let console = Self { pipe, recent };
@@ -81,26 +80,17 @@ impl Console {
     /// Opens the pipe for both reading and writing, so that neither side ever gets EOF or EPIPE.
     pub fn end(&self) -> io::Result<File> {
         let mut options = File::options();
-        options
-            .read(true)
-            .write(true)
-            .custom_flags(libc::O_NONBLOCK);
-        options.open(&self.pipe)
+        options.read(true).write(true);
+        options.custom_flags(libc::O_NONBLOCK).open(&self.pipe)
     }
 
     /// What has been written in the last few seconds, or since just before a hang began.
     pub fn recent(&self, is_hang: bool) -> String {
-        let Recent {
-            chunks,
-            hang_timeout,
-        } = &*self.recent;
-        let span = RECENT
-            + if is_hang {
-                *hang_timeout
-            } else {
-                Duration::ZERO
-            };
-        let chunks = chunks.lock();
+        let span = match is_hang {
+            true => RECENT + self.recent.hang_timeout,
+            false => RECENT,
+        };
+        let chunks = self.recent.chunks.lock();
         let chunks = chunks.iter().filter(|(at, _)| at.elapsed() <= span);
         String::from_utf8_lossy(&Vec::from_iter(chunks.flat_map(|(_, c)| c.clone()))).into()
     }

@@ -17,6 +17,7 @@ const FILE_SERVER: &str = "the file server";
 const GRACE_TIME: Duration = Duration::from_millis(200);
 /// The extra wait for a process that has begun to exit, while the kernel tears down KVM's VM.
 const EXIT_TIME: Duration = Duration::from_secs(5);
+
 /// The sources of evidence on why a VM has failed.
 pub struct Diagnostics {
     processes: Vec<(&'static str, Watched)>,

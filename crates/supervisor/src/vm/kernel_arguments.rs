@@ -43,15 +43,14 @@ fn file_tables(memory: Size) -> String {
 /// Builds the command line. The kernel passes the last four arguments to the agent's environment.
 pub fn of(plan: &VmPlan) -> String {
     let (tasks, emulated) = (plan.pod_tasks(), plan.emulated);
-    let tables = [socket_tables, file_tables]
-        .map(|of| of(plan.max_memory()))
-        .join(" ");
+    let memory = plan.max_memory();
+    let (sockets, files) = (socket_tables(memory), file_tables(memory));
     let cache = format!("mem_partition.cache_seconds={}", plan.cache_seconds);
     let poll = format!("virtiofs.poll_usecs={}", plan.file_polling().as_micros());
     let vmm = vmm::of(plan.vmm_kind).quirks();
     let (vsock, short) = (vmm.uses_vsock, vmm.overlooks_short_writes);
     format!(
-        "{FIXED} {tables} {cache} {poll} {POD_TASKS_VARIABLE}={tasks} \
+        "{FIXED} {sockets} {files} {cache} {poll} {POD_TASKS_VARIABLE}={tasks} \
          {EMULATED_VARIABLE}={emulated} {VSOCK_VARIABLE}={vsock} {SHORT_WRITES_VARIABLE}={short}"
     )
 }

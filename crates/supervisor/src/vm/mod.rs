@@ -27,7 +27,6 @@ use tokio::task::JoinHandle;
 use self::console::Console;
 use self::diagnosis::Diagnostics;
 use self::launch::Launched;
-
 pub use self::launch::has_launched;
 use crate::files::Shares;
 use crate::memory::Cap;
@@ -94,10 +93,9 @@ impl Vm {
         };
         let diagnostics = Diagnostics::new(plan.vmm_kind, &launched, console, cap.clone())?;
 
-        let timeout = if is_new {
-            BOOT_TIMEOUT
-        } else {
-            BOOT_TIMEOUT.max(plan.timeout)
+        let timeout = match is_new {
+            true => BOOT_TIMEOUT,
+            false => BOOT_TIMEOUT.max(plan.timeout),
         };
         let symptom = tokio::select! {
             biased;
@@ -163,13 +161,11 @@ async fn attach(
     let vmm = vmm::of(identity.plan.vmm_kind);
     let monitor = vmm.connect(dir).await?;
     let (mut port, mut greeting) = (monitor.connect_to_agent().await?, [0; GREETING.len()]);
-    port.read_exact(&mut greeting)
-        .await
-        .context("wait for the agent")?;
+    let greeted = port.read_exact(&mut greeting).await;
+    greeted.context("wait for the agent")?;
     if greeting != *GREETING {
-        return Err(Error::Lost(
-            "the guest did not greet as an agent does".into(),
-        ));
+        let cause = "the guest did not greet as an agent does";
+        return Err(Error::Lost(cause.into()));
     }
     let files = launched.confine(dir, vmm)?;
     let network = Network::open(&fd_path(&files.network))?;

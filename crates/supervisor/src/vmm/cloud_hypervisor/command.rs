@@ -18,11 +18,11 @@ pub fn start(dir: &VmDir, plan: &VmPlan, machine: Machine) -> io::Result<Started
     let mut vmm = Launcher::new(&plan.vmm);
     vmm.add("--seccomp", "true");
     let api = vmm.pass(UnixListener::bind(dir.file(MONITOR_SOCKET))?);
-    vmm.add("--api-socket", &format!("fd={api}"));
-    vmm.add("--cpus", &format!("boot={},nested=off", plan.cpus));
+    vmm.add("--api-socket", format!("fd={api}"));
+    vmm.add("--cpus", format!("boot={},nested=off", plan.cpus));
     vmm.add_file("--kernel", &plan.kernel)?;
     vmm.add_file("--initramfs", &plan.initrd)?;
-    vmm.add("--cmdline", &machine.kernel_arguments);
+    vmm.add("--cmdline", machine.kernel_arguments);
     vmm.add("--serial", "tty");
     vmm.add("--console", "off");
 
@@ -31,15 +31,13 @@ pub fn start(dir: &VmDir, plan: &VmPlan, machine: Machine) -> io::Result<Started
     let boot_memory = vmm.pass(boot.file.try_clone()?);
     vmm.add("--memory", "size=0,hotplug_method=virtio-mem,thp=on");
     let (file, size, region) = (path_of(boot_memory), boot.size.bytes(), region.bytes());
-    vmm.add(
-        "--memory-zone",
-        &format!("id={ZONE},shared=on,file={file},size={size},hotplug_size={region}"),
-    );
+    let zone = format!("id={ZONE},shared=on,file={file},size={size},hotplug_size={region}");
+    vmm.add("--memory-zone", zone);
     vmm.add("--balloon", "size=0,free_page_reporting=on");
 
     let both_ways = 2 * machine.tap.queues.len();
     let queues = vmm.pass_all(machine.tap.queues).join(",");
-    vmm.add("--net", &format!("fd=[{queues}],num_queues={both_ways}"));
+    vmm.add("--net", format!("fd=[{queues}],num_queues={both_ways}"));
     vmm.command.arg("--fs");
     for (share, socket) in machine.shares {
         let (tag, socket) = (share.tag(), path_of(vmm.pass(socket)));
@@ -48,16 +46,14 @@ pub fn start(dir: &VmDir, plan: &VmPlan, machine: Machine) -> io::Result<Started
     let disk = machine.sleep_disk.as_ref().map(File::try_clone);
     let sleep_disk = disk.transpose()?.map(|file| vmm.pass(file));
     if let Some(path) = sleep_disk.map(path_of) {
-        vmm.add("--disk", &format!("path={path},image_type=raw,direct=on"));
+        vmm.add("--disk", format!("path={path},image_type=raw,direct=on"));
     }
 
     fs::create_dir(dir.file(VMM_SOCKET_DIR))?;
     let socket_dir = File::open(dir.file(VMM_SOCKET_DIR))?;
     let inside = path_of(vmm.pass(socket_dir.try_clone()?));
-    vmm.add(
-        "--vsock",
-        &format!("cid={GUEST_ADDRESS},socket={inside}/{AGENT_SOCKET}"),
-    );
+    let vsock = format!("cid={GUEST_ADDRESS},socket={inside}/{AGENT_SOCKET}");
+    vmm.add("--vsock", vsock);
 
     let mut files = vec![boot.file, socket_dir];
     files.extend(machine.sleep_disk);

@@ -27,19 +27,13 @@ pub fn start(
 ) -> io::Result<Started> {
     let memory = machine.memory;
     let mut groups = Vec::new();
-    let mut qemu = Arguments(Launcher::new(&plan.vmm));
-    qemu.0
-        .command
-        .args(["-nodefaults", "-no-user-config", "-no-reboot"]);
+    let mut qemu = Launcher::new(&plan.vmm);
+    (qemu.command).args(["-nodefaults", "-no-user-config", "-no-reboot"]);
     qemu.add("-display", "none");
-    qemu.add(
-        "-sandbox",
-        "on,obsolete=deny,elevateprivileges=deny,spawn=deny",
-    );
-    qemu.add(
-        "-machine",
-        "q35,memory-backend=shared,smm=off,sata=off,smbus=off,vmport=off",
-    );
+    let sandbox = "on,obsolete=deny,elevateprivileges=deny,spawn=deny";
+    qemu.add("-sandbox", sandbox);
+    let board = "q35,memory-backend=shared,smm=off,sata=off,smbus=off,vmport=off";
+    qemu.add("-machine", board);
     if plan.emulated {
         // With a thread for each vCPU, one can fetch half of an instruction that another is
         // patching, which crashes a JVM.
@@ -51,37 +45,36 @@ pub fn start(
         qemu.add("-accel", "kvm");
         qemu.add("-cpu", "host,host-phys-bits=on");
     }
-    qemu.add("-smp", &plan.cpus.to_string());
-    qemu.0.add_file("-kernel", &plan.kernel)?;
-    qemu.0.add_file("-initrd", &plan.initrd)?;
-    qemu.add("-append", &machine.kernel_arguments);
+    qemu.add("-smp", plan.cpus.to_string());
+    qemu.add_file("-kernel", &plan.kernel)?;
+    qemu.add_file("-initrd", &plan.initrd)?;
+    qemu.add("-append", machine.kernel_arguments);
 
     let (boot, partitions) = (memory.boot.size, memory.partitions.size);
     let most = boot + partitions;
-    qemu.add("-m", &format!("{}B,maxmem={}B", boot.bytes(), most.bytes()));
-    let (boot_memory, partition_memory) = (
-        qemu.memory("shared", &memory.boot)?,
-        qemu.memory("region", &memory.partitions)?,
-    );
-    qemu.device("virtio-balloon-pci,free-page-reporting=on");
-    qemu.device("virtio-rng-pci");
-    qemu.trunk(machine.tap);
-    let sleep_disk = machine.sleep_disk.as_ref().map(|file| qemu.disk(file));
+    qemu.add("-m", format!("{}B,maxmem={}B", boot.bytes(), most.bytes()));
+    let boot_memory = add_memory(&mut qemu, "shared", &memory.boot)?;
+    let partition_memory = add_memory(&mut qemu, "region", &memory.partitions)?;
+    qemu.add("-device", "virtio-balloon-pci,free-page-reporting=on");
+    qemu.add("-device", "virtio-rng-pci");
+    add_trunk(&mut qemu, machine.tap);
+    let sleep_disk = (machine.sleep_disk.as_ref()).map(|file| add_disk(&mut qemu, file));
     let sleep_disk = sleep_disk.transpose()?;
 
-    qemu.listen("monitor", &dir.file(MONITOR_SOCKET))?;
+    add_listener(&mut qemu, "monitor", &dir.file(MONITOR_SOCKET))?;
     qemu.add("-qmp", "chardev:monitor");
     qemu.add("-chardev", "stdio,id=console,signal=off");
     qemu.add("-serial", "chardev:console");
-    qemu.listen("agent", &dir.file(AGENT_SOCKET))?;
-    qemu.device("virtio-serial-pci,max_ports=2");
-    qemu.device(&format!("virtserialport,chardev=agent,name={PORT_NAME}"));
+    add_listener(&mut qemu, "agent", &dir.file(AGENT_SOCKET))?;
+    qemu.add("-device", "virtio-serial-pci,max_ports=2");
+    let port = format!("virtserialport,chardev=agent,name={PORT_NAME}");
+    qemu.add("-device", port);
     for (share, socket) in machine.shares {
         let tag = share.tag();
-        qemu.socket(tag, StdStream::connect(path_of(socket.as_raw_fd()))?);
-        qemu.device(&format!(
-            "vhost-user-fs-pci,chardev={tag},tag={tag},queue-size=1024"
-        ));
+        let fd = qemu.pass(StdStream::connect(path_of(socket.as_raw_fd()))?);
+        qemu.add("-chardev", format!("socket,id={tag},fd={fd}"));
+        let device = format!("vhost-user-fs-pci,chardev={tag},tag={tag},queue-size=1024");
+        qemu.add("-device", device);
     }
 
     // virtio-mem comes last, since it takes as many memory slots as the earlier devices support.
@@ -89,85 +82,63 @@ pub fn start(
     if has_dynamic_slots {
         partitions += &format!(",{DYNAMIC_SLOTS}=on");
     }
-    qemu.device(&partitions);
+    qemu.add("-device", partitions);
 
     let mut files = vec![memory.boot.file, memory.partitions.file];
     files.extend(machine.sleep_disk);
-    qemu.0.jail = Some(Jail {
+    qemu.jail = Some(Jail {
         network: machine.network,
         groups,
         files,
     });
     Ok(Started {
-        process: qemu.0.spawn(&machine.inherited)?,
+        process: qemu.spawn(&machine.inherited)?,
         boot_memory,
         partition_memory: Some(partition_memory),
         sleep_disk,
     })
 }
 
-struct Arguments(Launcher);
-
-impl Arguments {
-    fn add(&mut self, option: &str, value: &str) {
-        self.0.add(option, value);
+fn add_trunk(qemu: &mut Launcher, Tap { queues, workers }: Tap) {
+    // With no receive filters, the device takes frames for every pod's address and VLAN tag.
+    let mut device = String::from(
+        "virtio-net-pci,netdev=trunk,romfile=,ctrl_rx=off,ctrl_rx_extra=off,ctrl_vlan=off",
+    );
+    if queues.len() > 1 {
+        // An interrupt for each direction of each queue, and two for the device itself.
+        device += &format!(",mq=on,vectors={}", 2 * queues.len() + 2);
     }
-
-    fn device(&mut self, device: &str) {
-        self.add("-device", device);
+    let mut tap = format!("tap,id=trunk,fds={}", qemu.pass_all(queues).join(":"));
+    if !workers.is_empty() {
+        tap += &format!(",vhost=on,vhostfds={}", qemu.pass_all(workers).join(":"));
     }
+    qemu.add("-netdev", tap);
+    qemu.add("-device", device);
+}
 
-    fn trunk(&mut self, Tap { queues, workers }: Tap) {
-        // With no receive filters, the device takes frames for every pod's address and VLAN tag.
-        let mut device = String::from(
-            "virtio-net-pci,netdev=trunk,romfile=,ctrl_rx=off,ctrl_rx_extra=off,ctrl_vlan=off",
-        );
-        if queues.len() > 1 {
-            // An interrupt for each direction of each queue, and two for the device itself.
-            device += &format!(",mq=on,vectors={}", 2 * queues.len() + 2);
-        }
-        let mut tap = format!("tap,id=trunk,fds={}", self.0.pass_all(queues).join(":"));
-        if !workers.is_empty() {
-            tap += &format!(",vhost=on,vhostfds={}", self.0.pass_all(workers).join(":"));
-        }
-        self.add("-netdev", &tap);
-        self.device(&device);
-    }
+/// Adds a socket on which QEMU accepts one supervisor after another.
+fn add_listener(qemu: &mut Launcher, id: &str, path: &Path) -> io::Result<()> {
+    let fd = qemu.pass(UnixListener::bind(path)?);
+    let chardev = format!("socket,id={id},fd={fd},server=on,wait=off");
+    qemu.add("-chardev", chardev);
+    Ok(())
+}
 
-    fn socket(&mut self, id: &str, socket: StdStream) {
-        let fd = self.0.pass(socket);
-        self.add("-chardev", &format!("socket,id={id},fd={fd}"));
-    }
+/// Adds a disk whose errors go to the guest. By default, a full host would pause the VM.
+fn add_disk(qemu: &mut Launcher, file: &File) -> io::Result<RawFd> {
+    let fd = qemu.pass(file.try_clone()?);
+    let (path, options) = (path_of(fd), "cache.direct=on,discard=unmap,locking=off");
+    let blockdev = format!("driver=file,node-name=disk,filename={path},{options}");
+    qemu.add("-blockdev", blockdev);
+    let device = "virtio-blk-pci,drive=disk,num-queues=1,werror=report,rerror=report";
+    qemu.add("-device", device);
+    Ok(fd)
+}
 
-    /// Adds a socket on which QEMU accepts one supervisor after another.
-    fn listen(&mut self, id: &str, path: &Path) -> io::Result<()> {
-        let fd = self.0.pass(UnixListener::bind(path)?);
-        self.add(
-            "-chardev",
-            &format!("socket,id={id},fd={fd},server=on,wait=off"),
-        );
-        Ok(())
-    }
-
-    /// Adds a disk whose errors go to the guest. By default, a full host would pause the VM.
-    fn disk(&mut self, file: &File) -> io::Result<RawFd> {
-        let fd = self.0.pass(file.try_clone()?);
-        let (path, options) = (path_of(fd), "cache.direct=on,discard=unmap,locking=off");
-        self.add(
-            "-blockdev",
-            &format!("driver=file,node-name=disk,filename={path},{options}"),
-        );
-        self.device("virtio-blk-pci,drive=disk,num-queues=1,werror=report,rerror=report");
-        Ok(fd)
-    }
-
-    fn memory(&mut self, id: &str, backing: &Backing) -> io::Result<RawFd> {
-        let (fd, size) = (self.0.pass(backing.file.try_clone()?), backing.size.bytes());
-        let options = format!("id={id},mem-path={},size={size}", path_of(fd));
-        self.add(
-            "-object",
-            &format!("memory-backend-file,share=on,align=2M,{options}"),
-        );
-        Ok(fd)
-    }
+fn add_memory(qemu: &mut Launcher, id: &str, backing: &Backing) -> io::Result<RawFd> {
+    let (fd, size) = (qemu.pass(backing.file.try_clone()?), backing.size.bytes());
+    let options = format!("id={id},mem-path={},size={size}", path_of(fd));
+    let object = format!("memory-backend-file,share=on,align=2M,{options}");
+    qemu.add("-object", object);
+    Ok(fd)
 }

@@ -37,18 +37,16 @@ async fn open(dir: &VmDir) -> Result<Service> {
 impl Qmp {
     /// Tries a few times, since output meant for the last supervisor may precede QEMU's greeting.
     pub async fn connect(dir: &VmDir) -> Result<Self> {
-        let mut attempts = 1;
-        loop {
-            match open(dir).await {
-                Err(_) if attempts < CONNECT_ATTEMPTS => attempts += 1,
-                monitor => {
-                    return monitor.map(|service| Self {
-                        service: Arc::new(Mutex::new(service)),
-                        dir: dir.clone(),
-                    });
-                }
+        let mut service = open(dir).await;
+        for _ in 1..CONNECT_ATTEMPTS {
+            if service.is_err() {
+                service = open(dir).await;
             }
         }
+        Ok(Self {
+            service: Arc::new(Mutex::new(service?)),
+            dir: dir.clone(),
+        })
     }
 
     /// Runs a command in its own task, since qapi closes the connection if its future is dropped.
@@ -77,14 +75,10 @@ impl Qmp {
 impl Monitor for Qmp {
     async fn connect_to_agent(&self) -> Result<UnixStream> {
         loop {
-            let devices = qmp::query_chardev {};
-            let devices = self
-                .execute("ask QEMU about the agent's port", devices)
-                .await?;
-            if devices
-                .iter()
-                .any(|d| d.label == "agent" && !d.frontend_open)
-            {
+            let doing = "ask QEMU about the agent's port";
+            let devices = self.execute(doing, qmp::query_chardev {}).await?;
+            let is_closed = |d: &qmp::ChardevInfo| d.label == "agent" && !d.frontend_open;
+            if devices.iter().any(is_closed) {
                 let stream = UnixStream::connect(self.dir.file(AGENT_SOCKET)).await;
                 return stream.context("connect to the agent's port");
             }
@@ -98,9 +92,8 @@ impl Monitor for Qmp {
             property: "requested-size".into(),
             value: size.bytes().into(),
         };
-        self.execute("have QEMU grant memory", command)
-            .await
-            .map(drop)
+        self.execute("have QEMU grant memory", command).await?;
+        Ok(())
     }
 
     async fn granted(&self) -> Result<Size> {

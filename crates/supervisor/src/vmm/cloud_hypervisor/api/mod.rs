@@ -82,10 +82,8 @@ async fn send(socket: &Path, method: Method, endpoint: &str, body: String) -> Re
     let answer = sender.send_request(request.context(endpoint)?).await;
     let (head, body) = answer.context(endpoint)?.into_parts();
     let body = Limited::new(body, MOST_BYTES).collect().await;
-    let body = body
-        .map_err(std::io::Error::other)
-        .context(endpoint)?
-        .to_bytes();
+    let body = body.map_err(std::io::Error::other);
+    let body = body.context(endpoint)?.to_bytes();
     if !head.status.is_success() {
         let said = printable(&String::from_utf8_lossy(&body));
         let cause = format!("{endpoint} got {}: {said}", head.status);
