@@ -5,6 +5,9 @@ use tokio::sync::watch;
 
 /// What containerd reports when the real status is lost.
 pub const UNKNOWN_STATUS: u32 = 255;
+pub const SIGKILL: u32 = libc::SIGKILL.unsigned_abs();
+/// The status of a process that SIGKILL has ended.
+pub const KILLED: u32 = 128 + SIGKILL;
 
 #[derive(Clone)]
 pub struct Exit {

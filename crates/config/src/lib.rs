@@ -228,7 +228,7 @@ impl Config {
     pub fn effective(&self) -> Result<Self> {
         let pools = self.pools.keys().map(|name| {
             let vm = plan::complete(&self.vm_of(name.as_str()));
-            let vm = vm.context(format_args!("for the pool {name}"))?;
+            let vm = vm.context(format_args!("for the pool {}", name.as_str()))?;
             Ok((name.clone(), Overrides { vm }))
         });
         Ok(Self {

@@ -23,9 +23,7 @@ pub fn parse(bytes: &[u8]) -> Result<Config, String> {
         let before = bytes.iter().take(offset);
         let line = 1 + before.filter(|byte| **byte == b'\n').count();
         let cause = cause.chars().take(MAX_CAUSE_CHARS);
-        let cause: String = cause
-            .map(|c| if c.is_control() { ' ' } else { c })
-            .collect();
+        let cause = String::from_iter(cause.map(|c| if c.is_control() { ' ' } else { c }));
         format!(":{line}: {cause}")
     };
     let not_utf8 = |offset| at(offset, "the file is not in UTF-8: save it as that");
@@ -72,10 +70,8 @@ fn explain(key: &str, message: &str) -> String {
             ("a nonzero usize", "a whole number above 0"),
             ("a nonzero u32", "a whole number above 0"),
         ];
-        let plain = plain
-            .iter()
-            .find(|(rust, _)| message.ends_with(&format!("expected {rust}")));
-        return match plain {
+        let is_expected = |rust: &str| message.ends_with(&format!("expected {rust}"));
+        return match plain.iter().find(|(rust, _)| is_expected(rust)) {
             Some((rust, plain)) => format!("{key}: {}{plain}", message.trim_end_matches(rust)),
             None => format!("{key}: {message}"),
         };
@@ -86,21 +82,15 @@ fn explain(key: &str, message: &str) -> String {
         );
     }
     let table = &key[..key.len() - leaf(key).len()];
-    let siblings = expected(message)
-        .into_iter()
-        .map(|name| format!("{table}{name}"));
+    let siblings = expected(message);
+    let siblings = siblings.iter().map(|name| format!("{table}{name}"));
     let typed = leaf(key).to_lowercase();
-    let distance = |valid: &String| {
-        let similarity = strsim::normalized_damerau_levenshtein(&typed, leaf(valid));
-        1.0 - similarity
-    };
+    let distance = |valid: &str| 1.0 - strsim::normalized_damerau_levenshtein(&typed, leaf(valid));
     // On a tie, the first wins.
     let nearest = siblings.chain(all_keys());
     let nearest = nearest.min_by(|a, b| distance(a).total_cmp(&distance(b)));
-    format!(
-        "unknown key {key}: the nearest valid one is {}",
-        nearest.unwrap_or_default()
-    )
+    let nearest = nearest.unwrap_or_default();
+    format!("unknown key {key}: the nearest valid one is {nearest}")
 }
 
 #[cfg(test)]

@@ -69,6 +69,7 @@ impl VmPlan {
         check_paths(vm, vmm_kind)?;
         let (boot_memory, partition_memory) = split_memory(vm, host_memory()?, cpus)?;
         let prefix = prefix()?;
+        let timeout = (vm.timeout_seconds).map_or(DEFAULT_TIMEOUT_SECONDS, u32::from);
         let (kernel, seconds) = (vm.kernel.clone(), |n: u32| Duration::from_secs(n.into()));
         Ok(Self {
             boot_memory,
@@ -76,10 +77,7 @@ impl VmPlan {
             cache_seconds: vm.cache_seconds.unwrap_or(DEFAULT_CACHE_SECONDS),
             cpus,
             idle: seconds(vm.idle_seconds.unwrap_or(DEFAULT_IDLE_SECONDS)),
-            timeout: seconds(
-                vm.timeout_seconds
-                    .map_or(DEFAULT_TIMEOUT_SECONDS, u32::from),
-            ),
+            timeout: seconds(timeout),
             cgroup_driver: cgroup_driver(vm),
             emulated: emulated(vm)?,
             vmm_kind,
@@ -110,9 +108,8 @@ impl VmPlan {
     /// memory, so a pod with no limit forks until it has a fifth of the VM.
     pub fn pod_tasks(&self) -> u64 {
         let (boot, all) = (self.boot_memory.bytes(), self.max_memory().bytes());
-        (all / (256 << 10))
-            .max(boot / (128 << 10))
-            .max(MIN_POD_TASKS)
+        let tasks = (all / (256 << 10)).max(boot / (128 << 10));
+        tasks.max(MIN_POD_TASKS)
     }
 
     /// How long each end of virtio-fs polls for the other before it sleeps.
@@ -208,10 +205,8 @@ fn host_memory() -> Result<Size> {
 
 fn split_memory(vm: &Vm, host: Size, cpus: usize) -> Result<(Size, Size)> {
     let for_node = Size::new((host.bytes() / 16).max(NODE_RESERVE.bytes().min(host.bytes() / 4)));
-    let max = vm
-        .max_memory
-        .unwrap_or(host - for_node)
-        .round_down(Size::BLOCK);
+    let max = vm.max_memory.unwrap_or(host - for_node);
+    let max = max.round_down(Size::BLOCK);
     let default = MIN_BOOT_MEMORY + Size::mib(cpus as u64).round_down(Size::mib(4));
     let boot = vm.shared_memory.unwrap_or(default).round_up(Size::BLOCK);
     if boot < MIN_BOOT_MEMORY {

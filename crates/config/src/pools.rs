@@ -1,7 +1,5 @@
 //! How the config names pools.
 
-use std::fmt;
-
 use serde::{Deserialize, Serialize};
 
 /// A pattern for pools: `NAMESPACE`, `NAMESPACE/KUBERNETES_NAMESPACE` or `NAMESPACE/*`.
@@ -38,12 +36,6 @@ impl Pattern {
             Some(namespace) => tenant.split('/').next() == Some(namespace),
             None => tenant == self.0,
         }
-    }
-}
-
-impl fmt::Display for Pattern {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
     }
 }
 

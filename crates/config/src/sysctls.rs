@@ -89,10 +89,8 @@ impl<'de> Visitor<'de> for Entry<'_> {
         while let Some(key) = map.next_key::<String>()? {
             let dot = if self.name.is_empty() { "" } else { "." };
             let name = format!("{}{dot}{}", self.name, with_dots(&key));
-            map.next_value_seed(Entry {
-                name,
-                into: self.into,
-            })?;
+            let into = &mut *self.into;
+            map.next_value_seed(Entry { name, into })?;
         }
         Ok(())
     }

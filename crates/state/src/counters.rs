@@ -167,21 +167,20 @@ impl OwnFile {
     /// Locks the first counters file in `dir` that no other process has locked.
     fn claim(dir: &Path) -> io::Result<Self> {
         let mut number = 0;
-        loop {
+        let (path, _lock) = loop {
             let path = dir.join(format!("counters-{number}.json"));
-            let _lock = File::create(path.with_extension("lock"))?;
-            match _lock.try_lock() {
-                Ok(()) => {
-                    return Counters::load(&path).map(|counters| Self {
-                        path,
-                        counters,
-                        _lock,
-                    });
-                }
+            let lock = File::create(path.with_extension("lock"))?;
+            match lock.try_lock() {
+                Ok(()) => break (path, lock),
                 Err(TryLockError::WouldBlock) => number += 1,
                 Err(TryLockError::Error(error)) => return Err(error),
             }
-        }
+        };
+        Ok(Self {
+            counters: Counters::load(&path)?,
+            path,
+            _lock,
+        })
     }
 
     fn count(&mut self, event: Event) -> io::Result<()> {
@@ -196,9 +195,8 @@ impl OwnFile {
 pub fn count(event: Event) {
     static OWN: Mutex<Option<OwnFile>> = Mutex::new(None);
     let mut own = OWN.lock();
-    let file = own
-        .take()
-        .map_or_else(|| OwnFile::claim(&read_only::dir()), Ok);
+    let claim = || OwnFile::claim(&read_only::dir());
+    let file = own.take().map_or_else(claim, Ok);
     let counted = file.and_then(|file| own.insert(file).count(event));
     log_failure(&root(), counted.context("update the counters"));
 }

@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, OwnedFd};
 
 use procfs::ProcError;
 use procfs::process::{Process, Stat, StatFlags};
+use rustix::io::Errno;
 use rustix::process::{Pid, PidfdFlags, WaitId, WaitIdOptions, pidfd_open, waitid};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use serde::{Deserialize, Serialize};
@@ -51,9 +52,7 @@ impl ProcessId {
     pub fn watch(self) -> io::Result<Watched> {
         let pid = Pid::from_raw(self.pid.cast_signed()).ok_or(io::ErrorKind::InvalidInput)?;
         let fd = match pidfd_open(pid, PidfdFlags::empty()) {
-            Err(rustix::io::Errno::SRCH | rustix::io::Errno::INVAL | rustix::io::Errno::NOENT) => {
-                return Ok(Watched(self, None));
-            }
+            Err(Errno::SRCH | Errno::INVAL | Errno::NOENT) => return Ok(Watched(self, None)),
             fd => fd?,
         };
         if self.stat()?.is_none() {
@@ -86,14 +85,13 @@ impl Watched {
     pub fn outcome(&self) -> Option<String> {
         futures::FutureExt::now_or_never(self.ended())?;
         let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG;
-        let status =
-            (self.1.as_ref()).and_then(|fd| waitid(WaitId::PidFd(fd.as_fd()), options).ok()?);
-        Some(
-            match status.map(|s| (s.exit_status(), s.terminating_signal())) {
-                Some((Some(code), _)) => format!("ended with exit status: {code}"),
-                Some((_, Some(signal))) => format!("ended with signal: {signal}"),
-                _ => "ended".into(),
-            },
-        )
+        let reap = |fd: &AsyncFd<_>| waitid(WaitId::PidFd(fd.as_fd()), options).ok()?;
+        let status = self.1.as_ref().and_then(reap);
+        let status = status.map(|status| (status.exit_status(), status.terminating_signal()));
+        Some(match status {
+            Some((Some(code), _)) => format!("ended with exit status: {code}"),
+            Some((_, Some(signal))) => format!("ended with signal: {signal}"),
+            _ => "ended".into(),
+        })
     }
 }

@@ -4,7 +4,7 @@
 //! on which the supervisor answers queries and refuses changes.
 
 use std::fs;
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind::NotFound};
 use std::path::{Path, PathBuf};
 
 use squeezy_error::{Context, Result};
@@ -38,9 +38,6 @@ impl VmDir {
     }
 
     pub(super) fn unpublish(&self) -> io::Result<()> {
-        tolerate(
-            ErrorKind::NotFound,
-            fs::remove_dir_all(self.read_only().path()),
-        )
+        tolerate(NotFound, fs::remove_dir_all(self.read_only().path()))
     }
 }

@@ -45,10 +45,8 @@ impl VmDir {
     pub fn recorded_pods(&self) -> Result<Vec<u64>> {
         let entries = fs::read_dir(self.path()).context("list the VM's records")?;
         let number = |name: &str| {
-            name.strip_prefix("pod-")?
-                .strip_suffix(".json")?
-                .parse()
-                .ok()
+            let digits = name.strip_prefix("pod-")?.strip_suffix(".json")?;
+            digits.parse().ok()
         };
         let numbers = (entries.flatten()).filter_map(|entry| number(entry.file_name().to_str()?));
         Ok(numbers.collect())

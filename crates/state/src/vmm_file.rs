@@ -5,7 +5,6 @@
 
 use std::fs::File;
 use std::io::ErrorKind;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 
@@ -20,20 +19,14 @@ pub struct VmmFile {
     pub inode: u64,
 }
 
-/// The path by which this process reaches the file of one of its own descriptors.
-pub fn path_of(file: &File) -> PathBuf {
-    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
-}
-
 impl VmmFile {
     /// Records which file is at `path` now.
     pub fn note(path: PathBuf) -> Result<Self> {
         let metadata = path.metadata().context(path.display())?;
-        let (device, inode) = (metadata.dev(), metadata.ino());
         Ok(Self {
             path,
-            device,
-            inode,
+            device: metadata.dev(),
+            inode: metadata.ino(),
         })
     }
 
@@ -42,11 +35,8 @@ impl VmmFile {
         let name = self.path.display();
         let swapped = || Error::Lost(format!("the VMM no longer has its file at {name}"));
         let mut options = File::options();
-        let file = match options
-            .read(true)
-            .custom_flags(libc::O_PATH)
-            .open(&self.path)
-        {
+        options.read(true).custom_flags(libc::O_PATH);
+        let file = match options.open(&self.path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Err(swapped()),
             file => file.context(&name)?,
         };
@@ -64,7 +54,7 @@ mod tests {
     fn another_file_at_the_same_descriptor_is_refused() {
         let (memory, other) = (tempfile::tempfile().unwrap(), tempfile::tempfile().unwrap());
         let held = memory.try_clone().unwrap();
-        let noted = VmmFile::note(path_of(&held)).unwrap();
+        let noted = VmmFile::note(squeezy_util::fd_path(&held)).unwrap();
         assert!(noted.find().is_ok());
 
         let mut held = held.into();

@@ -9,6 +9,7 @@ pub mod sysctl;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
+use std::panic::resume_unwind;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -23,10 +24,8 @@ pub fn fd_path(fd: impl AsFd) -> PathBuf {
 /// Runs `work` on a new thread, so that `work` can change namespaces without affecting the caller.
 pub fn on_a_thread<T: Send>(work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
     std::thread::scope(|scope| {
-        let joined = std::thread::Builder::new()
-            .spawn_scoped(scope, work)?
-            .join();
-        joined.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        let thread = std::thread::Builder::new().spawn_scoped(scope, work)?;
+        thread.join().unwrap_or_else(|panic| resume_unwind(panic))
     })
 }
 

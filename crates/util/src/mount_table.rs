@@ -8,13 +8,8 @@ pub const PATH: &str = "/proc/self/mountinfo";
 
 /// The kernel escapes a space, tab, newline or backslash in octal, and the procfs crate keeps that.
 fn unescape(text: &str) -> String {
-    let escapes = [
-        ("\\040", " "),
-        ("\\011", "\t"),
-        ("\\012", "\n"),
-        ("\\134", "\\"),
-    ];
-    (escapes.iter()).fold(text.into(), |text, (code, plain)| text.replace(code, plain))
+    let text = text.replace("\\040", " ").replace("\\011", "\t");
+    text.replace("\\012", "\n").replace("\\134", "\\")
 }
 
 /// Parses mountinfo. Bad lines are skipped, so that one odd host mount cannot fail every pod.

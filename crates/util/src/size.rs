@@ -126,10 +126,8 @@ impl FromStr for Size {
             return Err(ParseSizeError::Ambiguous(text.into()));
         }
         let multiplier = multiplier(unit.trim()).ok_or_else(malformed)?;
-        let digits: u128 = [whole, fraction]
-            .concat()
-            .parse()
-            .map_err(|_| too_large())?;
+        let digits = [whole, fraction].concat();
+        let digits: u128 = digits.parse().map_err(|_| too_large())?;
         let scale = u32::try_from(fraction.len()).ok();
         let scale = scale.and_then(|len| 10u128.checked_pow(len));
         let bytes = digits.checked_mul(multiplier).ok_or_else(too_large)?;

@@ -20,7 +20,7 @@ const RETRY_DELAY: Duration = Duration::from_millis(500);
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 enum Item {
-    Event(Box<Envelope>),
+    Event(ForwardRequest),
     Flush(oneshot::Sender<()>),
 }
 
@@ -44,10 +44,8 @@ pub fn pack<M: Message>(package: &str, message: &M) -> Result<Any> {
 impl Events {
     pub fn new(address: String, namespace: String) -> Self {
         let (queue, items) = mpsc::unbounded_channel();
-        tokio::spawn(deliver(
-            format!("unix://{}", address.trim_start_matches("unix://")),
-            items,
-        ));
+        let address = format!("unix://{}", address.trim_start_matches("unix://"));
+        tokio::spawn(deliver(address, items));
         Self { namespace, queue }
     }
 
@@ -59,7 +57,9 @@ impl Events {
             event: pack("containerd.events", &event).ok().into(),
             ..Default::default()
         };
-        let _ = self.queue.send(Item::Event(Box::new(envelope)));
+        let mut request = ForwardRequest::new();
+        request.envelope = Some(envelope).into();
+        let _ = self.queue.send(Item::Event(request));
     }
 
     /// Waits until the queued events have been delivered, for at most `FLUSH_TIMEOUT`.
@@ -75,11 +75,7 @@ async fn deliver(address: String, mut items: mpsc::UnboundedReceiver<Item>) {
     while let Some(item) = items.recv().await {
         match item {
             Item::Flush(done) => drop(done.send(())),
-            Item::Event(envelope) => {
-                let request = ForwardRequest {
-                    envelope: Some(*envelope).into(),
-                    ..Default::default()
-                };
+            Item::Event(request) => {
                 // While containerd is down, events queue up, but only exits and OOMs are new.
                 while let Err(error) = forward(&address, &mut client, &request).await {
                     if let ttrpc::Error::RpcStatus(status) = error {

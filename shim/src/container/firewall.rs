@@ -37,6 +37,7 @@ pub fn check(container: &Container) -> Result<Firewall> {
 
 /// Kills the container if a rule appears while it runs.
 pub async fn watch(container: Arc<Container>, firewall: Firewall) {
+    let doing = "look for the host's firewall rules";
     let found = async {
         loop {
             tokio::time::sleep(PERIOD).await;
@@ -44,10 +45,7 @@ pub async fn watch(container: Arc<Container>, firewall: Firewall) {
                 Ok(Some(place)) => return place,
                 // A table has changed while it was being read.
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                result => log_failure(
-                    &container.log,
-                    result.context("look for the host's firewall rules"),
-                ),
+                result => log_failure(&container.log, result.context(doing)),
             }
         }
     };
@@ -56,7 +54,5 @@ pub async fn watch(container: Arc<Container>, firewall: Firewall) {
         _ = container.first.exit_watch().wait() => return,
         place = found => place,
     };
-    let cause = refusal(&container, &place).to_string();
-    container.live.killed_because.get_or_init(|| cause);
-    log_failure(&container.log, container.kill(&container.first).await);
+    container.kill_because(refusal(&container, &place)).await;
 }

@@ -36,7 +36,7 @@ use self::hooks::Hooks;
 use self::placeholder::Placeholders;
 use self::process::{Process, State};
 use self::stand_in::StandIn;
-use crate::exit::Exit;
+use crate::exit::{Exit, SIGKILL};
 use crate::io::log_uri::Owner;
 use crate::io::{Paths, Streams};
 use crate::resources::accounting::Account;
@@ -150,9 +150,15 @@ impl Container {
         self.stand_in.end();
     }
 
-    pub async fn kill(&self, process: &Process) -> Result<()> {
-        self.signal(process, libc::SIGKILL.unsigned_abs(), false)
-            .await
+    /// Sends SIGKILL. A failure is only logged.
+    pub async fn kill(&self, process: &Process) {
+        log_failure(&self.log, self.signal(process, SIGKILL, false).await);
+    }
+
+    /// Kills the container, and records the cause unless an earlier kill has recorded one.
+    async fn kill_because(&self, cause: impl ToString) {
+        self.live.killed_because.get_or_init(|| cause.to_string());
+        self.kill(&self.first).await;
     }
 
     pub async fn add_exec(&self, exec_id: String, spec: &[u8], paths: Paths) -> Result<()> {
@@ -162,11 +168,8 @@ impl Container {
             return Err(Error::Exists(format!("id {exec_id}")));
         }
         let spec = spec::exec_process(spec, paths.terminal)?;
-        let owner = Owner {
-            namespace: &self.lease.pool.namespace,
-            id: &exec_id,
-        };
-        let (streams, ends) = Streams::open(&paths, owner).await?;
+        let (namespace, id) = (&self.lease.pool.namespace, &exec_id);
+        let (streams, ends) = Streams::open(&paths, Owner { namespace, id }).await?;
         let state = State {
             streams,
             pending: Some((spec, ends)),
@@ -175,9 +178,8 @@ impl Container {
         let exec = self.live.last_exec.fetch_add(1, Relaxed) + 1;
         let process = Process::new(exec_id.clone(), self.number(), exec, paths, state);
         self.execs().insert(exec_id.clone(), Arc::new(process));
-        let container_id = self.id.clone();
         self.events.publish(event::TaskExecAdded {
-            container_id,
+            container_id: self.id.clone(),
             exec_id,
             ..Default::default()
         });
@@ -203,7 +205,7 @@ impl Container {
         let change = self.change.lock().await;
         self.require(&self.first, "delete", &[Status::CREATED, Status::STOPPED])?;
         if self.first.exit().is_none() {
-            log_failure(&self.log, self.kill(&self.first).await);
+            self.kill(&self.first).await;
         }
         drop(change);
         let exit = agent::in_time(self.first.exit_watch().wait()).await?;
@@ -225,9 +227,8 @@ impl Container {
             all: all && process.is_first(),
             ..Default::default()
         };
-        agent::call(self.lease.agent.signal(context(), &request))
-            .await
-            .map(drop)
+        agent::call(self.lease.agent.signal(context(), &request)).await?;
+        Ok(())
     }
 
     pub async fn resize_terminal(&self, process: &Process, width: u32, height: u32) -> Result<()> {
@@ -239,16 +240,14 @@ impl Container {
         if process.state().guest_pid == 0 || process.exit().is_some() {
             return Ok(());
         }
-        let process = Some(process.reference.clone()).into();
         let request = rpc::ResizeTerminalRequest {
-            process,
+            process: Some(process.reference.clone()).into(),
             width,
             height,
             ..Default::default()
         };
-        agent::call(self.lease.agent.resize_terminal(context(), &request))
-            .await
-            .map(drop)
+        agent::call(self.lease.agent.resize_terminal(context(), &request)).await?;
+        Ok(())
     }
 
     pub async fn set_paused(&self, frozen: bool) -> Result<()> {

@@ -17,7 +17,7 @@ use squeezy_util::Size;
 
 use super::process::Process;
 use super::{Container, termination_log};
-use crate::exit::{Exit, UNKNOWN_STATUS};
+use crate::exit::{Exit, KILLED, UNKNOWN_STATUS};
 use crate::resources::accounting::PayerWatch;
 
 /// How long a container's exit event waits for its execs' exit events, which are published first.
@@ -26,7 +26,6 @@ const EXECS_TIMEOUT: Duration = Duration::from_secs(5);
 const OOM_INTERVAL: Duration = Duration::from_millis(100);
 /// The most that one report adds to the node's count, which a guest could otherwise overflow.
 const MAX_KILLS_AT_ONCE: u64 = 1 << 16;
-const KILLED: u32 = 128 + libc::SIGKILL.unsigned_abs();
 
 /// Waits for a process to exit, and then tells containerd.
 pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
@@ -116,11 +115,10 @@ async fn release_memory(container: &Container) -> Result<()> {
     let (lease, reference) = (&container.lease, container.reference());
     if !container.is_pause {
         match agent::call(lease.agent.wait_unplugged(context(), &reference)).await {
-            Ok(partition) if partition.used == 0 && partition.plugged > 0 => warn!(
-                container.log,
-                "the unplug of {} has stalled",
-                Size::new(partition.plugged),
-            ),
+            Ok(partition) if partition.used == 0 && partition.plugged > 0 => {
+                let plugged = Size::new(partition.plugged);
+                warn!(container.log, "the unplug of {} has stalled", plugged);
+            }
             Ok(partition) => count_unplug(container, &partition),
             Err(Error::NotFound(_)) => return Ok(()),
             Err(error) => return Err(error),
@@ -163,9 +161,8 @@ fn report_ooms(container: &Container, ooms: &Ooms) {
 }
 
 fn publish_oom(container: &Container, kills: u64) {
-    let container_id = container.id.clone();
     container.events.publish(TaskOOM {
-        container_id,
+        container_id: container.id.clone(),
         ..Default::default()
     });
     (container.lease).count(Event::OomKills(kills.min(MAX_KILLS_AT_ONCE)));
@@ -188,19 +185,14 @@ pub async fn payer(container: Arc<Container>, watch: PayerWatch) {
     (container.account.iter()).for_each(|account| account.remove(container.number()));
     let _guard = match killed {
         Ok(guard) => guard,
-        Err(cause) if container.is_pause => {
-            (container.live.killed_because).get_or_init(|| cause.to_string());
-            return log_failure(&container.log, container.kill(&container.first).await);
-        }
+        Err(cause) if container.is_pause => return container.kill_because(cause).await,
         Err(cause) => {
             let log = &container.log;
             return warn!(log, "the pod's cgroup may not show all of its memory"; "cause" => %cause);
         }
     };
-    let cause =
-        || "out of memory: the node is full, and its OOM killer chose this container".into();
-    container.live.killed_because.get_or_init(cause);
-    log_failure(&container.log, container.kill(&container.first).await);
+    let cause = "out of memory: the node is full, and its OOM killer chose this container";
+    container.kill_because(cause).await;
     publish_oom(&container, 1);
     container.events.flush().await;
     drop(change);
@@ -214,17 +206,15 @@ pub async fn stand_in(container: Arc<Container>) {
     // A normal exit ends the stand-in too, and records the exit before it releases this lock.
     let _change = container.change.lock().await;
     if container.first.exit().is_none() {
-        (container.live.killed_because).get_or_init(|| "its pid on the host was killed".into());
-        log_failure(&container.log, container.kill(&container.first).await);
+        let cause = "its pid on the host was killed";
+        container.kill_because(cause).await;
     }
 }
 
 /// Reports each OOM kill as it happens, since a kill need not end the container.
 pub async fn ooms(container: Arc<Container>) {
-    let mut request = WaitOomRequest {
-        container: container.number(),
-        ..Default::default()
-    };
+    let mut request = WaitOomRequest::new();
+    request.container = container.number();
     // A call fails only when the container or the VM has gone, which `exit` reports.
     while let Ok(ooms) = agent::wait(container.lease.agent.wait_oom(context(), &request)).await {
         if ooms.kills <= request.seen_kills || container.first.exit().is_some() {

@@ -22,9 +22,8 @@ impl Container {
     }
 
     fn topology(&self) -> Result<Topology> {
-        let settings =
-            Settings::read(&self.namespace()?).context("read the container's network")?;
-        Ok(settings.topology())
+        let settings = Settings::read(&self.namespace()?);
+        Ok(settings.context("read the container's network")?.topology())
     }
 
     /// Connects the current interfaces to the guest. The caller holds the `change` lock.
@@ -35,10 +34,8 @@ impl Container {
         if given.interfaces.is_empty() {
             return Ok(());
         }
-        let (namespace, container) = (self.stand_in.network(), Some(self.number()));
-        self.lease
-            .call(Request::Connect(namespace, container))
-            .await
+        let connect = Request::Connect(self.stand_in.network(), Some(self.number()));
+        self.lease.call(connect).await
     }
 
     /// Gives the container's interfaces back to the host.

@@ -51,11 +51,10 @@ impl Placeholders {
     pub async fn show(&self, processes: &[Listed], log: &Logger) -> Result<Vec<u32>> {
         // Not an error: when containerd restarts, it deletes a task whose listing fails.
         if processes.len() > MAX_PLACEHOLDERS {
+            let (shown, all) = (MAX_PLACEHOLDERS, processes.len());
             warn!(
                 log,
-                "listing only {} of the container's {} processes",
-                MAX_PLACEHOLDERS,
-                processes.len()
+                "listing only {shown} of the container's {all} processes"
             );
         }
         let mut shown = self.0.lock().await;

@@ -13,6 +13,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
+use std::ptr::null;
 use std::sync::OnceLock;
 
 use nix::sched::{CloneFlags, setns, unshare};
@@ -53,24 +54,15 @@ fn program() -> Result<&'static OwnedFd> {
 
 /// Runs in the forked child. It execs by descriptor, since the program is outside its root.
 fn exec(program: &OwnedFd) -> io::Result<()> {
-    let (arguments, none) = (
-        [STAND_IN.as_ptr(), std::ptr::null()],
-        [std::ptr::null::<u8>()],
-    );
+    let (arguments, environment) = ([STAND_IN.as_ptr(), null()], [null::<u8>()]);
+    let (argv, envp) = (arguments.as_ptr(), environment.as_ptr());
     // SAFETY: these are system calls, which are safe after a fork, and both lists end in null.
     unsafe {
         // The stand-in is PID 1, and inherits the orphans of any process that joins its namespace.
         libc::signal(libc::SIGCHLD, libc::SIG_IGN);
         libc::close_range(3, u32::MAX, libc::CLOSE_RANGE_CLOEXEC.cast_signed());
         let (fd, path, flags) = (program.as_raw_fd(), c"".as_ptr(), libc::AT_EMPTY_PATH);
-        libc::syscall(
-            libc::SYS_execveat,
-            fd,
-            path,
-            arguments.as_ptr(),
-            none.as_ptr(),
-            flags,
-        );
+        libc::syscall(libc::SYS_execveat, fd, path, argv, envp, flags);
     }
     Err(io::Error::last_os_error())
 }

@@ -12,7 +12,7 @@ use squeezy_protocol::agent as rpc;
 
 use super::process::Process;
 use super::{Container, firewall, monitor, network};
-use crate::exit::{Exit, UNKNOWN_STATUS};
+use crate::exit::{Exit, SIGKILL, UNKNOWN_STATUS};
 
 impl Container {
     pub async fn start(self: &Arc<Self>, process: &Arc<Process>) -> Result<()> {
@@ -24,7 +24,7 @@ impl Container {
                 Ok(firewall) => firewall,
                 // Clients can delete a task only once it has stopped.
                 Err(refusal) => {
-                    log_failure(&self.log, self.kill(process).await);
+                    self.kill(process).await;
                     drop(change);
                     log_failure(&self.log, agent::in_time(process.exit_watch().wait()).await);
                     return Err(refusal);
@@ -45,31 +45,27 @@ impl Container {
             process.set_exit(Exit::now(UNKNOWN_STATUS, None));
             return Err(error);
         }
-        let exec_id = process.exec_id.clone();
-        let started = event::TaskExecStarted {
+        self.events.publish(event::TaskExecStarted {
             container_id,
-            exec_id,
+            exec_id: process.exec_id.clone(),
             pid,
             ..Default::default()
-        };
-        self.events.publish(started);
+        });
         tokio::spawn(monitor::exit(self.clone(), process.clone()));
         Ok(())
     }
 
     async fn start_first(self: &Arc<Self>) -> Result<()> {
-        let link_events = self
-            .has_own_network
-            .then(|| self.link_events())
-            .transpose()?;
-        if link_events.is_some() {
+        let mut link_events = None;
+        if self.has_own_network {
+            link_events = Some(self.link_events()?);
             self.connect().await?;
         }
         let started = agent::call(self.lease.agent.start(context(), &self.reference())).await;
         if let Err(Error::TimedOut(_)) = started {
             // The process may yet start, though the client is told that Start failed. So kill it.
             let this = self.clone();
-            tokio::spawn(async move { log_failure(&this.log, this.kill(&this.first).await) });
+            tokio::spawn(async move { this.kill(&this.first).await });
         }
         started?;
         self.first.state().started = true;
@@ -79,7 +75,7 @@ impl Container {
         if let Some(hooks) = &self.hooks
             && let Err(error) = hooks.poststart(self.stand_in.pid).await
         {
-            log_failure(&self.log, self.kill(&self.first).await);
+            self.kill(&self.first).await;
             return Err(error);
         }
         Ok(())
@@ -89,9 +85,7 @@ impl Container {
         let pending = process.state().pending.take();
         self.require(&self.first, "exec in", &[Status::RUNNING])?;
         let (spec, ends) = pending.ok_or_else(|| Error::Refused("the exec was deleted".into()))?;
-        let rpc::ProcessRef {
-            container, exec, ..
-        } = process.reference;
+        let (container, exec) = (self.number(), process.reference.exec);
         let request = rpc::ExecRequest {
             container,
             exec,
@@ -103,12 +97,10 @@ impl Container {
         process.state().guest_pid = spawned.pid;
         let attached = ends.attach(&self.lease, container, exec).await;
         if attached.is_err() {
-            log_failure(&self.log, self.kill(process).await);
+            self.kill(process).await;
         }
-        let mut state = process.state();
-        state
-            .streams
-            .run(attached?, &process.exit_watch(), &self.log);
+        let (mut state, exit) = (process.state(), process.exit_watch());
+        state.streams.run(attached?, &exit, &self.log);
         state.started = true;
         Ok(())
     }
@@ -129,7 +121,7 @@ impl Container {
         };
         let kill = rpc::SignalRequest {
             process: Some(process.reference.clone()).into(),
-            signal: libc::SIGKILL.unsigned_abs(),
+            signal: SIGKILL,
             ..Default::default()
         };
         tokio::spawn(async move {

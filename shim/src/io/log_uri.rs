@@ -16,6 +16,7 @@ use squeezy_error::{Context, Error, Result};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::net::unix::pipe;
 use tokio::process::{Child, Command};
+use tokio::time::timeout;
 use url::Url;
 
 const LOGGER_GRACE: Duration = Duration::from_secs(1);
@@ -36,13 +37,11 @@ impl Held {
     pub async fn release(self) {
         // Wait first: a logger that exits at the end of its input could lose lines to a signal.
         if let Some(mut logger) = self.logger
-            && tokio::time::timeout(LOGGER_GRACE, logger.wait())
-                .await
-                .is_err()
+            && timeout(LOGGER_GRACE, logger.wait()).await.is_err()
             && let Some(pid) = logger.id()
         {
             let _ = kill(Pid::from_raw(pid.cast_signed()), Signal::SIGTERM);
-            let _ = tokio::time::timeout(LOGGER_TIMEOUT, logger.wait()).await;
+            let _ = timeout(LOGGER_TIMEOUT, logger.wait()).await;
         }
     }
 }
@@ -57,11 +56,9 @@ pub struct Owner<'a> {
 pub async fn open(stdout: &str, stderr: &str, owner: Owner<'_>) -> Result<([Sink; 2], Held)> {
     let mut held = Held::default();
     let Some(uri) = parse(stdout)? else {
-        let sinks = [
-            open_fifo(stdout.as_ref(), &mut held)?,
-            open_fifo(stderr.as_ref(), &mut held)?,
-        ];
-        return Ok((sinks, held));
+        let stdout = open_fifo(stdout.as_ref(), &mut held)?;
+        let stderr = open_fifo(stderr.as_ref(), &mut held)?;
+        return Ok(([stdout, stderr], held));
     };
     let (scheme, path) = (uri.scheme(), path_of(&uri));
     let sinks = match scheme {
@@ -84,10 +81,8 @@ pub async fn open(stdout: &str, stderr: &str, owner: Owner<'_>) -> Result<([Sink
         }
         _ => {
             let field = format!("the log URI scheme {scheme:?}");
-            return Err(Error::unsupported(
-                field,
-                "use fifo, file, binary or binary-v2",
-            ));
+            let why = "use fifo, file, binary or binary-v2";
+            return Err(Error::unsupported(field, why));
         }
     };
     Ok((sinks, held))
@@ -111,23 +106,17 @@ fn open_fifo(path: &Path, held: &mut Held) -> Result<Sink> {
         return Ok(Box::new(tokio::io::sink()));
     }
     let doing = format!("open {}", path.display());
-    let reader = File::options()
-        .read(true)
-        .custom_flags(libc::O_NONBLOCK)
-        .open(path);
+    let mut options = File::options();
+    let reader = options.read(true).custom_flags(libc::O_NONBLOCK).open(path);
     held.readers.push(reader.context(&doing)?);
-    Ok(Box::new(
-        pipe::OpenOptions::new().open_sender(path).context(&doing)?,
-    ))
+    let writer = pipe::OpenOptions::new().open_sender(path);
+    Ok(Box::new(writer.context(&doing)?))
 }
 
 fn open_file(path: &Path) -> io::Result<Sink> {
     path.parent().map(fs::create_dir_all).transpose()?;
-    let file = File::options()
-        .append(true)
-        .create(true)
-        .mode(0o644)
-        .open(path)?;
+    let mut options = File::options();
+    let file = options.append(true).create(true).mode(0o644).open(path)?;
     Ok(Box::new(tokio::fs::File::from_std(file)))
 }
 
@@ -152,16 +141,13 @@ async fn start_logger(
 
     let mut command = Command::new(program);
     for (key, value) in uri.query_pairs() {
-        command
-            .arg(&*key)
-            .args(Some(&*value).filter(|value| !value.is_empty()));
+        let value = Some(&*value).filter(|value| !value.is_empty());
+        command.arg(&*key).args(value);
     }
     command.env_clear().env("CONTAINER_ID", owner.id);
     command.env("CONTAINER_NAMESPACE", owner.namespace);
-    command
-        .stdin(Stdio::null())
-        .stdout(Stdio::null())
-        .stderr(Stdio::null());
+    command.stdin(Stdio::null());
+    command.stdout(Stdio::null()).stderr(Stdio::null());
     let place = move || {
         for (fd, number) in theirs.iter().zip(3..) {
             // SAFETY: between fork and exec, nothing else uses the descriptor that is replaced.
@@ -174,7 +160,7 @@ async fn start_logger(
     held.logger = Some(command.kill_on_drop(true).spawn()?);
     drop(command);
 
-    let bytes = tokio::time::timeout(LOGGER_TIMEOUT, ready.read(&mut [0])).await??;
+    let bytes = timeout(LOGGER_TIMEOUT, ready.read(&mut [0])).await??;
     Ok(([Box::new(stdout), Box::new(stderr)], bytes > 0))
 }
 

@@ -89,18 +89,15 @@ impl Streams {
             held,
             ..Self::default()
         };
-        let (stdin, terminal) = (paths.stdin.clone(), paths.terminal);
-        if !stdin.is_empty() {
-            std::fs::metadata(&stdin).context(format_args!("open {stdin}"))?;
+        if !paths.stdin.is_empty() {
+            std::fs::metadata(&paths.stdin).context(format_args!("open {}", paths.stdin))?;
         }
-        Ok((
-            streams,
-            Ends {
-                stdin,
-                sinks,
-                terminal,
-            },
-        ))
+        let ends = Ends {
+            stdin: paths.stdin.clone(),
+            sinks,
+            terminal: paths.terminal,
+        };
+        Ok((streams, ends))
     }
 
     pub fn close_stdin(&mut self) {

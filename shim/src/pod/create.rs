@@ -26,8 +26,8 @@ use crate::io::log_uri::Owner;
 use crate::io::{Ends, Paths, Streams};
 use crate::resources::accounting::{Account, Cgroups, PayerWatch};
 use crate::resources::pod_limits::PodLimits;
-use crate::spec::{GuestSpec, Network};
-use crate::storage::{Files, mirror};
+use crate::spec::{self, GuestSpec, Network};
+use crate::storage::{Files, mirror, submounts};
 
 /// Creates a container, or rolls back on failure. Also returns the watch on its payer, if any.
 pub async fn run(
@@ -111,7 +111,8 @@ impl Creation<'_> {
         let payer = self.add_to_pod(&container, &spec, &files, &added).await?;
         spawn(&container, &mut spec, &files, &added).await?;
         let (lease, number) = (&container.lease, added.container);
-        container.follower = files.follow_host(added.paths, lease, number, &self.log)?;
+        let (volumes, log) = (files.volumes.into_following(), self.log.clone());
+        container.follower = submounts::follow(lease.clone(), number, added.paths, volumes, log)?;
         let attached = prepared.ends.attach(lease, number, 0).await?;
         if spec.is_pause {
             self.limit_pod(&container, &spec).await?;
@@ -126,14 +127,12 @@ impl Creation<'_> {
     async fn prepare(&mut self) -> Result<Prepared> {
         let (request, namespace) = (self.request, &self.pod.namespace);
         if !request.checkpoint.is_empty() {
-            return Err(Error::unsupported(
-                "checkpoint",
-                "there is no CRIU in the VM",
-            ));
+            return spec::unsupported("checkpoint", "there is no CRIU in the VM");
         }
         let config_path = options::config_path(request.options.as_ref())?;
         let config = Config::load(config_path.as_deref())?;
-        let mut spec = GuestSpec::load(self.bundle, namespace, &config, &self.pod.guest_pids())?;
+        let pids = self.pod.guest_pids();
+        let mut spec = GuestSpec::new(spec::read(self.bundle)?, namespace, &config, &pids)?;
         spec.set_terminal(request.terminal);
         let stand_in = StandIn::new(spec.network.path())?;
         let mounts = &mut self.membership.mounts;
@@ -209,10 +208,8 @@ impl Creation<'_> {
 
     /// Has the supervisor grant the container's memory and export its files.
     async fn reserve(&mut self, prepared: &Prepared, lease: &Arc<Lease>) -> Result<Added> {
-        let (info, exports) = (
-            prepared.spec.info(&self.request.id),
-            prepared.files.exports(),
-        );
+        let info = prepared.spec.info(&self.request.id);
+        let exports = prepared.files.exports();
         let added = lease.add(NewContainer { info, exports }).await?;
         self.reserved = Some(added.container);
         Ok(added)
@@ -254,13 +251,8 @@ impl Creation<'_> {
 
     /// Undoes the steps taken so far. If the VM has failed, returns that cause in place of `error`.
     async fn roll_back(self, mut error: Error) -> Error {
-        let Membership {
-            lease,
-            limits,
-            account,
-            ..
-        } = &*self.membership;
-        if let Some((lease, container)) = lease.as_ref().zip(self.reserved) {
+        let (limits, account) = (&self.membership.limits, &self.membership.account);
+        if let Some((lease, container)) = self.membership.lease.as_ref().zip(self.reserved) {
             limits.iter().for_each(|limits| limits.exit(container));
             log_failure(&self.log, lease.remove(container).await);
             account.iter().for_each(|account| account.remove(container));

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use containerd_shim_protos::api::CreateTaskRequest;
 use containerd_shim_protos::events::task::{TaskCreate, TaskDelete, TaskIO};
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use slog::info;
 use squeezy_api::client::Lease;
 use squeezy_error::{Error, Result, blocking};
@@ -67,12 +67,8 @@ impl Pod {
         }
     }
 
-    fn containers(&self) -> MutexGuard<'_, HashMap<String, Arc<Container>>> {
-        self.containers.lock()
-    }
-
     pub fn container(&self, id: &str) -> Result<Arc<Container>> {
-        let container = self.containers().get(id).cloned();
+        let container = self.containers.lock().get(id).cloned();
         container.ok_or_else(|| Error::NotFound("container not created".into()))
     }
 
@@ -89,7 +85,7 @@ impl Pod {
     /// Whether the pod has no container, after any Create that is under way.
     pub async fn is_empty(&self) -> bool {
         let _membership = self.membership.lock().await;
-        self.containers().is_empty()
+        self.containers.lock().is_empty()
     }
 
     /// Makes a container, and returns its pid.
@@ -100,19 +96,19 @@ impl Pod {
         }
         let (container, payer) = create::run(self, &mut membership, &request).await?;
         let container = Arc::new(container);
-        (self.containers()).insert(request.id.clone(), container.clone());
+        (self.containers.lock()).insert(request.id.clone(), container.clone());
+        let io = TaskIO {
+            stdin: request.stdin,
+            stdout: request.stdout,
+            stderr: request.stderr,
+            terminal: request.terminal,
+            ..Default::default()
+        };
         self.events.publish(TaskCreate {
             container_id: request.id,
             bundle: request.bundle,
             rootfs: request.rootfs,
-            io: Some(TaskIO {
-                stdin: request.stdin,
-                stdout: request.stdout,
-                stderr: request.stderr,
-                terminal: request.terminal,
-                ..Default::default()
-            })
-            .into(),
+            io: Some(io).into(),
             pid: container.stand_in.pid,
             ..Default::default()
         });
@@ -126,7 +122,7 @@ impl Pod {
     }
 
     fn guest_pids(&self) -> GuestPids {
-        let containers = self.containers();
+        let containers = self.containers.lock();
         let pids = containers.values().map(|container| {
             let is_running = container.first.exit().is_none();
             let guest = is_running.then(|| container.first.state().guest_pid);
@@ -136,7 +132,7 @@ impl Pod {
     }
 
     async fn leave_if_empty(&self, membership: &mut Membership) {
-        if !self.containers().is_empty() {
+        if !self.containers.lock().is_empty() {
             return;
         }
         let Membership { lease, account, .. } = std::mem::take(membership);
@@ -154,7 +150,7 @@ impl Pod {
         let log = &container.log;
         log_failure(log, unmount_root(&container.bundle).await);
         info!(log, "container removed");
-        self.containers().remove(&container.id);
+        self.containers.lock().remove(&container.id);
         self.leave_if_empty(&mut membership).await;
         Hooks::poststop(&container.id, &container.bundle, log).await;
 

@@ -5,10 +5,8 @@ use std::path::{Component, Path, PathBuf};
 /// Expands a systemd slice to its path: `a-b.slice` is `a.slice/a-b.slice`.
 fn expand(slice: &str) -> Option<PathBuf> {
     let name = slice.strip_suffix(".slice")?;
-    let ends = name
-        .match_indices('-')
-        .map(|(at, _)| at)
-        .chain([name.len()]);
+    let dashes = name.match_indices('-').map(|(at, _)| at);
+    let ends = dashes.chain([name.len()]);
     Some(ends.map(|end| format!("{}.slice", &name[..end])).collect())
 }
 

@@ -36,13 +36,8 @@ pub fn is_updated(source: &Path) -> bool {
 
 /// Whether a source is `pods/UID/containers/CONTAINER/ID`, the file for a container's last message.
 pub fn is_termination_log(source: &Path) -> bool {
-    let is_named = |up, name| {
-        source
-            .ancestors()
-            .nth(up)
-            .is_some_and(|dir| dir.ends_with(name))
-    };
-    is_named(2, "containers") && is_named(4, "pods")
+    let name_above = |levels| source.ancestors().nth(levels)?.file_name();
+    name_above(2) == Some("containers".as_ref()) && name_above(4) == Some("pods".as_ref())
 }
 
 fn identity(path: &Path) -> Option<(u64, u64)> {
@@ -77,10 +72,9 @@ fn find(dir: &Path, wanted: (u64, u64)) -> Option<PathBuf> {
 /// source's path within it.
 pub fn pod_memory(source: &Path, sandbox: Option<&str>) -> Option<(PathBuf, PathBuf)> {
     let is_shm = sandbox.is_some_and(|id| source.ends_with(format!("sandboxes/{id}/shm")));
-    let volume = if is_shm {
-        source.into()
-    } else {
-        empty_dir_of(source)?
+    let volume = match is_shm {
+        true => source.into(),
+        false => empty_dir_of(source)?,
     };
     let sub_path = is_own_tmpfs(&volume).then(|| sub_path(&volume, source))??;
     Some((volume, sub_path))

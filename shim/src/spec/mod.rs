@@ -75,7 +75,7 @@ pub fn pod_cgroup(spec: &Spec, namespace: &str) -> Option<PathBuf> {
 /// An OCI spec that has been checked and adapted for the guest, with what the host needs from it.
 pub struct GuestSpec {
     spec: Spec,
-    root: PathBuf,
+    pub root: PathBuf,
     limit: Option<Size>,
     pub cpu: CpuClaim,
     pub pool: Pool,
@@ -86,10 +86,6 @@ pub struct GuestSpec {
 }
 
 impl GuestSpec {
-    pub fn load(bundle: &Path, namespace: &str, config: &Config, pids: &GuestPids) -> Result<Self> {
-        Self::new(read(bundle)?, namespace, config, pids)
-    }
-
     pub fn new(mut spec: Spec, namespace: &str, config: &Config, pids: &GuestPids) -> Result<Self> {
         let missing = |field| Error::Invalid(format!("the OCI spec has no {field}"));
         let pool = pool_of(&spec, namespace)?;
@@ -191,10 +187,6 @@ impl GuestSpec {
         sources.rfind(|source| self.is_cri() && kubelet::is_termination_log(source))
     }
 
-    pub fn root(&self) -> &Path {
-        &self.root
-    }
-
     pub fn has_writable_root(&self) -> bool {
         let root = self.spec.root().as_ref();
         !self.is_pause && root.is_some_and(|root| root.readonly() != Some(true))
@@ -257,10 +249,8 @@ pub fn update(json: &[u8], cpu: &mut CpuClaim) -> Result<(Vec<u8>, Option<i64>)>
         .map_err(|error| Error::Invalid(format!("the resources: {error}")))?;
     let limit = resources::adapt(&mut resources)?;
     resources::claim_cpu(&resources, cpu)?;
-    Ok((
-        serde_json::to_vec(&resources).context("encode the resources")?,
-        limit,
-    ))
+    let json = serde_json::to_vec(&resources).context("encode the resources")?;
+    Ok((json, limit))
 }
 
 fn pool_of(spec: &Spec, namespace: &str) -> Result<Pool> {
@@ -289,19 +279,16 @@ fn stays_awake(spec: &Spec) -> Result<bool> {
 }
 
 fn adapt_process(process: &mut Process) -> Result<()> {
+    let invalid = |cause: &str| Err(Error::Invalid(cause.into()));
     if process.args().as_ref().is_none_or(Vec::is_empty) {
-        return Err(Error::Invalid("process.args must not be empty".into()));
+        return invalid("process.args must not be empty");
     }
     if !process.cwd().is_absolute() {
-        return Err(Error::Invalid(
-            "process.cwd must be an absolute path".into(),
-        ));
+        return invalid("process.cwd must be an absolute path");
     }
     let mut text = process.args().iter().chain(process.env()).flatten();
     if text.any(|text| text.contains('\0')) {
-        return Err(Error::Invalid(
-            "process.args or process.env has a NUL byte".into(),
-        ));
+        return invalid("process.args or process.env has a NUL byte");
     }
     rlimits::inherit(process)?;
     labels::adapt_process(process)
@@ -327,20 +314,12 @@ fn refuse_host_features(linux: &Linux) -> Result<()> {
         return unsupported("linux.intelRdt", "the VM has no RDT");
     }
     if linux.memory_policy().is_some() {
-        return unsupported(
-            "linux.memoryPolicy",
-            "the host's NUMA nodes are not in the VM",
-        );
+        let why = "the host's NUMA nodes are not in the VM";
+        return unsupported("linux.memoryPolicy", why);
     }
-    if linux
-        .net_devices()
-        .as_ref()
-        .is_some_and(|devices| !devices.is_empty())
-    {
-        return unsupported(
-            "linux.netDevices",
-            "the host's devices cannot move into the VM",
-        );
+    if linux.net_devices().iter().any(|all| !all.is_empty()) {
+        let why = "the host's devices cannot move into the VM";
+        return unsupported("linux.netDevices", why);
     }
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! Adapts a spec's resource limits to the guest's cgroup v2.
 
 use oci_spec::runtime::{LinuxMemory, LinuxMemoryBuilder, LinuxResources};
+use serde_json::Map;
 use squeezy_api::CpuClaim;
 use squeezy_error::{Context, Error, Result};
 use squeezy_util::cpus;
@@ -11,10 +12,8 @@ use super::unsupported;
 pub fn adapt(resources: &mut LinuxResources) -> Result<Option<i64>> {
     // The kubelet sends a limit of 0 for every size of huge page that the node has.
     if (resources.hugepage_limits().iter().flatten()).any(|limit| limit.limit() != 0) {
-        return unsupported(
-            "linux.resources.hugepageLimits",
-            "the VM has no hugetlb pages",
-        );
+        let why = "the VM has no hugetlb pages";
+        return unsupported("linux.resources.hugepageLimits", why);
     }
     resources.set_hugepage_limits(None);
     for (field, value) in [
@@ -23,19 +22,14 @@ pub fn adapt(resources: &mut LinuxResources) -> Result<Option<i64>> {
         ("rdma", serde_json::to_value(resources.rdma())),
     ] {
         let value = value.context("read the resources")?;
-        let mut settings = value
-            .as_object()
-            .into_iter()
-            .flat_map(|object| object.values());
+        let mut settings = value.as_object().into_iter().flat_map(Map::values);
         if settings.any(|value| !value.is_null() && *value != 0) {
             let field = format!("linux.resources.{field}");
             return unsupported(&field, "the VM has no such devices to limit");
         }
     }
-    resources
-        .set_block_io(None)
-        .set_network(None)
-        .set_rdma(None);
+    resources.set_block_io(None);
+    resources.set_network(None).set_rdma(None);
 
     if let Some(unified) = resources.unified_mut() {
         // The container has no swap, so any swap limit is already met.
@@ -62,12 +56,8 @@ pub fn claim_cpu(resources: &LinuxResources, claim: &mut CpuClaim) -> Result<()>
     };
     claim.shares = cpu.shares().filter(|n| *n != 0).unwrap_or(claim.shares);
     if let Some(list) = cpu.cpus() {
-        let bad = || {
-            Error::Invalid(format!(
-                "linux.resources.cpu.cpus is {list:.99?}, not a list"
-            ))
-        };
-        claim.cpus = Some(cpus::parse(list).ok_or_else(bad)?);
+        let cause = || format!("linux.resources.cpu.cpus is {list:.99?}, not a list");
+        claim.cpus = Some(cpus::parse(list).ok_or_else(|| Error::Invalid(cause()))?);
     }
     Ok(())
 }
@@ -85,10 +75,8 @@ fn drop_zeros(resources: &mut LinuxResources) {
 
 fn adapt_memory(memory: &LinuxMemory) -> Result<LinuxMemory> {
     if memory.disable_oom_killer() == Some(true) {
-        return unsupported(
-            "linux.resources.memory.disableOOMKiller",
-            "cgroup v2 lacks it",
-        );
+        let field = "linux.resources.memory.disableOOMKiller";
+        return unsupported(field, "cgroup v2 lacks it");
     }
     let mut adapted = LinuxMemoryBuilder::default();
     match memory.limit() {

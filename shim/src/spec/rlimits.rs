@@ -30,11 +30,9 @@ pub fn inherit(process: &mut Process) -> Result<()> {
     for (kind, resource) in INHERITED {
         if !rlimits.iter().any(|rlimit| rlimit.typ() == kind) {
             let (soft, hard) = getrlimit(resource).context(format_args!("read {resource:?}"))?;
-            let rlimit = PosixRlimitBuilder::default()
-                .typ(kind)
-                .soft(soft)
-                .hard(hard);
-            rlimits.push(rlimit.build().context("describe a resource limit")?);
+            let builder = PosixRlimitBuilder::default();
+            let rlimit = builder.typ(kind).soft(soft).hard(hard).build();
+            rlimits.push(rlimit.context("describe a resource limit")?);
         }
     }
     process.set_rlimits(Some(rlimits));

@@ -49,25 +49,17 @@ pub fn adapt_linux(linux: &mut Linux, is_privileged: bool) -> Result<()> {
         return unsupported("linux.devices", "the VM has none of the host's devices");
     }
     let mut sysctls = linux.sysctl().iter().flat_map(|sysctls| sysctls.keys());
-    if let Some(name) =
-        sysctls.find(|name| sysctl::scope(&sysctl::with_dots(name)) == Scope::Kernel)
-    {
+    let is_global = |name: &&String| sysctl::scope(&sysctl::with_dots(name)) == Scope::Kernel;
+    if let Some(name) = sysctls.find(is_global) {
         let why = "it is in no namespace, so only [vm.sysctls] in Squeezy's config can set it";
         return unsupported(&format!("linux.sysctl[{name:?}]"), why);
     }
     labels::adapt_linux(linux)?;
-    let rules = linux
-        .seccomp()
-        .iter()
-        .flat_map(|s| s.syscalls().iter().flatten());
-    if rules
-        .map(|rule| rule.action())
-        .any(|action| action == LinuxSeccompAction::ScmpActNotify)
-    {
-        return unsupported(
-            "linux.seccomp: SCMP_ACT_NOTIFY",
-            "the listener is outside the VM",
-        );
+    let seccomp = linux.seccomp().iter();
+    let mut rules = seccomp.flat_map(|seccomp| seccomp.syscalls().iter().flatten());
+    if rules.any(|rule| rule.action() == LinuxSeccompAction::ScmpActNotify) {
+        let why = "the listener is outside the VM";
+        return unsupported("linux.seccomp: SCMP_ACT_NOTIFY", why);
     }
     Ok(())
 }

@@ -41,9 +41,7 @@ pub struct Disk {
 
 fn is_marked(holder: &Path) -> bool {
     let mut value = [0; MARK.1.len()];
-    holder
-        .symlink_metadata()
-        .is_ok_and(|metadata| metadata.is_dir())
+    holder.symlink_metadata().is_ok_and(|stat| stat.is_dir())
         && lgetxattr(holder, MARK.0, &mut value[..]).is_ok_and(|len| value[..len] == *MARK.1)
 }
 

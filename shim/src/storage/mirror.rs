@@ -109,11 +109,8 @@ impl Mirror {
         }
         let tree = listing.read(&self.source).context(&doing)?;
         let (pod, number, len) = (self.lease.pod, self.number, tree.len());
-        let stream = self
-            .lease
-            .open(StreamKind::Mirror { pod, number, len })
-            .await;
-        let mut stream = stream.context(&doing)?;
+        let kind = StreamKind::Mirror { pod, number, len };
+        let mut stream = self.lease.open(kind).await.context(&doing)?;
         let sent = agent::in_time(async {
             stream.write_all(&tree).await?;
             frame::receive::<Accepted>(&mut stream).await
@@ -148,12 +145,11 @@ pub async fn start(
     number: u64,
     lease: Arc<Lease>,
 ) -> Result<AbortOnDropHandle<()>> {
-    let sent = Listing(Vec::new());
     let mut mirror = Mirror {
         source,
         number,
         lease,
-        sent,
+        sent: Listing(Vec::new()),
     };
     let mut tries = 1;
     while let Err(error) = mirror.update().await {

@@ -4,20 +4,16 @@ mod disk;
 pub mod env_files;
 pub mod mirror;
 pub mod rootfs;
-mod submounts;
+pub(crate) mod submounts;
 mod volumes;
 
 use std::path::Path;
-use std::sync::Arc;
 
 use containerd_shim_protos::api::Mount;
-use slog::Logger;
-use squeezy_api::client::Lease;
 use squeezy_api::{ExportId, Exported, Exports, GuestPaths};
 use squeezy_config::ScratchDisk;
 use squeezy_error::{Error, Result};
 use squeezy_protocol::agent::CreateRequest;
-use tokio_util::task::AbortOnDropHandle;
 
 use self::rootfs::Rootfs;
 pub use self::volumes::{PodMounts, Volumes};
@@ -47,7 +43,7 @@ impl Files {
         pod: &mut PodMounts,
     ) -> Result<Self> {
         let volumes = Volumes::plan(spec, bundle, pod).await?;
-        let rootfs = Rootfs::prepare(bundle, spec.root(), root).await?;
+        let rootfs = Rootfs::prepare(bundle, &spec.root, root).await?;
         Ok(Self { volumes, rootfs })
     }
 
@@ -66,10 +62,7 @@ impl Files {
     }
 
     pub fn exports(&self) -> Exports {
-        self.volumes
-            .exports()
-            .chain(self.rootfs.exports())
-            .collect()
+        Exports::from_iter(self.volumes.exports().chain(self.rootfs.exports()))
     }
 
     /// Describes the files in `request` and the spec. `paths` are the results of [`Self::exports`].
@@ -81,20 +74,5 @@ impl Files {
     ) -> Result<()> {
         request.rootfs = Some(self.rootfs.in_guest(paths)?).into();
         self.volumes.describe(paths, spec.mounts_mut(), request)
-    }
-
-    /// Starts to propagate the host's mounts to the guest, if any volume asks for that.
-    pub fn follow_host(
-        self,
-        paths: GuestPaths,
-        lease: &Arc<Lease>,
-        container: u64,
-        log: &Logger,
-    ) -> Result<Option<AbortOnDropHandle<()>>> {
-        let volumes = self.volumes.into_following();
-        if volumes.is_empty() {
-            return Ok(None);
-        }
-        submounts::follow(lease.clone(), container, paths, volumes, log.clone()).map(Some)
     }
 }

@@ -79,9 +79,8 @@ impl PodMounts {
         if let Some(decided) = self.disks.get(&dir) {
             return Ok(decided.clone());
         }
-        let disk = Disk::find(&dir, disk::IN_EMPTY_DIR, || {
-            is_wanted && disk::has_no_files(&dir)
-        })?;
+        let may_create = || is_wanted && disk::has_no_files(&dir);
+        let disk = Disk::find(&dir, disk::IN_EMPTY_DIR, may_create)?;
         Ok(self.disks.entry(dir).or_insert(disk).clone())
     }
 }
@@ -118,10 +117,8 @@ fn restrict(mount: &mut Mount, restrictions: u64) {
 
 impl Volumes {
     pub async fn plan(spec: &mut GuestSpec, bundle: &Path, pod: &mut PodMounts) -> Result<Self> {
-        let (sandbox, may_set_immutable) = (
-            spec.sandbox_id().map(String::from),
-            spec.may_set_immutable(),
-        );
+        let sandbox = spec.sandbox_id().map(String::from);
+        let may_set_immutable = spec.may_set_immutable();
         let (sandbox, mounts) = (sandbox.as_deref(), spec.mounts_mut());
         MOUNTS.check(mounts.len())?;
         let (mut sources, mut env_files, table) = (Vec::new(), Vec::new(), MountTable::default());

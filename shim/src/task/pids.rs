@@ -14,18 +14,14 @@ use crate::pod::Pod;
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 fn info(pid: u32, exec_id: Option<String>) -> Result<ProcessInfo> {
-    let details = exec_id.map(|exec_id| {
-        let details = ProcessDetails {
-            exec_id,
-            ..Default::default()
-        };
-        pack("containerd.runc.v1", &details)
-    });
-    Ok(ProcessInfo {
-        pid,
-        info: details.transpose()?.into(),
-        ..Default::default()
-    })
+    let mut info = ProcessInfo::new();
+    info.pid = pid;
+    if let Some(exec_id) = exec_id {
+        let mut details = ProcessDetails::new();
+        details.exec_id = exec_id;
+        info.info = Some(pack("containerd.runc.v1", &details)?).into();
+    }
+    Ok(info)
 }
 
 /// Lists the processes. Since 1.7, a starting containerd waits for this with no timeout, and
@@ -52,11 +48,8 @@ async fn processes(container: &Container) -> Result<Vec<ProcessInfo>> {
     }
     let reference = container.reference();
     let listed = agent::call(container.lease.agent.pids(context(), &reference)).await?;
-    let pids = (container
-        .live
-        .placeholders
-        .show(&listed.processes, &container.log))
-    .await?;
+    let placeholders = &container.live.placeholders;
+    let pids = placeholders.show(&listed.processes, &container.log).await?;
     let execs = container.execs();
     let described = pids.into_iter().zip(listed.processes).map(|(pid, guests)| {
         let exec = execs.values().find(|e| e.state().guest_pid == guests.pid);

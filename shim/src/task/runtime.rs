@@ -26,6 +26,7 @@ use tokio::sync::Mutex;
 use super::service::Service;
 use crate::container::events::Events;
 use crate::container::hooks::Hooks;
+use crate::exit::KILLED;
 use crate::pod::{self, Pod};
 use crate::resources::accounting::Cgroups;
 use crate::spec;
@@ -67,10 +68,9 @@ pub fn print_info() -> Result<()> {
         version: Some(version).into(),
         ..Default::default()
     };
-    let bytes = info.write_to_bytes().context("describe the runtime")?;
-    std::io::stdout()
-        .write_all(&bytes)
-        .context("describe the runtime")
+    let doing = "describe the runtime";
+    let bytes = info.write_to_bytes().context(doing)?;
+    std::io::stdout().write_all(&bytes).context(doing)
 }
 
 /// Opens the pipe in the bundle from which containerd reads this shim's log.
@@ -154,7 +154,7 @@ impl Shim for Squeezy {
         }
         Hooks::poststop(&self.id, &self.bundle, &root()).await;
         let response = DeleteResponse {
-            exit_status: 128 + libc::SIGKILL.unsigned_abs(),
+            exit_status: KILLED,
             exited_at: Some(Timestamp::now()).into(),
             ..Default::default()
         };

@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use containerd_shim::asynchronous::ExitSignal;
 use containerd_shim_protos::api::*;
 use containerd_shim_protos::shim_async::Task;
-use slog::warn;
+use slog::{Logger, warn};
 use squeezy_error::{Error, uncancelled};
 use ttrpc::Result;
 use ttrpc::asynchronous::TtrpcContext as Ctx;
@@ -25,16 +25,11 @@ pub struct Service {
 }
 
 /// Runs a change to a container to completion, even if the call is cancelled, and logs any failure.
-async fn change<T, F>(
-    container: Arc<Container>,
+async fn change<T: Send + 'static>(
+    log: Logger,
     call: &'static str,
-    change: impl FnOnce(Arc<Container>) -> F,
-) -> Result<T>
-where
-    T: Send + 'static,
-    F: Future<Output = squeezy_error::Result<T>> + Send + 'static,
-{
-    let (log, change) = (container.log.clone(), change(container));
+    change: impl Future<Output = squeezy_error::Result<T>> + Send + 'static,
+) -> Result<T> {
     let failed = move |error: &Error| warn!(log, "call failed"; "call" => call, "cause" => %error);
     Ok(uncancelled(async move { change.await.inspect_err(failed) }).await?)
 }
@@ -46,11 +41,8 @@ async fn exit_if_forgotten(pod: Arc<Pod>, exit: Arc<ExitSignal>) {
     let mut times_empty = 0;
     while times_empty < 3 {
         tokio::time::sleep(PERIOD).await;
-        times_empty = if pod.is_empty().await {
-            times_empty + 1
-        } else {
-            0
-        };
+        let is_empty = pod.is_empty().await;
+        times_empty = if is_empty { times_empty + 1 } else { 0 };
     }
     exit.signal();
 }
@@ -71,10 +63,8 @@ impl Service {
     async fn set_paused(&self, id: &str, paused: bool) -> Result<Empty> {
         let container = self.pod.find(id).await?;
         let call = if paused { "Pause" } else { "Resume" };
-        change(container, call, async move |c: Arc<Container>| {
-            c.set_paused(paused).await
-        })
-        .await?;
+        let log = container.log.clone();
+        change(log, call, async move { container.set_paused(paused).await }).await?;
         Ok(Empty::new())
     }
 }
@@ -91,11 +81,8 @@ impl Task for Service {
 
     async fn start(&self, _: &Ctx, request: StartRequest) -> Result<StartResponse> {
         let (container, process) = self.find(&request.id, &request.exec_id).await?;
-        let pid = container.stand_in.pid;
-        change(container, "Start", async move |c: Arc<Container>| {
-            c.start(&process).await
-        })
-        .await?;
+        let (log, pid) = (container.log.clone(), container.stand_in.pid);
+        change(log, "Start", async move { container.start(&process).await }).await?;
         Ok(StartResponse {
             pid,
             ..Default::default()
@@ -110,11 +97,9 @@ impl Task for Service {
             stderr: request.stderr,
             terminal: request.terminal,
         };
-        change(container, "Exec", async move |c: Arc<Container>| {
-            c.add_exec(request.exec_id, &request.spec.value, paths)
-                .await
-        })
-        .await?;
+        let (log, id, spec) = (container.log.clone(), request.exec_id, request.spec);
+        let add = async move { container.add_exec(id, &spec.value, paths).await };
+        change(log, "Exec", add).await?;
         Ok(Empty::new())
     }
 
@@ -122,10 +107,9 @@ impl Task for Service {
         let (container, process) = self.find(&request.id, &request.exec_id).await?;
         let (paths, exit) = (process.paths.clone(), process.exit());
         Ok(StateResponse {
-            id: if process.is_first() {
-                request.id
-            } else {
-                request.exec_id.clone()
+            id: match process.is_first() {
+                true => request.id,
+                false => request.exec_id.clone(),
             },
             exec_id: request.exec_id,
             bundle: container.bundle.to_string_lossy().into(),
@@ -166,26 +150,20 @@ impl Task for Service {
 
     async fn kill(&self, _: &Ctx, request: KillRequest) -> Result<Empty> {
         let (container, process) = self.find(&request.id, &request.exec_id).await?;
-        container
-            .signal(&process, request.signal, request.all)
-            .await?;
+        let (signal, all) = (request.signal, request.all);
+        container.signal(&process, signal, all).await?;
         Ok(Empty::new())
     }
 
     async fn delete(&self, _: &Ctx, request: DeleteRequest) -> Result<DeleteResponse> {
         let (container, process) = self.find(&request.id, &request.exec_id).await?;
         let (pod, pid) = (self.pod.clone(), container.stand_in.pid);
-        let exit = change(
-            container,
-            "Delete",
-            async move |container: Arc<Container>| {
-                if process.is_first() {
-                    pod.delete(&container).await
-                } else {
-                    container.delete_exec(&process).await
-                }
-            },
-        );
+        let exit = change(container.log.clone(), "Delete", async move {
+            match process.is_first() {
+                true => pod.delete(&container).await,
+                false => container.delete_exec(&process).await,
+            }
+        });
         let exit = exit.await?;
         Ok(DeleteResponse {
             pid,
@@ -216,9 +194,8 @@ impl Task for Service {
 
     async fn resize_pty(&self, _: &Ctx, request: ResizePtyRequest) -> Result<Empty> {
         let (container, process) = self.find(&request.id, &request.exec_id).await?;
-        container
-            .resize_terminal(&process, request.width, request.height)
-            .await?;
+        let (width, height) = (request.width, request.height);
+        container.resize_terminal(&process, width, height).await?;
         Ok(Empty::new())
     }
 
@@ -232,33 +209,27 @@ impl Task for Service {
 
     async fn update(&self, _: &Ctx, request: UpdateTaskRequest) -> Result<Empty> {
         let container = self.pod.find(&request.id).await?;
-        change(container, "Update", async move |c: Arc<Container>| {
-            c.update(&request.resources.value).await
-        })
-        .await?;
+        let log = container.log.clone();
+        let update = async move { container.update(&request.resources.value).await };
+        change(log, "Update", update).await?;
         Ok(Empty::new())
     }
 
     async fn stats(&self, _: &Ctx, request: StatsRequest) -> Result<StatsResponse> {
         let container = self.pod.find(&request.id).await?;
         let values = stats::read(container).await?;
-        let stats = Some(pack(stats::PACKAGE, &stats::metrics(&values))?).into();
         Ok(StatsResponse {
-            stats,
+            stats: Some(pack(stats::PACKAGE, &stats::metrics(&values))?).into(),
             ..Default::default()
         })
     }
 
     async fn connect(&self, _: &Ctx, request: ConnectRequest) -> Result<ConnectResponse> {
-        let shim_pid = std::process::id();
         // Do not wait for a Create: containerd forgets a shim that is slow to answer Connect.
-        let task_pid = self
-            .pod
-            .container(&request.id)
-            .map_or(0, |c| c.stand_in.pid);
+        let container = self.pod.container(&request.id);
         Ok(ConnectResponse {
-            shim_pid,
-            task_pid,
+            shim_pid: std::process::id(),
+            task_pid: container.map_or(0, |container| container.stand_in.pid),
             ..Default::default()
         })
     }

@@ -40,14 +40,11 @@ pub async fn read(container: Arc<Container>) -> Result<Values> {
         Ok(asked.await.context("the shim failed")??.values)
     };
     let timeout = if was_stalled { Duration::ZERO } else { TIMEOUT };
-    tokio::time::timeout(timeout, answered)
-        .await
-        .unwrap_or_else(|_| {
-            if !was_stalled {
-                dir.set_stalled(true);
-            }
-            Err(Error::TimedOut("the VM does not answer".into()))
-        })
+    let answer = tokio::time::timeout(timeout, answered).await;
+    if answer.is_err() && !was_stalled {
+        dir.set_stalled(true);
+    }
+    answer.map_err(|_| Error::TimedOut("the VM does not answer".into()))?
 }
 
 /// Fills a message from one cgroup file. The message's fields are named after the file's keys.

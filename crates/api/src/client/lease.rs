@@ -195,8 +195,7 @@ impl Lease {
         let mut stream = open_session(&self.dir, self.pod, number, &self.log).await?;
         let opened = agent::in_time(kind.open(&mut stream)).await?;
         let opened = opened.map_err(|error| agent::printable(&error.to_string()));
-        opened
-            .map(|()| stream)
-            .context("open a stream to the guest")
+        opened.context("open a stream to the guest")?;
+        Ok(stream)
     }
 }

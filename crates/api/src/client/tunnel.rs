@@ -66,8 +66,7 @@ async fn carry(
             retries = Retries::default();
         }
         retries.next().await;
-        tunnel = retries
-            .connect(dir, |stream| open_tunnel(stream, RESUME))
-            .await?;
+        let resume = |stream| open_tunnel(stream, RESUME);
+        tunnel = retries.connect(dir, resume).await?;
     }
 }

@@ -97,10 +97,8 @@ impl PayerWatch {
 
 /// Pays for each plug that the guest reports, until the pod has gone.
 async fn serve(account: Weak<Account>, lease: Arc<Lease>) {
-    let mut request = NextPlugRequest {
-        pod: lease.pod,
-        ..Default::default()
-    };
+    let mut request = NextPlugRequest::new();
+    request.pod = lease.pod;
     // A call fails only when the pod or the VM has gone.
     while let Ok(plug) = agent::wait(lease.agent.next_plug(context(), &request)).await {
         let Some(account) = account.upgrade() else {
@@ -138,10 +136,8 @@ impl Account {
     pub async fn add(&self, container: u64, memory: &VmmFile, score: i32) -> Result<PayerWatch> {
         let doing = "start the container's payer";
         let memory = memory.find().context(doing)?;
-        let file = File::options()
-            .read(true)
-            .write(true)
-            .open(fd_path(&memory));
+        let path = fd_path(&memory);
+        let file = File::options().read(true).write(true).open(path);
         let started = file.and_then(|file| Payer::start(&self.program, file));
         let (payer, dying) = started.context(doing)?;
         let (payers, pid) = (self.cgroups.payers.clone(), payer.pid);
@@ -149,11 +145,10 @@ impl Account {
             // A host may forbid a lower score than the shim's own.
             let _ = fs::write(format!("/proc/{pid}/oom_score_adj"), score.to_string());
             payers.admit(pid).context(doing)?;
-            let kills = payers.oom_kills().context(doing)?;
             Ok(PayerWatch {
+                kills: payers.oom_kills().context(doing)?,
                 dying,
                 payers,
-                kills,
             })
         });
         let watch = watch.await?;

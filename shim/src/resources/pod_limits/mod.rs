@@ -128,9 +128,8 @@ impl PodLimits {
             && old_shares != Some(shares)
         {
             let (shares, cpus) = (unrounded(shares, declared_shares), Some(BTreeSet::new()));
-            lease
-                .call(Request::ClaimCpu(pause, CpuClaim { shares, cpus }))
-                .await?;
+            let claim = Request::ClaimCpu(pause, CpuClaim { shares, cpus });
+            lease.call(claim).await?;
         }
         *applied = Some(wanted);
         Ok(())

@@ -92,15 +92,18 @@ impl Follower {
     }
 }
 
-/// Keeps a container's volumes in step with the host's mounts, until the handle is dropped. `paths`
-/// covers all of the container's exports.
+/// Keeps a container's volumes in step with the host's mounts, until the handle is dropped. Returns
+/// `None` if `volumes` is empty. `paths` covers all of the container's exports.
 pub fn follow(
     lease: Arc<Lease>,
     container: u64,
     paths: GuestPaths,
     volumes: Vec<(u32, HostTree)>,
     log: Logger,
-) -> Result<AbortOnDropHandle<()>> {
+) -> Result<Option<AbortOnDropHandle<()>>> {
+    if volumes.is_empty() {
+        return Ok(None);
+    }
     let doing = "watch the host's mounts";
     let table = File::open(mount_table::PATH).context(doing)?;
     // SAFETY: a `File` owns its descriptor, and always gives the same one.
@@ -114,5 +117,5 @@ pub fn follow(
         is_behind: false,
     };
     let task = tokio::spawn(async move { follower.run(&table, &log).await });
-    Ok(AbortOnDropHandle::new(task))
+    Ok(Some(AbortOnDropHandle::new(task)))
 }

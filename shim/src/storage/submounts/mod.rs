@@ -85,14 +85,12 @@ impl HostTree {
         let may_hide = !read_only && !self.binding.follows_host;
         let hiding = self.below.iter().filter(|_| may_hide);
         let inside = hiding.filter_map(|(mount, _)| mount.path.strip_prefix(path).ok());
+        let inside = inside.filter(|inside| *inside != Path::new(""));
         Export {
             path: path.into(),
             kind,
             read_only,
-            mount_points: inside
-                .filter(|p| *p != Path::new(""))
-                .map(Into::into)
-                .collect(),
+            mount_points: inside.map(Into::into).collect(),
             may_set_immutable: self.binding.may_set_immutable && !read_only,
         }
     }
@@ -103,18 +101,12 @@ impl HostTree {
 
     pub fn exports(&self) -> Vec<(ExportId, Export)> {
         let read_only = self.binding.access != Access::ReadWrite;
-        let top = (
-            self.id,
-            self.export(&self.top, ExportKind::Volume, read_only),
-        );
+        let top = self.export(&self.top, ExportKind::Volume, read_only);
         let below = self.below.iter().map(|(mount, id)| {
-            let kind = ExportKind::Submount(mount.id);
-            (
-                *id,
-                self.export(&mount.path, kind, self.is_read_only(mount)),
-            )
+            let (kind, read_only) = (ExportKind::Submount(mount.id), self.is_read_only(mount));
+            (*id, self.export(&mount.path, kind, read_only))
         });
-        [top].into_iter().chain(below).collect()
+        [(self.id, top)].into_iter().chain(below).collect()
     }
 
     pub fn submounts(&self, paths: &GuestPaths) -> Vec<Submount> {

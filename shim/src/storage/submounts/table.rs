@@ -65,10 +65,8 @@ impl MountTable {
             let _ = self.0.set(parse(&std::fs::read(PATH)?));
         }
         let all = self.0.get().into_iter().flatten();
-        Ok(all
-            .filter(|mount| mount.path.starts_with(dir))
-            .cloned()
-            .collect())
+        let within = all.filter(|mount| mount.path.starts_with(dir));
+        Ok(within.cloned().collect())
     }
 }
 
