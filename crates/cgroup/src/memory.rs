@@ -23,8 +23,7 @@ pub struct Memory {
 }
 
 impl Memory {
-    /// The limit less the working set, which leaves out inactive cache. The kubelet counts the same
-    /// way.
+    /// The limit less the working set. Like the kubelet, this treats inactive cache as free.
     pub fn room(&self) -> Size {
         self.limit.unwrap_or(Size::MAX) - (self.usage - self.inactive_cache)
     }

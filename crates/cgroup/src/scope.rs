@@ -73,8 +73,7 @@ impl Scope {
         })
     }
 
-    /// Enables the memory controller for the scope's children. cgroups-rs would also write to the
-    /// slices above.
+    /// Enables the memory controller for children. cgroups-rs would also write to parent slices.
     pub fn pass_memory_down(&self) -> io::Result<()> {
         if !is_v2() {
             return Ok(());

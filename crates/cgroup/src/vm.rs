@@ -46,8 +46,7 @@ impl VmCgroup {
     /// The cgroup of the VM with this name. `pods` is as for [`parent`].
     pub fn new(name: &str, pods: Option<&Path>, driver: Driver) -> Self {
         let name = match pods {
-            // The kubelet takes any cgroup with "pod" in its name for a pod, and kills unknown
-            // pods.
+            // The kubelet takes a cgroup with "pod" in its name for a pod, and kills unknown pods.
             Some(_) => format!("squeezy-{}", name.replace("pod", "p_d")),
             None => format!("squeezy-{name}"),
         };

@@ -51,8 +51,7 @@ impl Containerd {
         run(shell.args(["-c", &self.restart]), "restart containerd")
     }
 
-    /// Writes the config and restarts containerd, if needed. If the restart fails, restores the old
-    /// config.
+    /// Writes the config and restarts containerd, if needed. A failed restart is rolled back.
     pub fn apply(&self, config: Option<&str>) -> Result<()> {
         let old = self.config()?;
         let pending = self.config.with_extension("squeezy-pending");

@@ -26,8 +26,7 @@ impl Daemon {
         Ok(Self(Process::new(pid).context("find its process")?))
     }
 
-    /// One of containerd's links in `/proc`. Unlike its target, the link still works after an
-    /// upgrade.
+    /// One of containerd's links in `/proc`. Unlike its target, a link survives an upgrade.
     fn link(&self, name: &str) -> PathBuf {
         format!("/proc/{}/{name}", self.0.pid).into()
     }

@@ -1,5 +1,4 @@
-//! The container and pod metrics that the kubelet's cAdvisor cannot see, with cAdvisor's names and
-//! labels.
+//! The container and pod metrics that the kubelet's cAdvisor cannot see, under cAdvisor's names.
 
 use std::path::Path;
 

@@ -92,8 +92,7 @@ impl ServedDir {
         })
     }
 
-    /// Mounts an export. With `source.pin`, the guest cannot rename or replace its top-level
-    /// entries.
+    /// Mounts an export. With `source.pin`, the guest cannot rename or replace top-level entries.
     pub fn attach(&self, number: u64, source: &Source) -> io::Result<()> {
         let (dir, tree) = (self.writable.as_fd(), &source.tree);
         let name = format!("{number}{UNFINISHED}");

@@ -81,8 +81,7 @@ impl Wiring {
         }
     }
 
-    /// Wires up the namespace at `path`. The listener accepts connections to any port of its
-    /// loopback.
+    /// Wires up the namespace at `path`. The listener gets the connections to its loopback.
     pub fn new(network: Arc<Network>, path: PathBuf) -> io::Result<(Self, Settings, TcpListener)> {
         let pod = Namespace::open(&path)?;
         if pod.is_current()? {
