@@ -29,7 +29,7 @@ impl Shares {
     pub fn open(dir: &VmDir, servers: &HashMap<Share, ProcessId>) -> Result<Self> {
         let served = servers.iter().map(|(share, server)| {
             let served = ServedDir::open(&dir.file(share.tag()), server.pid);
-            Ok((*share, served.context("find virtiofsd's namespace")?))
+            Ok((*share, served.context("find the file server's namespace")?))
         });
         served.collect::<Result<_>>().map(Self)
     }

@@ -65,7 +65,7 @@ impl ServedDir {
         set_attributes(&writable, Change::Clear(libc::MOUNT_ATTR_RDONLY))?;
         let root = rustix::fs::stat(format!("/proc/{pid}/root"))?;
         if root.st_dev != rustix::fs::fstat(&writable)?.st_dev {
-            return Err(io::Error::other("virtiofsd is not in its sandbox"));
+            return Err(io::Error::other("the file server is not in its sandbox"));
         }
         let namespace = File::open(format!("/proc/{pid}/ns/mnt"))?;
         Ok(Self {
