@@ -10,12 +10,12 @@ use squeezy_util::share::Share;
 use crate::memory::partition::Partition;
 use crate::sys::mount_new;
 
-/// What the kernel's release must have in it. The patch in `kernel-patches/abi` adds this.
+/// The tag that the kernel's release must contain. The patch in `kernel-patches/abi` adds it.
 const KERNEL_ABI: &str = "squeezy1";
 const MAX_OPEN_FILES: u64 = 1 << 20;
 
 const HUGE_PAGES: [(&str, &str); 5] = [
-    // It splits nothing by default, but would keep huge pages from being unplugged early.
+    // This shrinker splits nothing by default, but would keep huge pages from an early unplug.
     ("shrink_underused", "0"),
     // The kernel's defaults, which it drops when it boots with less than 512 MiB.
     ("enabled", "madvise"),
@@ -79,8 +79,8 @@ fn leave_rootfs() -> Result<()> {
         .context("move to a new root")
 }
 
-/// A container can reach the agent's program through `/proc/self/exe`, and with `CAP_SYS_ADMIN` the
-/// rest of the initramfs, which lies under its root. Neither may change.
+/// Makes the initramfs read-only. A container can reach the agent's program through
+/// `/proc/self/exe`, and with `CAP_SYS_ADMIN` the rest of the initramfs, under its own root.
 fn seal_root() -> Result<()> {
     let (none, flags) = (None::<&str>, MsFlags::MS_REMOUNT | MsFlags::MS_RDONLY);
     mount(none, "/", none, flags, none).context("make the root read-only")

@@ -1,10 +1,10 @@
 //! PID 1 of a Squeezy VM: runs OCI containers, each in its partition.
 //!
-//! The agent itself is in no partition and no container's cgroup, and the kernel never picks
-//! PID 1 as an OOM victim, so nothing that a container does with its memory reaches it.
+//! The agent itself is in no partition and no container's cgroup, and the kernel never picks PID 1
+//! as an OOM victim, so a container's use of memory cannot kill the agent.
 //!
-//! One thread serves every pod. Whatever may wait for the host's files, or for a lock that the
-//! kernel holds long, goes to another thread through [`squeezy_error::blocking`], or through a pod's
+//! One thread serves every pod. Whatever may wait for the host's files, or for a long-held kernel
+//! lock, goes to another thread through [`squeezy_error::blocking`], or through a pod's
 //! [`sys::threads::Threads`] if that pod can make it wait. The agent logs to the console.
 //!
 //! ```text
@@ -46,7 +46,7 @@ fn main() -> ExitCode {
     if let Err(error) = run() {
         slog::error!(squeezy_logging::root(), "the agent failed"; "cause" => %error);
     }
-    // Leaves the cause as the console's last line, which the kernel's panic would not.
+    // Powering off leaves the cause as the console's last line, which a kernel panic would not.
     let _ = nix::sys::reboot::reboot(nix::sys::reboot::RebootMode::RB_POWER_OFF);
     ExitCode::FAILURE
 }
@@ -54,7 +54,7 @@ fn main() -> ExitCode {
 fn run() -> Result<()> {
     boot::set_up()?;
     tokio::runtime::Builder::new_current_thread()
-        .max_blocking_threads(sys::threads::IN_ALL)
+        .max_blocking_threads(sys::threads::MAX_THREADS)
         .enable_all()
         .build()
         .context("start the runtime")?

@@ -16,13 +16,13 @@ use virtiofsd::soft_idmap::Id;
 use crate::caller::{or_as_member, or_as_requester};
 use crate::export::{OPath, path_of, reopen};
 
-/// `FUSE_ATTR_PLAIN` of the kernel series: the guest need not ask for the extended attributes that
-/// its kernel reads.
+/// `FUSE_ATTR_PLAIN`, from our kernel patches: the file has none of the extended attributes that
+/// the guest's kernel reads, so the guest need not ask for them.
 const ATTR_PLAIN: u32 = 1 << 16;
-/// `FUSE_ATTR_IN_MEMORY` of the series: the guest charges the file's writers for its pages.
+/// `FUSE_ATTR_IN_MEMORY`, from our patches: the guest charges the file's writers for its pages.
 const ATTR_IN_MEMORY: u32 = 1 << 18;
 
-/// What tells one of the host's files from another.
+/// The device and inode numbers that identify a file on the host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Identity {
     pub device: u32,
@@ -50,7 +50,7 @@ pub fn is_acl(name: &[u8]) -> bool {
     name.starts_with(b"system.posix_acl_")
 }
 
-/// Whether a file has no ACL, no capabilities and no attribute of an overlay's.
+/// Whether a file has no ACL, no file capabilities and no `trusted.*` attribute of overlayfs.
 fn is_plain(opath: &OPath) -> bool {
     let mut names = [0; 1024];
     match rustix::fs::listxattr(path_of(opath), &mut names[..]) {
@@ -83,7 +83,7 @@ impl Status {
         }
     }
 
-    /// The id of the mount through which it was reached.
+    /// The id of the mount through which the file was reached.
     pub fn mount(&self) -> u64 {
         self.0.stx_mnt_id
     }
@@ -96,14 +96,14 @@ impl Status {
         Mode::from_raw_mode(self.0.stx_mode.into())
     }
 
-    pub fn born(&self) -> Option<(i64, u32)> {
+    pub fn birth_time(&self) -> Option<(i64, u32)> {
         (self.0.stx_mask & StatxFlags::BTIME.bits() != 0).then(|| time(self.0.stx_btime))
     }
 
-    /// Its version, unless it changed so lately that another change could get the same times.
+    /// The file's version, or `None` if its ctime is so recent that another write could share it.
     pub fn version(&self, now: SystemTime) -> Option<Version> {
         let changed = time(self.0.stx_ctime);
-        // File systems go by the timer's tick, or by one or two whole seconds.
+        // Timestamps have the granularity of a timer tick, or of one or two whole seconds.
         let step = Duration::from_millis(if changed.1 == 0 { 2000 } else { 20 });
         let since_epoch = Duration::new(changed.0.try_into().ok()?, changed.1);
         (now > SystemTime::UNIX_EPOCH.checked_add(since_epoch + step)?).then_some(Version {
@@ -113,7 +113,7 @@ impl Status {
         })
     }
 
-    /// What the guest is told of the file, to which `opath` leads.
+    /// The FUSE attributes of the file, which `opath` refers to.
     pub fn for_guest(&self, opath: &OPath) -> Attr {
         let stat = &self.0;
         let flag = |is_set, flag| if is_set { flag } else { 0 };
@@ -157,7 +157,7 @@ pub fn set_size(opath: &OPath, size: u64) -> io::Result<()> {
     }
 }
 
-/// Sets those of the owner, the mode and the times that are `valid`.
+/// Sets the owner, the mode and the times, each only if `valid` has its flag.
 pub fn set_metadata(opath: &OPath, new: &SetattrIn, valid: SetattrValid) -> io::Result<()> {
     if valid.intersects(SetattrValid::UID | SetattrValid::GID) {
         let id = |flag, id: u32| (valid.contains(flag) && id != u32::MAX).then_some(id);

@@ -1,5 +1,5 @@
-//! Acts as the guest's process: to give a new file the right owner, group and mode, and where the
-//! file system refuses root.
+//! Switches to the credentials of the guest process behind a request: to give a new file the right
+//! owner, group and mode, and to retry a call that the file system refuses to root.
 
 use std::cell::Cell;
 use std::io;
@@ -13,12 +13,12 @@ use virtiofsd::passthrough::credentials::UnixCredentials;
 use virtiofsd::soft_idmap::{GuestId, HostGid, Id};
 
 thread_local! {
-    /// Who has made the request that this thread is working on.
+    /// The guest process whose request this thread is serving.
     static REQUESTER: Cell<Option<Context>> = const { Cell::new(None) };
 }
 
-/// Gives this thread a umask that no other shares.
-pub fn own_umask() -> io::Result<()> {
+/// Gives this thread a private umask.
+pub fn unshare_umask() -> io::Result<()> {
     Ok(unshare(CloneFlags::CLONE_FS)?)
 }
 
@@ -30,13 +30,13 @@ pub fn set_requester(context: Context) {
     REQUESTER.set(Some(context));
 }
 
-/// Tells the requester's pod from the others. The kernel series sends that in place of a pid.
+/// An id of the requester's pod. Our guest kernel sends it in the request's pid field.
 pub fn pod() -> i32 {
     REQUESTER.get().map_or(0, |context| context.pid)
 }
 
-/// Makes a call on `file`, or on an entry of it, as root. If that is refused, as by NFS with
-/// `root_squash`, makes it again as the requester.
+/// Makes a call on `file`, or on an entry in it, as root. If the call is refused, as by NFS with
+/// `root_squash`, retries it as the requester.
 pub fn or_as_requester<T>(
     file: impl AsFd,
     call: impl FnMut() -> rustix::io::Result<T>,
@@ -44,8 +44,8 @@ pub fn or_as_requester<T>(
     or_as_member(|| Ok(rustix::fs::fstat(file)?.st_gid), call)
 }
 
-/// The same for a call that needs a group. A request names only the process's own, but the guest
-/// has checked that it is in the one that counts.
+/// Like [`or_as_requester`], with `group` as a supplementary group. A request carries only the
+/// primary group, but the guest has already checked the process's permissions.
 pub fn or_as_member<T>(
     group: impl FnOnce() -> rustix::io::Result<u32>,
     mut call: impl FnMut() -> rustix::io::Result<T>,
@@ -62,7 +62,7 @@ pub fn or_as_member<T>(
     call()
 }
 
-/// The process in the guest that is making a file.
+/// The credentials and umask of the guest process that is creating a file.
 pub struct Caller {
     credentials: UnixCredentials,
     umask: u32,
@@ -70,7 +70,7 @@ pub struct Caller {
 
 impl Caller {
     pub fn new(context: Context, umask: u32, extensions: Extensions) -> Self {
-        // The guest sends only the group of the directory, if the process is in it.
+        // The guest sends one supplementary group at most: the directory's, for a member.
         let groups = extensions.sup_gids.into_iter().take(1);
         let groups = groups.map(GuestId::id_mapped).collect();
         let credentials = UnixCredentials::new(context.uid.id_mapped(), context.gid.id_mapped());

@@ -18,7 +18,7 @@ use crate::fail;
 use crate::queue::{Memory, QUEUE_SIZE, Queue, Vring, Workers};
 use crate::requests::Requests;
 
-/// The index of the queue on which the guest forgets nodes. The other has its requests.
+/// The index of the high-priority queue, which carries FORGET. The other queue has the rest.
 const FORGET_QUEUE: usize = 0;
 
 struct Device {
@@ -43,7 +43,7 @@ impl VhostUserBackend for Device {
         QUEUE_SIZE
     }
 
-    /// There is no `EVENT_IDX`, with which a side that polls could not turn notifications off.
+    /// `EVENT_IDX` is not offered, because with it a side that polls cannot turn notifications off.
     fn features(&self) -> u64 {
         (1 << VIRTIO_F_VERSION_1)
             | (1 << VIRTIO_RING_F_INDIRECT_DESC)
@@ -60,7 +60,7 @@ impl VhostUserBackend for Device {
 
     /// Each call passes the same handle, which follows the VMM's changes.
     fn update_memory(&self, memory: Memory) -> io::Result<()> {
-        // This may be the first to touch a block, and a memfd gives huge pages only on request.
+        // This process may be the first to touch a block, and a memfd needs advice for huge pages.
         for region in memory.memory().iter() {
             // SAFETY: the range is the region's own mapping, and the advice changes no content.
             unsafe { libc::madvise(region.as_ptr().cast(), region.size(), libc::MADV_HUGEPAGE) };
@@ -83,7 +83,7 @@ impl VhostUserBackend for Device {
     }
 }
 
-/// Serves the VMM that connects, until it goes.
+/// Serves the VMM that connects, until it disconnects.
 pub fn serve(mut listener: Listener, requests: Requests, poll: Duration) -> Result<()> {
     let device = Arc::new(Device {
         requests: Arc::new(requests),
@@ -94,7 +94,7 @@ pub fn serve(mut listener: Listener, requests: Requests, poll: Duration) -> Resu
     let served =
         VhostUserDaemon::new("squeezy-fileserver".into(), device, memory).and_then(|mut daemon| {
             let served = daemon.start(&mut listener).and_then(|()| daemon.wait());
-            // Dropping it would wait for its threads.
+            // Dropping the daemon would wait for its threads.
             std::mem::forget(daemon);
             served
         });

@@ -1,4 +1,4 @@
-//! An export, and its part of the server's file descriptors.
+//! Exports, the `O_PATH` descriptors opened through them, and the budget of file descriptors.
 
 use std::collections::HashMap;
 use std::io;
@@ -14,17 +14,17 @@ use rustix::io::Errno;
 
 use crate::caller::{self, or_as_requester};
 
-/// A pod may have this many descriptors for open files, whatever the others have taken.
-const LEAST_OPEN: usize = 32;
-/// With this many of an export's descriptors waiting to be closed, it gets no more.
-const MOST_CLOSING: usize = 256;
-/// How long the thread that closes them lets more gather.
+/// A pod may have this many descriptors for open files, however many other pods have taken.
+const MIN_OPEN: usize = 32;
+/// While this many of an export's descriptors wait to be closed, [`Export::adopt`] waits.
+const MAX_CLOSING: usize = 256;
+/// How long the closing thread waits for a batch of descriptors to gather.
 const CLOSING_PERIOD: Duration = Duration::from_millis(5);
 
 /// How the server's limit on open files is divided. An eighth is left for the exports' roots and for
 /// requests under way.
 pub struct Budget {
-    /// For nodes that the guest only knows of.
+    /// For nodes that the guest has looked up but not opened.
     pub cached: usize,
     /// For files that the guest has open.
     open: usize,
@@ -40,7 +40,7 @@ struct InUse {
 impl Budget {
     pub fn new(limit: usize) -> Arc<Self> {
         Arc::new(Self {
-            // Each keeps a dentry and an inode in the host's memory.
+            // Each cached descriptor pins a dentry and an inode in the host's memory.
             cached: (limit / 8).min(16 << 10),
             open: limit / 4 * 3,
             in_use: Mutex::default(),
@@ -48,11 +48,11 @@ impl Budget {
     }
 }
 
-/// One mount in the share's root.
+/// A host file or directory that the guest may see, mounted in the share's root.
 pub struct Export {
     pub number: u64,
     is_writable: bool,
-    /// The mount's id. The mounts on it are all read-only.
+    /// The mount's id. All submounts of an export are read-only.
     mount: u64,
     /// True once the supervisor has unmounted it.
     pub is_withdrawn: AtomicBool,
@@ -60,8 +60,8 @@ pub struct Export {
     pub needs_flush: bool,
     /// True if it is on a tmpfs, whose files take the host's memory.
     pub is_in_memory: bool,
-    /// True if it is on NFS, which only renames a file that is removed while it has a descriptor.
-    pub keeps_held_files: bool,
+    /// True on NFS, where unlinking a file that has an open descriptor only renames it.
+    pub has_silly_rename: bool,
     /// True if the guest may change the flags "immutable" and "append only" through it.
     pub may_set_immutable: bool,
     budget: Arc<Budget>,
@@ -104,7 +104,7 @@ impl Export {
             is_withdrawn: AtomicBool::new(false),
             needs_flush: !local.contains(&fs.f_type),
             is_in_memory: fs.f_type == libc::TMPFS_MAGIC,
-            keeps_held_files: fs.f_type == libc::NFS_SUPER_MAGIC,
+            has_silly_rename: fs.f_type == libc::NFS_SUPER_MAGIC,
             may_set_immutable,
             budget,
             in_use: AtomicUsize::new(0),
@@ -114,12 +114,12 @@ impl Export {
         }))
     }
 
-    /// Reserves descriptors for a file that the requester has open. A pod gets four fifths of those
-    /// that the others have left, so it is the one with the most that is refused first.
+    /// Reserves descriptors for a file that the requester has open. A pod gets four fifths of what
+    /// other pods have left, so the pod with the most descriptors is refused first.
     pub fn reserve(self: &Arc<Self>, count: usize) -> io::Result<Reserved> {
         let (pod, mut in_use) = (caller::pod(), self.budget.in_use.lock());
         let own = in_use.by_pod.get(&pod).unwrap_or(&0) + count;
-        if own > LEAST_OPEN && in_use.all + count + own / 4 > self.budget.open {
+        if own > MIN_OPEN && in_use.all + count + own / 4 > self.budget.open {
             return Err(Errno::NFILE.into());
         }
         in_use.by_pod.insert(pod, own);
@@ -136,9 +136,9 @@ impl Export {
         self.in_use.load(Relaxed) > 0
     }
 
-    /// Takes charge of a descriptor that was opened through this export, and is on this mount.
+    /// Wraps a descriptor that was opened through this export, on the mount with the id `mount`.
     pub fn adopt(self: &Arc<Self>, fd: OwnedFd, mount: u64) -> Arc<OPath> {
-        let is_behind = |closing: &mut Closing| closing.waiting.len() >= MOST_CLOSING;
+        let is_behind = |closing: &mut Closing| closing.waiting.len() >= MAX_CLOSING;
         (self.has_room).wait_while(&mut self.closing.lock(), is_behind);
         Arc::new(OPath {
             fd: Some(fd),
@@ -147,14 +147,14 @@ impl Export {
         })
     }
 
-    /// Closes a descriptor on another thread. Closing the last one of a removed file waits for the
-    /// file system, which may be frozen.
+    /// Closes a descriptor on another thread. The last close of an unlinked file waits for the file
+    /// system, which may be frozen.
     fn close_later(self: &Arc<Self>, fd: OwnedFd) {
         let mut closing = self.closing.lock();
         closing.waiting.push(fd);
         if !closing.has_thread {
             let export = self.clone();
-            let spawned = std::thread::Builder::new().spawn(move || export.keep_closing());
+            let spawned = std::thread::Builder::new().spawn(move || export.close_batches());
             closing.has_thread = spawned.is_ok();
             if !closing.has_thread {
                 closing.waiting.clear();
@@ -162,7 +162,7 @@ impl Export {
         }
     }
 
-    fn keep_closing(&self) {
+    fn close_batches(&self) {
         loop {
             std::thread::sleep(CLOSING_PERIOD);
             let _batch = self.batch.lock();
@@ -177,7 +177,7 @@ impl Export {
         }
     }
 
-    /// Returns once every descriptor that was waiting to be closed has been.
+    /// Closes the descriptors that are waiting to be closed, and waits for any batch under way.
     pub fn close_now(&self) {
         let _batch = self.batch.lock();
         let _closed = std::mem::take(&mut self.closing.lock().waiting);
@@ -185,7 +185,7 @@ impl Export {
     }
 }
 
-/// Descriptors that count against a pod until this is dropped.
+/// A reservation of descriptors, which counts against a pod until it is dropped.
 pub struct Reserved {
     export: Arc<Export>,
     pod: i32,
@@ -206,7 +206,7 @@ impl Drop for Reserved {
 
 /// An `O_PATH` descriptor of a file, with the export that it goes through. Dropping it never blocks.
 pub struct OPath {
-    /// Only `drop` takes it.
+    /// This is `None` only during `drop`.
     fd: Option<OwnedFd>,
     pub is_writable: bool,
     pub export: Arc<Export>,
@@ -228,7 +228,7 @@ impl Drop for OPath {
 
 /// A path to a descriptor's file, for calls that take no `O_PATH` descriptor.
 pub fn path_of(fd: impl AsFd) -> String {
-    // The server's working directory is that one, and a test's is not.
+    // The server's working directory is /proc/self/fd, but a test's is not.
     let dir = if cfg!(test) { "/proc/self/fd/" } else { "" };
     format!("{dir}{}", fd.as_fd().as_raw_fd())
 }
@@ -260,7 +260,7 @@ mod tests {
         let (first, second, third) = (take_all(1), take_all(2), take_all(3));
         assert_eq!([first.len(), second.len(), third.len()], [2400, 480, 96]);
         let small = [5, 6, 7].map(take_all);
-        assert_eq!(small.each_ref().map(Vec::len), [LEAST_OPEN; 3]);
+        assert_eq!(small.each_ref().map(Vec::len), [MIN_OPEN; 3]);
         drop((first, second, third, small));
         assert_eq!(take_all(4).len(), 2400);
     }

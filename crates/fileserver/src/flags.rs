@@ -1,4 +1,4 @@
-//! The ioctls behind `lsattr` and `chattr`. No other reaches the host.
+//! The ioctls behind `lsattr` and `chattr`. No other ioctl reaches the host.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
@@ -18,7 +18,7 @@ pub fn call(file: impl AsFd, command: Ioctl, argument: &mut [u8; SIZE]) -> rusti
     if !READING.contains(&command) && !WRITING.contains(&command) {
         return Err(Errno::NOTTY);
     }
-    // SAFETY: each of those reads or writes at most `SIZE` bytes.
+    // SAFETY: each of those commands reads or writes at most `SIZE` bytes.
     match unsafe { libc::ioctl(file.as_fd().as_raw_fd(), command, argument.as_mut_ptr()) } {
         0.. => Ok(()),
         _ => Err(Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO)),

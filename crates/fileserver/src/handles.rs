@@ -15,14 +15,15 @@ use virtiofsd::read_dir::ReadDir;
 use crate::export::{Export, Reserved, reopen};
 use crate::locks::{Kind, Locks, UNLOCK_ALL};
 
-/// `FUSE_LK_MAPPED` of the kernel series: the open file is about to be mapped for writing.
+/// `FUSE_LK_MAPPED`, from our kernel patches: the open file is about to be mapped for writing.
 const LK_MAPPED: u32 = 1 << 16;
 
+/// An open file or directory, which the guest knows by its number.
 pub struct Handle {
     pub file: Arc<File>,
-    /// How `file` was opened. It has `APPEND` only if the host allows nothing else.
+    /// How `file` was opened. It has `APPEND` only if the host's file is append-only.
     pub mode: OFlags,
-    /// The same file for direct I/O, or `None` if that is to be cached all the same.
+    /// The file reopened with `O_DIRECT`, or `None` if direct I/O is to use the host's cache.
     direct: OnceLock<Option<(File, Reserved)>>,
     number: u64,
     node: u64,
@@ -40,7 +41,7 @@ impl Handle {
         ReadDir::new(&*self.file, offset, vec![0; size])
     }
 
-    /// The file to read or write, for a request whose open file has these flags by now.
+    /// The file to read or write, given the current flags of the guest's open file.
     pub fn for_io(&self, flags: OFlags) -> io::Result<&File> {
         if !flags.contains(OFlags::DIRECT) {
             return Ok(&self.file);
@@ -48,7 +49,7 @@ impl Handle {
         if self.direct.get().is_none() {
             let reserved = self.export.reserve(1)?;
             let direct = match reopen(&self.file, self.mode | OFlags::DIRECT) {
-                // Its file system has no direct I/O, as a tmpfs had none before Linux 6.6.
+                // The file system has no direct I/O, like tmpfs before Linux 6.6.
                 Err(error) if error.kind() == io::ErrorKind::InvalidInput => None,
                 opened => Some((opened?.into(), reserved)),
             };
@@ -59,7 +60,7 @@ impl Handle {
     }
 
     /// Has the host cache this file, whatever the guest asks.
-    pub fn never_go_direct(&self) {
+    pub fn disable_direct_io(&self) {
         self.direct.get_or_init(|| None);
     }
 
@@ -81,7 +82,7 @@ impl Handle {
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        // Giving up the whole of a `flock` only closes a file.
+        // Releasing a whole `flock` at most closes a file, so it cannot fail.
         let _ = (self.locks).set(
             &self.file,
             &self.export,
@@ -103,7 +104,7 @@ struct Table {
 }
 
 impl Handles {
-    /// Reserves what a handle takes: its own descriptor, and its node's.
+    /// Reserves the two descriptors that a handle needs: its own, and its node's.
     pub fn reserve(export: &Arc<Export>) -> io::Result<Reserved> {
         export.reserve(2)
     }
@@ -142,7 +143,7 @@ impl Handles {
         (handle.filter(|handle| handle.node == node)).ok_or(Errno::BADF.into())
     }
 
-    /// Takes a handle out. Dropping it may wait for its file system.
+    /// Removes a handle from the table. Dropping the handle may wait for its file system.
     pub fn remove(&self, node: u64, number: u64) -> io::Result<Arc<Handle>> {
         let handle = self.get(node, number)?;
         let mut table = self.0.lock();

@@ -56,9 +56,9 @@ fn serve(arguments: Arguments) -> Result<()> {
     let (listener, mount_table) = sandbox::enter(arguments.shared_dir, arguments.share, listener)?;
     let tree = Tree::new("/", arguments.share, Budget::new(limit.try_into()?));
     let tree = Arc::new(tree.context("open the share")?);
-    let follower = tree.clone();
+    let watched = tree.clone();
     std::thread::spawn(move || {
-        let Err(error) = follower.keep_letting_go(&mount_table);
+        let Err(error) = watched.watch_exports(&mount_table);
         fail(format_args!("watch the exports: {error}"));
     });
     let poll = Duration::from_micros(arguments.poll);

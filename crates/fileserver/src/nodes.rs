@@ -1,7 +1,7 @@
 //! The table of the files that the guest knows. Plain data, with no I/O.
 //!
-//! A node keeps a descriptor only while there is room. It also knows the names by which it was
-//! found, so that it can be opened again, or through another export.
+//! A node keeps a descriptor only while the budget has room. It also records the names by which it
+//! was looked up, so that it can be reopened, or opened through another export.
 
 use std::collections::{BTreeSet, HashMap};
 use std::ffi::{CStr, CString};
@@ -14,38 +14,39 @@ use virtiofsd::fuse::ROOT_ID;
 use crate::attributes::{Identity, Status, Version};
 use crate::export::{Export, OPath};
 
-/// How many names of one file are kept. The guest looks another up again when it is told `ESTALE`.
-const MOST_NAMES: usize = 16;
+/// How many names of one file are kept. After `ESTALE`, the guest looks a dropped name up again.
+const MAX_NAMES: usize = 16;
 
+/// A file that the guest has looked up, and knows by a node id.
 pub struct Node {
     pub identity: Identity,
-    /// When it was made, which tells it from a later file with its inode number.
-    born: Option<(i64, u32)>,
+    /// The file's birth time, which tells it from a later file with the same inode number.
+    birth_time: Option<(i64, u32)>,
     pub kind: FileType,
     lookups: u64,
-    /// Each directory that it is in, with its name there. The latest is last.
+    /// The file's names, each as a directory's node id and an entry in it. The latest is last.
     names: Vec<(u64, CString)>,
-    /// The roots of the exports that start at it.
+    /// The root descriptors of the exports whose root is this node.
     roots: Vec<Arc<OPath>>,
     cached: Option<Arc<OPath>>,
-    /// How many handles it has. While it has any, it keeps its descriptor, as it may have no name.
+    /// The number of handles. An open node keeps its descriptor, since the file may be unlinked.
     opens: usize,
-    /// Whether it has been looked up, opened or closed since the last [`Nodes::age`].
+    /// Whether the node has been looked up, opened or closed since the last [`Nodes::age`].
     is_fresh: bool,
-    /// What it was at the last open.
+    /// The file's version at the last open.
     pub version: Option<Version>,
 }
 
 impl Node {
     /// Whether this status is of the node's own file.
     pub fn is(&self, status: &Status) -> bool {
-        // An inode that is held open is not reused, though an overlay's may be born again.
+        // An inode that is held open is not reused, though a copy-up changes its birth time.
         let is_held = self.cached.is_some() || !self.roots.is_empty();
         (self.identity, self.kind) == (status.identity(), status.kind())
-            && (is_held || self.born == status.born())
+            && (is_held || self.birth_time == status.birth_time())
     }
 
-    fn place_in_queue(&self, id: u64) -> (bool, u64) {
+    fn eviction_key(&self, id: u64) -> (bool, u64) {
         (self.kind == FileType::Directory, id)
     }
 }
@@ -56,11 +57,11 @@ pub struct Plan {
     pub steps: Vec<(u64, CString)>,
 }
 
-/// What the table has of one export.
+/// The table's record of one export.
 struct Exported {
     root: u64,
-    /// The nodes whose descriptors may be closed, in that order. Directories are last, since one may
-    /// be a process's working directory, which the host could rename.
+    /// The nodes whose descriptors may be closed, in eviction order. Directories are last, since
+    /// a process's working directory could not be reopened after a rename on the host.
     closable: BTreeSet<(bool, u64)>,
 }
 
@@ -70,23 +71,23 @@ pub struct Nodes {
     exports: HashMap<u64, Exported>,
     last_id: u64,
     closable: usize,
-    most_closable: usize,
+    max_closable: usize,
 }
 
 impl Nodes {
-    /// `root` is the share's, which counts as an export.
-    pub fn new(root: Arc<OPath>, status: &Status, most_closable: usize) -> Self {
+    /// `root` is the share's root, which counts as an export.
+    pub fn new(root: Arc<OPath>, status: &Status, max_closable: usize) -> Self {
         let mut nodes = Self {
             nodes: HashMap::new(),
             ids: HashMap::new(),
             exports: HashMap::new(),
             last_id: ROOT_ID - 1,
             closable: 0,
-            most_closable,
+            max_closable,
         };
         nodes.found_export(root, status);
-        // An overlay stores ids in its upper directory, so no later server may use the same ones.
-        // Those of 32 bits stand for file systems.
+        // An overlay stores node ids in its upper directory, so no later server may reuse them. Ids
+        // below 2^32 are reserved: the guest sends a device number as the node id in SYNCFS.
         nodes.last_id = RandomState::new().hash_one(()) >> 2 | 1 << 32;
         nodes
     }
@@ -113,7 +114,7 @@ impl Nodes {
         });
         let node = self.nodes.entry(id).or_insert_with(|| Node {
             identity: status.identity(),
-            born: None,
+            birth_time: None,
             kind: status.kind(),
             lookups: 0,
             names: Vec::new(),
@@ -123,16 +124,16 @@ impl Nodes {
             is_fresh: true,
             version: None,
         });
-        node.born = status.born();
+        node.birth_time = status.birth_time();
         node.lookups += 1;
         node.is_fresh = true;
         (id, node)
     }
 
-    /// Notes a node's present status. On an overlay, a file is born again when it is copied up.
+    /// Records a node's current birth time, which changes when overlayfs copies the file up.
     pub fn seen(&mut self, id: u64, status: &Status) {
         if let Some(node) = self.nodes.get_mut(&id) {
-            node.born = status.born();
+            node.birth_time = status.birth_time();
         }
     }
 
@@ -141,7 +142,7 @@ impl Nodes {
     }
 
     /// The directory in which a node was last found, and its name there.
-    pub fn place_of(&self, id: u64) -> Option<(u64, CString)> {
+    pub fn last_name(&self, id: u64) -> Option<(u64, CString)> {
         self.get(id)?.names.last().cloned()
     }
 
@@ -158,7 +159,7 @@ impl Nodes {
         id
     }
 
-    /// Counts a lookup of a file, which has this name if it has any. Returns its node.
+    /// Counts a lookup of a file, under `name` unless the file is unnamed. Returns its node id.
     pub fn found(&mut self, opath: Arc<OPath>, status: &Status, name: Option<(u64, &CStr)>) -> u64 {
         let (id, node) = self.count(status);
         if node.cached.is_none() {
@@ -177,7 +178,7 @@ impl Nodes {
         };
         let others = match node.kind {
             FileType::Directory => 0,
-            _ => MOST_NAMES - 1,
+            _ => MAX_NAMES - 1,
         };
         (node.names).retain(|known| (known.0, known.1.as_c_str()) != (dir, name));
         node.names.drain(..node.names.len().saturating_sub(others));
@@ -189,26 +190,26 @@ impl Nodes {
         let Some(node) = self.nodes.get_mut(&id) else {
             return;
         };
-        let place = node.place_in_queue(id);
+        let key = node.eviction_key(id);
         let queue = |node: &Node| Some(node.cached.as_ref()?.export.number);
         if let Some(exported) = queue(node).and_then(|number| self.exports.get_mut(&number)) {
-            self.closable -= usize::from(exported.closable.remove(&place));
+            self.closable -= usize::from(exported.closable.remove(&key));
         }
         change(node);
         node.is_fresh = true;
         match queue(node).and_then(|number| self.exports.get_mut(&number)) {
             Some(exported) if node.opens == 0 => {
-                self.closable += usize::from(exported.closable.insert(place));
+                self.closable += usize::from(exported.closable.insert(key));
             }
-            // An open file outlives its export. An open directory would lead to others.
+            // An open file outlives its export. A directory may not, as it leads to other files.
             None if node.opens == 0 || node.kind == FileType::Directory => node.cached = None,
             _ => {}
         }
     }
 
-    /// Gives a node a descriptor. If there are too many, the export with the most loses one.
+    /// Caches a node's descriptor. If the cache is full, evicts from the export with the most.
     pub fn cache(&mut self, id: u64, opath: Arc<OPath>) {
-        if self.closable >= self.most_closable {
+        if self.closable >= self.max_closable {
             let queues = self.exports.values().map(|exported| &exported.closable);
             let longest = queues.max_by_key(|queue| queue.len());
             if let Some(&(_, oldest)) = longest.and_then(BTreeSet::first) {
@@ -218,8 +219,8 @@ impl Nodes {
         self.change(id, |node| node.cached = Some(opath));
     }
 
-    /// Drops the descriptors of the regular files that have not been used since the last call. Each
-    /// would keep its file's space if the host removed that.
+    /// Drops the descriptors of the regular files that have not been used since the last call. A
+    /// descriptor would keep a file's space allocated after the host had unlinked the file.
     pub fn age(&mut self) {
         let queues = self.exports.values().map(|exported| &exported.closable);
         let files = queues.flat_map(|queue| queue.range(..(true, 0)));
@@ -232,7 +233,7 @@ impl Nodes {
         }
     }
 
-    /// Drops a file's descriptor, unless the guest has it open. Returns the export that it was of.
+    /// Drops a file's descriptor, unless the guest has the file open. Returns its export.
     pub fn uncache(&mut self, status: &Status) -> Option<Arc<Export>> {
         let id = self.id_of(status).filter(|id| self.nodes[id].opens == 0)?;
         let export = self.nodes[&id].cached.as_ref()?.export.clone();
@@ -240,7 +241,7 @@ impl Nodes {
         Some(export)
     }
 
-    /// Notes that the guest has opened a node by this route.
+    /// Notes that the guest has opened a node through `opath`.
     pub fn opened(&mut self, id: u64, opath: &Arc<OPath>) {
         self.change(id, |node| {
             node.opens += 1;
@@ -272,14 +273,14 @@ impl Nodes {
         self.exports.keys().copied().collect()
     }
 
-    /// The node at the root of an export that the guest has looked up, and the route to it.
+    /// The root node of an export that the guest has looked up, and the root's descriptor.
     pub fn root_of(&self, number: u64) -> Option<(u64, Arc<OPath>)> {
         let id = self.exports.get(&number)?.root;
         let mut roots = self.nodes[&id].roots.iter();
         Some((id, roots.find(|root| root.export.number == number)?.clone()))
     }
 
-    /// Closes what goes through an export. The guest keeps only what another export leads to.
+    /// Closes an export's descriptors. A file stays reachable only if open, or in another export.
     pub fn withdraw(&mut self, number: u64) {
         let Some(Exported { root, closable }) = self.exports.remove(&number) else {
             return;
@@ -306,7 +307,7 @@ impl Nodes {
         })
     }
 
-    /// A descriptor that the node has, that is `wanted`, through a live export.
+    /// One of the node's descriptors that `wanted` accepts and whose export is live.
     fn opath(&self, node: &Node, wanted: &impl Fn(&OPath) -> bool) -> Option<Arc<OPath>> {
         let mut opaths = node.roots.iter().rev().chain(&node.cached);
         let is_live = |export: &Export| self.exports.contains_key(&export.number);
@@ -318,7 +319,7 @@ impl Nodes {
         self.nodes.get(&id)?.cached.clone()
     }
 
-    /// The ways to open a node, each from a route that is `wanted`, best first.
+    /// The ways to open a node, best first. Each starts at a descriptor that `wanted` accepts.
     pub fn plans(&self, id: u64, wanted: impl Fn(&OPath) -> bool) -> Vec<Plan> {
         let Some(node) = self.nodes.get(&id) else {
             return Vec::new();
@@ -329,7 +330,7 @@ impl Nodes {
         }
         let plan = |(dir, name): &(u64, CString)| {
             let (mut dir, mut steps) = (*dir, vec![(id, name.clone())]);
-            // Renames on the host can leave the names in a circle.
+            // Renames on the host can leave a cycle in the recorded names.
             let mut seen = BTreeSet::new();
             while seen.insert(dir) {
                 let node = self.nodes.get(&dir)?;

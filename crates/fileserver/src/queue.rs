@@ -1,7 +1,7 @@
 //! Takes requests off a virtqueue, and gives each a thread.
 //!
-//! The thread that takes a request answers it, and another always waits for the next. So a
-//! request that a file system never answers holds up no other.
+//! The thread that takes a request answers it, while another thread waits for the next. So a
+//! request that a file system never answers holds up no other request.
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
@@ -30,13 +30,13 @@ pub type Memory = GuestMemoryAtomic<GuestMemoryMmap<BitmapMmapRegion>>;
 pub type Vring = VringMutex<Memory>;
 type Chain = DescriptorChain<GuestMemoryLoadGuard<GuestMemoryMmap<BitmapMmapRegion>>>;
 
-/// How many requests a queue holds. It also bounds the threads, since each works on one.
+/// How many requests a queue holds. It also bounds the threads, since each serves one request.
 pub const QUEUE_SIZE: usize = 1024;
-/// How long requests that need no answer gather, to share one interrupt.
+/// How long requests that need no reply are batched, to share one interrupt.
 const BATCH_PERIOD: Duration = Duration::from_millis(10);
-/// A poll that has taken this much too long has lost its CPU to another thread.
+/// A poll that overruns by this much has lost its CPU to another thread.
 const LOST_CPU: Duration = Duration::from_micros(100);
-/// How many polls are then left out.
+/// How many polls are skipped after a poll has lost its CPU.
 const POLL_PAUSE: u32 = 64;
 /// A thread that has had no request for this many milliseconds ends, unless it is the last.
 const IDLE_TIMEOUT: u16 = 10_000;
@@ -59,8 +59,8 @@ impl Queue {
     fn pop(&self) -> Option<Chain> {
         let mut vring = self.vring.get_mut();
         let queue = vring.get_queue_mut();
-        // A request may lie in memory that the VMM has only just added. So the map that reads it
-        // must be newer than the request.
+        // A request may lie in memory that the VMM has only just added. So the memory map must be
+        // loaded after the request is seen.
         if queue.avail_idx(&*self.memory.memory(), SeqCst).ok()?.0 == queue.next_avail() {
             return None;
         }
@@ -71,7 +71,7 @@ impl Queue {
         self.vring.disable_notification().map_err(io::Error::other)
     }
 
-    /// Has the guest tell of its next request. Returns true if there is one already.
+    /// Has the guest notify us of its next request. Returns true if a request is already waiting.
     fn want_kicks(&self) -> io::Result<bool> {
         self.vring.enable_notification().map_err(io::Error::other)
     }
@@ -118,7 +118,7 @@ impl Queue {
 /// The threads that serve the queue of requests.
 pub struct Workers {
     queue: Queue,
-    /// The eventfd by which the guest tells of a request. Each write to it wakes one thread.
+    /// The eventfd by which the guest signals a request. Each write to it wakes one thread.
     kick: OwnedFd,
     epoll: Epoll,
     idle: AtomicUsize,
@@ -148,7 +148,7 @@ impl Workers {
             poll,
             polls_to_skip: Mutex::new(0),
         });
-        caller::own_umask()?;
+        caller::unshare_umask()?;
         workers.wake_one()?;
         workers.work()?;
         loop {
@@ -175,7 +175,7 @@ impl Workers {
         Ok(())
     }
 
-    /// Waits for a kick. Returns false if the thread is one too many, and is to end.
+    /// Waits for a kick. Returns false if the thread is surplus and should exit.
     fn wait(&self) -> io::Result<bool> {
         loop {
             let is_spare = self.idle.load(SeqCst) > 1;
@@ -194,28 +194,28 @@ impl Workers {
         }
     }
 
-    /// If the host has no thread to give, requests wait for one that is busy.
+    /// Starts a worker thread. If the host refuses, requests wait for a busy worker.
     fn add_worker(self: &Arc<Self>) {
         self.idle.fetch_add(1, SeqCst);
         let workers = self.clone();
-        let work = move || match caller::own_umask() {
+        let work = move || match caller::unshare_umask() {
             Ok(()) => workers.work().unwrap_or_else(|error| fail(error)),
-            Err(_) => workers.do_without_one(),
+            Err(_) => workers.cancel_worker(),
         };
         // Only a guest that offers one request twice can keep more threads busy.
         let is_too_many = self.threads.fetch_add(1, SeqCst) > QUEUE_SIZE;
         if is_too_many || std::thread::Builder::new().spawn(work).is_err() {
-            self.do_without_one();
+            self.cancel_worker();
         }
     }
 
-    fn do_without_one(&self) {
+    fn cancel_worker(&self) {
         self.threads.fetch_sub(1, SeqCst);
         self.idle.fetch_sub(1, SeqCst);
     }
 
-    /// Takes the next request. One thread at a time polls for it, since a program that has made one
-    /// request soon makes another.
+    /// Takes the next request. One thread at a time polls the queue briefly, since a program that
+    /// has made one request soon makes another.
     fn next(&self) -> io::Result<Option<Chain>> {
         let mut chain = self.queue.pop();
         if chain.is_none()
@@ -230,7 +230,7 @@ impl Workers {
                     std::thread::yield_now();
                     chain = self.queue.pop();
                 }
-                // On a busy host, a thread that sleeps gets its CPU back sooner than one that yields.
+                // On a busy host, a sleeping thread gets its CPU back sooner than one that yields.
                 if start.elapsed() > self.poll + LOST_CPU {
                     *skipped = POLL_PAUSE;
                 }

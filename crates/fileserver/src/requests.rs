@@ -1,5 +1,5 @@
-//! Decodes a request. The library does that for all but locks, ioctls, `O_TMPFILE` and the kernel
-//! series' own lookup.
+//! Decodes FUSE requests. The virtiofsd crate decodes all but locks, ioctls, `O_TMPFILE` and
+//! `FUSE_LOOKUP_IN_PLACE`.
 
 use std::ffi::CStr;
 use std::io::{self, Read, Write};
@@ -18,7 +18,7 @@ use crate::filesystem::Files;
 use crate::flags;
 use crate::tree::Tree;
 
-/// `FUSE_LOOKUP_IN_PLACE` of the kernel series.
+/// `FUSE_LOOKUP_IN_PLACE`, from our kernel patches.
 const LOOKUP_IN_PLACE: u32 = 1 << 16;
 /// `FUSE_NAME_MAX`, and the NUL.
 const NAME_BYTES: u64 = 1025;
@@ -46,7 +46,7 @@ impl Requests {
         let outcome = match Opcode::try_from(header.opcode) {
             Ok(Opcode::Getlk) => self.test_lock(&header, &body.read_obj()?),
             Ok(Opcode::Setlk) => self.set_lock(&header, &body.read_obj()?),
-            Ok(Opcode::TmpFile) => self.make_unnamed(&header, &body.read_obj()?),
+            Ok(Opcode::TmpFile) => self.make_tmpfile(&header, &body.read_obj()?),
             Ok(Opcode::Ioctl) => self.ioctl(&header, &body.read_obj()?, body),
             _ if header.opcode == LOOKUP_IN_PLACE => self.lookup_in_place(&header, body),
             _ => {
@@ -87,7 +87,7 @@ impl Requests {
         Ok([IoctlOut::default().as_slice(), &argument[..wanted]].concat())
     }
 
-    fn make_unnamed(&self, header: &InHeader, request: &CreateIn) -> io::Result<Vec<u8>> {
+    fn make_tmpfile(&self, header: &InHeader, request: &CreateIn) -> io::Result<Vec<u8>> {
         let caller = Caller::new((*header).into(), request.umask, Default::default());
         let made = (self.files).make_file(caller, header.nodeid, None, request.mode, request.flags);
         let (entry, fh, options) = made?;

@@ -33,14 +33,14 @@ pub fn enter(dir: String, share: Share, listener: Listener) -> Result<(Listener,
     rustix::process::fchdir(descriptors).context("enter /proc/self/fd")?;
     let mount_table = sandbox.get_mountinfo_fd().context("find the mount table")?;
 
-    // The guest has checked permissions. The server takes on the caller's uid to make a file, and
-    // without its capabilities would refuse what an overlay does on a user's behalf.
+    // The guest has checked permissions. The server takes on the caller's uid to create a file, but
+    // must keep its capabilities, or it would refuse what overlayfs does on a user's behalf.
     set_capabilities_secure_bits(CapabilitiesSecureBits::NO_SETUID_FIXUP)?;
     seccomp::enable().context("load the seccomp filter")?;
     let mut kept = CAPABILITIES.to_vec();
     // An overlay keeps whiteouts and opaque directories in trusted.* attributes.
     kept.extend((share == Share::Images).then_some("SYS_ADMIN"));
-    // containerd itself may lack this one.
+    // containerd itself may lack `CAP_LINUX_IMMUTABLE`.
     let has_immutable = (capabilities(None)?.permitted).contains(CapabilitySet::LINUX_IMMUTABLE);
     kept.extend((share == Share::Volumes && has_immutable).then_some("LINUX_IMMUTABLE"));
     let sets = capng::Type::PERMITTED | capng::Type::EFFECTIVE;

@@ -1,4 +1,4 @@
-//! The server's seccomp filter. The library's own allows no `ioctl`.
+//! The server's seccomp filter. The virtiofsd crate's filter would allow no `ioctl`.
 
 use anyhow::Result;
 use libseccomp::{ScmpAction, ScmpFilterContext, ScmpSyscall, scmp_cmp};

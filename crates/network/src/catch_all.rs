@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use crate::Namespace;
 use crate::bpf::{self, Destination};
 
-/// While this lasts, its listener gets every connection to the loopback but for Docker's resolver's.
+/// A socket lookup program that gives one listener all loopback connections except to the resolver.
 pub struct CatchAll {
     _link: OwnedFd,
 }

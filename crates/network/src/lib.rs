@@ -6,8 +6,8 @@
 //!            BPF           veth        BPF        │          BPF      veth
 //! ```
 //!
-//! The tag is put on and taken off outside the pod's namespace, so a pod cannot choose it. And
-//! channels never meet: a frame for the next pod goes out to CNI's network, and back.
+//! The VLAN tag is pushed and popped outside the pod's namespace, so a pod cannot choose it.
+//! Channels are never bridged: a frame for another pod goes out to CNI's network, and back.
 //!
 //! Everything here blocks, for as long as a netlink request takes.
 

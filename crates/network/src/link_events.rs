@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
-/// A socket that does not block, and is readable after a change.
+/// A non-blocking netlink socket that becomes readable after a change.
 pub struct LinkEvents(Socket);
 
 impl LinkEvents {
@@ -27,7 +27,7 @@ impl LinkEvents {
 
     /// Returns whether there has been a change since the last call.
     pub fn drain(&self) -> bool {
-        // This error stands for the events that did not fit.
+        // `ENOBUFS` means that events were dropped.
         let is_event = |read: io::Result<usize>| match read {
             Ok(_) => true,
             Err(error) => error.raw_os_error() == Some(libc::ENOBUFS),

@@ -33,7 +33,7 @@ impl Namespace {
         file.map(Self).io_context(format_args!("open {path:?}"))
     }
 
-    /// The namespace's number. No other has the same while this one exists.
+    /// The namespace's inode number, which is unique while the namespace exists.
     pub fn inode(&self) -> io::Result<u64> {
         Ok(self.0.metadata()?.ino())
     }
@@ -42,7 +42,7 @@ impl Namespace {
         Ok(self.inode()? == Self::current()?.inode()?)
     }
 
-    /// Runs `work` in the namespace. A socket that it opens stays there, wherever it is used.
+    /// Runs `work` in the namespace. A socket that `work` opens stays in that namespace.
     pub fn run<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
         on_a_thread(|| {
             setns(&self.0, CloneFlags::CLONE_NEWNET).io_context("enter the network namespace")?;
@@ -58,8 +58,8 @@ impl Namespace {
         self.netlink()?.set_up(LOOPBACK)
     }
 
-    /// Keeps the kernel from sending frames of its own on a link, or on `all`.
-    pub(crate) fn silence(&self, link: &str) -> io::Result<()> {
+    /// Disables IPv6 on a link, or on `all`, so that the kernel sends no frames of its own there.
+    pub(crate) fn disable_ipv6(&self, link: &str) -> io::Result<()> {
         let path = format!("/proc/sys/net/ipv6/conf/{link}/disable_ipv6");
         let written = self.run(|| std::fs::write(&path, "1").io_context(&path));
         tolerate(io::ErrorKind::NotFound, written)

@@ -118,8 +118,8 @@ impl Netlink {
         (self.set_flag(index, LinkFlags::Up, true)).io_context("bring a link up")
     }
 
-    /// Has `program` decide on every frame that arrives on the link.
-    pub(crate) fn steer(&self, index: u32, program: &OwnedFd) -> io::Result<()> {
+    /// Attaches `program` as the link's tc ingress filter.
+    pub(crate) fn attach_ingress(&self, index: u32, program: &OwnedFd) -> io::Result<()> {
         let mut qdisc = TcMessage::with_index(index.cast_signed());
         qdisc.header.parent = TcHandle::CLSACT;
         qdisc.header.handle.major = TcHandle::CLSACT.major;
@@ -137,13 +137,13 @@ impl Netlink {
             TcAttribute::Kind(TcFilterBpf::KIND.into()),
             TcAttribute::Options(options.map(TcOption::Bpf).into()),
         ];
-        // It replaces one that a supervisor left behind when it was killed.
+        // Without `NLM_F_EXCL`, this replaces a filter that a killed supervisor left behind.
         let request = encode(Message::NewTrafficFilter(filter), NLM_F_ACK | NLM_F_CREATE);
         let added = self.exchange(&request);
         added.map(drop).io_context("add a BPF filter")
     }
 
-    pub(crate) fn stop_steering(&self, index: u32) -> io::Result<()> {
+    pub(crate) fn detach_ingress(&self, index: u32) -> io::Result<()> {
         let request = Message::DelTrafficFilter(ingress_filter(index));
         self.request(request).map(drop)
     }

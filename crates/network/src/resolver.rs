@@ -17,10 +17,10 @@ use crate::bpf::{self, Destination};
 use squeezy_error::Context;
 
 pub const RESOLVER: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(127, 0, 0, 11), 53);
-/// What a connection to the stub may queue each way. That memory is the agent's, and not the pod's.
+/// The buffer size of a connection to the stub, each way. The agent pays for it, not the pod.
 const QUEUE_BYTES: usize = 8 << 10;
 
-/// Whether a UDP socket of the namespace is bound to the resolver's address. Docker's has any port.
+/// Whether a UDP socket in the namespace is bound to the resolver's address, on any port.
 pub(crate) fn is_in(namespace: &Namespace) -> io::Result<bool> {
     let sockets = namespace.run(|| std::fs::read_to_string("/proc/thread-self/net/udp"));
     let bound = format!(": {:08X}:", u32::from_ne_bytes(RESOLVER.ip().octets()));
@@ -35,7 +35,7 @@ pub struct Stub {
     pub replies: Replies,
 }
 
-/// Sends datagrams from [`RESOLVER`]. While this lasts, the stub's sockets get what is sent there.
+/// A raw socket that sends datagrams from [`RESOLVER`]. It also keeps the stub's steering attached.
 pub struct Replies {
     raw: OwnedFd,
     _links: [OwnedFd; 2],
@@ -74,7 +74,7 @@ impl Replies {
         // IPv4, with 64 hops, for UDP. The kernel fills in the length, the id and the checksum.
         let ip = [0x45, 0, 0, 0, 0, 0, 0, 0, 64, 17, 0, 0];
         let addresses = [RESOLVER, to].map(|end| end.ip().octets()).concat();
-        // The last is the checksum, which UDP can do without.
+        // The last field is the checksum, which is optional in UDP.
         let udp = [RESOLVER.port(), to.port(), length, 0].map(u16::to_be_bytes);
         let packet = [&ip[..], &addresses, &udp.concat(), message].concat();
         Ok(sendto(&self.raw, &packet, SendFlags::DONTWAIT, &to).map(drop)?)

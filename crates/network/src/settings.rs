@@ -1,7 +1,7 @@
 //! What CNI set up in a pod's namespace on the host, to be set up again in the guest.
 //!
-//! Each interface keeps its index. So addresses, routes, rules and neighbours can travel as the
-//! kernel's own messages, and nothing in them is lost in translation.
+//! Each interface keeps its index. So addresses, routes, rules and neighbours can be sent to the
+//! guest as netlink messages, without translation.
 
 use std::{fs, io};
 
@@ -22,15 +22,15 @@ use squeezy_util::tolerate;
 /// The priorities of the rules that every namespace starts with.
 const DEFAULT_RULES: [u32; 3] = [0, 32766, 32767];
 const RTA_NH_ID: u16 = 30;
-/// The sysctls by which a CNI plugin keeps a link from giving itself IPv6 addresses, and their values.
-const IPV6_RESTRAINTS: [(&str, &str); 4] = [
+/// The sysctls, with their values, by which a CNI plugin turns off a link's automatic IPv6.
+const IPV6_OFF_SYSCTLS: [(&str, &str); 4] = [
     ("accept_ra", "0"),
     ("autoconf", "0"),
     ("addr_gen_mode", "1"),
     ("disable_ipv6", "1"),
 ];
-/// An Ethernet address of the locally administered kind.
-const LENT_ADDRESS: [u8; 6] = [2, 0, 0, 0, 0, 1];
+/// A locally administered MAC address, for a link that has none.
+const FALLBACK_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Interface {
@@ -40,10 +40,10 @@ pub struct Interface {
     mac: Vec<u8>,
     /// False on a link that goes by IP addresses alone, such as netkit in L3 mode.
     uses_arp: bool,
-    /// Whether it takes every multicast frame, and not only those of groups that the host has joined.
+    /// Whether the link receives all multicast, and not only groups that the host has joined.
     #[serde(skip)]
     pub(crate) takes_all_multicast: bool,
-    /// Those of the `IPV6_RESTRAINTS` that it has, by their paths.
+    /// The `IPV6_OFF_SYSCTLS` that are set on the link, by their paths.
     sysctls: Vec<(String, String)>,
 }
 
@@ -52,9 +52,9 @@ pub struct Settings {
     pub interfaces: Vec<Interface>,
     /// Whether Docker's resolver listens in the namespace.
     pub has_resolver: bool,
-    /// What each is about, and the request. In the order that they must be made.
+    /// The netlink requests to replay in order, each with a description for errors.
     requests: Vec<(String, Vec<u8>)>,
-    /// How many of those, at the end, are for routes through a gateway.
+    /// How many of `requests`, at the end, are for routes through a gateway.
     #[serde(skip)]
     gateways: usize,
 }
@@ -67,7 +67,7 @@ pub struct Topology {
 }
 
 impl Interface {
-    /// A link that is down carries nothing. Some kernels put such tunnels in every namespace.
+    /// Skips a link that is down, such as the tunnels that some kernels put in every namespace.
     fn of(link: LinkMessage) -> io::Result<Option<Self>> {
         let (header, index) = (&link.header, link.header.index);
         if index == LOOPBACK || !header.flags.contains(LinkFlags::Up) {
@@ -98,9 +98,9 @@ impl Interface {
         }))
     }
 
-    /// The thread must be in its namespace. A link with no such file has no IPv6.
+    /// The thread must be in the link's namespace. A missing file means that the link has no IPv6.
     fn read_sysctls(&mut self) {
-        for (key, value) in IPV6_RESTRAINTS {
+        for (key, value) in IPV6_OFF_SYSCTLS {
             let path = format!("/proc/sys/net/ipv6/conf/{}/{key}", self.name);
             if fs::read_to_string(&path).map_or(true, |now| now.trim() == value) {
                 self.sysctls.push((path, value.into()));
@@ -108,20 +108,20 @@ impl Interface {
         }
     }
 
-    /// The thread must be in its namespace. Below IPv6's least MTU, a link has no such files.
+    /// The thread must be in the link's namespace. The files are missing below IPv6's minimum MTU.
     fn write_sysctls(&self) -> io::Result<()> {
         self.sysctls.iter().try_for_each(|(path, value)| {
             tolerate(io::ErrorKind::NotFound, fs::write(path, value)).io_context(path)
         })
     }
 
-    /// The address that the guest's end gets if this link has none, since a veth must have one.
-    pub(crate) fn lent_address(&self) -> Option<[u8; 6]> {
-        (self.mac == [0; 6]).then_some(LENT_ADDRESS)
+    /// The MAC address of the guest's end if this link has none, since a veth needs one.
+    pub(crate) fn fallback_mac(&self) -> Option<[u8; 6]> {
+        (self.mac == [0; 6]).then_some(FALLBACK_MAC)
     }
 }
 
-/// The host has checked that the address is unique, and the routes are copied as they are.
+/// Turns off duplicate detection, which the host has done, and prefix routes, which are copied.
 fn address(mut address: AddressMessage) -> Message {
     let attributes = &mut address.attributes;
     attributes.retain(|a| !matches!(a, AddressAttribute::Flags(_)));
@@ -147,8 +147,8 @@ fn is_ip(family: AddressFamily) -> bool {
     matches!(family, AddressFamily::Inet | AddressFamily::Inet6)
 }
 
-/// The request that makes this again, unless the kernel does so by itself.
-fn remake(message: Message) -> Option<(&'static str, Message)> {
+/// The request that recreates a dumped object, unless the kernel creates the object by itself.
+fn recreate(message: Message) -> Option<(&'static str, Message)> {
     match message {
         Message::NewAddress(m) if is_ip(m.header.family) => Some(("an address", address(m))),
         Message::NewRoute(m)
@@ -201,7 +201,7 @@ impl Settings {
             Message::GetRule(Default::default()),
             Message::GetRoute(Default::default()),
         ] {
-            requests.extend(netlink.dump(dump)?.into_iter().filter_map(remake));
+            requests.extend(netlink.dump(dump)?.into_iter().filter_map(recreate));
         }
         // A gateway must be reachable before a route can use it.
         requests.sort_by_key(|(_, request)| has_gateway(request));
@@ -226,7 +226,7 @@ impl Settings {
         }
     }
 
-    /// Makes each interface in `pod`, as the end of the channel with its tag. The loopback must be up.
+    /// Creates each interface in `pod`, as the end of its tag's channel. The loopback must be up.
     pub fn apply(&self, trunk: &Trunk, tags: &[Tag], pod: &Namespace) -> io::Result<Vec<Channel>> {
         let netlink = pod.netlink()?;
         let mut channels = Vec::new();
@@ -234,10 +234,10 @@ impl Settings {
             let mut end = link(interface.index);
             end.header.change_mask = LinkFlags::Noarp;
             end.header.flags.set(LinkFlags::Noarp, !interface.uses_arp);
-            let lent = interface.lent_address();
+            let fallback = interface.fallback_mac();
             end.attributes = vec![
                 LinkAttribute::IfName(interface.name.clone()),
-                LinkAttribute::Address(lent.map_or(interface.mac.clone(), Vec::from)),
+                LinkAttribute::Address(fallback.map_or(interface.mac.clone(), Vec::from)),
             ];
             channels.push(trunk.add(*tag, interface.mtu, pod, end)?);
             if !interface.sysctls.is_empty() {

@@ -1,4 +1,4 @@
-//! The host's end of a channel: takes all frames of a pod's interface, and sends the guest's.
+//! The host's end of a channel: redirects frames between a pod's interface and the guest.
 
 use std::io;
 
@@ -9,8 +9,8 @@ use crate::netlink::link;
 use crate::{Channel, Interface, Namespace, Netlink, Tag, Trunk};
 use squeezy_error::Context;
 
-/// How the names of our links in a pod's namespace start. nerdctl and cAdvisor leave names that
-/// start with `lo` out of a pod's traffic, which they would otherwise count twice.
+/// The prefix of our links' names in a pod's namespace. nerdctl and cAdvisor leave names that start
+/// with `lo` out of a pod's traffic, which they would otherwise count twice.
 const PREFIX: &str = "lo-vm";
 
 impl Interface {
@@ -19,8 +19,8 @@ impl Interface {
     }
 }
 
-/// Joins a pod's interface to a channel. The interface keeps its addresses, where CRI reads them.
-/// Dropping this gives the interface back.
+/// A pair of tc redirects that joins a pod's interface to a channel. The interface keeps its
+/// addresses, because CRI reads them there. Dropping the splice restores the interface.
 pub struct Splice {
     netlink: Netlink,
     index: u32,
@@ -31,7 +31,7 @@ pub struct Splice {
 
 impl Splice {
     /// Fails with `AlreadyExists` if another pod has the interface. With `has_resolver`, the host's
-    /// side can still ask DNS servers through it.
+    /// side can still query DNS servers through the interface.
     pub fn new(
         trunk: &Trunk,
         tag: Tag,
@@ -49,28 +49,28 @@ impl Splice {
             took_all_multicast: to.takes_all_multicast,
         };
         let end = splice.netlink.index_of(&name)?;
-        pod.silence(&name)?;
-        // A link with no address takes only frames that have none.
-        let lent = to.lent_address();
+        pod.disable_ipv6(&name)?;
+        // A link with no MAC address accepts only frames whose addresses are zero.
+        let fallback = to.fallback_mac();
         let outward = Redirect {
-            address: lent.map(|_| [0; 6]),
+            address: fallback.map(|_| [0; 6]),
             keeps_answers: false,
         };
         let inward = Redirect {
-            address: lent,
+            address: fallback,
             keeps_answers: has_resolver,
         };
-        splice.netlink.steer(end, &outward.to(to.index)?)?;
-        splice.netlink.steer(to.index, &inward.to(end)?)?;
-        // The host never hears which groups the guest joins, and a macvlan would drop their frames.
+        splice.netlink.attach_ingress(end, &outward.to(to.index)?)?;
+        splice.netlink.attach_ingress(to.index, &inward.to(end)?)?;
+        // The host does not know the guest's groups, and a macvlan would drop their frames.
         let opened = splice.netlink.set_flag(to.index, LinkFlags::Allmulti, true);
         opened.io_context("let multicast in")?;
         splice.netlink.set_up(end)?;
         Ok(splice)
     }
 
-    /// Takes over the one that joins `channel` to the interface with this index. `netlink` is in the
-    /// pod's namespace.
+    /// Takes over an existing splice between `channel` and the interface with this index. `netlink`
+    /// is in the pod's namespace.
     pub fn adopt(_channel: Channel, netlink: Netlink, index: u32) -> Self {
         Self {
             netlink,
@@ -84,7 +84,7 @@ impl Splice {
 impl Drop for Splice {
     fn drop(&mut self) {
         // CNI may have deleted the interface already.
-        let _ = self.netlink.stop_steering(self.index);
+        let _ = self.netlink.detach_ingress(self.index);
         let _ = (self.netlink).set_flag(self.index, LinkFlags::Allmulti, self.took_all_multicast);
     }
 }

@@ -28,6 +28,7 @@ impl Tag {
     }
 }
 
+/// One end of the VM's only network device, with the program that tags its channels' frames.
 pub struct Trunk {
     namespace: Arc<Namespace>,
     tagger: OwnedFd,
@@ -42,10 +43,10 @@ pub struct Channel {
 impl Trunk {
     /// Makes the link with this name a trunk. Its namespace must serve nothing else.
     pub fn new(namespace: Namespace, name: &str) -> io::Result<Self> {
-        namespace.silence("all")?;
+        namespace.disable_ipv6("all")?;
         let netlink = namespace.netlink()?;
         let index = netlink.index_of(name)?;
-        netlink.steer(index, &bpf::untag()?)?;
+        netlink.attach_ingress(index, &bpf::untag()?)?;
         netlink.set_up(index)?;
         Ok(Self {
             namespace: Arc::new(namespace),
@@ -75,8 +76,8 @@ impl Trunk {
         pod: &Namespace,
         mut end: LinkMessage,
     ) -> io::Result<Channel> {
-        let place = LinkAttribute::NetNsFd(pod.as_fd().as_raw_fd());
-        end.attributes.extend([place, LinkAttribute::Mtu(mtu)]);
+        let netns = LinkAttribute::NetNsFd(pod.as_fd().as_raw_fd());
+        end.attributes.extend([netns, LinkAttribute::Mtu(mtu)]);
         let mut ours = link(tag.index());
         ours.attributes = vec![
             LinkAttribute::IfName(format!("ch{}", tag.0)),
@@ -91,7 +92,7 @@ impl Trunk {
         created.io_context("make a veth pair")?;
         let namespace = self.namespace.clone();
         let channel = Channel { namespace, tag };
-        netlink.steer(tag.index(), &self.tagger)?;
+        netlink.attach_ingress(tag.index(), &self.tagger)?;
         netlink.set_up(tag.index())?;
         Ok(channel)
     }
@@ -99,7 +100,7 @@ impl Trunk {
 
 impl Drop for Channel {
     fn drop(&mut self) {
-        // It has gone already if the pod deleted its end.
+        // The veth pair is already gone if the pod deleted its end.
         let request = Message::DelLink(link(self.tag.index()));
         let _ = self.namespace.netlink().and_then(|n| n.request(request));
     }

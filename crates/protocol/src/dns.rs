@@ -1,4 +1,4 @@
-//! DNS messages on a stream: queries from the guest, and in any order an answer to each.
+//! DNS over a stream: the guest sends queries, and the host answers them in any order.
 
 use std::collections::HashMap;
 use std::io;
@@ -9,18 +9,18 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{mpsc, oneshot};
 
 /// How many of a pod's queries the host works on at once.
-pub const MOST_QUERIES: usize = 64;
+pub const MAX_QUERIES: usize = 64;
 /// A query has one name and a few options, so it is far shorter than this.
 pub const MAX_QUERY_BYTES: usize = 4096;
 
-/// How a query came, and so how it is to be passed on. That decides how long its answer may be.
+/// The transport by which a query came, and must be forwarded. It bounds the answer's size.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Transport {
     Udp,
     Tcp,
 }
 
-/// Reads a message behind its length, as DNS has it on TCP.
+/// Reads a length-prefixed message, as in DNS over TCP.
 pub async fn receive(from: &mut (impl AsyncRead + Unpin), most: usize) -> io::Result<Vec<u8>> {
     let len = usize::from(from.read_u16().await?);
     if len > most {
@@ -65,7 +65,7 @@ pub async fn serve<F: Future<Output = Vec<u8>>>(
         let answer = resolve(transport, query);
         async move { Ok((id, answer.await)) }
     });
-    let mut answers = Box::pin(answers.try_buffer_unordered(MOST_QUERIES));
+    let mut answers = Box::pin(answers.try_buffer_unordered(MAX_QUERIES));
     while let Some((id, answer)) = answers.try_next().await? {
         send_after(&mut writer, &id.to_be_bytes(), &answer).await?;
     }
@@ -76,7 +76,7 @@ pub async fn serve<F: Future<Output = Vec<u8>>>(
 pub struct Client(mpsc::Sender<(Transport, Vec<u8>, oneshot::Sender<Vec<u8>>)>);
 
 impl Client {
-    /// Makes the client, and the future that moves the bytes. That ends when the stream fails.
+    /// Returns the client, and a future that drives the stream until the stream fails.
     pub fn new(
         stream: impl AsyncRead + AsyncWrite,
     ) -> (Self, impl Future<Output = io::Result<()>>) {
@@ -96,7 +96,7 @@ impl Client {
                 }
                 Ok(())
             };
-            let hear = async {
+            let read_answers = async {
                 loop {
                     let id = reader.read_u64().await?;
                     let answer = receive(&mut reader, usize::MAX).await?;
@@ -107,7 +107,7 @@ impl Client {
             };
             tokio::select! {
                 ended = ask => ended,
-                ended = hear => ended,
+                ended = read_answers => ended,
             }
         };
         (client, pump)

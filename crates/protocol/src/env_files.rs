@@ -3,11 +3,11 @@
 
 use squeezy_util::Size;
 
-/// How many files one volume may give.
+/// How many env files are copied from one volume.
 pub const MAX_FILES: usize = 32;
-/// How much they may hold together.
+/// The limit on their total size.
 pub const MAX_SIZE: Size = Size::new(256 << 10);
-/// How many names a file's path may have.
+/// How many components a file's path may have.
 pub const MAX_DEPTH: usize = 8;
 
 /// Whether a file begins as the kubelet wants it to: with `NAME=`, after any comments.

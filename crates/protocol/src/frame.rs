@@ -1,4 +1,4 @@
-//! JSON messages behind a length. Reading one never takes a byte of what follows it.
+//! Length-prefixed JSON messages. Reading a message never consumes a byte after it.
 
 use std::io;
 

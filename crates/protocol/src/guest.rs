@@ -11,13 +11,13 @@ use crate::frame;
 /// The name of the virtio-serial port that carries the [`crate::mux`].
 pub const PORT_NAME: &str = "squeezy.agent";
 
-/// The vsock port that carries it instead, where the VMM has no such ports.
+/// The vsock port that carries the mux instead, where the VMM has no virtio-serial.
 pub const VSOCK_PORT: u32 = 1;
 
 /// In the agent's environment: whether to use [`VSOCK_PORT`], as `true` or `false`.
 pub const VSOCK_VARIABLE: &str = "VSOCK";
 
-/// In the agent's environment: whether the VMM takes a short write to the sleep disk for a whole one.
+/// In the agent's environment: whether the VMM reports a short write to the sleep disk as complete.
 pub const SHORT_WRITES_VARIABLE: &str = "SHORT_WRITES";
 
 /// What the agent writes on the port when a supervisor has connected, before the mux starts.
@@ -29,7 +29,7 @@ pub const POD_TASKS_VARIABLE: &str = "POD_TASKS";
 /// In the agent's environment: whether the VM is emulated, as `true` or `false`.
 pub const EMULATED_VARIABLE: &str = "EMULATED";
 
-/// The most that a mirrored volume may hold. A ConfigMap or a Secret has up to 1 MiB.
+/// The size limit of a volume that is copied into the guest. A ConfigMap or Secret has up to 1 MiB.
 pub const MAX_MIRROR: Size = Size::mib(32);
 
 pub fn pod_dir(pod: u64) -> String {
@@ -50,11 +50,11 @@ pub enum Stdio {
 /// The first message on a stream to the agent: what the rest of it carries.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum StreamKind {
-    /// A transport for a [`crate::session`], which carries another kind in turn. This gets no answer.
+    /// A transport for a [`crate::session`], which carries another kind in turn. It gets no answer.
     Session {
         pod: u64,
         number: u64,
-        /// Whether the agent has spoken in it before.
+        /// Whether the shim has had a frame from the agent in this session.
         heard: bool,
     },
     /// The agent's ttrpc service.
@@ -67,10 +67,10 @@ pub enum StreamKind {
     },
     /// A TCP connection to the pod's loopback.
     Forward { pod: u64, port: u16 },
-    /// The pod's queries to Docker's resolver, as [`crate::dns`] has them.
+    /// The pod's queries to Docker's resolver, in the format of [`crate::dns`].
     Resolver { pod: u64 },
-    /// An [`crate::agent::Tree`] of `len` bytes, for the pod's tmpfs `number` to match. The agent
-    /// answers again when it does.
+    /// An [`crate::agent::Tree`] of `len` bytes, to be copied into the pod's tmpfs `number`. The
+    /// agent answers a second time when the copy is done.
     Mirror { pod: u64, number: u64, len: usize },
 }
 

@@ -1,4 +1,4 @@
-//! Many streams over one port, each with its own flow control. Only the host opens them.
+//! A yamux multiplexer: many flow-controlled streams over one port. Only the host opens streams.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -14,7 +14,7 @@ pub type Stream = Compat<yamux::Stream>;
 
 /// Enough for a VM's tunnels and port-forwards, and a resolver for each of its pods.
 const MAX_STREAMS: usize = 4608;
-/// What busy streams may add to their windows between them.
+/// How much all busy streams together may add to their receive windows.
 const SPARE_WINDOW: usize = 4 << 20;
 
 fn config() -> Config {
@@ -28,7 +28,7 @@ fn config() -> Config {
     config
 }
 
-/// Keeps an error of the port itself as it is.
+/// Converts a yamux error, and passes an I/O error of the port through unchanged.
 fn to_io(error: ConnectionError) -> io::Error {
     match error {
         ConnectionError::Io(error) | ConnectionError::Decode(FrameDecodeError::Io(error)) => error,
@@ -36,8 +36,8 @@ fn to_io(error: ConnectionError) -> io::Error {
     }
 }
 
-/// Tells the host that a stream has arrived, for one whose first answer may take long. With 256
-/// unacknowledged streams, the host opens no more.
+/// Acknowledges a stream whose first answer may take long. yamux lets the host open no more streams
+/// while 256 are unacknowledged.
 pub async fn acknowledge(stream: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
     stream.write(&[]).await.map(drop)
 }
@@ -59,7 +59,7 @@ pub async fn accept(
 pub struct Opener(mpsc::Sender<oneshot::Sender<Stream>>);
 
 impl Opener {
-    /// Makes the opener, and the future that moves the bytes. That ends when the port does.
+    /// Returns the opener, and a future that drives the connection until the port closes.
     pub fn new(
         port: impl AsyncRead + AsyncWrite + Unpin,
     ) -> (Self, impl Future<Output = io::Error>) {

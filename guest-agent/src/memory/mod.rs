@@ -1,4 +1,4 @@
-//! What the guest's memory holds.
+//! The guest's memory: partitions, plugs, sleep, and figures for the host.
 
 pub mod partition;
 pub mod plugs;
@@ -13,13 +13,13 @@ use self::sleep::Sleeper;
 use crate::sys::cgroup::Cgroup;
 use squeezy_error::{Context, Result};
 
-/// Reads the totals, the charge of each of `cgroups` by its number, and who sleeps. This blocks.
+/// Reads the guest's totals, each cgroup's charge and each sleeper's state. This blocks.
 pub fn measure(cgroups: Vec<(u64, Cgroup)>, sleepers: Vec<Arc<Sleeper>>) -> Result<MemoryResponse> {
-    // The kernel sums its counters lazily, and an idle CPU keeps its share back.
+    // The kernel sums its per-CPU counters lazily, and an idle CPU does not report its part.
     std::fs::write("/proc/sys/vm/stat_refresh", "1").context("refresh the kernel's counters")?;
     let info = Meminfo::current().context("read /proc/meminfo")?;
     let sum = |parts: [Option<u64>; 2]| parts.into_iter().flatten().sum();
-    // One that is missing has just been removed.
+    // A cgroup that cannot be read has just been removed.
     let charge = |(number, cgroup): (u64, Cgroup)| Some((number, cgroup.charge().ok()?.bytes()));
     Ok(MemoryResponse {
         anonymous: sum([info.anon_pages, info.shmem]) + info.swap_cached,

@@ -122,12 +122,12 @@ fn stat(fd: RawFd) -> io::Result<Stat> {
     call(STAT, fd, &mut stat).map(|_| stat)
 }
 
-/// How many bytes are plugged for each built-in partition.
+/// How many bytes are plugged for the common cache, and how many are lent to the kernel.
 pub fn built_in() -> io::Result<[u64; 2]> {
     Ok([stat(COMMON_CACHE)?.plugged, stat(LENT)?.plugged])
 }
 
-/// Drops that much clean cache, and returns how much the host has back.
+/// Drops up to `wanted` of clean cache, and returns how much was unplugged.
 pub fn reclaim(wanted: Size) -> io::Result<Size> {
     reclaim_from(-1, wanted)
 }
@@ -144,6 +144,7 @@ fn reclaim_from(fd: RawFd, wanted: Size) -> io::Result<Size> {
     call(RECLAIM, fd, &mut reclaim).map(|_| Size::new(reclaim.bytes))
 }
 
+/// A descriptor of a partition: the blocks that hold one container's or one pod's memory.
 pub struct Partition(OwnedFd);
 
 impl Partition {
@@ -161,8 +162,8 @@ impl Partition {
         Self::create(pod.0.as_raw_fd(), Attr::new(limit))
     }
 
-    /// Puts this process and all that it will start in the partition, for good. With `may_kill`, a
-    /// full VM makes room for it.
+    /// Binds this process and all its future descendants to the partition, for good. With
+    /// `may_kill`, a full VM kills a process to make room.
     pub fn bind(&self, timeout: Duration, may_kill: bool) -> io::Result<()> {
         let timeout_ms = timeout.as_millis().try_into().unwrap_or(u64::MAX);
         let flags = if may_kill { MAY_KILL } else { 0 };
@@ -177,29 +178,29 @@ impl Partition {
         stat(self.0.as_raw_fd())
     }
 
-    /// Unplugs up to that much of its free blocks and its cache. This blocks.
+    /// Unplugs up to `wanted` of the partition's free blocks and cache. This blocks.
     pub fn shrink(&self, wanted: Size) -> io::Result<()> {
         reclaim_from(self.0.as_raw_fd(), wanted).map(drop)
     }
 
-    /// Returns a descriptor that tells of each plug for a pod.
+    /// Returns a descriptor that reports each plug for the pod.
     pub fn watch(&self) -> io::Result<OwnedFd> {
         let mut flags = 0u64;
         open(WATCH, self.0.as_raw_fd(), &mut flags)
     }
 
-    /// Starts to note which of its pages are touched. This blocks.
+    /// Starts to track which of the partition's pages are touched. This blocks.
     pub fn mark(&self) -> io::Result<()> {
         call(SLEEP, self.0.as_raw_fd(), &mut [MARK_ONLY]).map(drop)
     }
 
-    /// Writes the pages that have not been touched since this or `mark` was last called to swap, and
-    /// unplugs their blocks. This blocks.
+    /// Swaps out the pages that have not been touched since the last `mark` or `sleep`, and unplugs
+    /// their blocks. This blocks.
     pub fn sleep(&self) -> io::Result<()> {
         call(SLEEP, self.0.as_raw_fd(), &mut [0u64]).map(drop)
     }
 
-    /// Waits until it has no users and the host has every block back.
+    /// Waits until the partition has no users and the host has every block back.
     pub async fn idle(&self) -> io::Result<()> {
         let fd = crate::sys::device::watch(self.0.try_clone()?, Interest::READABLE)?;
         fd.readable().await.map(drop)

@@ -1,4 +1,4 @@
-//! Tells a pod's shim of the blocks that are plugged for the pod, so that the host can charge them to it.
+//! Reports a pod's newly plugged blocks to its shim, so that the host can charge them to the pod.
 
 use std::collections::HashMap;
 use std::io;
@@ -15,7 +15,7 @@ use tokio::io::unix::AsyncFd;
 use super::partition::Partition;
 use crate::sys::{clock, device};
 
-/// How long before the kernel stops waiting the host must have finished.
+/// The host must finish this long before the kernel stops waiting for it.
 const MARGIN: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
@@ -55,7 +55,7 @@ impl Plugs {
         self.state
             .lock()
             .containers
-            .retain(|_, its| *its != container);
+            .retain(|_, number| *number != container);
     }
 
     /// Lets the pod use the blocks up to the serial number `done`, and waits for the next.

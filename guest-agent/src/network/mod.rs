@@ -22,7 +22,7 @@ const DIAL_TIMEOUT: Duration = Duration::from_secs(30);
 /// A pod's namespace and its channels. Dropping it blocks while the kernel deletes links.
 pub struct PodNetwork {
     namespace: Arc<Namespace>,
-    /// It has one if Docker's is on the host's side.
+    /// Present if Docker's resolver listens in the pod's namespace on the host.
     pub resolver: Option<Arc<Resolver>>,
     _channels: Vec<Channel>,
 }
@@ -49,7 +49,7 @@ pub fn path_of(namespace: &Namespace) -> PathBuf {
 }
 
 impl PodNetwork {
-    /// Sets up the interfaces that `json` describes, in a new namespace unless it is given one.
+    /// Sets up the interfaces that `json` describes, in `namespace` or else in a new namespace.
     pub async fn new(json: &[u8], namespace: Option<Namespace>) -> Result<Self> {
         let (settings, tags): (Settings, Vec<Tag>) =
             serde_json::from_slice(json).context("read the network's settings")?;
@@ -85,7 +85,7 @@ impl PodNetwork {
     }
 }
 
-/// Only the making of the socket takes a thread, so a server that does not accept holds none.
+/// Only creating the socket takes a thread, so a server that does not accept ties up no thread.
 async fn connect(namespace: Arc<Namespace>, address: SocketAddr) -> io::Result<TcpStream> {
     let new = if address.is_ipv4() {
         TcpSocket::new_v4

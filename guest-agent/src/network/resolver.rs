@@ -1,4 +1,4 @@
-//! Takes the DNS queries that a pod sends to Docker's resolver, and has the host answer them.
+//! Relays a pod's DNS queries for Docker's resolver to the host.
 
 use std::io;
 use std::net::SocketAddr;
@@ -7,17 +7,17 @@ use std::time::Duration;
 use futures::{FutureExt, StreamExt, stream};
 use rustix::net::sockopt::set_socket_linger;
 use squeezy_network::{Namespace, Replies, Stub};
-use squeezy_protocol::dns::{self, Client, MAX_QUERY_BYTES, MOST_QUERIES, Transport};
+use squeezy_protocol::dns::{self, Client, MAX_QUERIES, MAX_QUERY_BYTES, Transport};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 
-const MOST_CONNECTIONS: usize = 32;
+const MAX_CONNECTIONS: usize = 32;
 /// How long a connection may take over one query and its answer.
 const TIMEOUT: Duration = Duration::from_secs(20);
 /// The pause after a socket's error, which may be a lack of memory or descriptors.
 const PAUSE: Duration = Duration::from_millis(100);
 
-/// A pod's sockets. They outlast a supervisor, so new queries wait for the next.
+/// A pod's DNS sockets. They outlast a supervisor, so new queries wait for the next supervisor.
 pub struct Resolver {
     datagrams: UdpSocket,
     listener: TcpListener,
@@ -39,7 +39,7 @@ impl Resolver {
         let (host, pump) = Client::new(stream);
         let (host, for_ever) = (&host, || stream::repeat(()));
         let datagrams = for_ever().then(|()| self.receive());
-        let datagrams = datagrams.for_each_concurrent(MOST_QUERIES, |(query, peer)| async move {
+        let datagrams = datagrams.for_each_concurrent(MAX_QUERIES, |(query, peer)| async move {
             let answer = host.ask(Transport::Udp, query).await;
             if let (Some(answer), SocketAddr::V4(peer)) = (answer, peer) {
                 // The client asks again, as after any datagram that is lost.
@@ -47,8 +47,8 @@ impl Resolver {
             }
         });
         let connections = for_ever().then(|()| self.accept());
-        let connections =
-            connections.for_each_concurrent(MOST_CONNECTIONS, |client| converse(host, client));
+        let connections = connections
+            .for_each_concurrent(MAX_CONNECTIONS, |client| serve_connection(host, client));
         tokio::select! {
             ended = pump => ended,
             _ = futures::future::join(datagrams.boxed(), connections.boxed()) => Ok(()),
@@ -76,7 +76,7 @@ impl Resolver {
 }
 
 /// Answers one query after another, until something fails or takes too long.
-async fn converse(host: &Client, mut client: TcpStream) {
+async fn serve_connection(host: &Client, mut client: TcpStream) {
     loop {
         match tokio::time::timeout(TIMEOUT, answer(host, &mut client)).await {
             Ok(Some(())) => {}

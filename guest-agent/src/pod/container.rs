@@ -32,9 +32,9 @@ pub struct Container {
     /// A pause container has its pod's partition, and none of its own.
     pub is_pause: bool,
     is_fenced: bool,
-    /// Whether its pod's CPU weight is worked out again when it comes, changes or goes.
+    /// Whether the pod's CPU weight is recomputed when the container is added, updated or removed.
     weighs_on_pod: bool,
-    /// `None` if it stays awake. A pause container sleeps as a part of its pod.
+    /// `None` if the container stays awake. A pause container sleeps as a part of its pod.
     pub sleeper: Option<Arc<Sleeper>>,
     pub log: Logger,
     pub bundle: Bundle,
@@ -52,8 +52,8 @@ fn limit_of(resources: &LinuxResources) -> Option<i64> {
 }
 
 impl Container {
-    /// Makes a container, whose first process then waits for `start`. It is passed to `register`
-    /// before it has anything that must be removed, so that a failure leaves nothing unknown.
+    /// Makes a container, whose first process then waits for `start`. `register` gets the container
+    /// before it has anything to clean up, so that the caller can remove it after a failure.
     pub async fn create(
         pod: &Pod,
         request: CreateRequest,
@@ -110,7 +110,7 @@ impl Container {
         Ok(container)
     }
 
-    /// Runs a step that may block on one of its pod's threads.
+    /// Runs a step that may block, on one of the pod's threads.
     pub async fn blocking<T: Send + 'static>(
         self: &Arc<Self>,
         step: impl FnOnce(&Self) -> Result<T> + Send + 'static,
@@ -133,7 +133,7 @@ impl Container {
         self.blocking(move |this| {
             this.processes.lock().insert(0, Arc::new(first?));
             this.reweigh_pod()?;
-            // Only the container's namespace has the root now, so it goes at exit, with its cache.
+            // Unmount our copy, so that the root and its cache are freed when the container exits.
             this.bundle.release()
         })
         .await
@@ -153,7 +153,7 @@ impl Container {
     /// Lets the first process run its program. This blocks.
     pub fn start(&self) -> Result<()> {
         let state = helper::state_dir(&self.bundle.path);
-        // libcontainer changes the working directory for a moment, so it gets one of its own.
+        // libcontainer briefly changes the working directory, so unshare that on a new thread.
         let started = on_a_thread(|| {
             nix::sched::unshare(CloneFlags::CLONE_FS)?;
             let container = libcontainer::container::Container::load(state);
@@ -204,7 +204,7 @@ impl Container {
 
     fn first_in_proc(&self, path: &str) -> Result<PathBuf> {
         match self.process(0)? {
-            // Its pid may be another pod's by now.
+            // The pid may belong to another pod by now.
             first if first.has_exited() => Err(Error::Refused("the container has stopped".into())),
             first => Ok(format!("/proc/{}/{path}", first.pid()).into()),
         }
@@ -214,14 +214,14 @@ impl Container {
         Namespace::open(&self.first_in_proc("ns/net")?).context("find the container's network")
     }
 
-    /// Pauses or resumes it. A client pauses a container to commit it, so a pause also writes its
-    /// files to the host.
+    /// Pauses or resumes the container. A client pauses a container to commit it, so a pause also
+    /// syncs the root file system to the host.
     pub async fn freeze(&self, frozen: bool) -> Result<()> {
         self.cgroup.freeze(frozen).await?;
         if frozen {
             let root = self.first_in_proc("root")?;
             let sync = || fs::File::open(root).and_then(|root| Ok(rustix::fs::syncfs(root)?));
-            // The container is paused whatever comes of this.
+            // The container is paused even if the sync fails.
             log_failure(
                 &self.log,
                 self.threads.run(|| sync().context("sync the root")).await,
@@ -230,7 +230,7 @@ impl Container {
         Ok(())
     }
 
-    /// Signals every process in it. This blocks.
+    /// Signals every process in the container. This blocks.
     pub fn signal_all(&self, signal: u32) -> Result<()> {
         let pids = self.cgroup.pids()?;
         pids.iter().try_for_each(|pid| process::kill(*pid, signal))
@@ -239,7 +239,7 @@ impl Container {
     pub fn ooms(&self) -> Result<Ooms> {
         let stat = self.partition.stat().context("read the partition")?;
         let (kills, pod) = (self.cgroup.oom_kills()?, Cgroup::of_pod(self.pod));
-        let is_pods = kills > 0 && !self.cgroup.has_met_its_limit()? && pod.has_met_its_limit()?;
+        let is_pods = kills > 0 && !self.cgroup.has_hit_limit()? && pod.has_hit_limit()?;
         let pod_limit = is_pods.then(|| pod.memory_limit()).transpose()?.flatten();
         Ok(Ooms {
             kills,
@@ -251,19 +251,19 @@ impl Container {
 
     fn reweigh_pod(&self) -> Result<()> {
         match self.weighs_on_pod {
-            true => Cgroup::of_pod(self.pod).weigh_as_its_children(),
+            true => Cgroup::of_pod(self.pod).sum_child_weights(),
             false => Ok(()),
         }
     }
 
-    /// Changes its limits. This blocks: a shrink waits for the host to take the blocks.
+    /// Changes the container's limits. This blocks: a shrink waits for the host to take the blocks.
     pub fn update(&self, resources: LinuxResources) -> Result<()> {
         self.apply(resources)?;
         self.reweigh_pod()
     }
 
     fn apply(&self, mut resources: LinuxResources) -> Result<()> {
-        // Applying resources replaces the device filter, whether or not they have one.
+        // Applying resources replaces the device filter, even if they list no devices.
         resources.set_devices(self.devices.clone());
         let Some(limit) = limit_of(&resources).filter(|_| !self.is_pause) else {
             return self.cgroup.apply(resources);
@@ -293,7 +293,7 @@ impl Container {
         }
     }
 
-    /// Kills its processes, and removes its cgroup and its bundle. After an error, it can be tried again.
+    /// Kills the processes, and removes the cgroup and the bundle. A failure can be retried.
     pub async fn remove(self: &Arc<Self>) -> Result<()> {
         self.cgroup.empty().await?;
         let _no_exec_is_starting = self.exec_lock.lock().await;

@@ -1,4 +1,4 @@
-//! What the containers of a pod share.
+//! A pod: the partition, cgroup, network and tmpfs mounts that its containers share.
 
 pub mod container;
 mod namespaces;
@@ -32,13 +32,13 @@ use crate::sys::threads::Threads;
 
 pub struct Pod {
     pub number: u64,
-    /// The parent of its containers' partitions: tmpfs, written files' cache and page tables.
+    /// The parent of the containers' partitions. It holds tmpfs, written files and page tables.
     pub partition: Arc<Partition>,
     pub plugs: Plugs,
     pub sleeper: Arc<Sleeper>,
-    /// True once it has had a container that stays awake.
+    /// True once the pod has had a container that stays awake.
     pub stays_awake: AtomicBool,
-    /// True if the host gives it a CPU weight, which it does right after its pause container.
+    /// True if the host sets the pod's CPU weight, which it does right after the pause container.
     pub has_own_weight: AtomicBool,
     pub log: Logger,
     pub threads: Threads,
@@ -57,12 +57,12 @@ pub struct State {
 }
 
 impl Pod {
-    /// Makes its partition and its cgroup. This blocks.
+    /// Makes the pod's partition and cgroup. This blocks.
     pub fn new(number: u64, name: String) -> Result<Self> {
         let partition = Arc::new(Partition::for_pod().context("make the pod's partition")?);
         let cgroup = Cgroup::of_pod(number);
         cgroup.make()?;
-        cgroup.pass_controllers_down()?;
+        cgroup.enable_controllers()?;
         cgroup.limit_tree()?;
         cgroup.limit(&LimitPodRequest::new())?;
         Ok(Self {
@@ -103,7 +103,7 @@ impl Pod {
         Ok(())
     }
 
-    /// Makes its tmpfs `number` match a tree of `len` bytes.
+    /// Makes the pod's tmpfs `number` match the serialized `tree`, which has `len` bytes.
     pub async fn mirror(
         &self,
         number: u64,
@@ -113,14 +113,14 @@ impl Pod {
         let mut state = self.lock().await?;
         let tmpfs = PodTmpfs {
             number,
-            // The old content goes only after the new has come.
+            // An update writes the new files before it removes the old.
             size: 2 * guest::MAX_MIRROR.bytes(),
             ..Default::default()
         };
         self.mount_tmpfs(&mut state, &tmpfs).await?;
         let root = guest::pod_tmpfs(self.number, number);
         let copier = Copier::start(self.number, &self.partition, root.into(), len).await?;
-        // The shim may die before it has sent all, and the pod must then be removed.
+        // Unlock first: if the shim dies before it has sent the tree, the pod must be removable.
         drop(state);
         copier.feed(tree).await
     }
@@ -149,9 +149,9 @@ impl Pod {
         self.network.lock().as_ref().map(action).ok_or_else(none)
     }
 
-    /// Starts its removal: kills its processes, and ends its streams and its network.
+    /// Starts the pod's removal: kills its processes, and ends its streams and its network.
     pub async fn close(&self) -> Result<MutexGuard<'_, State>> {
-        // A container that is being made has the lock, and may wait for one of those processes.
+        // Kill first: a Create in progress has the lock, and may wait for one of these processes.
         Cgroup::of_pod(self.number).kill().await?;
         let mut state = self.state.lock().await;
         state.removed = true;
@@ -160,7 +160,7 @@ impl Pod {
         self.disconnect().await.map(|()| state)
     }
 
-    /// Removes its cgroup and its tmpfs mounts. Its containers must be gone.
+    /// Removes the pod's cgroup and tmpfs mounts. Its containers must be gone.
     pub async fn remove(&self, state: &mut State) -> Result<()> {
         let (number, mounts) = (self.number, state.tmpfs.clone());
         Cgroup::of_pod(number).empty().await?;

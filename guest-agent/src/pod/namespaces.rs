@@ -12,8 +12,8 @@ use crate::network::{self, PodNetwork};
 use crate::sys::sysctls::{self, file};
 use squeezy_error::{Context, Error, Result, blocking};
 
-/// Changes the spec to suit. Returns its network namespace, which must be held until the process is
-/// in it.
+/// Sets up the namespaces and sysctls, and edits the spec to match. Returns the network namespace,
+/// which must be held open until the process is in it.
 pub async fn prepare(
     linux: &mut Linux,
     pod: &Pod,
@@ -52,7 +52,7 @@ pub async fn prepare(
 
     let network = network.ok_or_else(|| Error::Invalid("the spec has no network".into()))?;
     if !for_network.is_empty() {
-        // libcontainer would not say which one has failed.
+        // Write these here, because libcontainer would not say which sysctl has failed.
         let network = network.clone();
         let write = move || network.run(|| file::write_all(&for_network, file::write));
         blocking(move || write().context("linux.sysctl")).await?;

@@ -25,9 +25,9 @@ struct Maps {
     containers: HashMap<u64, Arc<Container>>,
     /// The pod of each container that is being made.
     creating: HashMap<u64, Arc<Pod>>,
-    /// The partitions of what has been removed, until their last pages drain.
+    /// The partitions of removed pods and containers, until their last blocks are unplugged.
     lingering: Vec<Arc<Partition>>,
-    /// How many bytes the partitions that have drained unplugged in all.
+    /// How many bytes were unplugged in all by the partitions that have left `lingering`.
     unplugged: u64,
     /// How many bytes all partitions had unplugged when the supervisor last asked.
     reported: u64,
@@ -86,7 +86,7 @@ impl Registry {
         self.maps().creating.remove(&number);
         if created.is_err() {
             pod.plugs.remove(number);
-            log_failure(&pod.log, self.remove_made(number).await);
+            log_failure(&pod.log, self.remove_registered(number).await);
         }
         created
     }
@@ -100,7 +100,7 @@ impl Registry {
         let container = Container::create(pod, request, register).await?;
         let first = container.process(0)?;
         let spawned = first.spawned();
-        // In a shared PID namespace, the kernel does not end the others with the first.
+        // In a shared PID namespace, the first process's exit does not kill the others.
         tokio::spawn(async move {
             first.wait().await;
             log_failure(&container.log, container.cgroup.empty().await);
@@ -110,16 +110,16 @@ impl Registry {
 
     /// Removes a container. It succeeds if there is no such container.
     pub async fn remove_container(&self, number: u64) -> Result<()> {
-        // The host gives up on a slow Create, which goes on here.
+        // The host may have given up on a slow Create that is still running, so wait for it.
         let creating = self.maps().creating.get(&number).cloned();
         if let Some(pod) = creating {
             drop(pod.lock().await);
         }
-        self.remove_made(number).await
+        self.remove_registered(number).await
     }
 
-    /// A container stays known until all of it has gone, so that a failed removal can be tried again.
-    async fn remove_made(&self, number: u64) -> Result<()> {
+    /// A container stays registered until it is fully removed, so that a failure can be retried.
+    async fn remove_registered(&self, number: u64) -> Result<()> {
         let Ok(container) = self.container(number) else {
             return Ok(());
         };
@@ -134,7 +134,7 @@ impl Registry {
         Ok(())
     }
 
-    /// Removes a pod with its containers, in the same way. It succeeds if there is no such pod.
+    /// Removes a pod and its containers. It can be retried, and succeeds if there is no such pod.
     pub async fn remove_pod(&self, number: u64) -> Result<()> {
         let Ok(pod) = self.pod(number) else {
             return Ok(());
@@ -144,7 +144,9 @@ impl Registry {
             .filter(|(_, container)| container.pod == number)
             .map(|(member, _)| *member)
             .collect();
-        let removals = members.into_iter().map(|member| self.remove_made(member));
+        let removals = members
+            .into_iter()
+            .map(|member| self.remove_registered(member));
         let removed = futures::future::join_all(removals).await;
         removed.into_iter().collect::<Result<()>>()?;
         pod.remove(&mut state).await?;
@@ -171,7 +173,7 @@ impl Registry {
         running.filter_map(|c| c.sleeper.clone()).collect()
     }
 
-    /// The pods whose shared memory may sleep.
+    /// The pods whose own partitions may sleep.
     pub fn sleeping_pods(&self) -> Vec<Arc<Sleeper>> {
         let maps = self.maps();
         let pods = (maps.pods.values()).filter(|pod| !pod.stays_awake.load(Ordering::Relaxed));

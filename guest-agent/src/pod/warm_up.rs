@@ -17,7 +17,7 @@ use squeezy_error::{Context, Error, Result};
 /// The argument that makes the agent the warm-up's program, which exits at once.
 pub const ARGUMENT: &str = "warm-up";
 
-/// The supervisor counts from the other end.
+/// The supervisor's numbers count up, so they never reach these.
 const POD: u64 = u64::MAX;
 const PAUSE: u64 = POD - 1;
 const CONTAINER: u64 = POD - 2;
@@ -81,7 +81,7 @@ async fn run_pod(registry: &Registry) -> Result<()> {
 }
 
 pub async fn run() -> Result<()> {
-    // With a registry of its own, it shows in none of the VM's figures.
+    // With its own registry, the pod shows in none of the VM's figures.
     let registry = Registry::default();
     let pod = AddPodRequest {
         pod: POD,

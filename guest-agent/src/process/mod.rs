@@ -105,7 +105,7 @@ impl Process {
     }
 
     pub fn signal(&self, signal: u32) -> Result<()> {
-        // Reaping happens on this thread, so until then the pid is still this process's.
+        // Reaping happens on this thread, so the pid cannot be reused between check and kill.
         if self.has_exited() {
             return Err(Error::NotFound("process already finished".into()));
         }

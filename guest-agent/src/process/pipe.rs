@@ -1,8 +1,8 @@
 //! The agent's end of a container's pipe or terminal.
 //!
-//! A pipe's lock is taken even with `O_NONBLOCK`, and a container holds it for as long as a `splice`
-//! waits. So the agent's own thread only waits for readiness. Every read, write and close is made on
-//! one of the pod's threads.
+//! The kernel takes a pipe's lock even with `O_NONBLOCK`, and a container holds that lock for as
+//! long as a `splice` waits. So the agent's main thread only waits for readiness. Every read, write
+//! and close is made on one of the pod's threads.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -16,7 +16,7 @@ use crate::sys::device;
 use crate::sys::threads::Threads;
 
 pub struct Pipe {
-    /// Only `drop` takes it.
+    /// This is `None` only during `drop`.
     fd: Option<Arc<AsyncFd<OwnedFd>>>,
     threads: Threads,
 }
@@ -30,7 +30,7 @@ pub enum Stop {
     Ended,
 }
 
-/// A terminal hands over one of its buffers at a time, so a short read does not mean that it is drained.
+/// Reads until `EAGAIN`. A terminal returns one buffer at a time, so a short read may leave more.
 fn fill(fd: &AsyncFd<OwnedFd>, buffer: &mut Vec<u8>) -> Stop {
     while buffer.len() < buffer.capacity() {
         match rustix::io::read(fd, rustix::buffer::spare_capacity(buffer)) {
@@ -62,7 +62,7 @@ impl Pipe {
         call: impl FnOnce(&AsyncFd<OwnedFd>) -> T + Send + 'static,
     ) -> io::Result<T> {
         let fd = self.fd()?.clone();
-        self.threads.run_in_turn(move || call(&fd)).await
+        self.threads.run_without_timeout(move || call(&fd)).await
     }
 
     /// Waits until there may be something to read. It can be cancelled.
@@ -109,6 +109,6 @@ impl Pipe {
 impl Drop for Pipe {
     fn drop(&mut self) {
         let (fd, threads) = (self.fd.take(), self.threads.clone());
-        tokio::spawn(async move { threads.run_in_turn(|| drop(fd)).await });
+        tokio::spawn(async move { threads.run_without_timeout(|| drop(fd)).await });
     }
 }

@@ -1,4 +1,4 @@
-//! Reaps every child, as PID 1 must, and tells whoever asked about one.
+//! Reaps every child, as PID 1 must, and reports the exit status of each watched process.
 
 use std::collections::BTreeMap;
 
@@ -7,7 +7,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::signal::unix::Signal;
 use tokio::sync::watch;
 
-/// A process's exit status as a shell gives it, once there is one.
+/// A process's exit status as a shell gives it, or `None` while the process runs.
 pub type Status = watch::Receiver<Option<u32>>;
 
 /// What containerd reports when the real status is lost.
@@ -45,7 +45,7 @@ pub async fn run(mut sigchld: Signal) {
     }
 }
 
-/// Reaps one child that has exited. `nix::waitpid` would lose one that a real-time signal killed.
+/// Reaps one child that has exited. `nix::waitpid` would lose a child killed by a real-time signal.
 fn reap_one() -> Option<(Pid, u32)> {
     let mut raw = 0;
     // SAFETY: `raw` is valid for the call to write.

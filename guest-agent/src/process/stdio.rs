@@ -15,7 +15,7 @@ use super::reaper;
 use crate::sys::threads::Threads;
 
 const CHUNK: usize = 64 << 10;
-/// The most that a terminal holds beyond what it counts as unread.
+/// The most output that a terminal can buffer beyond what `FIONREAD` reports.
 const UNCOUNTED: u64 = 640 << 10;
 
 #[derive(Default)]
@@ -24,12 +24,12 @@ pub struct Ends {
     stdout: Option<Pipe>,
     stderr: Option<Pipe>,
     terminal: Option<OwnedFd>,
-    /// Keeps the terminal from ending while its process has it closed, and may open it again.
+    /// Keeps the terminal from hanging up while the process has it closed, and may reopen it.
     _slave: Option<OwnedFd>,
 }
 
 impl Ends {
-    /// Gives `command` the other ends.
+    /// Makes the pipes, and gives `command` their other ends.
     pub fn pipes(command: &mut Command, threads: &Threads, stdin: bool) -> io::Result<Self> {
         let mut ends = Self::default();
         if stdin {
@@ -97,7 +97,7 @@ impl Ends {
     }
 }
 
-/// Once the host has shut its side of the stream, this sends what has been written so far, and ends.
+/// Copies output to the host. Once the host shuts its side, sends what is buffered, and ends.
 async fn copy_output(
     end: &Pipe,
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),

@@ -1,4 +1,4 @@
-//! The port to the host: each stream on it starts with its [`StreamKind`].
+//! The agent's server. Each stream from the host starts with its [`StreamKind`].
 
 mod port;
 mod service;
@@ -42,7 +42,7 @@ pub async fn serve() -> Result<()> {
     let port = Port::open()?;
     loop {
         let link = port.connect().await.context("wait for a supervisor")?;
-        // It ends when the supervisor dies. The sessions wait for the next.
+        // This returns when the supervisor dies. The sessions wait for the next supervisor.
         let ended = mux::accept(link, |stream| {
             let served = accept(stream, registry.clone(), rpc.clone());
             tokio::spawn(async { log_stream_failure(&root(), "serve a stream", served.await) });
@@ -115,7 +115,7 @@ async fn dispatch(
             let mut tree = (&mut stream).take(len as u64);
             let applied = async { registry.pod(pod)?.mirror(number, &mut tree, len).await };
             let applied = applied.await;
-            // The shim sends all of it before it reads the answer.
+            // Drain the rest, because the shim sends the whole tree before it reads the answer.
             tokio::io::copy(&mut tree, &mut tokio::io::sink()).await?;
             answer(&mut stream, applied).await
         }

@@ -24,7 +24,7 @@ use crate::storage::{env_files, shares};
 use crate::sys::cgroup::Cgroup;
 use crate::sys::{clock, sysctls};
 
-/// How long an unplug is waited for. What is still plugged then is held back by pages that outlive
+/// How long to wait for an unplug. What is still plugged then is held back by pages that outlive
 /// the container.
 const UNPLUG_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -78,7 +78,7 @@ impl Agent for Service {
     }
 
     async fn counters(&self, _: &Ctx, request: CountersRequest) -> Result<CountersResponse> {
-        // One that cannot be read has just been removed.
+        // A cgroup that cannot be read has just been removed.
         let read = move |(number, cgroup): (u64, Cgroup)| {
             let mut read = CgroupCounters::new();
             read.values = cgroup.counters(&request.keys).ok()?;
@@ -102,7 +102,7 @@ impl Agent for Service {
     async fn sleep(&self, _: &Ctx, request: SleepRequest) -> Result<SleepResponse> {
         let sleepers = [self.0.sleepers(), self.0.sleeping_pods()].concat();
         Ok(SleepResponse {
-            events: self.1.tend(sleepers, request),
+            events: self.1.start_round(sleepers, request),
             ..Default::default()
         })
     }
@@ -181,7 +181,7 @@ impl Agent for Service {
     async fn signal(&self, _: &Ctx, request: SignalRequest) -> Result<Empty> {
         let container = self.0.container(request.process.container)?;
         done(if request.all {
-            // It must not wait behind the calls that a kill would release.
+            // Not on the pod's threads: they may all be in calls that only a kill would release.
             blocking(move || container.signal_all(request.signal)).await
         } else {
             let process = container.process(request.process.exec)?;
@@ -271,7 +271,7 @@ impl Agent for Service {
 
     async fn stats(&self, _: &Ctx, request: ContainerRef) -> Result<StatsResponse> {
         let container = self.0.container(request.container)?;
-        // No pod can make this wait, and the host takes a slow answer for a stalled VM.
+        // Not on the pod's threads, which may be busy: the host takes a slow answer for a stall.
         let cgroup = container.cgroup.clone();
         Ok(StatsResponse {
             values: blocking(move || cgroup.stats()).await?,

@@ -26,12 +26,12 @@ pub struct Bundle {
 /// What a bundle has mounted, besides the root.
 #[derive(Default)]
 struct Mounts {
-    /// By the index of the spec's mount that binds each.
+    /// The staged volumes, by the index of the spec's mount that binds each.
     staged: HashMap<u32, Staged>,
-    /// The indices of those that follow the host's mounts.
+    /// The indices of the volumes whose submounts follow the host's.
     following: Vec<u32>,
     disks: Vec<Arc<Disk>>,
-    /// The top of each tmpfs or disk of the pod's, by the index of the mount that binds it or a part.
+    /// The root of each of the pod's tmpfs mounts and disks, by the index of a mount that uses it.
     pods_volumes: HashMap<u32, String>,
 }
 
@@ -43,7 +43,7 @@ impl Bundle {
         }
     }
 
-    fn place_of(&self, mount: u32) -> String {
+    fn mount_point(&self, mount: u32) -> String {
         format!("{}/volume-{mount}", self.path.display())
     }
 
@@ -59,7 +59,7 @@ impl Bundle {
             let top = guest::pod_tmpfs(request.pod, tmpfs.number);
             if !tmpfs.sub_path.is_empty() {
                 let part = sub_path::copy(&top, &tmpfs.sub_path)?;
-                let staged = Staged::attach(&part, self.place_of(tmpfs.mount))?;
+                let staged = Staged::attach(&part, self.mount_point(tmpfs.mount))?;
                 mounts.staged.insert(tmpfs.mount, staged);
             }
             mounts.pods_volumes.insert(tmpfs.mount, top);
@@ -80,7 +80,7 @@ impl Bundle {
         rootfs::make_working_dir(&root, process.cwd())
     }
 
-    /// Readies a volume. One that is a single export needs no mount in the bundle.
+    /// Stages a volume for the container to bind. A single export needs no mount in the bundle.
     fn stage(&self, volume: &Volume, mounts: &mut Mounts) -> Result<()> {
         let top = if let Some(disk) = volume.disk.as_ref() {
             let disk = Disk::of_volume(disk)?;
@@ -93,7 +93,7 @@ impl Bundle {
         } else {
             return shares::automount(&volume.source);
         };
-        let mut staged = Staged::attach(&top, self.place_of(volume.mount))?;
+        let mut staged = Staged::attach(&top, self.mount_point(volume.mount))?;
         if volume.follows_host {
             staged.share()?;
             mounts.following.push(volume.mount);
@@ -103,7 +103,7 @@ impl Bundle {
         Ok(())
     }
 
-    /// The top of the pod's tmpfs or disk that a mount binds.
+    /// The root of the pod's tmpfs or disk that a mount binds.
     pub fn pods_volume(&self, mount: u32) -> Result<String> {
         let top = self.mounts.lock().pods_volumes.get(&mount).cloned();
         top.ok_or_else(|| Error::NotFound(format!("no volume {mount}")))
@@ -117,7 +117,7 @@ impl Bundle {
         }
     }
 
-    /// Unmounts here what will not change. A container keeps it in its own namespace until it exits.
+    /// Unmounts the root and the volumes that will not change. The container keeps its own mounts.
     pub fn release(&self) -> Result<()> {
         let Mounts {
             staged, following, ..
@@ -142,13 +142,13 @@ impl Bundle {
 
     pub fn remove(&self) -> Result<()> {
         shares::detach(&self.root())?;
-        // Another removal that is under way has the lock until all is written to the host.
+        // A concurrent removal holds this lock until its disks are written to the host.
         let mut mounts = self.mounts.lock();
         *mounts = Mounts::default();
         if !self.path.try_exists().context("find the bundle")? {
             return Ok(());
         }
-        // Failing here keeps the removal below out of the container's files.
+        // A mount point that is still in use fails here, before `remove_dir_all` can enter it.
         for entry in fs::read_dir(&self.path)
             .context("list the bundle")?
             .flatten()

@@ -1,5 +1,5 @@
-//! The agent, run again as a short-lived process to write one copy of a mirrored volume. It joins
-//! the pod's cgroup and partition first, so the pages that it fills are the pod's.
+//! The copier: the agent's program, run as a short-lived process to write one mirrored volume. It
+//! joins the pod's cgroup and partition first, so that the pod is charged for the pages.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::path::PathBuf;
@@ -21,8 +21,8 @@ use squeezy_error::{Context, Error, Result, blocking};
 /// The argument that makes the agent a copier. The same two descriptors follow as for a helper.
 pub const ARGUMENT: &str = "copier";
 
-/// What a copier needs besides the tree, which it holds while it writes the files.
-const OWN_NEEDS: Size = Size::mib(1);
+/// The memory that a copier needs besides the tree, which it holds while it writes the files.
+const OVERHEAD: Size = Size::mib(1);
 
 /// The first line that a copier reads. The tree follows it.
 #[derive(Serialize, Deserialize)]
@@ -37,7 +37,7 @@ fn require_room(pod: &Cgroup, tree: Size) -> Result<()> {
     let Some(limit) = pod.memory_limit()? else {
         return Ok(());
     };
-    let (in_use, needed) = (pod.memory_in_use()?, tree + tree + OWN_NEEDS);
+    let (in_use, needed) = (pod.memory_in_use()?, tree + tree + OVERHEAD);
     if in_use + needed > limit {
         return Err(Error::Refused(format!(
             "that takes {needed}, and {in_use} of the pod's memory limit of {limit} is in use"
@@ -53,7 +53,7 @@ pub struct Copier {
 }
 
 impl Copier {
-    /// Starts one that will make `root` match a [`Tree`] of `len` bytes.
+    /// Starts a copier that will make `root` match a [`Tree`] of `len` bytes.
     pub async fn start(pod: u64, partition: &Partition, root: PathBuf, len: usize) -> Result<Self> {
         blocking(move || {
             require_room(&Cgroup::of_pod(pod), Size::new(len as u64))?;
@@ -86,7 +86,7 @@ impl Copier {
     }
 }
 
-/// The copier's own side. It answers with one byte when it has joined, and then with any error.
+/// The copier's main function. It writes one byte once it has joined the cgroup, then any error.
 pub fn serve() -> Option<()> {
     let (control, partition) = helper::inherited()?;
     let (mut input, mut line) = (BufReader::new(&control), String::new());

@@ -1,4 +1,4 @@
-//! Finds the [env files](squeezy_protocol::env_files) in an emptyDir. The pod can change it
+//! Finds the [env files](squeezy_protocol::env_files) in an emptyDir. The pod can change the volume
 //! meanwhile, so no path leaves the volume, and only directories and regular files are opened.
 
 use std::collections::VecDeque;
@@ -22,13 +22,13 @@ const MAX_ENTRIES: usize = 1000;
 /// How much of a file is read to tell whether it is an env file.
 const HEAD_BYTES: u64 = 16 << 10;
 
-/// A symlink leads where it does for the kubelet, which takes the volume for the root.
+/// Opens `path` with the volume as the root for symlinks, as the kubelet does.
 fn open(volume: &File, path: &Path, flags: OFlags) -> Option<OwnedFd> {
     let (path, within) = (Path::new(".").join(path), ResolveFlags::IN_ROOT);
     openat2(volume, path, flags | OFlags::CLOEXEC, Mode::empty(), within).ok()
 }
 
-/// The content of an env file. It is cut off once it is longer than `room`.
+/// The content of an env file. A file longer than `room` may be cut off, but stays longer.
 fn read(volume: &File, path: &Path, room: u64) -> Option<Vec<u8>> {
     let found = File::from(open(volume, path, OFlags::PATH)?);
     found.metadata().ok()?.is_file().then_some(())?;
@@ -43,7 +43,7 @@ fn read(volume: &File, path: &Path, room: u64) -> Option<Vec<u8>> {
     file.take(room).read_to_end(&mut data).ok().map(|_| data)
 }
 
-/// This blocks.
+/// Searches the volume breadth first. This blocks.
 pub fn find(volume: &str, log: &Logger) -> Result<Tree> {
     let volume = File::open(volume).context("open the volume")?;
     let (mut tree, mut dirs) = (Tree::new(), VecDeque::from([PathBuf::new()]));

@@ -1,8 +1,8 @@
-//! Makes a directory match the host's, in the order in which the kubelet updates one. Programs
-//! that watch a ConfigMap or a Secret rely on that order.
+//! Writes a mirrored volume: makes a directory match the host's, in the kubelet's order of updates.
+//! Programs that watch a ConfigMap or a Secret rely on that order.
 //!
-//! A container with `CAP_SYS_ADMIN` can change the directory meanwhile. So each entry is reached from
-//! a descriptor of its parent, no symlink is followed, and only regular files are opened.
+//! A container with `CAP_SYS_ADMIN` can change the directory meanwhile. So each entry is reached
+//! from a descriptor of its parent, no symlink is followed, and only regular files are opened.
 
 use std::collections::HashSet;
 use std::ffi::OsStr;
@@ -31,7 +31,7 @@ fn find(dir: &File, path: &Path) -> io::Result<File> {
     Ok(openat2(dir, path, flags, Mode::empty(), within)?.into())
 }
 
-/// The same for a directory.
+/// Like [`find`], but `path` must be a directory.
 fn find_dir(root: &File, path: &Path) -> io::Result<File> {
     find(root, &path.join("."))
 }
@@ -104,7 +104,7 @@ fn prune(root: &File, path: &Path, wanted: &HashSet<PathBuf>) -> io::Result<()> 
     Ok(())
 }
 
-/// New files come first, then the links that lead to them, and only then do the old ones go.
+/// Writes the new files first, then the symlinks to them, and only then removes the old files.
 pub fn apply(root: &Path, tree: &Tree) -> io::Result<()> {
     let root = File::open(root)?;
     let mut entries: Vec<_> = tree.entries.iter().collect();

@@ -19,8 +19,8 @@ const FEATURES: [(&str, &str); 4] = [
     ("index", "off"),
     ("metacopy", "off"),
     ("redirect_dir", "off"),
-    // Each layer is a file system of its own here. With this the root has one device all the same,
-    // and inode numbers about as small as the host's.
+    // Each layer is a separate file system here. With this option the root still has one device
+    // number, and inode numbers about as small as the host's.
     ("xino", "dense"),
 ];
 

@@ -1,5 +1,5 @@
-//! The host's exports. The kernel mounts each on first use, and they stay until the host withdraws
-//! them. All volumes from one file system of the host's share their inodes, and so their cache.
+//! Mounts of the host's exports. The kernel mounts each export on first use, and it stays until the
+//! host withdraws it. Volumes from one host file system share their inodes, and so their cache.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -48,7 +48,7 @@ pub fn copy(path: &str) -> Result<OwnedFd> {
     open_tree(CWD, path, flags).context(format_args!("copy the mount of {path}"))
 }
 
-/// Unmounts `path` if it is mounted. Those who use it keep it until they are done.
+/// Lazily unmounts `path` if it is mounted. Current users keep the mount until they are done.
 pub fn detach(path: &str) -> Result<()> {
     match umount2(path, MntFlags::MNT_DETACH) {
         Err(Errno::EINVAL | Errno::ENOENT) => Ok(()),
@@ -66,7 +66,7 @@ fn forget_one(path: &str) -> Result<()> {
     detached
 }
 
-/// Unmounts exports that the host has withdrawn, and drops their cache. One that fails stops no other.
+/// Unmounts withdrawn exports, and drops their cache. One failure does not stop the others.
 pub fn forget(paths: &[String]) -> Result<()> {
     let outcomes = Vec::from_iter(paths.iter().map(|path| forget_one(path)));
     outcomes.into_iter().collect()

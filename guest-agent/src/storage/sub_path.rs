@@ -1,5 +1,5 @@
-//! A subPath of a tmpfs or a disk of the pod's. The pod can fill those with symlinks, so the path
-//! is resolved within them once, and mounted where the pod cannot reach.
+//! A subPath of a pod's tmpfs or disk. The pod can fill the volume with symlinks, so the path is
+//! resolved once within the volume, and mounted where the pod cannot reach.
 
 use std::ffi::OsStr;
 use std::fs::{self, Permissions};
@@ -12,7 +12,7 @@ use rustix::mount::{OpenTreeFlags, open_tree};
 
 use squeezy_error::{Context, Result};
 
-/// Makes a missing subPath as the kubelet does: with the volume's group and mode, whatever the umask.
+/// Makes a missing subPath as the kubelet does: with the volume's group and mode, despite umask.
 fn make_dir(volume: &str, root: &Root, path: &OsStr) -> Result<Handle> {
     let like = fs::metadata(volume).context("inspect the volume")?;
     let made = root.mkdir_all(path, &Permissions::from_mode(0o755));
@@ -24,7 +24,7 @@ fn make_dir(volume: &str, root: &Root, path: &OsStr) -> Result<Handle> {
     Ok(made)
 }
 
-/// A new mount of that part of the directory `volume`, which is not attached anywhere yet.
+/// A new mount of `sub_path` in the directory `volume`, which is not attached anywhere yet.
 pub fn copy(volume: &str, sub_path: &[u8]) -> Result<OwnedFd> {
     let inner = OsStr::from_bytes(if sub_path.is_empty() { b"." } else { sub_path });
     let doing = format!("mount the subPath {inner:?}");

@@ -1,7 +1,7 @@
 //! Puts a volume together from the exports of the host's mounts below it.
 //!
-//! Each container gets mounts of its own, so that one can follow the host's while another keeps
-//! those that it started with.
+//! Each container gets its own mounts, so that one container can follow the host's mounts while
+//! another keeps the mounts that it started with.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -27,17 +27,17 @@ fn is_dir(fd: &OwnedFd) -> rustix::io::Result<bool> {
     Ok(FileType::from_raw_mode(rustix::fs::fstat(fd)?.st_mode).is_dir())
 }
 
-/// Mounts a submount below `top`, unless the host has removed its place meanwhile. The pod can
-/// write there, so no symlink is followed.
+/// Mounts a submount below `top`, unless the host has removed the mount point meanwhile. The pod
+/// can write there, so no symlink is followed.
 pub fn mount_below(top: &str, submount: &Submount) -> Result<Option<OwnedFd>> {
     let path = Path::new(".").join(OsStr::from_bytes(&submount.path));
     let doing = format!("mount what the host has at {path:?}");
     let flags = OFlags::PATH | OFlags::CLOEXEC;
     let top = rustix::fs::open(top, flags, Mode::empty()).context(&doing)?;
     let within = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS;
-    let place = match openat2(top, path, flags, Mode::empty(), within) {
+    let target = match openat2(top, path, flags, Mode::empty(), within) {
         Err(Errno::NOENT) => return Ok(None),
-        place => place.context(&doing)?,
+        target => target.context(&doing)?,
     };
 
     let mount = match &submount.source {
@@ -51,20 +51,20 @@ pub fn mount_below(top: &str, submount: &Submount) -> Result<Option<OwnedFd>> {
             set_attributes(&mount, Change::Set(submount.restrictions)).context(&doing)?;
             mount
         }
-        // The mount point is covered, so that the container does not see what the host's mount hides.
-        None if is_dir(&place).context(&doing)? => {
+        // Cover the mount point, so that the container does not see what the host's mount hides.
+        None if is_dir(&target).context(&doing)? => {
             new_mount("tmpfs", [], MountAttrFlags::MOUNT_ATTR_RDONLY).context(&doing)?
         }
         None => shares::copy("/dev/null")?,
     };
     let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH | MoveMountFlags::MOVE_MOUNT_T_EMPTY_PATH;
-    match move_mount(&mount, "", place, "", flags) {
+    match move_mount(&mount, "", target, "", flags) {
         Err(Errno::NOENT) => Ok(None),
         moved => moved.context(&doing).map(|()| Some(mount)),
     }
 }
 
-/// A mount in a bundle, for its container to bind. Dropping it unmounts it there.
+/// A volume's mount in the bundle, for the container to bind. Dropping it unmounts it there.
 pub struct Staged {
     pub path: String,
     submounts: Vec<(Submount, OwnedFd)>,
@@ -85,12 +85,12 @@ impl Staged {
         Ok(Self { path, submounts })
     }
 
-    /// Makes later changes to its submounts reach the container.
+    /// Makes the mount shared, so that later changes to its submounts propagate to the container.
     pub fn share(&self) -> Result<()> {
         mount_change(&self.path, MountPropagationFlags::SHARED).context("share a volume's mount")
     }
 
-    /// Unmounts and mounts until it has just these submounts. One that fails stops no other.
+    /// Unmounts and mounts until the submounts are `wanted`. One failure does not stop the others.
     pub fn set_submounts(&mut self, wanted: &[Submount]) -> Result<()> {
         let gone = (self.submounts).extract_if(.., |(submount, _)| !wanted.contains(submount));
         let mut outcome = Ok(());
@@ -113,7 +113,7 @@ impl Staged {
 
 impl Drop for Staged {
     fn drop(&mut self) {
-        // The others go with it, but one on its own directory would be unmounted in its place.
+        // Submounts go with the volume, but one on the volume's root would be unmounted instead.
         if self
             .submounts
             .iter()

@@ -38,9 +38,9 @@ const STAT_FILES: [&str; 7] = [
 
 pub fn make_parent_of_pods() -> Result<()> {
     let (root, pods) = (Cgroup("".into()), Cgroup(PODS.into()));
-    root.pass_controllers_down()?;
+    root.enable_controllers()?;
     pods.make()?;
-    pods.pass_controllers_down()
+    pods.enable_controllers()
 }
 
 /// Puts vCPUs in place of the host's CPUs, and steers libcgroups clear of what the guest lacks.
@@ -51,7 +51,7 @@ pub fn fit_to_guest(resources: &mut LinuxResources) {
         let count = std::thread::available_parallelism().map_or(1, usize::from);
         cpu.set_cpus(Some(cpus::in_guest(&host, count)));
     }
-    // For a limit of -1 it also writes to `memory.swap.max`. The kernel takes the largest number too.
+    // For -1, libcgroups also writes `memory.swap.max`. The largest number means no limit too.
     if let Some(memory) = resources.memory_mut()
         && memory.limit() == Some(-1)
     {
@@ -72,12 +72,12 @@ impl Cgroup {
         Self(Self::of_pod(pod).0.join(container.to_string()))
     }
 
-    /// The one beside a pod's containers that pays for the copies of its volumes.
+    /// The cgroup, beside a pod's containers, that is charged for the pod's mirrored volumes.
     pub fn of_copies(pod: u64) -> Self {
         Self(Self::of_pod(pod).0.join(COPIES))
     }
 
-    /// Its path, as an OCI spec gives it.
+    /// The cgroup's path, as an OCI spec gives it.
     pub fn name(&self) -> &Path {
         &self.0
     }
@@ -101,18 +101,18 @@ impl Cgroup {
         }
     }
 
-    /// Moves this process into it.
+    /// Moves this process into the cgroup.
     pub fn join(&self) -> Result<()> {
         fs::write(self.file("cgroup.procs"), "0").context("join a cgroup")
     }
 
-    /// The kernel's number for it.
+    /// The kernel's id of the cgroup, which is its inode number.
     pub fn id(&self) -> Result<u64> {
         Ok(self.file("").metadata().context("find the cgroup")?.ino())
     }
 
-    /// Lets its children have limits. It can then have no process of its own.
-    pub fn pass_controllers_down(&self) -> Result<()> {
+    /// Enables all controllers for the children. The cgroup can then have no process of its own.
+    pub fn enable_controllers(&self) -> Result<()> {
         let names = self.read("cgroup.controllers")?;
         let all: String = names
             .split_whitespace()
@@ -121,8 +121,8 @@ impl Cgroup {
         fs::write(self.file("cgroup.subtree_control"), all).context("enable a cgroup's controllers")
     }
 
-    /// The cgroup below this one that an exec must join, if the container has passed its controllers
-    /// down as systemd does. As on runc, it is that of the container's first process.
+    /// The child cgroup that an exec must join, if the container has enabled controllers for its
+    /// children, as systemd does. As on runc, it is the cgroup of the container's first process.
     pub fn child_for_exec(&self, first: u32) -> Result<Option<String>> {
         if self.read("cgroup.subtree_control")?.trim().is_empty() {
             return Ok(None);
@@ -165,7 +165,7 @@ impl Cgroup {
         })
     }
 
-    /// The value of each of `keys` that it has, by the key's index.
+    /// The value of each of `keys` that the cgroup has, by the key's index.
     pub fn counters(&self, keys: &[String]) -> Result<HashMap<u32, u64>> {
         let mut all = self.stats()?;
         all.extend(self.values("memory.peak")?);
@@ -192,12 +192,12 @@ impl Cgroup {
         Ok(Size::new(self.values(name)?.remove(name).unwrap_or(0)))
     }
 
-    /// All that counts towards its memory limit.
+    /// All memory that counts towards the cgroup's limit.
     pub fn charge(&self) -> Result<Size> {
         self.size("memory.current")
     }
 
-    /// The part of its charge that is asleep.
+    /// The cgroup's memory that is on the sleep disk.
     pub fn in_swap(&self) -> Result<Size> {
         self.size("memory.swap.current")
     }
@@ -210,13 +210,13 @@ impl Cgroup {
         Ok(Some(self.size("memory.max")?).filter(|limit| *limit != Size::MAX))
     }
 
-    /// Gives a pod's cgroup its limits. Its tasks always have one, since all pods share the kernel's
-    /// supply of pids, and its run queues.
+    /// Sets a pod's limits. The number of tasks is always limited, since all pods share the
+    /// kernel's pids and run queues.
     pub fn limit(&self, limits: &LimitPodRequest) -> Result<()> {
-        let most_tasks = std::env::var(POD_TASKS_VARIABLE).context("limit the pod's tasks")?;
-        let most_tasks: u64 = most_tasks.parse().context("limit the pod's tasks")?;
+        let max_tasks = std::env::var(POD_TASKS_VARIABLE).context("limit the pod's tasks")?;
+        let max_tasks: u64 = max_tasks.parse().context("limit the pod's tasks")?;
         let given = |value: u64| (value > 0).then_some(value);
-        let tasks = given(limits.tasks).map_or(most_tasks, |tasks| tasks.min(most_tasks));
+        let tasks = given(limits.tasks).map_or(max_tasks, |tasks| tasks.min(max_tasks));
         let quota = given(limits.cpu_quota_micros);
         let quota = quota.map(|micros| format!("{micros} {}", limits.cpu_period_micros));
         let memory = given(limits.limit).map(|bytes| bytes.to_string());
@@ -238,8 +238,8 @@ impl Cgroup {
         TREE_LIMITS.into_iter().try_for_each(write)
     }
 
-    /// Whether it has run out of memory at its own limit.
-    pub fn has_met_its_limit(&self) -> Result<bool> {
+    /// Whether the cgroup has run out of memory at its own limit.
+    pub fn has_hit_limit(&self) -> Result<bool> {
         Ok(self.value("memory.events.local", "oom")? > 0)
     }
 
@@ -272,8 +272,8 @@ impl Cgroup {
             oom_score_adj: None,
             freezer_state: None,
         };
-        // libcgroups never closes its descriptors of the old and the new device filter. So it gets
-        // a table of its own, which goes with its thread.
+        // libcgroups leaks its descriptors of the old and the new device filter. So run it on a
+        // thread with a private descriptor table, which is closed when the thread ends.
         let applied = on_a_thread(|| {
             // SAFETY: other threads keep the old table, and this one uses no descriptor from it.
             Errno::result(unsafe {
@@ -286,7 +286,7 @@ impl Cgroup {
     }
 
     /// Gives a pod's cgroup the sum of its containers' CPU weights.
-    pub fn weigh_as_its_children(&self) -> Result<()> {
+    pub fn sum_child_weights(&self) -> Result<()> {
         let doing = "set the pod's CPU weight";
         let children = fs::read_dir(self.file("")).context(doing)?.flatten();
         let children = children.filter(|child| child.file_name() != COPIES);
@@ -298,7 +298,7 @@ impl Cgroup {
         fs::write(self.file("cpu.weight"), weight.to_string()).context(doing)
     }
 
-    /// Takes an error for success if it was never made, or has been removed meanwhile.
+    /// Ignores an error if the cgroup was never made, or has been removed meanwhile.
     fn unless_gone<T>(&self, result: Result<T>) -> Result<()> {
         match result {
             Err(_) if !self.file("").exists() => Ok(()),
@@ -311,7 +311,7 @@ impl Cgroup {
         self.unless_gone(blocking(|| fs::write(file, "1").context("write cgroup.kill")).await)
     }
 
-    /// Kills every process in it, and waits until they are gone.
+    /// Kills every process in the cgroup, and waits until they are gone.
     pub async fn empty(&self) -> Result<()> {
         self.kill().await?;
         self.unless_gone(
@@ -320,13 +320,13 @@ impl Cgroup {
         )
     }
 
-    /// Removes it, with any below it. It must be empty.
+    /// Removes the cgroup and its descendants. They must have no processes.
     pub fn remove(&self) -> Result<()> {
         tolerate(io::ErrorKind::NotFound, remove_tree(&self.file(""))).context("remove the cgroup")
     }
 }
 
-/// Goes by descriptors, since a container's cgroups can have paths that are too long for the kernel.
+/// Recurses by descriptor, since a container's cgroups can have paths longer than `PATH_MAX`.
 fn remove_tree(dir: &Path) -> io::Result<()> {
     let open = File::open(dir)?;
     for entry in fs::read_dir(fd_path(&open))? {
@@ -338,7 +338,7 @@ fn remove_tree(dir: &Path) -> io::Result<()> {
     fs::remove_dir(dir)
 }
 
-/// A file of one value gives its own name as the key; one of `key value` lines, `name/key`.
+/// Parses a cgroup file. A lone value gets the key `name`, and a `key value` line gets `name/key`.
 fn parse(name: &str, text: &str) -> HashMap<String, u64> {
     let pairs = text.lines().filter_map(|line| {
         let (key, value) = match line.split_once(' ') {

@@ -1,4 +1,4 @@
-//! The guest's clock, which follows the host's. Under a pod it steps only if the host's has.
+//! The guest's clock, which follows the host's. With pods running, it is slewed unless far off.
 
 use std::time::{Duration, SystemTime};
 
@@ -11,14 +11,14 @@ use tokio::task::JoinHandle;
 
 /// The microseconds that the clock gains at each of a second's hundred ticks.
 const TICK: i64 = 10_000;
-/// The most that the kernel lets a tick differ from that: a tenth.
-const MOST_SKEW: i64 = 1_000;
-/// A slew aims to take this many nanoseconds, and so to end before the host looks again.
+/// The most that the kernel lets a tick differ from `TICK`: a tenth.
+const MAX_SKEW: i64 = 1_000;
+/// A slew aims to take this many nanoseconds, so that it ends before the host's next check.
 const SLEW_NANOS: i64 = 5_000_000_000;
 /// A clock that is further behind than a slew of that length can make up is stepped.
-const MOST_BEHIND: i64 = SLEW_NANOS / TICK * MOST_SKEW;
-/// So is one that is further ahead than this, which drift does not explain.
-const MOST_AHEAD: i64 = 5_000_000_000;
+const MAX_BEHIND: i64 = SLEW_NANOS / TICK * MAX_SKEW;
+/// A clock that is further ahead than this is stepped too, since drift does not explain that.
+const MAX_AHEAD: i64 = 5_000_000_000;
 
 pub fn now() -> Result<Duration> {
     SystemTime::UNIX_EPOCH.elapsed().context("read the clock")
@@ -31,7 +31,7 @@ pub fn correct(nanos: i64, has_pods: bool) -> Result<()> {
     if let Some(earlier) = slewing.take() {
         earlier.abort();
     }
-    if !(-MOST_AHEAD..=MOST_BEHIND).contains(&nanos) || !has_pods {
+    if !(-MAX_AHEAD..=MAX_BEHIND).contains(&nanos) || !has_pods {
         return set_tick(TICK).and_then(|()| step(nanos));
     }
     let (tick, time) = slew(nanos);
@@ -54,7 +54,7 @@ fn step(nanos: i64) -> Result<()> {
 
 /// The tick that moves the clock by `nanos`, and how long that takes by the clock itself.
 fn slew(nanos: i64) -> (i64, Duration) {
-    let skew = (nanos.saturating_abs() / (SLEW_NANOS / TICK) + 1).min(MOST_SKEW);
+    let skew = (nanos.saturating_abs() / (SLEW_NANOS / TICK) + 1).min(MAX_SKEW);
     let tick = TICK + skew * nanos.signum();
     let time = (nanos.saturating_abs() / skew).saturating_mul(tick);
     (tick, Duration::from_nanos(time.unsigned_abs()))
@@ -75,14 +75,14 @@ mod tests {
 
     #[test]
     fn a_slew_moves_the_clock_by_what_was_asked() {
-        for nanos in [0, 1, 2_500_000, -2_500_000, MOST_BEHIND, -3_600_000_000_000] {
+        for nanos in [0, 1, 2_500_000, -2_500_000, MAX_BEHIND, -3_600_000_000_000] {
             let (tick, time) = slew(nanos);
-            assert!((TICK - MOST_SKEW..=TICK + MOST_SKEW).contains(&tick));
+            assert!((TICK - MAX_SKEW..=TICK + MAX_SKEW).contains(&tick));
             let shown = i128::try_from(time.as_nanos()).unwrap();
             let gained = shown - shown * i128::from(TICK) / i128::from(tick);
             assert!(gained.abs_diff(nanos.into()) <= 1000, "{nanos}: {gained}");
-            assert!(nanos < -MOST_BEHIND || time < Duration::from_secs(6));
+            assert!(nanos < -MAX_BEHIND || time < Duration::from_secs(6));
         }
-        assert_eq!(slew(i64::MIN).0, TICK - MOST_SKEW);
+        assert_eq!(slew(i64::MIN).0, TICK - MAX_SKEW);
     }
 }

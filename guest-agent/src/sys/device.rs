@@ -1,7 +1,7 @@
 //! Async I/O on a virtio port or a socket.
 //!
-//! Tokio's own types take a short read to mean that nothing is left. A port hands over one
-//! buffer at a time, and would never be read again.
+//! Tokio's own types take a short read to mean that nothing is left. A port returns one buffer at a
+//! time, so with those types it would never be read again.
 
 use std::io;
 use std::os::fd::OwnedFd;

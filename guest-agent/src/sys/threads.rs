@@ -1,5 +1,5 @@
-//! A pod's share of the agent's blocking threads. A pod can make such a thread wait without end, as
-//! for its files on a frozen file system.
+//! A pod's share of the agent's blocking threads. A pod can block such a thread for ever, for
+//! example with files on a frozen file system.
 
 use std::io;
 use std::sync::Arc;
@@ -8,11 +8,11 @@ use std::time::Duration;
 use squeezy_error::{Error, Result, blocking};
 use tokio::sync::Semaphore;
 
-/// A pod has this many for its calls, and as many again for its streams.
-const FOR_EACH_POD: usize = 16;
-/// The agent's limit. It is more than all of a VM's pods can have.
-pub const IN_ALL: usize = 1 << 14;
-/// A call that has got no thread by then fails, before its caller gives up.
+/// A pod has this many threads for its calls, and as many again for its streams.
+const PER_POD: usize = 16;
+/// The agent's limit on blocking threads. It is more than all of a VM's pods can use.
+pub const MAX_THREADS: usize = 1 << 14;
+/// A call that gets no thread in this time fails, before its caller gives up.
 const TIMEOUT: Duration = Duration::from_secs(100);
 
 #[derive(Clone)]
@@ -20,28 +20,24 @@ pub struct Threads(Arc<Semaphore>);
 
 impl Default for Threads {
     fn default() -> Self {
-        Self(Arc::new(Semaphore::new(FOR_EACH_POD)))
+        Self(Arc::new(Semaphore::new(PER_POD)))
     }
 }
 
 impl Threads {
-    /// Runs `work` on one of them.
+    /// Runs `work` on one of the pod's threads.
     pub async fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let busy = |_| {
-            Error::Refused(format!(
-                "{FOR_EACH_POD} earlier calls for the pod still wait"
-            ))
-        };
+        let busy = |_| Error::Refused(format!("{PER_POD} earlier calls for the pod still wait"));
         let permit = tokio::time::timeout(TIMEOUT, self.0.clone().acquire_owned()).await;
         let permit = permit.map_err(busy)?;
         blocking(move || (work(), drop(permit)).0).await
     }
 
-    /// The same, however long it has to wait for one.
-    pub async fn run_in_turn<T: Send + 'static>(
+    /// Like [`Self::run`], but waits for a thread with no timeout.
+    pub async fn run_without_timeout<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> io::Result<T> {
@@ -62,7 +58,7 @@ mod tests {
         static GATE: RwLock<()> = RwLock::new(());
         static STARTED: AtomicUsize = AtomicUsize::new(0);
         let mut runtime = tokio::runtime::Builder::new_current_thread();
-        runtime.enable_time().max_blocking_threads(FOR_EACH_POD + 1);
+        runtime.enable_time().max_blocking_threads(PER_POD + 1);
         let (runtime, closed) = (runtime.build().unwrap(), GATE.write().unwrap());
         let wait = || {
             STARTED.fetch_add(1, SeqCst);
@@ -78,7 +74,7 @@ mod tests {
             assert!(futures::poll!(&mut calls).is_pending());
             other.run(|| Ok(STARTED.load(SeqCst))).await.unwrap()
         });
-        assert!(started <= FOR_EACH_POD);
+        assert!(started <= PER_POD);
         drop(closed);
         assert_eq!(runtime.block_on(calls).unwrap().len(), 100);
     }

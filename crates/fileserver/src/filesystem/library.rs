@@ -1,4 +1,4 @@
-//! The requests that the library decodes, each a few lines over [`Files`].
+//! The FUSE operations that the virtiofsd crate decodes, implemented on [`Files`].
 
 use std::ffi::CStr;
 use std::io;
@@ -171,7 +171,7 @@ impl FileSystem for Files {
         let (from, to) = self.tree.writable_pair(old_dir, new_dir)?;
         let flags = RenameFlags::from_bits_retain(flags);
         let (old, new) = (check_name(old)?, check_name(new)?);
-        self.tree.let_go(&to, new);
+        self.tree.close_cached(&to, new);
         or_as_requester(&to, || fs::renameat_with(&from, old, &to, new, flags))?;
         self.tree.renamed(new_dir, &to, new);
         if flags.contains(RenameFlags::EXCHANGE) {
@@ -189,7 +189,7 @@ impl FileSystem for Files {
     }
 
     fn open(&self, context: Context, node: u64, _: bool, flags: u32) -> io::Result<Opened> {
-        // The guest leaves it to the server to clear the setuid bit of a file that a user empties.
+        // The server must clear the setuid bit when a user other than root truncates a file.
         let truncates = flags & OFlags::TRUNC.bits() != 0 && !caller::is_root(&context);
         let _as_a_user = truncates
             .then(|| drop_effective_cap("FSETID"))
@@ -235,7 +235,7 @@ impl FileSystem for Files {
         }
         // Another kernel may have made the file longer than the guest knows.
         how.set(WritevFlags::RWF_APPEND, appends);
-        // The guest follows other synchronous writes with an fsync, but not those of AIO.
+        // The guest follows a synchronous write with an fsync, unless the write came from AIO.
         if asked.contains(OFlags::DIRECT) {
             let has = |flag: libc::c_int| flags & flag.unsigned_abs() == flag.unsigned_abs();
             how.set(WritevFlags::RWF_DSYNC, has(libc::O_DSYNC));
@@ -275,7 +275,7 @@ impl FileSystem for Files {
             hole.is_ok_and(|hole| hole >= offset.saturating_add(len))
         };
         match fs::fallocate(&handle.file, mode, offset, len) {
-            // A full XFS refuses even what it has allocated, which would fail a store to a mapping.
+            // A full XFS refuses even allocated ranges, which would fail a store to a mapping.
             Err(Errno::NOSPC | Errno::DQUOT)
                 if mode == FallocateFlags::KEEP_SIZE && has_no_hole() =>
             {
@@ -384,7 +384,7 @@ impl FileSystem for Files {
     }
 
     fn syncfs(&self, _: Context, node: u64) -> io::Result<()> {
-        // A superblock that submounts share goes by the number of its device.
+        // For a superblock that submounts share, the guest sends a device number as the node id.
         let on_device = u32::try_from(node).map(|device| self.tree.nodes().on_device(device));
         let Some(node) = on_device.unwrap_or(Some(node)) else {
             return Ok(());
@@ -422,7 +422,7 @@ impl FileSystem for Files {
         let (opath, mut value) = (self.tree.readable(node)?, vec![0; size as usize]);
         let get = || fs::getxattr(path_of(&opath), name, &mut value[..]);
         let len = match or_as_requester(&opath, get) {
-            // The guest's check of permissions would fail with this error.
+            // `ENOTSUP` would fail the guest's permission check, so report that there is no ACL.
             Err(Errno::NOTSUP) if is_acl(name.to_bytes()) => Err(Errno::NODATA),
             len => len,
         }?;

@@ -1,4 +1,4 @@
-//! What each of the guest's requests does on the host.
+//! The file system: carries out the guest's FUSE requests on the host's files.
 
 mod library;
 
@@ -21,7 +21,7 @@ use crate::flags;
 use crate::handles::Handles;
 use crate::tree::{Tree, check_name};
 
-/// The flags of an open that reach the host. The guest's kernel sees to the others.
+/// The open flags that reach the host. The guest's kernel handles the others.
 const OPEN_FLAGS: OFlags = OFlags::ACCMODE.union(OFlags::TRUNC);
 
 #[derive(Clone)]
@@ -74,9 +74,9 @@ impl Files {
         let needs_flush = opath.export.needs_flush && flags != OFlags::RDONLY;
         options.set(OpenOptions::NOFLUSH, !needs_flush);
         let handle = self.add_handle(node, &opath, (file, flags - OFlags::TRUNC), reserved);
-        // A scratch disk's direct I/O only keeps the guest from caching it twice.
+        // A scratch disk uses direct I/O only to bypass the guest's cache, not the host's.
         if self.tree.share == Share::Images && self.tree.nodes().is_export(node) {
-            self.handles.get(node, handle)?.never_go_direct();
+            self.handles.get(node, handle)?.disable_direct_io();
         }
         Ok((handle, options))
     }
@@ -124,7 +124,7 @@ impl Files {
             None => (c".", OFlags::TMPFILE | (flags & OFlags::EXCL)),
         };
         let (how, mode) = (how | (flags & OFlags::ACCMODE), Mode::from_raw_mode(mode));
-        // If somebody else has just made it, the guest looks it up and checks its permissions.
+        // On `EEXIST` after a race, the guest looks the file up and checks its permissions.
         let file = caller.act(|| rustix::fs::openat(&parent, path, how, mode))?;
         let status = Status::of(&file)?;
         let opath = parent
@@ -163,8 +163,8 @@ impl Files {
         if !flags::WRITING.contains(&command) {
             return Ok(flags::call(&handle.file, command, argument)?);
         }
-        let opath = self.tree.most_writable(node)?;
-        let _restrained = (!opath.export.may_set_immutable)
+        let opath = self.tree.writable_for_flags(node)?;
+        let _dropped_cap = (!opath.export.may_set_immutable)
             .then(|| drop_effective_cap("LINUX_IMMUTABLE"))
             .transpose()?;
         Ok(flags::call(
@@ -176,13 +176,13 @@ impl Files {
 
     fn remove(&self, dir: u64, name: &CStr, flags: AtFlags) -> io::Result<()> {
         let (dir, name) = (self.tree.writable(dir)?, check_name(name)?);
-        self.tree.let_go(&dir, name);
+        self.tree.close_cached(&dir, name);
         Ok(or_as_requester(&dir, || {
             rustix::fs::unlinkat(&dir, name, flags)
         })?)
     }
 
-    /// Makes an entry of another kind, as the caller.
+    /// Creates a directory, symlink or special file with `make`, as the caller.
     fn make(
         &self,
         caller: Caller,

@@ -1,4 +1,4 @@
-//! An open file of the host's that holds the VM's locks of one kind.
+//! A file description on the host that holds the VM's locks of one kind.
 
 use std::fs::File;
 use std::io;
@@ -13,7 +13,7 @@ use virtiofsd::fuse::FileLock;
 use super::table::{END, READ, WRITE, range};
 use crate::export::{Export, Reserved, reopen};
 
-/// The two kinds of lock, which take no notice of each other.
+/// The two kinds of lock, which never conflict with each other.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     /// POSIX and OFD locks.
@@ -35,7 +35,7 @@ fn for_host(lock: &FileLock) -> io::Result<libc::flock> {
     })
 }
 
-/// Finds a range that another open file has locked in the way of `wanted`.
+/// Finds a range lock of another open file that conflicts with `wanted`.
 pub fn test(file: impl AsFd, wanted: &FileLock) -> io::Result<FileLock> {
     let mut found = for_host(wanted)?;
     fcntl(file, FcntlArg::F_OFD_GETLK(&mut found))?;
@@ -58,7 +58,7 @@ pub struct Holder {
 }
 
 impl Holder {
-    /// Opens the guest's open file anew. It holds no lock yet.
+    /// Reopens the guest's open file `like`. The new file description holds no lock yet.
     pub fn open(kind: Kind, like: &File, export: &Arc<Export>) -> io::Result<Self> {
         let mode = match is_writable(like)? {
             true => OFlags::RDWR | (fcntl_getfl(like)? & OFlags::APPEND),

@@ -1,10 +1,10 @@
-//! Takes the guest's locks on the host. None of them waits: the guest asks again.
+//! Takes the guest's file locks on the host. No lock request waits: the guest retries.
 //!
-//! A table decides among the guest's owners, and one open file holds what they have between them.
+//! A table arbitrates among the guest's lock owners, and one host file holds their locks' union.
 //!
-//! Two kernels have two copies of a mapped page, so they must not share locks on a file that one of
-//! them has mapped for writing. The VM then *claims* the file: it holds one exclusive lock on all of
-//! it, until its last owner has let go.
+//! Each kernel has its own copy of a mapped page, so two kernels must not share locks on a file
+//! that either has mapped for writing. The VM then *claims* the file: it holds one exclusive lock
+//! on the whole file, until its last owner has unlocked.
 
 mod host;
 mod notice;
@@ -26,8 +26,8 @@ use self::notice::Notice;
 use self::table::{END, READ, Table, UNLOCK, WRITE, range};
 use crate::export::Export;
 
-/// It stops one byte short, by which another VM's server tells it from a program's lock. The last
-/// byte is added while a program does have an exclusive lock to the end.
+/// The lock that claims a file. It stops one byte short of the end, so another VM's server can tell
+/// it from a program's lock. The last byte is locked too while a program write-locks to the end.
 const CLAIM: FileLock = range(WRITE, 0, END - 1);
 pub const UNLOCK_ALL: FileLock = range(UNLOCK, 0, END);
 
@@ -46,15 +46,15 @@ fn is_busy(outcome: &io::Result<()>) -> bool {
 }
 
 /// The VM's locks of one kind on a file.
-struct Held {
+struct LockSet {
     kind: Kind,
     table: Table,
-    /// There is one while the table has a lock.
+    /// Present while the table has a lock.
     holder: Option<Holder>,
     is_claimed: bool,
 }
 
-impl Held {
+impl LockSet {
     fn new(kind: Kind) -> Self {
         Self {
             kind,
@@ -64,7 +64,7 @@ impl Held {
         }
     }
 
-    /// Takes a lock on the host. `through` is an open file of the guest's, of `export`.
+    /// Takes a lock on the host. `through` is the guest's open file, opened through `export`.
     fn take(&mut self, through: &File, export: &Arc<Export>, wanted: &FileLock) -> io::Result<()> {
         if let Some(holder) = &self.holder
             && (wanted.type_ == READ || is_writable(&holder.file)? || !is_writable(through)?)
@@ -75,7 +75,7 @@ impl Held {
         if self.table.is_empty() {
             return new.set(wanted).map(|()| self.holder = Some(new));
         }
-        // The old one is open only for reading. A `flock` can be exclusive all the same.
+        // The old holder is open only for reading, but can still have an exclusive `flock`.
         let old = self.holder.as_ref();
         if let Some(old) = old.filter(|_| self.table.locks().any(|lock| lock.type_ == WRITE)) {
             return old.set(wanted);
@@ -84,7 +84,7 @@ impl Held {
         self.holder.insert(new).set(wanted)
     }
 
-    /// Claims the file, of which `mapped` is an open file that is mapped for writing.
+    /// Claims the file. `mapped` is the guest's open file that is mapped for writing.
     fn claim(&mut self, mapped: &File, export: &Arc<Export>) -> io::Result<()> {
         if self.is_claimed {
             return Ok(());
@@ -94,7 +94,7 @@ impl Held {
         if self.is_claimed {
             notice::log(Notice::Claimed, mapped);
         } else if is_busy(&taken) {
-            // A `flock` that cannot be converted is lost.
+            // A failed conversion of a `flock` drops the shared lock, so take it again.
             if let Some(holder) = self.holder.as_ref().filter(|_| self.kind == Kind::Flock) {
                 holder.set(&range(READ, 0, END))?;
             }
@@ -103,7 +103,7 @@ impl Held {
         taken
     }
 
-    fn follow_last_byte(&self) -> io::Result<()> {
+    fn sync_last_byte(&self) -> io::Result<()> {
         let (Some(holder), true, Kind::Range) = (&self.holder, self.is_claimed, self.kind) else {
             return Ok(());
         };
@@ -117,13 +117,13 @@ impl Held {
             (self.holder, self.is_claimed) = (None, false);
         }
         match self.holder.as_ref() {
-            Some(_) if self.is_claimed => self.follow_last_byte(),
+            Some(_) if self.is_claimed => self.sync_last_byte(),
             Some(holder) => (self.table.free_parts(unlock).iter()).try_for_each(|p| holder.set(p)),
             None => Ok(()),
         }
     }
 
-    /// Finds a range that is locked outside the VM in the way of `wanted`.
+    /// Finds a range lock outside the VM that conflicts with `wanted`.
     fn test(&self, through: &File, wanted: &FileLock) -> io::Result<FileLock> {
         let found = match &self.holder {
             Some(holder) => host::test(&holder.file, wanted)?,
@@ -137,8 +137,8 @@ impl Held {
 }
 
 struct State {
-    ranges: Held,
-    flocks: Held,
+    ranges: LockSet,
+    flocks: LockSet,
     /// The guest's open files that it has mapped for writing.
     mapped: Vec<Weak<File>>,
 }
@@ -150,14 +150,14 @@ impl State {
     }
 }
 
-/// All that the guest has locked of one file. In each call, `through` is its open file, of `export`.
+/// The guest's locks on one file. In each call, `through` is the guest's open file, in `export`.
 pub struct Locks(Mutex<State>);
 
 impl Default for Locks {
     fn default() -> Self {
         Self(Mutex::new(State {
-            ranges: Held::new(Kind::Range),
-            flocks: Held::new(Kind::Flock),
+            ranges: LockSet::new(Kind::Range),
+            flocks: LockSet::new(Kind::Flock),
             mapped: Vec::new(),
         }))
     }
@@ -194,17 +194,17 @@ impl Locks {
             let taken = held.take(through, export, &wanted);
             let is_claimed =
                 is_busy(&taken) && kind == Kind::Range && is_claim(&held.test(through, &wanted)?);
-            // The guest's kernel then bounds the wait.
+            // `EUSERS` tells the guest's kernel to bound the wait, since the blocker is a claim.
             if is_claimed && wanted.type_ == READ {
                 return Err(Errno::USERS.into());
             }
             taken?;
         }
         held.table.set(owner, &wanted);
-        held.follow_last_byte()
+        held.sync_last_byte()
     }
 
-    /// Finds a range of somebody else's that is in the way of `wanted`.
+    /// Finds another owner's range lock that conflicts with `wanted`.
     pub fn test(&self, through: &File, owner: u64, wanted: &FileLock) -> io::Result<FileLock> {
         check(wanted)?;
         let mut state = self.0.lock();
@@ -215,7 +215,7 @@ impl Locks {
         }
     }
 
-    /// Lets the guest map an open file for writing, unless it shares locks with an outsider.
+    /// Lets the guest map an open file for writing, unless it shares locks with another kernel.
     pub fn map(&self, through: &Arc<File>, export: &Arc<Export>) -> io::Result<()> {
         if !is_writable(through)? {
             return Err(Errno::ACCESS.into());

@@ -1,4 +1,4 @@
-//! Logs which files are kept to one kernel, since a program that is refused cannot tell why.
+//! Logs claims and the refusals that they cause, since a refused program cannot tell the reason.
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -19,7 +19,7 @@ pub enum Notice {
     Refused,
 }
 
-/// Logs it, unless that has been done for this file.
+/// Logs a notice, unless it has already been logged for this file.
 pub fn log(notice: Notice, file: &File) {
     static LOGGED: Mutex<BTreeSet<(Notice, String)>> = Mutex::new(BTreeSet::new());
     let path = rustix::fs::readlinkat(rustix::fs::CWD, path_of(file), Vec::new());

@@ -44,14 +44,14 @@ impl Table {
         self.0.iter().map(|(_, lock)| lock)
     }
 
-    /// A lock of another owner's that is in the way of `wanted`.
+    /// Finds another owner's lock that conflicts with `wanted`.
     pub fn conflict(&self, owner: u64, wanted: &FileLock) -> Option<FileLock> {
         let others = self.0.iter().filter(|(holder, _)| *holder != owner);
         let mut locks = others.map(|(_, lock)| *lock);
         locks.find(|lock| overlap(lock, wanted) && [lock.type_, wanted.type_].contains(&WRITE))
     }
 
-    /// Replaces what an owner has in the range of `new`.
+    /// Replaces an owner's locks in the range of `new`.
     pub fn set(&mut self, owner: u64, new: &FileLock) {
         let is_replaced =
             |(holder, lock): &mut (u64, FileLock)| *holder == owner && overlap(lock, new);

@@ -1,4 +1,4 @@
-//! Finds the guest's nodes on the host. The table's lock is never held across a system call.
+//! Resolves node ids to the host's files. The node table's lock is never held across a system call.
 
 #[cfg(test)]
 mod tests;
@@ -27,15 +27,15 @@ use crate::caller::or_as_requester;
 use crate::export::{Budget, Export, OPath};
 use crate::nodes::{Nodes, Plan};
 
-/// `FUSE_ATTR_SHARED_SB` of the kernel series: submounts with the same `rdev` share their inodes.
+/// `FUSE_ATTR_SHARED_SB`, from our patches: submounts with the same `rdev` share their inodes.
 const ATTR_SHARED_SB: u32 = 1 << 17;
-/// The number that the share's root has as an export. The supervisor's start at 1.
+/// The export number of the share's root. The supervisor numbers exports from 1.
 const ROOT_EXPORT: u64 = 0;
-/// A volume's file that is not in use loses its descriptor after one or two of these.
+/// An unused file of a volume loses its cached descriptor after one or two such periods.
 const AGING_PERIOD: Duration = Duration::from_secs(3);
 const PATH_ONLY: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW);
 
-/// Refuses a name that is not that of one entry in a directory.
+/// Refuses a name that is not a single directory entry.
 pub fn check_name(name: &CStr) -> io::Result<&CStr> {
     match name.to_bytes() {
         b"" | b"." | b".." => Err(Errno::INVAL.into()),
@@ -76,7 +76,7 @@ impl Tree {
         self.nodes.lock()
     }
 
-    /// How long the guest may go by what it has been told of a file.
+    /// How long the guest may cache a file's attributes and directory entry.
     pub fn timeout(&self) -> Duration {
         match self.share {
             Share::Images => Duration::from_secs(24 * 60 * 60),
@@ -84,7 +84,7 @@ impl Tree {
         }
     }
 
-    /// Opens what a plan leads to, if the names on its way still belong to the same files.
+    /// Opens a plan's target, if each name on the way still refers to the same file.
     fn follow(&self, plan: Plan) -> io::Result<Arc<OPath>> {
         plan.steps
             .into_iter()
@@ -103,10 +103,10 @@ impl Tree {
             })
     }
 
-    /// Opens a node by a route that is `wanted`. Returns `None` if no such route leads towards it.
+    /// Opens a node as a descriptor that `wanted` accepts. Returns `None` if there is no plan.
     fn opath(&self, id: u64, wanted: impl Fn(&OPath) -> bool) -> Option<io::Result<Arc<OPath>>> {
         let plans = self.nodes().plans(id, &wanted);
-        // The way may cross into a read-only mount.
+        // The path may cross into a read-only mount.
         let check = |opath: Arc<OPath>| wanted(&opath).then_some(opath).ok_or(Errno::ROFS.into());
         let mut outcome = None;
         for plan in plans {
@@ -124,14 +124,14 @@ impl Tree {
         .ok()
     }
 
-    /// A descriptor of a node, for looking at it.
+    /// A descriptor of a node, through any export.
     pub fn readable(&self, id: u64) -> io::Result<Arc<OPath>> {
         let opath = self.opath(id, |_| true);
         let opath = opath.unwrap_or_else(|| Err(Errno::STALE.into()));
         opath.or_else(|error| self.nodes().held(id).ok_or(error))
     }
 
-    /// A descriptor of a node, for changing it.
+    /// A descriptor of a node, through a writable export.
     pub fn writable(&self, id: u64) -> io::Result<Arc<OPath>> {
         let Some(nearest) = self.opath(id, |opath| opath.is_writable) else {
             return self.readable(id).and(Err(Errno::ROFS.into()));
@@ -145,8 +145,8 @@ impl Tree {
         })
     }
 
-    /// The same, through an export that may set a file immutable if any that leads to it may.
-    pub fn most_writable(&self, id: u64) -> io::Result<Arc<OPath>> {
+    /// Like [`Self::writable`], but prefers an export that may set the immutable flag.
+    pub fn writable_for_flags(&self, id: u64) -> io::Result<Arc<OPath>> {
         let best = self.opath(id, |opath| {
             opath.is_writable && opath.export.may_set_immutable
         });
@@ -156,19 +156,19 @@ impl Tree {
 
     /// Whether a directory, or one above it, has lost the name by which the guest found it.
     pub fn has_moved(&self, mut id: u64) -> bool {
-        // Renames on the host can leave the names in a circle.
+        // Renames on the host can leave a cycle in the recorded names.
         let mut seen = BTreeSet::new();
         while seen.insert(id) {
-            let place = self.nodes().place_of(id);
-            let Some((dir, name)) = place else {
+            let last_name = self.nodes().last_name(id);
+            let Some((dir, name)) = last_name else {
                 return false;
             };
             // The export that led to that directory may have gone.
             let Ok(opath) = self.readable(dir) else {
                 return !self.nodes().is_export(id);
             };
-            let is_it = |status| self.nodes().get(id).is_some_and(|node| node.is(&status));
-            if !Status::at(&opath, &name).is_ok_and(is_it) {
+            let is_same = |status| self.nodes().get(id).is_some_and(|node| node.is(&status));
+            if !Status::at(&opath, &name).is_ok_and(is_same) {
                 return true;
             }
             id = dir;
@@ -207,7 +207,7 @@ impl Tree {
             &status,
             Some((dir, name)),
         );
-        // A subvolume of btrfs has its own inode numbers, though it is no mount.
+        // A btrfs subvolume has its own inode numbers, though it is not a mount.
         let device = self.nodes().get(dir).map(|dir| dir.identity.device);
         if status.kind() == FileType::Directory && device != Some(status.identity().device) {
             self.make_submount(&mut entry, &status);
@@ -215,7 +215,7 @@ impl Tree {
         Ok(entry)
     }
 
-    /// Counts a lookup of a file, and describes it.
+    /// Counts a lookup of a file, and returns the FUSE entry for it.
     pub fn enter(&self, opath: Arc<OPath>, status: &Status, name: Option<(u64, &CStr)>) -> Entry {
         let attr = status.for_guest(&opath);
         Entry {
@@ -253,15 +253,15 @@ impl Tree {
             entry_timeout: Duration::ZERO,
         };
         self.make_submount(&mut entry, &status);
-        // It may have gone before the table had it.
+        // The export may have been unmounted before it was in the table.
         if !self.is_mounted(number) {
             self.drop_withdrawn();
         }
         Ok(entry)
     }
 
-    /// Has the guest mount an entry. A layer or an upper directory is reached by one export alone,
-    /// and gets a superblock that goes with it.
+    /// Marks an entry as a submount. A layer or an upper directory is reached by one export alone,
+    /// so it gets its own superblock, which is freed with the export.
     fn make_submount(&self, entry: &mut Entry, status: &Status) {
         entry.attr.flags |= ATTR_SUBMOUNT;
         entry.attr.rdev = status.identity().device;
@@ -270,9 +270,9 @@ impl Tree {
         }
     }
 
-    /// Closes the descriptors that would keep an entry from being removed or replaced.
-    pub fn let_go(&self, dir: &OPath, name: &CStr) {
-        if dir.export.keeps_held_files
+    /// On NFS, closes the cached descriptors of an entry that is about to be unlinked or replaced.
+    pub fn close_cached(&self, dir: &OPath, name: &CStr) {
+        if dir.export.has_silly_rename
             && let Ok(status) = Status::at(dir, name)
             && status.kind() != FileType::Directory
         {
@@ -306,8 +306,8 @@ impl Tree {
         let is_current =
             |opath: &OPath| opath.is_writable && !opath.export.is_withdrawn.load(Relaxed);
         for (id, root) in roots {
-            // Another pod may have opened files through it that have no name to find them by. It
-            // then stays for as long as it gives the guest nothing more than other exports do.
+            // Keep a withdrawn export if it has open files, which may be unlinked and another
+            // pod's, and a live writable export already gives the guest the same directory.
             let is_needed = root.is_writable && root.export.has_open_files();
             if !is_needed || nodes.plans(id, is_current).is_empty() {
                 nodes.withdraw(root.export.number);
@@ -315,9 +315,9 @@ impl Tree {
         }
     }
 
-    /// Lets go of each export as the supervisor unmounts it, whatever the guest still holds, and of
-    /// the files of volumes as they fall out of use.
-    pub fn keep_letting_go(&self, mount_table: &File) -> io::Result<Infallible> {
+    /// Runs for ever: drops each export that the supervisor unmounts, even if the guest still holds
+    /// its nodes, and closes the cached descriptors of volumes' unused files.
+    pub fn watch_exports(&self, mount_table: &File) -> io::Result<Infallible> {
         let epoll = Epoll::new(EpollCreateFlags::empty())?;
         let changes = EpollFlags::EPOLLPRI | EpollFlags::EPOLLET;
         epoll.add(mount_table, EpollEvent::new(changes, 0))?;

@@ -3,16 +3,16 @@
 use std::collections::HashMap;
 use std::io;
 
-/// A line `NAME:` marks a place, and a jump that ends in `@NAME` goes forward to it.
+/// A line `NAME:` defines a label, and a jump that ends in `@NAME` goes forward to that label.
 pub fn assemble(source: &str) -> io::Result<Vec<u8>> {
-    let (mut places, mut instructions, mut next) = (HashMap::new(), Vec::new(), 0_usize);
+    let (mut labels, mut instructions, mut next) = (HashMap::new(), Vec::new(), 0_usize);
     for line in source
         .lines()
         .map(str::trim)
         .filter(|line| !line.is_empty())
     {
         if let Some(label) = line.strip_suffix(':') {
-            places.insert(label, next);
+            labels.insert(label, next);
         } else {
             next += if line.starts_with("lddw") { 2 } else { 1 };
             instructions.push((line, next));
@@ -20,7 +20,7 @@ pub fn assemble(source: &str) -> io::Result<Vec<u8>> {
     }
     let resolve = |(line, next): (&str, usize)| match line.split_once('@') {
         None => Ok(line.to_owned()),
-        Some((jump, label)) => match places.get(label).and_then(|at| at.checked_sub(next)) {
+        Some((jump, label)) => match labels.get(label).and_then(|at| at.checked_sub(next)) {
             Some(distance) => Ok(format!("{jump}+{distance}")),
             None => Err(io::Error::other(format!("no later label {label}"))),
         },

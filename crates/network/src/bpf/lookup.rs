@@ -1,4 +1,4 @@
-//! The programs that choose a socket for what arrives on a namespace's loopback.
+//! The `sk_lookup` programs that choose a socket for traffic to a namespace's loopback.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -10,7 +10,7 @@ use super::{SK_RELEASE, assemble, load};
 use crate::RESOLVER;
 use squeezy_error::Context;
 
-// From linux/bpf.h: a kind of constant, helper functions, offsets in a program's context, and a result.
+// From linux/bpf.h: a source register's flag, helper functions, context offsets, and a verdict.
 const PSEUDO_MAP_FD: u8 = 1;
 const MAP_LOOKUP_ELEM: u32 = 1;
 const SK_ASSIGN: u32 = 124;
@@ -27,7 +27,7 @@ pub enum Destination {
     RestOfLoopback,
 }
 
-/// Gives `socket` all of its protocol that goes there, for as long as the result is open.
+/// Steers the traffic of `socket`'s protocol for `to` to `socket`, until the result is closed.
 pub fn assign(namespace: BorrowedFd, to: Destination, socket: BorrowedFd) -> io::Result<OwnedFd> {
     let map = sys::map_of_socket(socket).io_context("make a socket map")?;
     let (map_fd, port) = (map.as_raw_fd(), RESOLVER.port());

@@ -36,7 +36,7 @@ fn classifier(source: &str) -> io::Result<OwnedFd> {
     load(ProgramType::Classifier, &assemble(source)?)
 }
 
-/// A channel's program. It puts its tag outside any that a frame has, and sends that up the trunk.
+/// A channel's program. It pushes the channel's VLAN tag onto a frame, and redirects to the trunk.
 pub fn tag(trunk: u32) -> io::Result<OwnedFd> {
     let protocol = 0x8100u16.to_be();
     classifier(&format!(
@@ -55,7 +55,7 @@ pub fn tag(trunk: u32) -> io::Result<OwnedFd> {
     ))
 }
 
-/// The trunk's program. It takes a frame's outer tag off, and sends it down that channel.
+/// The trunk's program. It pops a frame's outer VLAN tag, and redirects to that tag's channel.
 pub fn untag() -> io::Result<OwnedFd> {
     classifier(&format!(
         "ldxw r2, [r1+{SKB_VLAN_PRESENT}]

@@ -26,16 +26,16 @@ const NEIGHBOUR_ADVERTISEMENT: u32 = 136;
 /// Where on its stack a program copies a packet's headers.
 const HEADERS: i32 = -48;
 
-/// What a program does to each frame besides sending it on.
+/// A tc program that redirects each frame to another link, with these extra steps.
 pub struct Redirect {
-    /// The address to write as its source and its destination.
+    /// The MAC address to write as each frame's source and destination.
     pub address: Option<[u8; 6]>,
     /// Whether the answers to DNS queries that this namespace has sent stay in it.
     pub keeps_answers: bool,
 }
 
-/// Copies the IP header of this length and the two ports after it. If the packet is from a DNS
-/// server, it goes on to `find` with the protocol in r8 and a socket lookup's arguments set.
+/// Code that copies an IP header of `length` bytes and the two ports to the stack. For a packet
+/// from a DNS server, it jumps to `find`, with the protocol in r8 and a socket lookup's arguments.
 fn read_packet(length: i32, protocol_at: i32, addresses_at: i32, otherwise: &str) -> String {
     let (with_ports, port) = (length + 4, RESOLVER.port().to_be());
     let [protocol, addresses, source_port] =
@@ -59,8 +59,8 @@ fn read_packet(length: i32, protocol_at: i32, addresses_at: i32, otherwise: &str
     )
 }
 
-/// Keeps a packet from a DNS server if a socket here waits for it. This namespace must find its
-/// gateway too, so both sides get what answers that.
+/// Code that keeps a packet from a DNS server if a socket in this namespace matches. The namespace
+/// must resolve its gateway too, so ARP and neighbour advertisements go to both host and guest.
 fn keep_answers(to: u32) -> String {
     let [arp, ipv4, ipv6] = [ARP, IPV4, IPV6].map(u16::to_be);
     let (tcp, udp, icmp) = (libc::IPPROTO_TCP, libc::IPPROTO_UDP, libc::IPPROTO_ICMPV6);

@@ -58,7 +58,7 @@ fn word(bytes: &[u8], at: usize) -> io::Result<u32> {
     Ok(u32::from_ne_bytes(*word.ok_or(io::ErrorKind::InvalidData)?))
 }
 
-/// Skips the IPv4 rules from `at` on that are for Docker's resolver. Returns where the next is.
+/// Skips the IPv4 rules for Docker's resolver from offset `at`. Returns the next rule's offset.
 fn skip_resolvers(rules: &[u8], mut at: u32) -> io::Result<u32> {
     let field = |at: u32, offset| word(rules, ENTRIES + at as usize + offset);
     while field(at, RULE_DESTINATION)?.to_ne_bytes() == RESOLVER.ip().octets() {
@@ -68,8 +68,8 @@ fn skip_resolvers(rules: &[u8], mut at: u32) -> io::Result<u32> {
 }
 
 impl Family {
-    /// The kernel reads the question from the buffer, and writes the answer over it.
-    fn ask(&self, socket: &OwnedFd, option: i32, buffer: &mut [u8]) -> io::Result<()> {
+    /// Calls `getsockopt`, which reads the request from `buffer` and writes the reply over it.
+    fn getsockopt(&self, socket: &OwnedFd, option: i32, buffer: &mut [u8]) -> io::Result<()> {
         let mut len = libc::socklen_t::try_from(buffer.len()).map_err(io::Error::other)?;
         let (fd, at) = (socket.as_raw_fd(), buffer.as_mut_ptr().cast());
         // SAFETY: the call writes at most `len` bytes at `at`, and the buffer has that many.
@@ -77,14 +77,14 @@ impl Family {
         Ok(nix::errno::Errno::result(result).map(drop)?)
     }
 
-    /// The first built-in chain that does anything but accept. Other chains run only from those.
+    /// The first built-in chain that does more than accept. Other chains run only from built-ins.
     fn active_chain(&self, socket: &OwnedFd, table: &str) -> io::Result<Option<&'static str>> {
         let mut info = Vec::from(table);
         info.resize(INFO_BYTES, 0);
-        self.ask(socket, GET_INFO, &mut info)?;
+        self.getsockopt(socket, GET_INFO, &mut info)?;
         let mut rules = [&info[..NAME_BYTES], &info[INFO_SIZE..]].concat();
         rules.resize(ENTRIES + word(&info, INFO_SIZE)? as usize, 0);
-        self.ask(socket, GET_ENTRIES, &mut rules)?;
+        self.getsockopt(socket, GET_ENTRIES, &mut rules)?;
 
         let valid = word(&info, INFO_VALID_CHAINS)?;
         for index in (0..CHAINS.len()).filter(|index| valid & (1 << index) != 0) {

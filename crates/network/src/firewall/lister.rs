@@ -8,7 +8,7 @@ use netlink_sys::Socket;
 
 use crate::netlink::{encode, exchange};
 
-/// A message of this kind with four zero bytes, which asks about every address family.
+/// A dump request of this message type. Its four zero bytes ask about every address family.
 struct Request(u16);
 
 impl NetlinkSerializable for Request {
@@ -38,7 +38,7 @@ impl NetlinkDeserializable for Answer {
 pub struct Lister(Socket);
 
 impl Lister {
-    /// Opens one in the caller's namespace. `None` means that the kernel cannot list this `kind`.
+    /// Opens a socket in the caller's namespace. `None` means that the kernel cannot list `kind`.
     pub fn open(family: isize, kind: u16) -> io::Result<Option<Self>> {
         let opened = Socket::new(family).map(Self);
         match opened.and_then(|opened| opened.list(kind).map(|_| opened)) {
@@ -54,7 +54,7 @@ impl Lister {
         }
     }
 
-    /// A message for each object.
+    /// Dumps the objects of this kind, and returns the payload of each.
     pub fn list(&self, kind: u16) -> io::Result<Vec<Vec<u8>>> {
         let answers = exchange(&self.0, &encode(Request(kind), NLM_F_DUMP))?;
         Ok(answers.into_iter().map(|Answer(bytes)| bytes).collect())

@@ -1,6 +1,6 @@
 //! Finds firewall rules and IPsec policies in a pod's namespace on the host.
 //!
-//! A [`crate::Splice`] takes each frame before either sees it, so they would do nothing.
+//! A [`crate::Splice`] takes each frame before netfilter or IPsec sees it, so neither would apply.
 
 mod legacy;
 mod lister;
@@ -44,13 +44,13 @@ impl Firewall {
         })
     }
 
-    /// Names a place that has a rule, or a policy of dropping. Empty tables do not count, and nor do
+    /// Describes the first rule or drop policy that is found. Empty tables do not count, and nor do
     /// the rules for Docker's resolver, whose traffic stays on the host's side.
     pub fn find_rule(&self) -> io::Result<Option<String>> {
         if let Some(nftables) = &self.nftables
-            && let Some(place) = nftables.find_rule().io_context("read nftables")?
+            && let Some(rule) = nftables.find_rule().io_context("read nftables")?
         {
-            return Ok(Some(place));
+            return Ok(Some(rule));
         }
         if let Some(ipsec) = &self.ipsec
             && !ipsec

@@ -42,12 +42,12 @@ impl Object {
     /// Whether a rule has the address of Docker's resolver.
     fn is_for_resolver(&self) -> bool {
         let address = [CONSTANT, RESOLVER.ip().octets()].concat();
-        let mut places = self.get(RULE_EXPRESSIONS).windows(address.len());
-        places.any(|bytes| bytes == address)
+        let mut windows = self.get(RULE_EXPRESSIONS).windows(address.len());
+        windows.any(|bytes| bytes == address)
     }
 
-    /// `chain` is the attribute that has the chain's name.
-    fn place(&self, chain: u16) -> String {
+    /// Names the object's chain and table. `chain` is the attribute that has the chain's name.
+    fn describe(&self, chain: u16) -> String {
         let [table, chain] =
             [TABLE, chain].map(|kind| String::from_utf8_lossy(self.get(kind)).replace('\0', ""));
         format!("the chain {chain:?} of the nftables table {table:?}")
@@ -57,7 +57,7 @@ impl Object {
 pub struct Nftables(Lister);
 
 impl Nftables {
-    /// Opens that of the caller's namespace. `None` means that the host's kernel has no nftables.
+    /// Connects in the caller's namespace. `None` means that the host's kernel has no nftables.
     pub fn open() -> io::Result<Option<Self>> {
         Ok(Lister::open(NETLINK_NETFILTER, GET_CHAIN)?.map(Self))
     }
@@ -77,12 +77,12 @@ impl Nftables {
         }
         let mut chains = chains.iter();
         match chains.find(|chain| chain.get(CHAIN_POLICY) == DROP) {
-            Some(chain) => Ok(Some(chain.place(CHAIN_NAME))),
+            Some(chain) => Ok(Some(chain.describe(CHAIN_NAME))),
             None => Ok(self
                 .dump(GET_RULE)?
                 .iter()
                 .find(|rule| !rule.is_for_resolver())
-                .map(|rule| rule.place(RULE_CHAIN))),
+                .map(|rule| rule.describe(RULE_CHAIN))),
         }
     }
 }

@@ -1,9 +1,9 @@
 //! A stream between a shim and the agent that outlives the supervisor which relays it.
 //!
-//! Each side keeps what it has sent until the other says that it has delivered it. On a new
-//! transport, each first says how far it has got, and the other goes on from there.
+//! Each side buffers what it has sent until the peer acknowledges its delivery. On a new transport,
+//! each side first sends the position that it has delivered, and the peer resumes from there.
 //!
-//! A frame is a kind and a number. Positions count bytes, and the end as one more.
+//! A frame's header is a kind and a number. Positions count bytes, and the end counts as one more.
 
 use std::collections::HashMap;
 use std::io;
@@ -32,7 +32,7 @@ pub struct Session {
     state: State,
 }
 
-/// What outlasts a transport.
+/// The part of a session that outlasts a transport.
 #[derive(Default)]
 struct State {
     /// What has been read from the local end, from position `confirmed` on.
@@ -43,20 +43,20 @@ struct State {
     delivered: u64,
     peer_ended: bool,
     /// The local end has gone, so what arrives is dropped.
-    deaf: bool,
+    local_gone: bool,
     frames_heard: u64,
 }
 
-/// What goes with a transport.
+/// The part of a session that is dropped with its transport.
 #[derive(Default)]
 struct Wire {
     inbox: BytesMut,
     /// How many bytes of the present data frame have yet to arrive.
     payload_left: u64,
     outbox: BytesMut,
-    /// The position that has been sent, or `None` until the peer has said where to go on from.
+    /// The position that has been sent, or `None` until the peer has said where to resume.
     sent: Option<u64>,
-    told: u64,
+    acked: u64,
     closing: bool,
 }
 
@@ -75,8 +75,8 @@ impl State {
         self.confirmed + self.kept.len() as u64
     }
 
-    /// Returns whether the session goes on. A frame that makes no sense ends it.
-    fn hear(&mut self, wire: &mut Wire) -> bool {
+    /// Handles the next frame header. Returns false to end the session, on a reset or a bad frame.
+    fn handle_frame(&mut self, wire: &mut Wire) -> bool {
         let (kind, number) = (wire.inbox.get_u8(), wire.inbox.get_u64());
         self.frames_heard += 1;
         match kind {
@@ -107,12 +107,12 @@ impl State {
         true
     }
 
-    /// Fills an empty outbox with what is due.
-    fn speak(&self, wire: &mut Wire) {
-        let untold = self.delivered - wire.told;
-        if untold >= CHUNK as u64 || (untold > 0 && self.peer_ended) {
+    /// Fills an empty outbox with the frames that are due.
+    fn fill_outbox(&self, wire: &mut Wire) {
+        let unacked = self.delivered - wire.acked;
+        if unacked >= CHUNK as u64 || (unacked > 0 && self.peer_ended) {
             put(&mut wire.outbox, DELIVERED, self.delivered);
-            wire.told = self.delivered;
+            wire.acked = self.delivered;
         }
         match wire.sent {
             Some(sent) if sent < self.produced() => {
@@ -126,7 +126,7 @@ impl State {
                 put(&mut wire.outbox, END, 0);
                 wire.sent = Some(sent + 1);
             }
-            _ if self.end_confirmed && (self.peer_ended || self.deaf) => {
+            _ if self.end_confirmed && (self.peer_ended || self.local_gone) => {
                 if !self.peer_ended {
                     put(&mut wire.outbox, RESET, 0);
                 }
@@ -158,13 +158,13 @@ impl Session {
         let state = &mut self.state;
         let mut wire = Wire {
             sent: (state.produced() == 0 && !state.local_ended).then_some(0),
-            told: state.delivered,
+            acked: state.delivered,
             ..Wire::default()
         };
         put(&mut wire.outbox, DELIVERED, state.delivered);
         loop {
             while wire.payload_left == 0 && wire.inbox.len() >= HEADER {
-                if !state.hear(&mut wire) {
+                if !state.handle_frame(&mut wire) {
                     return Ok(());
                 }
                 if state.peer_ended {
@@ -172,7 +172,7 @@ impl Session {
                 }
             }
             if wire.outbox.is_empty() {
-                state.speak(&mut wire);
+                state.fill_outbox(&mut wire);
             }
             if wire.closing {
                 writer.write_all(&wire.outbox).await?;
@@ -212,7 +212,7 @@ impl Session {
                 }
                 taken = receive => {
                     let taken = taken?;
-                    state.deaf |= taken.is_none();
+                    state.local_gone |= taken.is_none();
                     let taken = taken.unwrap_or(payload);
                     wire.inbox.advance(taken);
                     wire.payload_left -= taken as u64;
@@ -223,8 +223,8 @@ impl Session {
     }
 }
 
-/// The agent's side: a pod's sessions, by number. Each waits for a new transport until the
-/// table is cleared.
+/// The agent's table of a pod's sessions, by number. A session that has lost its transport waits
+/// for a new one until the table is cleared.
 pub struct Sessions<T>(Mutex<HashMap<u64, mpsc::UnboundedSender<T>>>);
 
 impl<T> Default for Sessions<T> {
@@ -246,7 +246,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Sessions<T> {
         self.0.lock()
     }
 
-    /// Returns the local end if the session is new. One that the peer has `heard` from is not.
+    /// Gives a session a transport, and returns the local end if the session is new. An unknown
+    /// session is refused if the peer has `heard` from it before.
     pub fn attach(&self, number: u64, heard: bool, mut transport: T) -> Option<DuplexStream> {
         let mut table = self.table();
         table.retain(|_, session| !session.is_closed());

@@ -1,7 +1,7 @@
 //! The swap areas on the VM's sleep disk.
 //!
-//! An area's tables take a five-hundredth of its size in memory, used or not. So the disk is taken
-//! into use piece by piece, and each area is as large as all those before it.
+//! An area's tables take a five-hundredth of its size in memory, used or not. So areas are added on
+//! demand, as disk partitions, and each new area doubles the total size.
 
 use std::ffi::CString;
 use std::fs::{self, File};
@@ -21,7 +21,7 @@ const FIRST: Size = Size::mib(128);
 /// Free slots that the kernel cannot use at once: those of each CPU, and those being discarded.
 const SLACK: Size = Size::mib(16);
 const PAGE: usize = 4096;
-/// `swapon`'s flags by which the host gets back the space of what has woken or exited.
+/// `swapon`'s flags that discard freed slots, so the host gets their disk space back.
 const DISCARD_FREED: i32 = 0x10000 | 0x40000;
 const ADD_PARTITION: i32 = 1;
 
@@ -58,9 +58,9 @@ fn header(size: Size) -> io::Result<[u8; PAGE]> {
     Ok(page)
 }
 
-/// Runs `write` so that the guest learns of each page that the host's disk did not take. Where the VMM
-/// would overlook a request that was cut short, each has one page, which cannot be.
-pub fn noticing_failures(write: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+/// Runs `write` so that the guest learns of each page that the host's disk did not take. If the VMM
+/// would ignore a short write, requests are limited to one page, which cannot be cut short.
+pub fn with_reliable_writes(write: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
     if std::env::var(SHORT_WRITES_VARIABLE).as_deref() != Ok("true") {
         return write();
     }
@@ -72,12 +72,12 @@ pub fn noticing_failures(write: impl FnOnce() -> io::Result<()>) -> io::Result<(
 #[derive(Default)]
 pub struct Areas {
     count: i32,
-    /// Where the last one ends.
+    /// Where the last area ends on the disk.
     end: Size,
 }
 
 impl Areas {
-    /// Adds areas until that much is free, or the disk is used up. Returns whether it is free.
+    /// Adds areas until `wanted` is free in swap. Returns false if the disk is used up first.
     pub fn make_room(&mut self, wanted: Size) -> io::Result<bool> {
         loop {
             let free = Meminfo::current().map_err(io::Error::other)?.swap_free;
@@ -94,7 +94,7 @@ impl Areas {
     }
 
     fn add(&mut self, disk: &File, size: Size) -> io::Result<()> {
-        // Linux discards only on a disk that does not claim to spin.
+        // Linux discards swap only on a disk that is not marked as rotational.
         fs::write("/sys/block/vda/queue/rotational", "0")?;
         let extent = Extent {
             start: self.end.bytes(),
@@ -110,7 +110,7 @@ impl Areas {
         };
         // SAFETY: the call only reads the two structures.
         match unsafe { change_partitions(disk.as_raw_fd(), &raw const change) } {
-            // An earlier try has got this far.
+            // `EBUSY` means that an earlier attempt added the partition.
             Ok(_) | Err(Errno::EBUSY) => {}
             Err(error) => return Err(error.into()),
         }

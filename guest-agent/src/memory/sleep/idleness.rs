@@ -10,13 +10,13 @@
 
 use std::time::{Duration, Instant};
 
-/// What is idle may use this fraction of a CPU, and at times this much more at once.
+/// An idle container may use 1/`SHARE` of a CPU, and exceed that by up to `BURST`.
 const SHARE: u32 = 50;
 const BURST: Duration = Duration::from_millis(100);
-/// The time that is enough while the host is short of memory.
+/// The idle time that is enough while the host is short of memory.
 const EARLY: Duration = Duration::from_secs(2);
 
-/// Counters that only rise, at one moment.
+/// A sample of a container's or a pod's monotonic counters.
 #[derive(Clone, Copy)]
 pub struct Reading {
     pub at: Instant,
@@ -36,9 +36,9 @@ pub struct Timing {
 pub enum Step {
     /// Note which pages are touched from now on.
     Mark,
-    /// Write the others out.
+    /// Swap out the pages that have not been touched.
     Write,
-    /// It has woken, and reading its memory back took this long.
+    /// The container has woken, and reading its memory back took this long.
     Report(Duration),
 }
 
@@ -47,7 +47,7 @@ enum Phase {
     Awake,
     Marked,
     Asleep,
-    /// It holds the reading's `wake_time` from before the wake.
+    /// The value is the reading's `wake_time` from before the wake.
     Waking(Duration),
 }
 
@@ -55,7 +55,7 @@ pub struct Idleness {
     phase: Phase,
     since: Instant,
     last: Option<Reading>,
-    /// The CPU time that it has lately used beyond its share.
+    /// The recent CPU time beyond the idle share.
     excess: Duration,
     /// How long its latest wake took.
     pub last_wake: Option<Duration>,
@@ -82,7 +82,7 @@ impl Idleness {
         (self.phase, self.since) = (phase, now);
     }
 
-    /// Takes the next reading. A `Write` is given again until [`Self::wrote`] is called.
+    /// Takes the next reading. It keeps returning `Write` until [`Self::wrote`] is called.
     pub fn observe(&mut self, new: Reading, timing: Timing) -> Option<Step> {
         let Some(old) = self.last.replace(new) else {
             self.since = new.at;
@@ -118,7 +118,7 @@ impl Idleness {
         None
     }
 
-    /// Notes how a `Write` has ended. After a failure, it has to be idle for the whole time again.
+    /// Records the outcome of a `Write`. After a failure, the idle time starts again.
     pub fn wrote(&mut self, has_succeeded: bool, now: Instant) {
         match has_succeeded || self.is_asleep() {
             true => self.enter(Phase::Asleep, now),

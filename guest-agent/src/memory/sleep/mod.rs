@@ -1,7 +1,7 @@
-//! Sleep: the memory of idle containers goes to a disk of the host's.
+//! Sleep: the memory of idle containers is swapped out to a disk on the host.
 //!
-//! The supervisor asks for a round each second, with the room that the host has. Waking needs
-//! neither it nor the agent: the kernel reads a page back when it is touched.
+//! The supervisor asks for a round each second, and gives the host's free disk space. Waking needs
+//! neither the supervisor nor the agent: the kernel reads a page back when it is touched.
 
 mod areas;
 mod idleness;
@@ -20,7 +20,7 @@ use self::idleness::{Idleness, Reading, Step, Timing};
 use crate::memory::partition::Partition;
 use crate::sys::cgroup::Cgroup;
 
-/// How many times the CPU time the same work takes under emulation.
+/// The factor by which emulation multiplies CPU time.
 const EMULATION_COST: u32 = 10;
 
 /// A container that may sleep, or a pod with the memory that its containers share.
@@ -29,7 +29,7 @@ pub struct Sleeper {
     cgroup: Cgroup,
     partition: Arc<Partition>,
     idleness: Mutex<Idleness>,
-    /// Why it has last stayed awake, so that the same cause is reported once.
+    /// The last cause of a failure to sleep, so that the same cause is reported once.
     failure: Mutex<String>,
 }
 
@@ -44,7 +44,7 @@ impl Sleeper {
         })
     }
 
-    /// Its number and its state. This blocks.
+    /// The sleeper's number and state. This blocks.
     pub fn describe(&self) -> Option<(u64, SleepState)> {
         let (bytes, idleness) = (self.cgroup.in_swap().ok()?.bytes(), self.idleness.lock());
         let state = SleepState {
@@ -65,7 +65,7 @@ impl Sleeper {
     }
 }
 
-/// One look at every sleeper.
+/// One pass over all sleepers.
 struct Round<'a> {
     areas: &'a mut Areas,
     timing: Timing,
@@ -75,7 +75,7 @@ struct Round<'a> {
 }
 
 impl Round<'_> {
-    /// Takes the step that is due, and returns any news. One that cannot be read has just been removed.
+    /// Takes the step that is due, and returns any event. An unreadable sleeper has been removed.
     fn visit(&mut self, sleeper: &Sleeper) -> Option<SleepEvent> {
         let stat = sleeper.partition.stat().ok()?;
         let cost = if self.is_emulated { EMULATION_COST } else { 1 };
@@ -135,22 +135,26 @@ impl Round<'_> {
             return Err(Error::Refused("as much as max_memory is asleep".into()));
         }
         self.room = self.room - size;
-        areas::noticing_failures(|| partition.sleep()).context(doing)
+        areas::with_reliable_writes(|| partition.sleep()).context(doing)
     }
 }
 
 #[derive(Default)]
 pub struct Sleep {
-    /// It is locked for the whole of a round.
+    /// Locked for the whole of a round.
     areas: Arc<tokio::sync::Mutex<Areas>>,
-    news: Arc<Mutex<Vec<SleepEvent>>>,
+    events: Arc<Mutex<Vec<SleepEvent>>>,
 }
 
 impl Sleep {
-    /// Starts a round unless the last is still writing, and returns the news since the last call.
-    pub fn tend(&self, sleepers: Vec<Arc<Sleeper>>, request: SleepRequest) -> Vec<SleepEvent> {
+    /// Starts a round unless the last is still running, and returns the events since the last call.
+    pub fn start_round(
+        &self,
+        sleepers: Vec<Arc<Sleeper>>,
+        request: SleepRequest,
+    ) -> Vec<SleepEvent> {
         if let Ok(mut areas) = self.areas.clone().try_lock_owned() {
-            let news = self.news.clone();
+            let events = self.events.clone();
             tokio::task::spawn_blocking(move || {
                 let mut round = Round {
                     areas: &mut areas,
@@ -163,10 +167,10 @@ impl Sleep {
                 };
                 for sleeper in sleepers {
                     let event = round.visit(&sleeper);
-                    news.lock().extend(event);
+                    events.lock().extend(event);
                 }
             });
         }
-        std::mem::take(&mut self.news.lock())
+        std::mem::take(&mut self.events.lock())
     }
 }

@@ -1,7 +1,7 @@
 //! The last steps before a workload's first instruction, done as runc does them.
 //!
-//! libcontainer gives an exec no seccomp filter, and loads one too late when privileges may be
-//! gained. So the filter and the capabilities are kept from it, and applied here.
+//! libcontainer gives an exec no seccomp filter, and loads a filter too late without no_new_privs.
+//! So the filter and the capabilities are taken out of the spec, and applied here.
 
 use std::ffi::CString;
 use std::os::fd::AsFd;
@@ -27,7 +27,7 @@ pub struct Confinement {
 }
 
 impl Confinement {
-    /// Takes the capabilities out of `process`. With none listed, it gets none.
+    /// Takes the capabilities out of `process`. A process that lists none gets none.
     pub fn take(process: &mut Process, seccomp: Option<LinuxSeccomp>) -> Result<Self> {
         let none = || serde_json::from_str("{}").context("describe no capabilities");
         let mut capabilities = process.capabilities().clone().map_or_else(none, Ok)?;

@@ -1,4 +1,4 @@
-//! Fence, the security module of our kernel series that keeps capabilities inside a container.
+//! Fence, the security module in our kernel patches that keeps capabilities inside a container.
 
 use nix::errno::Errno;
 use squeezy_error::{Context, Result};
@@ -8,8 +8,8 @@ const SYS_LSM_SET_SELF_ATTR: libc::c_long = 460;
 const LSM_ATTR_EXEC: libc::c_uint = 101;
 const LSM_ID_FENCE: u64 = 600;
 
-/// Fences each program that this helper starts.
-pub fn raise(cgroup: u64) -> Result<()> {
+/// Confines each program that this helper starts. `cgroup` is the id of the container's cgroup.
+pub fn confine(cgroup: u64) -> Result<()> {
     // A `struct lsm_ctx`: the id, flags, its whole length, and its content with a length before it.
     let context = [LSM_ID_FENCE, 0, 40, 8, cgroup];
     let (at, len) = (context.as_ptr(), size_of_val(&context));

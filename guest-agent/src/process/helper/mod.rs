@@ -1,7 +1,7 @@
-//! The agent, run again as a short-lived process to make one process of a container.
+//! The helper: the agent's program, run as a short-lived process to create one container process.
 //!
-//! It binds itself to the partition, so all that it starts is inside from the first
-//! instruction. And libcontainer runs Rust code after a raw `clone`, which is sound only in a
+//! The helper binds itself to the partition, so its children are in the partition from their first
+//! instruction. Also, libcontainer runs Rust code after a raw `clone`, which is sound only in a
 //! process with one thread.
 
 mod executor;
@@ -28,8 +28,8 @@ use squeezy_error::{Context, Error, Result};
 /// and the partition.
 pub const ARGUMENT: &str = "helper";
 
-/// The host grants memory before it asks for a container. The guest has heard of that by this time,
-/// so a VM that still has no block is full.
+/// The host raises the grant before it asks for a container. The guest sees the new grant within
+/// this time, so a VM that still has no block is full.
 const GRANT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a full VM then has to kill a process and get its memory.
 const PLUG_TIMEOUT: Duration = Duration::from_secs(20);
@@ -42,29 +42,29 @@ pub struct Job {
     pub bundle: PathBuf,
     pub exec: Option<Exec>,
     pub console: Option<PathBuf>,
-    /// The id of the container's cgroup, if its capabilities must not reach past its namespaces.
+    /// The id of the container's cgroup, if Fence is to confine the container.
     pub fence: Option<u64>,
     pub confinement: Confinement,
 }
 
-/// A process for a container that is running already.
+/// The part of a job that is only for an exec.
 #[derive(Serialize, Deserialize)]
 pub struct Exec {
-    /// The file that describes it.
+    /// The file that has the OCI process as JSON.
     pub process: PathBuf,
-    /// Below the container's cgroup, if it does not join that one.
+    /// The child of the container's cgroup to join, or `None` for the container's cgroup itself.
     pub cgroup: Option<String>,
 }
 
-/// The new process's pid, and how long its partition took to have memory.
+/// The new process's pid, and how long the helper waited for the partition to have memory.
 pub type Outcome = std::result::Result<(i32, Duration), String>;
 
-/// Where libcontainer keeps what it knows of the bundle's container.
+/// libcontainer's state directory for the bundle's container.
 pub fn state_dir(bundle: &Path) -> PathBuf {
     bundle.join(NAME)
 }
 
-/// The two descriptors that follow the argument. Call it once.
+/// Takes the two descriptors that follow the argument. Call this only once.
 pub fn inherited() -> Option<(UnixStream, Partition)> {
     let mut fds = std::env::args().skip(2).map(|fd| {
         // SAFETY: the agent left this descriptor open for us, and names it once.
@@ -84,7 +84,7 @@ pub fn serve() -> Option<()> {
     (&control).read(&mut [0]).ok().map(drop)
 }
 
-/// libcontainer wraps what went wrong inside the new process in three layers that say nothing.
+/// Strips the three empty layers in which libcontainer wraps an error from the new process.
 fn unwrap_cause(error: Error) -> Error {
     match error
         .to_string()
@@ -95,7 +95,7 @@ fn unwrap_cause(error: Error) -> Error {
     }
 }
 
-/// Returns how long the partition took to have memory.
+/// Binds this process to the partition. Returns how long it waited for memory.
 pub fn bind(partition: Partition) -> Result<Duration> {
     let start = Instant::now();
     let bound = match partition.bind(GRANT_TIMEOUT, false) {
@@ -120,7 +120,7 @@ pub fn bind(partition: Partition) -> Result<Duration> {
 fn run(job: Job) -> Result<i32> {
     layout::randomize()?;
     if let Some(cgroup) = job.fence {
-        fence::raise(cgroup)?;
+        fence::confine(cgroup)?;
     }
     let builder = ContainerBuilder::new(NAME.into(), SyscallType::default())
         .with_root_path(&job.bundle)

@@ -1,4 +1,4 @@
-//! The port to the host, whose other end is one supervisor after another.
+//! The port to the host, to which one supervisor after another connects.
 
 mod serial;
 mod vsock;
@@ -12,12 +12,12 @@ use tokio::io::AsyncWriteExt;
 use crate::sys::device::Device;
 use squeezy_error::{Context, Result};
 
-/// How long the agent waits for a supervisor before it ends the VM. A shim replaces one at once.
-const ABANDONED: Duration = Duration::from_secs(300);
+/// How long to wait for a supervisor before ending the VM. A shim starts a new one at once.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(300);
 /// The pause after an error, which may be a lack of memory.
 const PAUSE: Duration = Duration::from_millis(100);
 
-/// Which it is depends on the VMM.
+/// The port's transport, which depends on the VMM.
 pub enum Port {
     Serial,
     Vsock(vsock::Listener),
@@ -50,7 +50,7 @@ impl Port {
                 }
             }
         };
-        let greeted = tokio::time::timeout(ABANDONED, greet_one).await;
-        greeted.map_err(|_| io::Error::other(format!("none came in {ABANDONED:?}")))
+        let greeted = tokio::time::timeout(CONNECT_TIMEOUT, greet_one).await;
+        greeted.map_err(|_| io::Error::other(format!("none came in {CONNECT_TIMEOUT:?}")))
     }
 }

@@ -1,7 +1,7 @@
-//! The port as one of virtio-serial's.
+//! The port as a virtio-serial device.
 //!
-//! Closing it drops whatever the last supervisor left in it. The next waits to see it closed
-//! before it connects.
+//! Closing the port drops whatever the last supervisor left in it. The next supervisor waits to see
+//! the port closed before it connects.
 
 use std::fs;
 use std::os::fd::OwnedFd;
@@ -14,7 +14,7 @@ use squeezy_protocol::guest::PORT_NAME;
 const PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
-/// Finds the port's device. The driver learns of it, and of its name, some time after it probes.
+/// Finds the port's device. The device and its name appear some time after the driver probes.
 fn find() -> Option<PathBuf> {
     let mut ports = fs::read_dir("/sys/class/virtio-ports").ok()?.flatten();
     let is_ours = |port: &fs::DirEntry| {

@@ -13,20 +13,19 @@ use squeezy_util::Size;
 
 use super::ext4::BLOCK;
 
-/// The most that a disk may have in memory and not yet on the host. Such pages cannot be dropped
-/// when a partition is full.
+/// The limit on a disk's dirty pages, which cannot be dropped when a partition is full.
 const MAX_DIRTY: Size = Size::mib(64);
-/// Another thread may take or remove the free device that this one has found.
+/// Attaching is retried, since another thread may take or remove the free device first.
 const TRIES: usize = 100;
 
 nix::ioctl_none_bad!(find_free, LOOP_CTL_GET_FREE);
 nix::ioctl_write_int_bad!(remove, LOOP_CTL_REMOVE);
 nix::ioctl_write_ptr_bad!(configure, LOOP_CONFIGURE, loop_config);
 
-/// It lets go of its file once this has been dropped and nothing has it mounted.
+/// An attached loop device. It detaches from its file once it is dropped and no longer mounted.
 pub struct LoopDevice {
     number: i32,
-    /// Only `drop` takes it.
+    /// This is `None` only during `drop`.
     open: Option<File>,
 }
 
@@ -57,7 +56,7 @@ impl LoopDevice {
             )
         };
         set("strict_limit", 1)?;
-        // It is refused if the whole VM may have less than that.
+        // The kernel refuses a limit above the whole VM's limit on dirty pages.
         let _ = set("max_bytes", MAX_DIRTY.bytes());
         Ok(device)
     }
@@ -82,7 +81,7 @@ impl LoopDevice {
         Ok(Self { number, open })
     }
 
-    /// Reading this shows what the mounted file system has in its own cache.
+    /// The open device. Reads go through the same cache as the mounted file system's metadata.
     pub fn file(&self) -> &File {
         self.open.as_ref().expect("the device is open")
     }
@@ -99,7 +98,7 @@ impl LoopDevice {
 }
 
 impl Drop for LoopDevice {
-    /// A device that is still mounted somewhere stays, for a later disk to find.
+    /// A device that is still mounted somewhere cannot be removed, and a later disk reuses it.
     fn drop(&mut self) {
         drop(self.open.take());
         if let Ok(control) = control() {

@@ -23,10 +23,10 @@ use self::ext4::State;
 use self::loop_device::LoopDevice;
 use crate::storage::shares;
 
-/// How long a disk's last user gets to let go of it.
+/// How long to wait for a disk's previous user to release its lock.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
-/// The first two have the host allocate a block before a write to it is accepted. The others leave
-/// out work that a new, sparse disk does not need.
+/// The first two options have the host allocate a block before a write to it is accepted. The
+/// others skip work that a new, sparse disk does not need.
 const OPTIONS: &str =
     "provision,nodelalloc,noblock_validity,noinit_itable,no_prefetch_block_bitmaps";
 
@@ -74,7 +74,7 @@ impl Drop for Disk {
 #[derive(Clone, Copy, Default, PartialEq)]
 struct Usage {
     free_blocks: u64,
-    /// The sectors written to it so far, by which a file shows that came and went.
+    /// The sectors written so far, which reveal a file that was created and then deleted.
     written: u64,
 }
 
@@ -121,7 +121,7 @@ impl Disk {
     pub fn of_volume(disk: &ScratchDisk) -> Result<Arc<Self>> {
         static MOUNTED: Mutex<BTreeMap<String, Weak<Disk>>> = Mutex::new(BTreeMap::new());
         let mounted = || MOUNTED.lock();
-        // A pod makes one container at a time, so no other thread is mounting this one.
+        // A pod makes one container at a time, so no other thread is mounting this disk.
         if let Some(shared) = mounted().get(&disk.path).and_then(Weak::upgrade) {
             return Ok(shared);
         }
@@ -205,7 +205,7 @@ impl Disk {
             .map(|()| path)
     }
 
-    /// Takes it out of the agent's namespace, of which each new container starts with a copy.
+    /// Unmounts the disk in the agent's namespace, which each new container starts by copying.
     pub fn hide(&self) -> Result<()> {
         unmount(&self.mount.0)
     }

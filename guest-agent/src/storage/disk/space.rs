@@ -1,7 +1,7 @@
-//! Has each disk show the host's free space as its own, and give back what its files have freed.
+//! Limits each disk's free space to the host's, and trims the blocks that its files have freed.
 //!
-//! A thread for each of the host's file systems has ext4 reserve all of a disk's free blocks but
-//! those that the host could store. No write depends on that: the kernel asks the host itself.
+//! A thread for each host file system has ext4 reserve the free blocks that the host could not
+//! store. No write relies on that reserve: the kernel has the host allocate each block first.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -20,19 +20,19 @@ use squeezy_util::Size;
 use super::ext4::BLOCK;
 use super::{Disk, Usage, holes};
 
-/// With less room than this, what is freed goes back to the host at once.
+/// With less free space than this on the host, freed blocks are discarded at once.
 const LITTLE_ROOM: Size = Size::mib(4 << 10);
-/// What is left for bitmaps, which take space on the host and none in ext4.
+/// The room kept for bitmaps, which take space on the host but count as used in ext4 already.
 const MARGIN: Size = Size::mib(8);
-const LOOK_PERIOD: Duration = Duration::from_secs(1);
-/// How often a disk in use is settled.
+const POLL_PERIOD: Duration = Duration::from_secs(1);
+/// How often a disk in use is synced and trimmed.
 const TRIM_PERIOD: Duration = Duration::from_secs(5);
 
 /// The host's file system that a disk's file is on.
 #[derive(Clone, Copy)]
 pub struct Host {
     pub size: Size,
-    /// How much the disks may add to it.
+    /// The free space that the disks may use.
     room: Size,
 }
 
@@ -40,7 +40,7 @@ pub fn of_host(file: &File) -> io::Result<Host> {
     let fs = fstatfs(file)?;
     let bytes = |blocks: u64| Size::new(blocks.saturating_mul(fs.f_frsize.unsigned_abs()));
     let (size, free) = match fs.f_blocks {
-        // It has no limit, as ramfs has none.
+        // The file system reports no size, as ramfs does.
         0 => (Size::MAX, Size::MAX),
         blocks => (bytes(blocks), bytes(fs.f_bavail)),
     };
@@ -52,37 +52,37 @@ pub fn of_host(file: &File) -> io::Result<Host> {
 struct Watched {
     disk: Weak<Disk>,
     usage: Usage,
-    /// When it was first seen to differ from what the host has.
+    /// When the disk's usage was first seen to change since the last trim.
     changed_since: Option<Instant>,
     reserved: u64,
-    /// A settling takes long, so it has a thread of its own and holds up no look.
+    /// The thread that syncs and trims the disk. That is slow, and must not delay the polling.
     trimming: Option<JoinHandle<io::Result<()>>>,
     discards_at_once: bool,
 }
 
 impl Watched {
-    /// Starts to settle the disk if that is due. An error is that of the last trimming.
-    fn trim_if_due(&mut self, disk: &Arc<Disk>, is_tight: bool) -> io::Result<()> {
+    /// Starts to sync and trim the disk if that is due. An error may be from the previous trim.
+    fn trim_if_due(&mut self, disk: &Arc<Disk>, is_low: bool) -> io::Result<()> {
         if let Some(ended) = self.trimming.take_if(|thread| thread.is_finished()) {
             ended.join().unwrap_or(Ok(()))?;
         }
-        let has_waited = |since: Instant| is_tight || since.elapsed() >= TRIM_PERIOD;
-        let must_switch = is_tight != self.discards_at_once;
+        let has_waited = |since: Instant| is_low || since.elapsed() >= TRIM_PERIOD;
+        let must_switch = is_low != self.discards_at_once;
         if self.trimming.is_none() && (must_switch || self.changed_since.is_some_and(has_waited)) {
             let disk = disk.clone();
             self.trimming = Some(std::thread::Builder::new().spawn(move || {
                 if must_switch {
-                    holes::discard_at_once(&disk, is_tight)?;
+                    holes::discard_at_once(&disk, is_low)?;
                 }
                 holes::sync_and_trim(&disk, false)
             })?);
-            (self.changed_since, self.discards_at_once) = (None, is_tight);
+            (self.changed_since, self.discards_at_once) = (None, is_low);
         }
         Ok(())
     }
 
     /// Reads how full the disk is.
-    fn look(&mut self, disk: &Disk) -> io::Result<()> {
+    fn poll(&mut self, disk: &Disk) -> io::Result<()> {
         let usage = disk.usage()?;
         if std::mem::replace(&mut self.usage, usage) != usage {
             self.changed_since.get_or_insert_with(Instant::now);
@@ -90,7 +90,7 @@ impl Watched {
         Ok(())
     }
 
-    /// Lets the disk grow by `room` from where it was at the last look.
+    /// Lets the disk grow by `room` from its last polled usage.
     fn allow(&mut self, disk: &Disk, room: Size) -> io::Result<()> {
         let room = room.bytes() / u64::from(BLOCK);
         // ext4 itself needs a few blocks in reserve, to split extents.
@@ -103,50 +103,50 @@ impl Watched {
     }
 }
 
-/// The disks that a thread has yet to pick up, by the device of the file system that it watches.
-fn arrivals() -> MutexGuard<'static, BTreeMap<u64, Vec<Watched>>> {
+/// New disks that a polling thread has yet to pick up, by the device of the host's file system.
+fn pending() -> MutexGuard<'static, BTreeMap<u64, Vec<Watched>>> {
     static BY_DEVICE: Mutex<BTreeMap<u64, Vec<Watched>>> = Mutex::new(BTreeMap::new());
     BY_DEVICE.lock()
 }
 
-/// Limits a new disk, and keeps doing so for as long as it lasts.
+/// Limits a new disk's free space, and keeps the limit current until the disk is dropped.
 pub fn watch(disk: &Arc<Disk>) -> io::Result<()> {
     let (room, device) = (of_host(&disk.file)?.room, disk.file.metadata()?.dev());
-    let is_tight = room < LITTLE_ROOM;
+    let is_low = room < LITTLE_ROOM;
     let mut watched = Watched {
         disk: Arc::downgrade(disk),
         usage: Usage::default(),
         changed_since: None,
         reserved: 0,
         trimming: None,
-        discards_at_once: is_tight,
+        discards_at_once: is_low,
     };
-    if is_tight {
+    if is_low {
         holes::discard_at_once(disk, true)?;
     }
-    watched.look(disk)?;
+    watched.poll(disk)?;
     watched.allow(disk, room)?;
-    let mut arrivals = arrivals();
-    if !arrivals.contains_key(&device) {
-        std::thread::Builder::new().spawn(move || keep_watching(device))?;
+    let mut pending = pending();
+    if !pending.contains_key(&device) {
+        std::thread::Builder::new().spawn(move || poll_file_system(device))?;
     }
-    arrivals.entry(device).or_default().push(watched);
+    pending.entry(device).or_default().push(watched);
     Ok(())
 }
 
-fn keep_watching(device: u64) {
+fn poll_file_system(device: u64) {
     let (mut all, mut last_error) = (Vec::new(), None);
     loop {
-        std::thread::sleep(LOOK_PERIOD);
-        let mut arrivals = arrivals();
-        all.append(arrivals.entry(device).or_default());
+        std::thread::sleep(POLL_PERIOD);
+        let mut pending = pending();
+        all.append(pending.entry(device).or_default());
         all.retain(|watched| watched.disk.strong_count() > 0);
         if all.is_empty() {
-            arrivals.remove(&device);
+            pending.remove(&device);
             return;
         }
-        drop(arrivals);
-        let error = look_at_all(&mut all).err();
+        drop(pending);
+        let error = poll_all(&mut all).err();
         // The same error each second would fill the log.
         if let Some(error) = error
             .as_ref()
@@ -158,8 +158,8 @@ fn keep_watching(device: u64) {
     }
 }
 
-/// One disk's failure stops no other.
-fn look_at_all(all: &mut [Watched]) -> io::Result<()> {
+/// Polls, limits and trims each disk. One disk's failure does not stop the others.
+fn poll_all(all: &mut [Watched]) -> io::Result<()> {
     let Some(any) = all.iter().find_map(|watched| watched.disk.upgrade()) else {
         return Ok(());
     };
@@ -168,7 +168,7 @@ fn look_at_all(all: &mut [Watched]) -> io::Result<()> {
     for watched in all {
         if let Some(disk) = watched.disk.upgrade() {
             let allowed = watched
-                .look(&disk)
+                .poll(&disk)
                 .and_then(|()| watched.allow(&disk, room));
             outcome = outcome
                 .and(allowed)

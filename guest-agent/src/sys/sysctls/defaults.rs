@@ -3,7 +3,7 @@
 use squeezy_util::Size;
 
 const PAGE: u64 = 4096;
-/// What the kernel reckons for each of these things, in bytes of memory.
+/// The bytes of memory that the kernel's defaults assume for each of these objects.
 const PER_NAMESPACE: u64 = 256 << 10;
 const PER_EPOLL_WATCH: u64 = 25 * 192;
 const PER_FANOTIFY_MARK: u64 = 100 * 1024;
@@ -25,7 +25,7 @@ const HARDENING: [(&str, u64); 9] = [
 ];
 
 /// Limits that all pods count towards together, and that are therefore high in any VM.
-const GENEROUS: [(&str, u64); 5] = [
+const SHARED_LIMITS: [(&str, u64); 5] = [
     ("fs.file-max", i64::MAX.unsigned_abs()),
     ("fs.inotify.max_user_instances", 8192),
     ("fs.inotify.max_user_watches", 1 << 20),
@@ -33,8 +33,8 @@ const GENEROUS: [(&str, u64); 5] = [
     ("kernel.threads-max", 1 << 20),
 ];
 
-/// TCP would leave a packet that has been read for the CPU that made it to free, when that CPU next
-/// receives one. In a quiet VM that is never, and the packet's pages hold their blocks back.
+/// TCP would defer freeing a packet to the CPU that allocated it, until that CPU next receives one.
+/// In a quiet VM that never happens, and the packet's pages keep their blocks plugged.
 const FREE_PACKETS_AT_ONCE: (&str, u64) = ("net.core.skb_defer_max", 0);
 
 /// The kernel sizes these from its memory at boot, which leaves out the partitions. Here they are
@@ -51,9 +51,9 @@ fn sized(memory: u64) -> [(&'static str, u64); 4] {
     ]
 }
 
-/// Each protocol's limits on its buffers: in pages, where pressure ends and starts, and the most.
-/// Pressure slows every pod's sockets, so it starts only with all of the VM's memory. A pod's own
-/// are bounded by its memory limit.
+/// Each protocol's limits on buffers, in pages: where pressure ends, where it starts, and the most.
+/// Pressure slows every pod's sockets, so it starts only at all of the VM's memory. A pod's own
+/// buffers are bounded by its memory limit.
 const BUFFERS: [&str; 3] = ["net.ipv4.tcp_mem", "net.ipv4.udp_mem", "net.sctp.sctp_mem"];
 
 fn buffers(pressure: u64) -> String {
@@ -63,7 +63,10 @@ fn buffers(pressure: u64) -> String {
 
 pub fn all(memory: Size) -> Vec<(String, String)> {
     let (memory, pages) = (memory.bytes(), memory.bytes() / PAGE);
-    let numbers = HARDENING.into_iter().chain(GENEROUS).chain(sized(memory));
+    let numbers = HARDENING
+        .into_iter()
+        .chain(SHARED_LIMITS)
+        .chain(sized(memory));
     let numbers = numbers.chain([FREE_PACKETS_AT_ONCE]);
     let numbers = numbers.map(|(name, value)| (name.into(), value.to_string()));
     let namespaces = NAMESPACES.map(|kind| {

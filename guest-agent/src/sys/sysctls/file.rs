@@ -1,4 +1,4 @@
-//! A sysctl's file in `/proc/sys`, with errors in words that suit it.
+//! Writes to `/proc/sys`, with errors that speak of sysctls and not of files.
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
@@ -7,14 +7,14 @@ use squeezy_util::sysctl::path;
 
 const REFUSED: &str = "the guest's kernel refuses that value";
 
-/// Sets a sysctl. Only an error in opening its file is of the kind `NotFound` or `PermissionDenied`.
+/// Sets a sysctl. Only a failure to open its file gives `NotFound` or `PermissionDenied`.
 pub fn write(name: &str, value: &str) -> io::Result<()> {
     let opened = File::options().write(true).open(path(name));
     let mut file = opened.map_err(|error| match error.kind() {
         ErrorKind::PermissionDenied => io::Error::new(error.kind(), "it is read-only"),
         _ => io::Error::new(ErrorKind::NotFound, "the guest's kernel has no such sysctl"),
     })?;
-    // The kernel takes as many words as it wants, and would ignore the rest in a second write.
+    // The kernel takes only the words that it needs, and would ignore the rest in a second write.
     match file.write(value.as_bytes()) {
         Ok(taken)
             if value
@@ -28,8 +28,8 @@ pub fn write(name: &str, value: &str) -> io::Result<()> {
     }
 }
 
-/// Sets them all. One value can bound another, so one that fails is tried again. The error starts
-/// with the name.
+/// Sets several sysctls. One value can bound another, so failures are retried after the rest. An
+/// error starts with the sysctl's name.
 pub fn write_all<'a>(
     values: impl IntoIterator<Item = (&'a String, &'a String)>,
     write: impl Fn(&str, &str) -> io::Result<()>,

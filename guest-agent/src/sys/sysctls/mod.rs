@@ -1,4 +1,4 @@
-//! The guest's sysctls. The config's value goes first, then the node's, then the agent's default.
+//! The guest's sysctls. The config's value overrides the node's, which overrides the default.
 
 mod defaults;
 pub mod file;
@@ -24,9 +24,9 @@ type Values = BTreeMap<String, String>;
 
 struct Sysctls {
     configured: Values,
-    /// What each of those was before the config set it.
+    /// The value of each configured sysctl before the config set it.
     replaced: Values,
-    /// The latest default or value of the node's, so that none is written twice.
+    /// The latest default or node's value of each sysctl, so that no value is written twice.
     suggested: Values,
     /// The guest's own value of each limit that the node may raise.
     floors: BTreeMap<String, u64>,
@@ -44,7 +44,8 @@ fn sysctls() -> MutexGuard<'static, Sysctls> {
 }
 
 impl Sysctls {
-    /// Sets it unless the config does. A failure is only logged, since the node may have a value that the guest refuses.
+    /// Sets a sysctl unless the config does. A failure is only logged, since the node may have a
+    /// value that the guest refuses.
     fn suggest(&mut self, name: &str, value: &str) {
         if self.configured.contains_key(name)
             || self.suggested.insert(name.into(), value.into()).as_deref() == Some(value)
@@ -68,13 +69,13 @@ impl Sysctls {
         *self.floors.entry(name.into()).or_insert_with(own)
     }
 
-    /// Makes these the config's values, and gives any that it no longer has their old ones.
+    /// Sets the config's values, and restores the sysctls that the config no longer has.
     fn configure(&mut self, values: &Values) -> io::Result<()> {
         let dropped = self
             .replaced
             .extract_if(.., |name, _| !values.contains_key(name));
         let dropped = Values::from_iter(dropped);
-        // Some can be changed in one direction only.
+        // Some sysctls can be changed in one direction only.
         if let Err(error) = file::write_all(&dropped, file::write) {
             warn!(root(), "sysctl not restored"; "cause" => %error);
         }
@@ -125,7 +126,7 @@ pub fn follow_node(node: &AddPodRequest) {
     }
     for (name, limit) in &node.node_limits {
         let floor = sysctls.floor(name);
-        // Writing one can reset another, so one that was never raised is left alone.
+        // Writing one sysctl can reset another, so a limit that was never raised is left alone.
         if *limit > floor || sysctls.suggested.contains_key(name) {
             sysctls.suggest(name, &floor.max(*limit).to_string());
         }
@@ -146,7 +147,7 @@ pub fn tune_network() -> io::Result<()> {
     file::write_all(
         &configured_for(Scope::Network),
         |name, value| match file::write(name, value) {
-            // It has one value for all namespaces, which is set already.
+            // The sysctl is global and not per namespace, and is set already.
             Err(error) if matches!(error.kind(), NotFound | PermissionDenied) => Ok(()),
             result => result,
         },

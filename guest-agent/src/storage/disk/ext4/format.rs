@@ -37,7 +37,7 @@ impl Record {
     }
 }
 
-/// A bitmap of `count` things, of which the first are in use. The bits past its end are set.
+/// A bitmap of `count` bits, of which the first `used` are set. The padding bits are set too.
 fn bitmap(used: u32, count: u32) -> Record {
     let mut bitmap = Record::new(BLOCK);
     for bit in (0..used).chain(count..8 * BLOCK) {
@@ -79,7 +79,7 @@ fn directory(entries: &[(u32, &str)]) -> Record {
     Record(entries.flatten().collect())
 }
 
-/// Where things are.
+/// The geometry of a new file system.
 struct Layout {
     groups: u32,
     journal_blocks: u32,
@@ -87,7 +87,7 @@ struct Layout {
 }
 
 impl Layout {
-    /// The block where a group's bitmaps start. In the first, the descriptors come before them.
+    /// The first block of a group's bitmaps and inode table. In group 0, descriptors come first.
     fn tables(&self, group: u32) -> u32 {
         match group {
             0 => 1 + (self.groups * DESCRIPTOR_BYTES).div_ceil(BLOCK),
@@ -95,7 +95,7 @@ impl Layout {
         }
     }
 
-    /// The root's block. That of `lost+found` and the journal's follow it.
+    /// The root directory's block. The blocks of `lost+found` and the journal follow it.
     fn root_block(&self) -> u32 {
         self.tables(0) + TABLE_BLOCKS
     }
@@ -214,7 +214,7 @@ pub fn format(file: &File, size: Size, has_journal: bool) -> io::Result<()> {
         (lost, inode(0o40700, 2, root + 1, 1)),
     ];
     if has_journal {
-        // The kernel has the host allocate only what ext4 itself allocates.
+        // The `provision` option has the host allocate only the blocks that ext4 itself allocates.
         let (start, len) = (offset_of(root + 2), offset_of(JOURNAL_BLOCKS));
         fallocate(file, FallocateFlags::KEEP_SIZE, start, len)?;
         write(root + 2, layout.journal())?;

@@ -1,4 +1,4 @@
-//! What the agent knows of ext4's format. The offsets are those in the kernel's
+//! The parts of ext4's on-disk format that the agent needs. The offsets are from the kernel's
 //! `Documentation/filesystems/ext4`.
 //!
 //! Each group of a disk starts with its two bitmaps and its inode table, and stays marked as unused
@@ -20,7 +20,7 @@ const INODE_BYTES: u32 = 256;
 const DESCRIPTOR_BYTES: u32 = 32;
 /// A group's bitmaps and inode table.
 const TABLE_BLOCKS: u32 = 2 + GROUP_INODES * INODE_BYTES / BLOCK;
-/// The least that a journal can have.
+/// ext4's minimum size for a journal.
 const JOURNAL_BLOCKS: u32 = 1024;
 /// A flag in a group's descriptor.
 const NO_BLOCK_BITMAP: u32 = 2;
@@ -33,7 +33,7 @@ const HAS_JOURNAL: (usize, u32) = (0x5c, 4);
 pub enum State {
     Blank,
     Usable,
-    /// It has no journal, and was not unmounted.
+    /// The file system has no journal, and was not unmounted cleanly.
     Damaged,
 }
 
@@ -69,7 +69,7 @@ fn u32_at(bytes: &[u8], at: usize) -> u32 {
     u32::from_le_bytes(std::array::from_fn(|index| bytes[at + index]))
 }
 
-/// Where each group starts in which blocks have been allocated, in bytes.
+/// The byte offset of each block group in which blocks have been allocated.
 pub fn groups_in_use(device: &File) -> io::Result<Vec<u64>> {
     let groups = u32_at(&read(device, 0, BLOCK)?, 1024 + 4) / GROUP_BLOCKS;
     let descriptors = read(device, 1, groups * DESCRIPTOR_BYTES)?;
