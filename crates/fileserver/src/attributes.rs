@@ -10,7 +10,7 @@ use rustix::fs::{
     Timestamps, UTIME_NOW, UTIME_OMIT, Uid,
 };
 use rustix::io::Errno;
-use virtiofsd::fuse::{Attr, SetattrIn, SetattrValid};
+use virtiofsd::fuse::{Attr, SetattrIn, SetattrValid as Valid};
 use virtiofsd::soft_idmap::Id;
 
 use crate::caller::{or_as_member, or_as_requester};
@@ -145,9 +145,8 @@ pub fn set_mode(opath: &OPath, mode: Mode) -> io::Result<()> {
 }
 
 pub fn truncate(file: impl AsFd, size: u64) -> io::Result<()> {
-    Ok(or_as_requester(&file, || {
-        rustix::fs::ftruncate(&file, size)
-    })?)
+    let truncate = || rustix::fs::ftruncate(&file, size);
+    Ok(or_as_requester(&file, truncate)?)
 }
 
 pub fn set_size(opath: &OPath, size: u64) -> io::Result<()> {
@@ -158,21 +157,21 @@ pub fn set_size(opath: &OPath, size: u64) -> io::Result<()> {
 }
 
 /// Sets the owner, the mode and the times, each only if `valid` has its flag.
-pub fn set_metadata(opath: &OPath, new: &SetattrIn, valid: SetattrValid) -> io::Result<()> {
-    if valid.intersects(SetattrValid::UID | SetattrValid::GID) {
+pub fn set_metadata(opath: &OPath, new: &SetattrIn, valid: Valid) -> io::Result<()> {
+    if valid.intersects(Valid::UID | Valid::GID) {
         let id = |flag, id: u32| (valid.contains(flag) && id != u32::MAX).then_some(id);
-        let uid = id(SetattrValid::UID, new.uid.into_inner()).map(Uid::from_raw);
-        let gid = id(SetattrValid::GID, new.gid.into_inner()).map(Gid::from_raw);
+        let uid = id(Valid::UID, new.uid.into_inner()).map(Uid::from_raw);
+        let gid = id(Valid::GID, new.gid.into_inner()).map(Gid::from_raw);
         let set = || rustix::fs::chownat(opath, c"", uid, gid, AtFlags::EMPTY_PATH);
         match gid {
             Some(gid) => or_as_member(|| Ok(gid.as_raw()), set),
             None => or_as_requester(opath, set),
         }?;
     }
-    if valid.contains(SetattrValid::MODE) {
+    if valid.contains(Valid::MODE) {
         set_mode(opath, Mode::from_raw_mode(new.mode))?;
     }
-    if valid.intersects(SetattrValid::ATIME | SetattrValid::MTIME) {
+    if valid.intersects(Valid::ATIME | Valid::MTIME) {
         let time = |given, now, seconds: u64, nanoseconds: u32| Timespec {
             tv_sec: seconds.cast_signed(),
             tv_nsec: match (valid.contains(now), valid.contains(given)) {
@@ -182,18 +181,8 @@ pub fn set_metadata(opath: &OPath, new: &SetattrIn, valid: SetattrValid) -> io::
             },
         };
         let times = Timestamps {
-            last_access: time(
-                SetattrValid::ATIME,
-                SetattrValid::ATIME_NOW,
-                new.atime,
-                new.atimensec,
-            ),
-            last_modification: time(
-                SetattrValid::MTIME,
-                SetattrValid::MTIME_NOW,
-                new.mtime,
-                new.mtimensec,
-            ),
+            last_access: time(Valid::ATIME, Valid::ATIME_NOW, new.atime, new.atimensec),
+            last_modification: time(Valid::MTIME, Valid::MTIME_NOW, new.mtime, new.mtimensec),
         };
         let set = || rustix::fs::utimensat(CWD, path_of(opath), &times, AtFlags::empty());
         or_as_requester(opath, set)?;

@@ -73,7 +73,11 @@ impl VhostUserBackend for Device {
         let Some(memory) = self.memory.get() else {
             fail("the VMM has shared no memory");
         };
-        let queue = Queue::new(vrings[0].clone(), memory.clone(), self.requests.clone());
+        let queue = Queue {
+            vring: vrings[0].clone(),
+            memory: memory.clone(),
+            requests: self.requests.clone(),
+        };
         let served = match thread {
             FORGET_QUEUE => queue.serve_in_batches(),
             // The device is never reset, so the first request hands the queue over for good.
@@ -91,13 +95,13 @@ pub fn serve(mut listener: Listener, requests: Requests, poll: Duration) -> Resu
         poll,
     });
     let memory = GuestMemoryAtomic::new(GuestMemoryMmap::new());
-    let served =
-        VhostUserDaemon::new("squeezy-fileserver".into(), device, memory).and_then(|mut daemon| {
-            let served = daemon.start(&mut listener).and_then(|()| daemon.wait());
-            // Dropping the daemon would wait for its threads.
-            std::mem::forget(daemon);
-            served
-        });
+    let daemon = VhostUserDaemon::new("squeezy-fileserver".into(), device, memory);
+    let served = daemon.and_then(|mut daemon| {
+        let served = daemon.start(&mut listener).and_then(|()| daemon.wait());
+        // Dropping the daemon would wait for its threads.
+        std::mem::forget(daemon);
+        served
+    });
     match served {
         Ok(()) | Err(HandleRequest(Disconnected)) => Ok(()),
         Err(error) => Err(anyhow!("serve the VMM: {error}")),

@@ -83,12 +83,8 @@ impl Handle {
 impl Drop for Handle {
     fn drop(&mut self) {
         // Releasing a whole `flock` at most closes a file, so it cannot fail.
-        let _ = (self.locks).set(
-            &self.file,
-            &self.export,
-            (Kind::Flock, self.number),
-            &UNLOCK_ALL,
-        );
+        let owner = (Kind::Flock, self.number);
+        let _ = self.locks.set(&self.file, &self.export, owner, &UNLOCK_ALL);
     }
 }
 

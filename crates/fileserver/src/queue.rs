@@ -42,20 +42,12 @@ const POLL_PAUSE: u32 = 64;
 const IDLE_TIMEOUT: u16 = 10_000;
 
 pub struct Queue {
-    vring: Vring,
-    memory: Memory,
-    requests: Arc<Requests>,
+    pub vring: Vring,
+    pub memory: Memory,
+    pub requests: Arc<Requests>,
 }
 
 impl Queue {
-    pub fn new(vring: Vring, memory: Memory, requests: Arc<Requests>) -> Self {
-        Self {
-            vring,
-            memory,
-            requests,
-        }
-    }
-
     fn pop(&self) -> Option<Chain> {
         let mut vring = self.vring.get_mut();
         let queue = vring.get_queue_mut();

@@ -17,11 +17,8 @@ impl CatchAll {
     pub fn listen(namespace: &Namespace) -> io::Result<(Self, TcpListener)> {
         namespace.bring_loopback_up()?;
         let listener = namespace.run(|| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))?;
-        let _link = bpf::assign(
-            namespace.as_fd(),
-            Destination::RestOfLoopback,
-            listener.as_fd(),
-        )?;
+        let socket = listener.as_fd();
+        let _link = bpf::assign(namespace.as_fd(), Destination::RestOfLoopback, socket)?;
         Ok((Self { _link }, listener))
     }
 }

@@ -3,8 +3,8 @@
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 
-use netlink_sys::Socket;
-use netlink_sys::protocols::NETLINK_ROUTE;
+use libc::{RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE, RTNLGRP_LINK};
+use netlink_sys::{Socket, protocols::NETLINK_ROUTE};
 
 /// A non-blocking netlink socket that becomes readable after a change.
 pub struct LinkEvents(Socket);
@@ -14,11 +14,7 @@ impl LinkEvents {
     pub fn open() -> io::Result<Self> {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind_auto()?;
-        for group in [
-            libc::RTNLGRP_LINK,
-            libc::RTNLGRP_IPV4_ROUTE,
-            libc::RTNLGRP_IPV6_ROUTE,
-        ] {
+        for group in [RTNLGRP_LINK, RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE] {
             socket.add_membership(group)?;
         }
         socket.set_non_blocking(true)?;

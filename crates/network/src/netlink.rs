@@ -13,7 +13,6 @@ use netlink_packet_route::tc::{
     TcAttribute, TcBpfFlags, TcFilterBpf, TcFilterBpfOption, TcHandle, TcMessage, TcOption,
 };
 use netlink_sys::{Socket, protocols::NETLINK_ROUTE};
-
 use squeezy_error::Context;
 use squeezy_util::tolerate;
 

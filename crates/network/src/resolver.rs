@@ -11,10 +11,10 @@ use std::os::fd::{AsFd, OwnedFd};
 use rustix::net::{
     AddressFamily, SendFlags, SocketFlags, SocketType, ipproto, sendto, socket_with, sockopt,
 };
+use squeezy_error::Context;
 
 use crate::Namespace;
 use crate::bpf::{self, Destination};
-use squeezy_error::Context;
 
 pub const RESOLVER: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(127, 0, 0, 11), 53);
 /// The buffer size of a connection to the stub, each way. The agent pays for it, not the pod.
@@ -46,12 +46,8 @@ impl Stub {
     pub fn listen(namespace: &Namespace) -> io::Result<Self> {
         let (datagrams, listener, raw) = namespace.run(|| {
             let (own, flags) = ((*RESOLVER.ip(), 0), SocketFlags::CLOEXEC);
-            let raw = socket_with(
-                AddressFamily::INET,
-                SocketType::RAW,
-                flags,
-                Some(ipproto::RAW),
-            )?;
+            let (family, kind) = (AddressFamily::INET, SocketType::RAW);
+            let raw = socket_with(family, kind, flags, Some(ipproto::RAW))?;
             Ok((UdpSocket::bind(own)?, TcpListener::bind(own)?, raw))
         })?;
         sockopt::set_socket_recv_buffer_size(&listener, QUEUE_BYTES)?;

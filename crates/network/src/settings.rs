@@ -13,11 +13,11 @@ use netlink_packet_route::route::{RouteAttribute, RouteFlags, RouteMessage};
 use netlink_packet_route::rule::RuleAttribute;
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use serde::{Deserialize, Serialize};
+use squeezy_error::Context;
+use squeezy_util::tolerate;
 
 use crate::netlink::{LOOPBACK, encode, link};
 use crate::{Channel, Namespace, Tag, Trunk, resolver};
-use squeezy_error::Context;
-use squeezy_util::tolerate;
 
 /// The priorities of the rules that every namespace starts with.
 const DEFAULT_RULES: [u32; 3] = [0, 32766, 32767];
@@ -126,10 +126,8 @@ fn address(mut address: AddressMessage) -> Message {
     let attributes = &mut address.attributes;
     attributes.retain(|a| !matches!(a, AddressAttribute::Flags(_)));
     let mut flags = AddressFlags::Noprefixroute;
-    flags.set(
-        AddressFlags::Nodad,
-        address.header.family == AddressFamily::Inet6,
-    );
+    let is_ipv6 = address.header.family == AddressFamily::Inet6;
+    flags.set(AddressFlags::Nodad, is_ipv6);
     attributes.push(AddressAttribute::Flags(flags));
     Message::NewAddress(address)
 }

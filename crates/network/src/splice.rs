@@ -3,11 +3,11 @@
 use std::io;
 
 use netlink_packet_route::link::{LinkAttribute, LinkFlags};
+use squeezy_error::Context;
 
 use crate::bpf::Redirect;
 use crate::netlink::link;
 use crate::{Channel, Interface, Namespace, Netlink, Tag, Trunk};
-use squeezy_error::Context;
 
 /// The prefix of our links' names in a pod's namespace. nerdctl and cAdvisor leave names that start
 /// with `lo` out of a pod's traffic, which they would otherwise count twice.

@@ -9,10 +9,10 @@ use netlink_packet_route::link::{
     InfoData, InfoKind, InfoVeth, LinkAttribute, LinkInfo, LinkMessage,
 };
 use serde::{Deserialize, Serialize};
+use squeezy_error::Context;
 
 use crate::netlink::link;
 use crate::{Namespace, bpf};
-use squeezy_error::Context;
 
 /// A VLAN id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -8,13 +8,11 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 const MAX_LEN: u32 = 4 << 20;
 
 fn checked(len: usize) -> io::Result<u32> {
-    u32::try_from(len)
-        .ok()
-        .filter(|len| *len <= MAX_LEN)
-        .ok_or_else(|| {
-            let cause = format!("a message of {len} bytes is over the limit of {MAX_LEN}");
-            io::Error::new(io::ErrorKind::InvalidData, cause)
-        })
+    let fitting = u32::try_from(len).ok().filter(|len| *len <= MAX_LEN);
+    fitting.ok_or_else(|| {
+        let cause = format!("a message of {len} bytes is over the limit of {MAX_LEN}");
+        io::Error::new(io::ErrorKind::InvalidData, cause)
+    })
 }
 
 pub async fn send<T: Serialize>(to: &mut (impl AsyncWrite + Unpin), message: &T) -> io::Result<()> {

@@ -81,8 +81,7 @@ impl StreamKind {
     /// Sends this on a new stream, and waits for the agent to accept it.
     pub async fn open(&self, stream: &mut (impl AsyncRead + AsyncWrite + Unpin)) -> io::Result<()> {
         frame::send(stream, self).await?;
-        frame::receive::<Accepted>(stream)
-            .await?
-            .map_err(io::Error::other)
+        let accepted: Accepted = frame::receive(stream).await?;
+        accepted.map_err(io::Error::other)
     }
 }

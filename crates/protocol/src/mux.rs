@@ -18,13 +18,12 @@ const MAX_STREAMS: usize = 4608;
 const SPARE_WINDOW: usize = 4 << 20;
 
 fn config() -> Config {
+    let window = MAX_STREAMS * yamux::DEFAULT_CREDIT as usize + SPARE_WINDOW;
     let mut config = Config::default();
     config
         .set_max_connection_receive_window(None)
         .set_max_num_streams(MAX_STREAMS)
-        .set_max_connection_receive_window(Some(
-            MAX_STREAMS * yamux::DEFAULT_CREDIT as usize + SPARE_WINDOW,
-        ));
+        .set_max_connection_receive_window(Some(window));
     config
 }
 

@@ -7,11 +7,11 @@ pub mod sleep;
 use std::sync::Arc;
 
 use procfs::{Current, Meminfo};
+use squeezy_error::{Context, Result};
 use squeezy_protocol::agent::MemoryResponse;
 
 use self::sleep::Sleeper;
 use crate::sys::cgroup::Cgroup;
-use squeezy_error::{Context, Result};
 
 /// Reads the guest's totals, each cgroup's charge and each sleeper's state. This blocks.
 pub fn measure(cgroups: Vec<(u64, Cgroup)>, sleepers: Vec<Arc<Sleeper>>) -> Result<MemoryResponse> {

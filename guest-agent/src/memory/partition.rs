@@ -105,10 +105,8 @@ impl Stat {
 fn call<T>(op: u32, fd: RawFd, arg: &mut T) -> io::Result<RawFd> {
     // SAFETY: the kernel touches only the given bytes of `arg`, which are all plain integers.
     let result = unsafe { libc::syscall(SYSCALL, op, fd, std::ptr::from_mut(arg), size_of::<T>()) };
-    RawFd::try_from(result)
-        .ok()
-        .filter(|result| *result >= 0)
-        .ok_or_else(io::Error::last_os_error)
+    let returned = RawFd::try_from(result).ok().filter(|result| *result >= 0);
+    returned.ok_or_else(io::Error::last_os_error)
 }
 
 /// Makes one of the calls that return a descriptor.

@@ -52,10 +52,8 @@ impl Plugs {
     }
 
     pub fn remove(&self, container: u64) {
-        self.state
-            .lock()
-            .containers
-            .retain(|_, number| *number != container);
+        let containers = &mut self.state.lock().containers;
+        containers.retain(|_, number| *number != container);
     }
 
     /// Lets the pod use the blocks up to the serial number `done`, and waits for the next.

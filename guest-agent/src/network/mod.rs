@@ -9,12 +9,12 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use squeezy_error::{Context, Result, blocking};
 use squeezy_network::{Channel, Namespace, Settings, Tag, Trunk};
 use tokio::net::{TcpSocket, TcpStream};
 
 use self::resolver::Resolver;
 use crate::sys::sysctls;
-use squeezy_error::{Context, Result, blocking};
 
 const TRUNK: &str = "eth0";
 const DIAL_TIMEOUT: Duration = Duration::from_secs(30);
@@ -87,10 +87,9 @@ impl PodNetwork {
 
 /// Only creating the socket takes a thread, so a server that does not accept ties up no thread.
 async fn connect(namespace: Arc<Namespace>, address: SocketAddr) -> io::Result<TcpStream> {
-    let new = if address.is_ipv4() {
-        TcpSocket::new_v4
-    } else {
-        TcpSocket::new_v6
+    let new = match address {
+        SocketAddr::V4(_) => TcpSocket::new_v4,
+        SocketAddr::V6(_) => TcpSocket::new_v6,
     };
     let socket = tokio::task::spawn_blocking(move || namespace.run(new)).await??;
     let stream = tokio::time::timeout(DIAL_TIMEOUT, socket.connect(address)).await??;

@@ -95,10 +95,9 @@ impl Container {
             exec_lock: tokio::sync::Mutex::default(),
         });
         linux.set_seccomp(None);
-        linux
-            .resources_mut()
-            .iter_mut()
-            .for_each(cgroup::fit_to_guest);
+        if let Some(resources) = linux.resources_mut() {
+            cgroup::fit_to_guest(resources);
+        }
         let _network = namespaces::prepare(linux, pod, request.pod_network).await?;
         linux.set_cgroups_path(Some(container.cgroup.name().into()));
 
@@ -179,13 +178,8 @@ impl Container {
             fs::write(path, json).context("save the process")?;
             Ok(job)
         });
-        let spawned = Process::spawn(
-            job.await?,
-            &self.partition,
-            &self.stream_threads,
-            request.stdin,
-        )
-        .await;
+        let (job, stdin) = (job.await?, request.stdin);
+        let spawned = Process::spawn(job, &self.partition, &self.stream_threads, stdin).await;
         let tidied = self.blocking(|this| this.bundle.remove_exec_sockets());
         log_failure(&self.log, tidied.await);
         let process = Arc::new(spawned?);
@@ -221,11 +215,9 @@ impl Container {
         if frozen {
             let root = self.first_in_proc("root")?;
             let sync = || fs::File::open(root).and_then(|root| Ok(rustix::fs::syncfs(root)?));
+            let synced = self.threads.run(|| sync().context("sync the root"));
             // The container is paused even if the sync fails.
-            log_failure(
-                &self.log,
-                self.threads.run(|| sync().context("sync the root")).await,
-            );
+            log_failure(&self.log, synced.await);
         }
         Ok(())
     }
@@ -280,9 +272,8 @@ impl Container {
         let in_use = self.cgroup.memory_in_use()?.max(anonymous);
         let wanted = limit.unwrap_or(Size::MAX);
         let too_low = || {
-            Error::Refused(format!(
-                "cannot lower the memory limit to {wanted}: {in_use} is in use"
-            ))
+            let cause = format!("cannot lower the memory limit to {wanted}: {in_use} is in use");
+            Error::Refused(cause)
         };
         if in_use > wanted {
             return Err(too_low());

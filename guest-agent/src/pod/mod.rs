@@ -92,9 +92,7 @@ impl Pod {
     pub async fn mount_tmpfs(&self, state: &mut State, tmpfs: &PodTmpfs) -> Result<()> {
         let path = guest::pod_tmpfs(self.number, tmpfs.number);
         if !state.tmpfs.contains(&path) {
-            let PodTmpfs {
-                size, mode, gid, ..
-            } = tmpfs;
+            let (size, mode, gid) = (tmpfs.size, tmpfs.mode, tmpfs.gid);
             let options = format!("size={size},mode={mode:o},gid={gid}");
             let target = path.clone();
             blocking(move || crate::sys::mount_new("tmpfs", "tmpfs", &target, &options)).await?;

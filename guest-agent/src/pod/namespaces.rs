@@ -4,13 +4,13 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use oci_spec::runtime::{Linux, LinuxNamespaceType as Kind};
+use squeezy_error::{Context, Error, Result, blocking};
 use squeezy_network::Namespace;
 use squeezy_util::sysctl::{self, Scope};
 
 use super::Pod;
 use crate::network::{self, PodNetwork};
 use crate::sys::sysctls::{self, file};
-use squeezy_error::{Context, Error, Result, blocking};
 
 /// Sets up the namespaces and sysctls, and edits the spec to match. Returns the network namespace,
 /// which must be held open until the process is in it.
@@ -24,9 +24,8 @@ pub async fn prepare(
     let (for_network, mut others): (HashMap<_, _>, _) =
         asked.partition(|(name, _)| sysctl::scope(name) == Scope::Network);
     if let Some(name) = others.keys().find(|name| !sysctl::path(name).exists()) {
-        return Err(Error::Invalid(format!(
-            "linux.sysctl: there is no {name:?}"
-        )));
+        let cause = format!("linux.sysctl: there is no {name:?}");
+        return Err(Error::Invalid(cause));
     }
 
     let mut network = None;

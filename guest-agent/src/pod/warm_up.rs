@@ -6,13 +6,13 @@ use std::fs::{self, File};
 
 use oci_spec::runtime::Spec;
 use serde_json::json;
+use squeezy_error::{Context, Error, Result};
 use squeezy_network::Tag;
 use squeezy_protocol::agent::{AddPodRequest, CreateRequest, Rootfs};
 use squeezy_util::Size;
 
 use super::container::Container;
 use super::registry::Registry;
-use squeezy_error::{Context, Error, Result};
 
 /// The argument that makes the agent the warm-up's program, which exits at once.
 pub const ARGUMENT: &str = "warm-up";

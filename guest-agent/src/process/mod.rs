@@ -6,7 +6,7 @@ pub mod reaper;
 pub mod stdio;
 
 use std::io::Read;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::net::UnixListener;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
@@ -14,7 +14,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use nix::unistd::Pid;
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use rustix::io::{FdFlags, fcntl_setfd};
 use squeezy_error::{Context, Error, Result};
 use squeezy_protocol::agent::{Listed, Spawned};
@@ -32,7 +32,7 @@ pub struct Process {
     pid: Pid,
     plug_wait: Duration,
     pub status: reaper::Status,
-    ends: Mutex<Ends>,
+    pub ends: Mutex<Ends>,
 }
 
 impl Process {
@@ -60,11 +60,8 @@ impl Process {
             outcome = ask(&mut control, &job) => outcome,
             _ = reaper::wait(&helper) => None,
         };
-        let (pid, plug_wait) = outcome
-            .ok_or_else(|| {
-                Error::Failed("killed while starting: is the memory limit too low?".into())
-            })?
-            .map_err(Error::Failed)?;
+        let killed = || Error::Failed("killed while starting: is the memory limit too low?".into());
+        let (pid, plug_wait) = outcome.ok_or_else(killed)?.map_err(Error::Failed)?;
         // The helper is the parent until `control` closes, so the exit cannot be missed.
         let pid = Pid::from_raw(pid);
         let status = reaper::watch(pid);
@@ -111,10 +108,6 @@ impl Process {
         }
         kill(self.pid(), signal)
     }
-
-    pub fn ends(&self) -> MutexGuard<'_, Ends> {
-        self.ends.lock()
-    }
 }
 
 /// Sends any signal, real-time ones too. A process that has just gone is no error.
@@ -160,11 +153,8 @@ pub fn start_helper(
     let passed = [theirs.into(), partition.as_fd().try_clone_to_owned()?];
     helper::layout::fix_if_emulated(&mut command);
     command.args(passed.iter().map(|fd| fd.as_raw_fd().to_string()));
-    let inherit = move || {
-        Ok(passed
-            .iter()
-            .try_for_each(|fd| fcntl_setfd(fd, FdFlags::empty()))?)
-    };
+    let keep_open = |fd: &OwnedFd| fcntl_setfd(fd, FdFlags::empty());
+    let inherit = move || Ok(passed.iter().try_for_each(keep_open)?);
     // SAFETY: the closure makes only `fcntl` calls, which are safe after a fork.
     unsafe { command.pre_exec(inherit) };
     let pid = Pid::from_raw(command.spawn()?.id().cast_signed());

@@ -94,10 +94,8 @@ impl Pipe {
                 return Err(io::ErrorKind::BrokenPipe.into());
             }
             let bytes = bytes.clone();
-            match self
-                .call(move |fd| rustix::io::write(fd, &bytes[done..]))
-                .await?
-            {
+            let written = self.call(move |fd| rustix::io::write(fd, &bytes[done..]));
+            match written.await? {
                 Err(Errno::AGAIN) => ready.clear_ready(),
                 written => done += written?,
             }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use nix::unistd::Pid;
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use tokio::signal::unix::Signal;
 use tokio::sync::watch;
 
@@ -13,18 +13,13 @@ pub type Status = watch::Receiver<Option<u32>>;
 /// What containerd reports when the real status is lost.
 pub const UNKNOWN_STATUS: u32 = 255;
 
-type Watched = BTreeMap<Pid, watch::Sender<Option<u32>>>;
-
-fn watched() -> MutexGuard<'static, Watched> {
-    static WATCHED: Mutex<Watched> = Mutex::new(BTreeMap::new());
-    WATCHED.lock()
-}
+static WATCHED: Mutex<BTreeMap<Pid, watch::Sender<Option<u32>>>> = Mutex::new(BTreeMap::new());
 
 pub fn watch(pid: Pid) -> Status {
     let gone = nix::sys::signal::kill(pid, None).is_err();
     let (sender, status) = watch::channel(gone.then_some(UNKNOWN_STATUS));
     if !gone {
-        watched().insert(pid, sender);
+        WATCHED.lock().insert(pid, sender);
     }
     status
 }
@@ -38,7 +33,7 @@ pub async fn wait(status: &Status) -> u32 {
 pub async fn run(mut sigchld: Signal) {
     while sigchld.recv().await.is_some() {
         while let Some((pid, status)) = reap_one() {
-            if let Some(sender) = watched().remove(&pid) {
+            if let Some(sender) = WATCHED.lock().remove(&pid) {
                 sender.send_replace(Some(status));
             }
         }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use futures::StreamExt;
 use futures::channel::mpsc::{UnboundedSender, unbounded};
 use slog::info;
+use squeezy_error::{Context, Error, Result};
 use squeezy_logging::{log_stream_failure, root};
 use squeezy_protocol::guest::{Accepted, Stdio, StreamKind};
 use squeezy_protocol::{agent, frame, mux, session};
@@ -23,7 +24,6 @@ use crate::network::resolver::Resolver;
 use crate::pod::registry::Registry;
 use crate::process::pipe::Pipe;
 use crate::process::{reaper, stdio};
-use squeezy_error::{Context, Error, Result};
 
 type Rpc = UnboundedSender<Socket>;
 
@@ -144,7 +144,7 @@ fn take_end(
     which: Stdio,
 ) -> Result<(Pipe, reaper::Status)> {
     let process = registry.container(container)?.process(exec)?;
-    let end = process.ends().take(which);
+    let end = process.ends.lock().take(which);
     let end = end.ok_or_else(|| Error::NotFound(format!("no stream {which:?} to attach to")))?;
     Ok((end, process.status.clone()))
 }

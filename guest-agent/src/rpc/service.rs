@@ -227,7 +227,7 @@ impl Agent for Service {
     async fn resize_terminal(&self, _: &Ctx, request: ResizeTerminalRequest) -> Result<Empty> {
         let container = self.0.container(request.process.container)?;
         let process = container.process(request.process.exec)?;
-        let resized = process.ends().resize(request.width, request.height);
+        let resized = process.ends.lock().resize(request.width, request.height);
         done(resized.context("resize the terminal"))
     }
 

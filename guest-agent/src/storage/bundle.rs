@@ -119,20 +119,16 @@ impl Bundle {
 
     /// Unmounts the root and the volumes that will not change. The container keeps its own mounts.
     pub fn release(&self) -> Result<()> {
-        let Mounts {
-            staged, following, ..
-        } = &mut *self.mounts.lock();
-        staged.retain(|mount, _| following.contains(mount));
+        let mounts = &mut *self.mounts.lock();
+        (mounts.staged).retain(|mount, _| mounts.following.contains(mount));
         shares::detach(&self.root())
     }
 
     /// libcontainer leaves a socket behind for each exec, and a probe is an exec every few seconds.
     pub fn remove_exec_sockets(&self) -> Result<()> {
         let doing = "remove an exec's socket";
-        for entry in fs::read_dir(helper::state_dir(&self.path))
-            .context(doing)?
-            .flatten()
-        {
+        let entries = fs::read_dir(helper::state_dir(&self.path)).context(doing)?;
+        for entry in entries.flatten() {
             if entry.file_name().to_string_lossy().starts_with("tenant-") {
                 fs::remove_file(entry.path()).context(doing)?;
             }
@@ -148,11 +144,9 @@ impl Bundle {
         if !self.path.try_exists().context("find the bundle")? {
             return Ok(());
         }
+        let entries = fs::read_dir(&self.path).context("list the bundle")?;
         // A mount point that is still in use fails here, before `remove_dir_all` can enter it.
-        for entry in fs::read_dir(&self.path)
-            .context("list the bundle")?
-            .flatten()
-        {
+        for entry in entries.flatten() {
             let (name, path) = (entry.file_name(), entry.path());
             if name == "rootfs" || name.as_encoded_bytes().starts_with(b"volume-") {
                 let removed = fs::remove_dir(&path).or_else(|_| fs::remove_file(&path));

@@ -7,6 +7,7 @@ use std::process::Command;
 
 use protobuf::Message;
 use serde::{Deserialize, Serialize};
+use squeezy_error::{Context, Error, Result, blocking};
 use squeezy_protocol::agent::Tree;
 use squeezy_util::Size;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
@@ -16,7 +17,6 @@ use super::mirror;
 use crate::memory::partition::Partition;
 use crate::process::{self, helper, reaper};
 use crate::sys::cgroup::Cgroup;
-use squeezy_error::{Context, Error, Result, blocking};
 
 /// The argument that makes the agent a copier. The same two descriptors follow as for a helper.
 pub const ARGUMENT: &str = "copier";

@@ -73,9 +73,8 @@ fn put(root: &File, entry: &TreeEntry) -> io::Result<()> {
     let file = find(root, &path)?;
     let (now, itself) = (file.metadata()?, fd_path(&file));
     if !is(entry, now.mode() & libc::S_IFMT) {
-        return Err(io::Error::other(format!(
-            "a container has replaced {path:?}"
-        )));
+        let cause = format!("a container has replaced {path:?}");
+        return Err(io::Error::other(cause));
     }
     if now.is_file() && (now.len() != entry.data.len() as u64 || fs::read(&itself)? != entry.data) {
         fs::write(&itself, &entry.data)?;

@@ -69,16 +69,9 @@ fn mount_overlay(
     target: &str,
 ) -> rustix::io::Result<()> {
     let layers = lower.iter().map(|layer| ("lowerdir+", layer.as_str()));
-    let rest = [
-        ("source", "overlay"),
-        ("upperdir", upper),
-        ("workdir", work),
-    ];
-    let mount = new_mount(
-        "overlay",
-        layers.chain(rest).chain(FEATURES),
-        MountAttrFlags::empty(),
-    )?;
+    let dirs = [("upperdir", upper), ("workdir", work)];
+    let options = layers.chain([("source", "overlay")]).chain(dirs);
+    let mount = new_mount("overlay", options.chain(FEATURES), MountAttrFlags::empty())?;
     let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH;
     move_mount(&mount, "", CWD, target, flags)
 }

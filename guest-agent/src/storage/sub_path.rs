@@ -9,7 +9,6 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
 use pathrs::{Handle, Root, flags::OpenFlags};
 use rustix::mount::{OpenTreeFlags, open_tree};
-
 use squeezy_error::{Context, Result};
 
 /// Makes a missing subPath as the kubelet does: with the volume's group and mode, despite umask.

@@ -99,12 +99,11 @@ impl Staged {
         }
         for submount in wanted {
             if !self.submounts.iter().any(|(have, _)| have == submount) {
-                let mounted = mount_below(&self.path, submount);
-                let kept = mounted.map(|mount| {
-                    self.submounts
-                        .extend(mount.map(|mount| (submount.clone(), mount)))
-                });
-                outcome = outcome.and(kept);
+                match mount_below(&self.path, submount) {
+                    Ok(Some(mount)) => self.submounts.push((submount.clone(), mount)),
+                    Ok(None) => {}
+                    Err(error) => outcome = outcome.and(Err(error)),
+                }
             }
         }
         outcome
@@ -114,11 +113,8 @@ impl Staged {
 impl Drop for Staged {
     fn drop(&mut self) {
         // Submounts go with the volume, but one on the volume's root would be unmounted instead.
-        if self
-            .submounts
-            .iter()
-            .any(|(submount, _)| submount.path.is_empty())
-        {
+        let mut submounts = self.submounts.iter();
+        if submounts.any(|(submount, _)| submount.path.is_empty()) {
             log_failure(&root(), self.set_submounts(&[]));
         }
         log_failure(&root(), shares::detach(&self.path));

@@ -114,10 +114,7 @@ impl Cgroup {
     /// Enables all controllers for the children. The cgroup can then have no process of its own.
     pub fn enable_controllers(&self) -> Result<()> {
         let names = self.read("cgroup.controllers")?;
-        let all: String = names
-            .split_whitespace()
-            .map(|name| format!("+{name} "))
-            .collect();
+        let all = String::from_iter(names.split_whitespace().map(|name| format!("+{name} ")));
         fs::write(self.file("cgroup.subtree_control"), all).context("enable a cgroup's controllers")
     }
 
@@ -314,10 +311,8 @@ impl Cgroup {
     /// Kills every process in the cgroup, and waits until they are gone.
     pub async fn empty(&self) -> Result<()> {
         self.kill().await?;
-        self.unless_gone(
-            self.wait("cgroup.events", "populated", |now| now == 0)
-                .await,
-        )
+        let emptied = self.wait("cgroup.events", "populated", |now| now == 0);
+        self.unless_gone(emptied.await)
     }
 
     /// Removes the cgroup and its descendants. They must have no processes.

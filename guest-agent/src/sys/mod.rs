@@ -20,12 +20,7 @@ pub fn is_emulated() -> bool {
 pub fn mount_new(kind: &str, source: &str, target: &str, options: &str) -> Result<()> {
     fs::create_dir_all(target).context(format_args!("make {target}"))?;
     let options = Some(options).filter(|options| !options.is_empty());
-    let mounted = mount(
-        Some(source),
-        target,
-        Some(kind),
-        MsFlags::MS_RELATIME,
-        options,
-    );
+    let flags = MsFlags::MS_RELATIME;
+    let mounted = mount(Some(source), target, Some(kind), flags, options);
     mounted.context(format_args!("mount {kind} on {target}"))
 }

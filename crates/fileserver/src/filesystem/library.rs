@@ -19,13 +19,11 @@ use virtiofsd::oslib::WritevFlags;
 use virtiofsd::passthrough::credentials::drop_effective_cap;
 use virtiofsd::read_dir::ReadDir;
 
-use super::Files;
+use super::{Files, Opened};
 use crate::attributes::{self, Status, is_acl};
 use crate::caller::{self, Caller, or_as_requester};
 use crate::export::{path_of, reopen};
 use crate::tree::check_name;
-
-type Opened = (Option<u64>, OpenOptions);
 
 fn count(len: usize) -> io::Result<u32> {
     len.try_into().or(Err(Errno::RANGE.into()))
@@ -194,8 +192,7 @@ impl FileSystem for Files {
         let _as_a_user = truncates
             .then(|| drop_effective_cap("FSETID"))
             .transpose()?;
-        let (handle, options) = self.open_node(node, FileType::RegularFile, flags)?;
-        Ok((Some(handle), options))
+        self.open_node(node, FileType::RegularFile, flags)
     }
 
     fn read<W: ZeroCopyWriter>(
@@ -266,10 +263,8 @@ impl FileSystem for Files {
         offset: u64,
         len: u64,
     ) -> io::Result<()> {
-        let (handle, mode) = (
-            self.handles.get(node, handle)?,
-            FallocateFlags::from_bits_retain(mode),
-        );
+        let handle = self.handles.get(node, handle)?;
+        let mode = FallocateFlags::from_bits_retain(mode);
         let has_no_hole = || {
             let hole = fs::seek(&handle.file, SeekFrom::Hole(offset));
             hole.is_ok_and(|hole| hole >= offset.saturating_add(len))
@@ -313,20 +308,13 @@ impl FileSystem for Files {
         len: u64,
         _: u64,
     ) -> io::Result<usize> {
-        let (from, to) = (
-            self.handles.get(source, from)?,
-            self.handles.get(target, to)?,
-        );
+        let from = self.handles.get(source, from)?;
+        let to = self.handles.get(target, to)?;
         // The reply has 32 bits for the count.
         let len = len.min(1 << 30).try_into().or(Err(Errno::INVAL))?;
         let (from_offset, to_offset) = (Some(&mut from_offset), Some(&mut to_offset));
-        Ok(fs::copy_file_range(
-            &from.file,
-            from_offset,
-            &to.file,
-            to_offset,
-            len,
-        )?)
+        let copied = fs::copy_file_range(&from.file, from_offset, &to.file, to_offset, len);
+        Ok(copied?)
     }
 
     fn release(
@@ -343,8 +331,7 @@ impl FileSystem for Files {
     }
 
     fn opendir(&self, _: Context, node: u64, _: u32) -> io::Result<Opened> {
-        let (handle, options) = self.open_node(node, FileType::Directory, 0)?;
-        Ok((Some(handle), options))
+        self.open_node(node, FileType::Directory, 0)
     }
 
     fn readdir(
@@ -445,8 +432,7 @@ impl FileSystem for Files {
 
     fn removexattr(&self, _: Context, node: u64, name: &CStr) -> io::Result<()> {
         let opath = self.tree.writable(node)?;
-        Ok(or_as_requester(&opath, || {
-            fs::removexattr(path_of(&opath), name)
-        })?)
+        let remove = || fs::removexattr(path_of(&opath), name);
+        Ok(or_as_requester(&opath, remove)?)
     }
 }

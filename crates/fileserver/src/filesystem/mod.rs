@@ -24,6 +24,8 @@ use crate::tree::{Tree, check_name};
 /// The open flags that reach the host. The guest's kernel handles the others.
 const OPEN_FLAGS: OFlags = OFlags::ACCMODE.union(OFlags::TRUNC);
 
+type Opened = (Option<u64>, OpenOptions);
+
 #[derive(Clone)]
 pub struct Files {
     tree: Arc<Tree>,
@@ -39,7 +41,7 @@ impl Files {
     }
 
     /// Opens a node, if it is of this kind.
-    fn open_node(&self, node: u64, kind: FileType, flags: u32) -> io::Result<(u64, OpenOptions)> {
+    fn open_node(&self, node: u64, kind: FileType, flags: u32) -> io::Result<Opened> {
         let asked = OFlags::from_bits_retain(flags);
         let mut flags = asked & OPEN_FLAGS;
         let opath = match flags {
@@ -78,7 +80,7 @@ impl Files {
         if self.tree.share == Share::Images && self.tree.nodes().is_export(node) {
             self.handles.get(node, handle)?.disable_direct_io();
         }
-        Ok((handle, options))
+        Ok((Some(handle), options))
     }
 
     fn add_handle(
@@ -127,17 +129,12 @@ impl Files {
         // On `EEXIST` after a race, the guest looks the file up and checks its permissions.
         let file = caller.act(|| rustix::fs::openat(&parent, path, how, mode))?;
         let status = Status::of(&file)?;
-        let opath = parent
-            .export
-            .adopt(reopen(&file, OFlags::PATH)?, status.mount());
+        let path_fd = reopen(&file, OFlags::PATH)?;
+        let opath = parent.export.adopt(path_fd, status.mount());
         let name = name.map(|name| (dir, name));
         let entry = self.tree.enter(opath.clone(), &status, name);
-        let handle = self.add_handle(
-            entry.inode,
-            &opath,
-            (file, flags & OFlags::ACCMODE),
-            reserved,
-        );
+        let access = flags & OFlags::ACCMODE;
+        let handle = self.add_handle(entry.inode, &opath, (file, access), reserved);
         let mut options = OpenOptions::KEEP_CACHE;
         options.set(OpenOptions::NOFLUSH, !opath.export.needs_flush);
         Ok((entry, handle, options))
@@ -167,19 +164,15 @@ impl Files {
         let _dropped_cap = (!opath.export.may_set_immutable)
             .then(|| drop_effective_cap("LINUX_IMMUTABLE"))
             .transpose()?;
-        Ok(flags::call(
-            reopen(&opath, OFlags::RDONLY)?,
-            command,
-            argument,
-        )?)
+        let file = reopen(&opath, OFlags::RDONLY)?;
+        Ok(flags::call(file, command, argument)?)
     }
 
     fn remove(&self, dir: u64, name: &CStr, flags: AtFlags) -> io::Result<()> {
         let (dir, name) = (self.tree.writable(dir)?, check_name(name)?);
         self.tree.close_cached(&dir, name);
-        Ok(or_as_requester(&dir, || {
-            rustix::fs::unlinkat(&dir, name, flags)
-        })?)
+        let unlink = || rustix::fs::unlinkat(&dir, name, flags);
+        Ok(or_as_requester(&dir, unlink)?)
     }
 
     /// Creates a directory, symlink or special file with `make`, as the caller.

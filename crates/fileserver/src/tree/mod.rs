@@ -86,21 +86,20 @@ impl Tree {
 
     /// Opens a plan's target, if each name on the way still refers to the same file.
     fn follow(&self, plan: Plan) -> io::Result<Arc<OPath>> {
-        plan.steps
-            .into_iter()
-            .try_fold(plan.start, |dir, (id, name)| {
-                let (fd, status) = open_entry(&dir, &name).map_err(|error| match error.kind() {
-                    io::ErrorKind::NotFound => Errno::STALE.into(),
-                    _ => error,
-                })?;
-                let opath = dir.export.adopt(fd, status.mount());
-                let mut nodes = self.nodes();
-                if !nodes.get(id).is_some_and(|node| node.is(&status)) {
-                    return Err(Errno::STALE.into());
-                }
-                nodes.cache(id, opath.clone());
-                Ok(opath)
-            })
+        let mut steps = plan.steps.into_iter();
+        steps.try_fold(plan.start, |dir, (id, name)| {
+            let (fd, status) = open_entry(&dir, &name).map_err(|error| match error.kind() {
+                io::ErrorKind::NotFound => Errno::STALE.into(),
+                _ => error,
+            })?;
+            let opath = dir.export.adopt(fd, status.mount());
+            let mut nodes = self.nodes();
+            if !nodes.get(id).is_some_and(|node| node.is(&status)) {
+                return Err(Errno::STALE.into());
+            }
+            nodes.cache(id, opath.clone());
+            Ok(opath)
+        })
     }
 
     /// Opens a node as a descriptor that `wanted` accepts. Returns `None` if there is no plan.
@@ -118,10 +117,8 @@ impl Tree {
     }
 
     fn writable_through(&self, export: u64, id: u64) -> Option<Arc<OPath>> {
-        (self.opath(id, |opath| {
-            opath.is_writable && opath.export.number == export
-        }))?
-        .ok()
+        let wanted = |opath: &OPath| opath.is_writable && opath.export.number == export;
+        self.opath(id, wanted)?.ok()
     }
 
     /// A descriptor of a node, through any export.
@@ -137,21 +134,17 @@ impl Tree {
             return self.readable(id).and(Err(Errno::ROFS.into()));
         };
         nearest.or_else(|error| {
-            let numbers = self.nodes().exports();
-            let other = numbers
-                .into_iter()
-                .find_map(|number| self.writable_through(number, id));
+            let mut numbers = self.nodes().exports().into_iter();
+            let other = numbers.find_map(|number| self.writable_through(number, id));
             other.ok_or(error)
         })
     }
 
     /// Like [`Self::writable`], but prefers an export that may set the immutable flag.
     pub fn writable_for_flags(&self, id: u64) -> io::Result<Arc<OPath>> {
-        let best = self.opath(id, |opath| {
-            opath.is_writable && opath.export.may_set_immutable
-        });
-        best.and_then(Result::ok)
-            .map_or_else(|| self.writable(id), Ok)
+        let wanted = |opath: &OPath| opath.is_writable && opath.export.may_set_immutable;
+        let best = self.opath(id, wanted).and_then(Result::ok);
+        best.map_or_else(|| self.writable(id), Ok)
     }
 
     /// Whether a directory, or one above it, has lost the name by which the guest found it.
@@ -184,10 +177,8 @@ impl Tree {
         }
         let numbers = self.nodes().exports();
         let common = numbers.into_iter().find_map(|number| {
-            Some((
-                self.writable_through(number, one)?,
-                self.writable_through(number, other)?,
-            ))
+            let first = self.writable_through(number, one)?;
+            Some((first, self.writable_through(number, other)?))
         });
         common.ok_or(Errno::XDEV.into())
     }
@@ -202,11 +193,8 @@ impl Tree {
     /// Looks a name up in the node `dir`, to which `opath` leads.
     pub fn lookup_in(&self, dir: u64, opath: &OPath, name: &CStr) -> io::Result<Entry> {
         let (fd, status) = open_entry(opath, name)?;
-        let mut entry = self.enter(
-            opath.export.adopt(fd, status.mount()),
-            &status,
-            Some((dir, name)),
-        );
+        let child = opath.export.adopt(fd, status.mount());
+        let mut entry = self.enter(child, &status, Some((dir, name)));
         // A btrfs subvolume has its own inode numbers, though it is not a mount.
         let device = self.nodes().get(dir).map(|dir| dir.identity.device);
         if status.kind() == FileType::Directory && device != Some(status.identity().device) {
@@ -232,10 +220,7 @@ impl Tree {
         let number = name.to_str().ok().and_then(|name| name.parse().ok());
         let number: u64 = number.ok_or(Errno::NOENT)?;
         let (fd, status) = open_entry(&self.root, name)?;
-        let known = self
-            .nodes()
-            .root_of(number)
-            .map(|(_, root)| root.export.clone());
+        let known = (self.nodes().root_of(number)).map(|(_, root)| root.export.clone());
         let new = || {
             let mark = format!("{number}{MAY_SET_IMMUTABLE}");
             let is_marked = rustix::fs::statat(&self.root, mark, AtFlags::empty()).is_ok();

@@ -6,11 +6,8 @@ use std::io;
 /// A line `NAME:` defines a label, and a jump that ends in `@NAME` goes forward to that label.
 pub fn assemble(source: &str) -> io::Result<Vec<u8>> {
     let (mut labels, mut instructions, mut next) = (HashMap::new(), Vec::new(), 0_usize);
-    for line in source
-        .lines()
-        .map(str::trim)
-        .filter(|line| !line.is_empty())
-    {
+    let lines = source.lines().map(str::trim);
+    for line in lines.filter(|line| !line.is_empty()) {
         if let Some(label) = line.strip_suffix(':') {
             labels.insert(label, next);
         } else {

@@ -4,11 +4,11 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use rbpf::ebpf::{INSN_SIZE, Insn, get_insn};
+use squeezy_error::Context;
 
 use super::sys::{self, ProgramType};
 use super::{SK_RELEASE, assemble, load};
 use crate::RESOLVER;
-use squeezy_error::Context;
 
 // From linux/bpf.h: a source register's flag, helper functions, context offsets, and a verdict.
 const PSEUDO_MAP_FD: u8 = 1;

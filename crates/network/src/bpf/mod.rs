@@ -8,11 +8,12 @@ mod sys;
 use std::io;
 use std::os::fd::OwnedFd;
 
+use squeezy_error::Context;
+
 use self::assembler::assemble;
 pub use self::lookup::{Destination, assign};
 pub use self::splice::Redirect;
 use self::sys::ProgramType;
-use squeezy_error::Context;
 
 // From linux/bpf.h: helper functions, offsets in a program's context, and a result.
 const VLAN_PUSH: u32 = 18;

@@ -113,9 +113,8 @@ pub fn find_rule(namespace: &Namespace, proc_net: &Path) -> io::Result<Option<St
             let socket = namespace.run(|| Ok(socket(family.domain, kind, flags, None)?))?;
             if let Some(chain) = family.active_chain(&socket, table)? {
                 let program = family.program;
-                return Ok(Some(format!(
-                    "the chain {chain:?} of the {program} table {table:?}"
-                )));
+                let found = format!("the chain {chain:?} of the {program} table {table:?}");
+                return Ok(Some(found));
             }
         }
     }

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::io;
 
+use libc::{EINVAL, EPROTONOSUPPORT};
 use netlink_packet_core::{NLM_F_DUMP, NetlinkDeserializable, NetlinkHeader, NetlinkSerializable};
 use netlink_sys::Socket;
 
@@ -42,12 +43,7 @@ impl Lister {
     pub fn open(family: isize, kind: u16) -> io::Result<Option<Self>> {
         let opened = Socket::new(family).map(Self);
         match opened.and_then(|opened| opened.list(kind).map(|_| opened)) {
-            Err(error)
-                if matches!(
-                    error.raw_os_error(),
-                    Some(libc::EPROTONOSUPPORT | libc::EINVAL)
-                ) =>
-            {
+            Err(error) if matches!(error.raw_os_error(), Some(EPROTONOSUPPORT | EINVAL)) => {
                 Ok(None)
             }
             opened => opened.map(Some),

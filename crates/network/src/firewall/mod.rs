@@ -10,11 +10,11 @@ use std::io;
 use std::path::PathBuf;
 
 use netlink_sys::protocols::NETLINK_XFRM;
+use squeezy_error::Context;
 
 use self::lister::Lister;
 use self::nftables::Nftables;
 use crate::Namespace;
-use squeezy_error::Context;
 
 /// From linux/xfrm.h.
 const GET_IPSEC_POLICY: u16 = 0x15;
@@ -52,13 +52,11 @@ impl Firewall {
         {
             return Ok(Some(rule));
         }
-        if let Some(ipsec) = &self.ipsec
-            && !ipsec
-                .list(GET_IPSEC_POLICY)
-                .io_context("read IPsec")?
-                .is_empty()
-        {
-            return Ok(Some("an IPsec policy".into()));
+        if let Some(ipsec) = &self.ipsec {
+            let policies = ipsec.list(GET_IPSEC_POLICY).io_context("read IPsec")?;
+            if !policies.is_empty() {
+                return Ok(Some("an IPsec policy".into()));
+            }
         }
         legacy::find_rule(&self.namespace, &self.proc_net).io_context("read iptables")
     }

@@ -29,9 +29,8 @@ impl Object {
     fn parse(message: &[u8]) -> io::Result<Self> {
         let attributes = NlasIterator::new(message.get(HEADER_BYTES..).unwrap_or_default());
         let pairs = attributes.map(|read| read.map(|one| (one.kind(), one.value().to_vec())));
-        Ok(Self(
-            pairs.collect::<Result<_, _>>().map_err(io::Error::other)?,
-        ))
+        let pairs = pairs.collect::<Result<_, _>>();
+        pairs.map(Self).map_err(io::Error::other)
     }
 
     fn get(&self, wanted: u16) -> &[u8] {
@@ -63,11 +62,8 @@ impl Nftables {
     }
 
     fn dump(&self, kind: u16) -> io::Result<Vec<Object>> {
-        self.0
-            .list(kind)?
-            .iter()
-            .map(|message| Object::parse(message))
-            .collect()
+        let messages = self.0.list(kind)?;
+        messages.iter().map(|bytes| Object::parse(bytes)).collect()
     }
 
     pub fn find_rule(&self) -> io::Result<Option<String>> {
@@ -75,14 +71,11 @@ impl Nftables {
         if chains.is_empty() {
             return Ok(None);
         }
-        let mut chains = chains.iter();
-        match chains.find(|chain| chain.get(CHAIN_POLICY) == DROP) {
-            Some(chain) => Ok(Some(chain.describe(CHAIN_NAME))),
-            None => Ok(self
-                .dump(GET_RULE)?
-                .iter()
-                .find(|rule| !rule.is_for_resolver())
-                .map(|rule| rule.describe(RULE_CHAIN))),
+        if let Some(chain) = chains.iter().find(|chain| chain.get(CHAIN_POLICY) == DROP) {
+            return Ok(Some(chain.describe(CHAIN_NAME)));
         }
+        let rules = self.dump(GET_RULE)?;
+        let rule = rules.iter().find(|rule| !rule.is_for_resolver());
+        Ok(rule.map(|rule| rule.describe(RULE_CHAIN)))
     }
 }

@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use std::io;
 
 use bytes::{Buf, BufMut, BytesMut};
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, DuplexStream};
 use tokio::sync::mpsc;
 
@@ -186,9 +186,8 @@ impl Session {
             }
             let has_room = !state.local_ended && state.kept.len() < WINDOW;
             if has_room {
-                state
-                    .kept
-                    .reserve(state.kept.len().clamp(FIRST_READ, CHUNK));
+                let more = state.kept.len().clamp(FIRST_READ, CHUNK);
+                state.kept.reserve(more);
             }
             let inbox = &mut wire.inbox;
             let receive = async {
@@ -242,14 +241,10 @@ pub async fn refuse(mut transport: impl AsyncWrite + Unpin) -> io::Result<()> {
 }
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Sessions<T> {
-    fn table(&self) -> MutexGuard<'_, HashMap<u64, mpsc::UnboundedSender<T>>> {
-        self.0.lock()
-    }
-
     /// Gives a session a transport, and returns the local end if the session is new. An unknown
     /// session is refused if the peer has `heard` from it before.
     pub fn attach(&self, number: u64, heard: bool, mut transport: T) -> Option<DuplexStream> {
-        let mut table = self.table();
+        let mut table = self.0.lock();
         table.retain(|_, session| !session.is_closed());
         if let Some(session) = table.get(&number) {
             let _ = session.send(transport);
@@ -274,7 +269,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Sessions<T> {
     }
 
     pub fn clear(&self) {
-        self.table().clear();
+        self.0.lock().clear();
     }
 }
 

@@ -93,10 +93,9 @@ impl Idleness {
         self.excess = excess.min(BURST);
         let is_busy = excess > BURST || new.wakes != old.wakes;
         let (waited, full) = (new.at - self.since, timing.after);
-        let after = if timing.is_early {
-            full.min(EARLY)
-        } else {
-            full
+        let after = match timing.is_early {
+            true => full.min(EARLY),
+            false => full,
         };
         match self.phase {
             Phase::Waking(_) if new.wake_time != old.wake_time => {}

@@ -110,10 +110,7 @@ impl Round<'_> {
             Size::ZERO => Ok(()),
             _ => self.write_out(&sleeper.partition, size),
         };
-        sleeper
-            .idleness
-            .lock()
-            .wrote(written.is_ok(), Instant::now());
+        (sleeper.idleness.lock()).wrote(written.is_ok(), Instant::now());
         written?;
         sleeper.failure.lock().clear();
         if was_asleep {

@@ -46,12 +46,10 @@ impl Confinement {
     }
 
     fn load_filter(&self) -> Result<()> {
-        let filter = self.seccomp.as_ref();
-        let loaded = filter.map(libcontainer::seccomp::initialize_seccomp);
-        loaded
-            .transpose()
-            .map(drop)
-            .context("load the seccomp filter")
+        if let Some(filter) = &self.seccomp {
+            libcontainer::seccomp::initialize_seccomp(filter).context("load the seccomp filter")?;
+        }
+        Ok(())
     }
 
     fn prepare(&self, process: &Process) -> Result<()> {

@@ -7,7 +7,6 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use nix::sys::personality::{self, Persona};
-
 use squeezy_error::{Context, Result};
 
 pub fn fix_if_emulated(helper: &mut Command) {

@@ -18,11 +18,11 @@ use std::time::{Duration, Instant};
 use libcontainer::container::builder::ContainerBuilder;
 use libcontainer::syscall::syscall::SyscallType;
 use serde::{Deserialize, Serialize};
+use squeezy_error::{Context, Error, Result};
 
 pub use executor::Confinement;
 
 use crate::memory::partition::Partition;
-use squeezy_error::{Context, Error, Result};
 
 /// The argument that makes the agent a helper. Two descriptors follow it: a socket to the agent,
 /// and the partition.
@@ -86,10 +86,8 @@ pub fn serve() -> Option<()> {
 
 /// Strips the three empty layers in which libcontainer wraps an error from the new process.
 fn unwrap_cause(error: Error) -> Error {
-    match error
-        .to_string()
-        .split_once("error in executing process : ")
-    {
+    let text = error.to_string();
+    match text.split_once("error in executing process : ") {
         Some((_, cause)) => Error::Failed(format!("unable to start container process: {cause}")),
         None => error,
     }
@@ -129,21 +127,14 @@ fn run(job: Job) -> Result<i32> {
         .with_executor(job.confinement);
     if let Some(exec) = job.exec {
         let builder = builder.as_tenant().with_detach(true);
-        let builder = builder
-            .with_process(Some(exec.process))
-            .with_sub_cgroup(exec.cgroup);
-        return Ok(builder
-            .build()
-            .context("exec")
-            .map_err(unwrap_cause)?
-            .as_raw());
+        let builder = builder.with_process(Some(exec.process));
+        let built = builder.with_sub_cgroup(exec.cgroup).build().context("exec");
+        return Ok(built.map_err(unwrap_cause)?.as_raw());
     }
     let builder = builder.as_init(&job.bundle).with_detach(true);
-    let container = builder.with_systemd(false).build();
-    let pid = container
-        .context("create the container")
-        .map_err(unwrap_cause)?
-        .pid();
+    let built = builder.with_systemd(false).build();
+    let built = built.context("create the container");
+    let pid = built.map_err(unwrap_cause)?.pid();
     let pid = pid.ok_or_else(|| Error::Failed("the container has no process".into()))?;
     Ok(pid.as_raw())
 }

@@ -6,11 +6,11 @@ mod vsock;
 use std::io;
 use std::time::Duration;
 
+use squeezy_error::{Context, Result};
 use squeezy_protocol::guest::{GREETING, VSOCK_VARIABLE};
 use tokio::io::AsyncWriteExt;
 
 use crate::sys::device::Device;
-use squeezy_error::{Context, Result};
 
 /// How long to wait for a supervisor before ending the VM. A shim starts a new one at once.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(300);

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsRawFd;
 
+use libc::{EBUSY, ENOENT, ENXIO};
 use linux_raw_sys::loop_device::{
     LO_FLAGS_AUTOCLEAR, LO_FLAGS_DIRECT_IO, LOOP_CONFIGURE, LOOP_CTL_GET_FREE, LOOP_CTL_REMOVE,
     loop_config,
@@ -35,12 +36,8 @@ fn control() -> io::Result<File> {
 
 impl LoopDevice {
     pub fn attach(file: &File) -> io::Result<Self> {
-        let is_race = |error: &io::Error| {
-            matches!(
-                error.raw_os_error(),
-                Some(libc::EBUSY | libc::ENXIO | libc::ENOENT)
-            )
-        };
+        let is_race =
+            |error: &io::Error| matches!(error.raw_os_error(), Some(EBUSY | ENXIO | ENOENT));
         let mut attached = Self::try_attach(file);
         for _ in 1..TRIES {
             if !attached.as_ref().is_err_and(is_race) {
@@ -49,12 +46,8 @@ impl LoopDevice {
             attached = Self::try_attach(file);
         }
         let device = attached?;
-        let set = |name, value: u64| {
-            fs::write(
-                format!("/sys/block/{}/bdi/{name}", device.name()),
-                value.to_string(),
-            )
-        };
+        let bdi = format!("/sys/block/{}/bdi", device.name());
+        let set = |name, value: u64| fs::write(format!("{bdi}/{name}"), value.to_string());
         set("strict_limit", 1)?;
         // The kernel refuses a limit above the whole VM's limit on dirty pages.
         let _ = set("max_bytes", MAX_DIRTY.bytes());
@@ -64,10 +57,8 @@ impl LoopDevice {
     fn try_attach(file: &File) -> io::Result<Self> {
         // SAFETY: the call takes no memory.
         let number = unsafe { find_free(control()?.as_raw_fd()) }?;
-        let open = File::options()
-            .read(true)
-            .write(true)
-            .open(format!("/dev/loop{number}"))?;
+        let path = format!("/dev/loop{number}");
+        let open = File::options().read(true).write(true).open(path)?;
         // SAFETY: the structure has only numbers.
         let mut config: loop_config = unsafe { std::mem::zeroed() };
         config.fd = file.as_raw_fd().unsigned_abs();

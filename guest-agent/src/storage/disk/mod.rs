@@ -63,10 +63,8 @@ pub struct Disk {
 
 impl Drop for Disk {
     fn drop(&mut self) {
-        log_failure(
-            &root(),
-            holes::sync_and_trim(self, true).context("sync and trim a scratch disk"),
-        );
+        let trimmed = holes::sync_and_trim(self, true);
+        log_failure(&root(), trimmed.context("sync and trim a scratch disk"));
     }
 }
 
@@ -102,9 +100,8 @@ fn open_locked(path: &str) -> Result<File> {
                 std::thread::sleep(Duration::from_millis(20));
             }
             Err(fs::TryLockError::WouldBlock) => {
-                return Err(Error::Refused(
-                    "the scratch disk is in use elsewhere".into(),
-                ));
+                let cause = "the scratch disk is in use elsewhere";
+                return Err(Error::Refused(cause.into()));
             }
             locked => return locked.context(doing).map(|()| file),
         }
@@ -120,13 +117,12 @@ impl Disk {
     /// The disk of an emptyDir, which all of a pod's containers share.
     pub fn of_volume(disk: &ScratchDisk) -> Result<Arc<Self>> {
         static MOUNTED: Mutex<BTreeMap<String, Weak<Disk>>> = Mutex::new(BTreeMap::new());
-        let mounted = || MOUNTED.lock();
         // A pod makes one container at a time, so no other thread is mounting this disk.
-        if let Some(shared) = mounted().get(&disk.path).and_then(Weak::upgrade) {
+        if let Some(shared) = MOUNTED.lock().get(&disk.path).and_then(Weak::upgrade) {
             return Ok(shared);
         }
         let new = Self::mount(disk, &EMPTY_DIR)?;
-        let mut mounted = mounted();
+        let mut mounted = MOUNTED.lock();
         mounted.retain(|_, disk| disk.strong_count() > 0);
         mounted.insert(disk.path.clone(), Arc::downgrade(&new));
         Ok(new)
@@ -149,12 +145,8 @@ impl Disk {
         let device = LoopDevice::attach(&file).context("attach the scratch disk")?;
         let mount = MountPoint(format!("/run/disks/{}", device.name()));
         let source = format!("/dev/{}", device.name());
-        crate::sys::mount_new(
-            "ext4",
-            &source,
-            &mount.0,
-            &format!("{OPTIONS},{}", kind.options),
-        )?;
+        let options = format!("{OPTIONS},{}", kind.options);
+        crate::sys::mount_new("ext4", &source, &mount.0, &options)?;
         let disk = Arc::new(Self {
             dir: File::open(&mount.0).context("open the scratch disk's root")?,
             mount,
@@ -170,10 +162,8 @@ impl Disk {
     }
 
     fn tune(&self, setting: &str, value: u64) -> std::io::Result<()> {
-        fs::write(
-            format!("/sys/fs/ext4/{}/{setting}", self.device.name()),
-            value.to_string(),
-        )
+        let path = format!("/sys/fs/ext4/{}/{setting}", self.device.name());
+        fs::write(path, value.to_string())
     }
 
     fn usage(&self) -> std::io::Result<Usage> {
@@ -200,9 +190,8 @@ impl Disk {
     /// Makes the work directory that an overlay needs beside [`Self::files`].
     pub fn work_dir(&self) -> Result<String> {
         let path = format!("{}/work", self.mount.0);
-        let made = fs::create_dir_all(&path);
-        made.context("make the overlay's work directory")
-            .map(|()| path)
+        fs::create_dir_all(&path).context("make the overlay's work directory")?;
+        Ok(path)
     }
 
     /// Unmounts the disk in the agent's namespace, which each new container starts by copying.

@@ -11,7 +11,7 @@ use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use rustix::fs::fstatfs;
 use slog::warn;
 use squeezy_logging::root;
@@ -104,10 +104,7 @@ impl Watched {
 }
 
 /// New disks that a polling thread has yet to pick up, by the device of the host's file system.
-fn pending() -> MutexGuard<'static, BTreeMap<u64, Vec<Watched>>> {
-    static BY_DEVICE: Mutex<BTreeMap<u64, Vec<Watched>>> = Mutex::new(BTreeMap::new());
-    BY_DEVICE.lock()
-}
+static PENDING: Mutex<BTreeMap<u64, Vec<Watched>>> = Mutex::new(BTreeMap::new());
 
 /// Limits a new disk's free space, and keeps the limit current until the disk is dropped.
 pub fn watch(disk: &Arc<Disk>) -> io::Result<()> {
@@ -126,7 +123,7 @@ pub fn watch(disk: &Arc<Disk>) -> io::Result<()> {
     }
     watched.poll(disk)?;
     watched.allow(disk, room)?;
-    let mut pending = pending();
+    let mut pending = PENDING.lock();
     if !pending.contains_key(&device) {
         std::thread::Builder::new().spawn(move || poll_file_system(device))?;
     }
@@ -138,7 +135,7 @@ fn poll_file_system(device: u64) {
     let (mut all, mut last_error) = (Vec::new(), None);
     loop {
         std::thread::sleep(POLL_PERIOD);
-        let mut pending = pending();
+        let mut pending = PENDING.lock();
         all.append(pending.entry(device).or_default());
         all.retain(|watched| watched.disk.strong_count() > 0);
         if all.is_empty() {
@@ -148,9 +145,8 @@ fn poll_file_system(device: u64) {
         drop(pending);
         let error = poll_all(&mut all).err();
         // The same error each second would fill the log.
-        if let Some(error) = error
-            .as_ref()
-            .filter(|error| Some(error.kind()) != last_error)
+        if let Some(error) = &error
+            && Some(error.kind()) != last_error
         {
             warn!(root(), "scratch disks not trimmed"; "cause" => %error);
         }
@@ -167,12 +163,10 @@ fn poll_all(all: &mut [Watched]) -> io::Result<()> {
     drop(any);
     for watched in all {
         if let Some(disk) = watched.disk.upgrade() {
-            let allowed = watched
-                .poll(&disk)
-                .and_then(|()| watched.allow(&disk, room));
-            outcome = outcome
-                .and(allowed)
-                .and(watched.trim_if_due(&disk, room < LITTLE_ROOM));
+            let polled = watched.poll(&disk);
+            let allowed = polled.and_then(|()| watched.allow(&disk, room));
+            let trimmed = watched.trim_if_due(&disk, room < LITTLE_ROOM);
+            outcome = outcome.and(allowed).and(trimmed);
         }
     }
     outcome

@@ -14,16 +14,10 @@ pub fn write(name: &str, value: &str) -> io::Result<()> {
         ErrorKind::PermissionDenied => io::Error::new(error.kind(), "it is read-only"),
         _ => io::Error::new(ErrorKind::NotFound, "the guest's kernel has no such sysctl"),
     })?;
+    let is_blank = |rest: &[u8]| rest.iter().all(u8::is_ascii_whitespace);
     // The kernel takes only the words that it needs, and would ignore the rest in a second write.
     match file.write(value.as_bytes()) {
-        Ok(taken)
-            if value
-                .bytes()
-                .skip(taken)
-                .all(|byte| byte.is_ascii_whitespace()) =>
-        {
-            Ok(())
-        }
+        Ok(taken) if value.as_bytes().get(taken..).is_none_or(is_blank) => Ok(()),
         _ => Err(io::Error::other(REFUSED)),
     }
 }
@@ -34,14 +28,11 @@ pub fn write_all<'a>(
     values: impl IntoIterator<Item = (&'a String, &'a String)>,
     write: impl Fn(&str, &str) -> io::Result<()>,
 ) -> io::Result<()> {
-    let failed = values
-        .into_iter()
-        .filter(|(name, value)| write(name, value).is_err());
-    failed
-        .collect::<Vec<_>>()
-        .into_iter()
-        .try_for_each(|(name, value)| {
-            write(name, value)
-                .map_err(|error| io::Error::other(format!("{name:?} = {value:?}: {error}")))
-        })
+    let mut failed = Vec::from_iter(values);
+    failed.retain(|(name, value)| write(name, value).is_err());
+    for (name, value) in failed {
+        let named = |error| io::Error::other(format!("{name:?} = {value:?}: {error}"));
+        write(name, value).map_err(named)?;
+    }
+    Ok(())
 }

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::fs;
 use std::io::{self, ErrorKind};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use slog::warn;
 use squeezy_error::{Context, Error, Result};
 use squeezy_logging::{log_failure, root};
@@ -33,15 +33,12 @@ struct Sysctls {
 }
 
 /// The agent's record of the kernel's sysctls.
-fn sysctls() -> MutexGuard<'static, Sysctls> {
-    static ONLY: Mutex<Sysctls> = Mutex::new(Sysctls {
-        configured: Values::new(),
-        replaced: Values::new(),
-        suggested: Values::new(),
-        floors: BTreeMap::new(),
-    });
-    ONLY.lock()
-}
+static SYSCTLS: Mutex<Sysctls> = Mutex::new(Sysctls {
+    configured: Values::new(),
+    replaced: Values::new(),
+    suggested: Values::new(),
+    floors: BTreeMap::new(),
+});
 
 impl Sysctls {
     /// Sets a sysctl unless the config does. A failure is only logged, since the node may have a
@@ -71,19 +68,16 @@ impl Sysctls {
 
     /// Sets the config's values, and restores the sysctls that the config no longer has.
     fn configure(&mut self, values: &Values) -> io::Result<()> {
-        let dropped = self
-            .replaced
-            .extract_if(.., |name, _| !values.contains_key(name));
-        let dropped = Values::from_iter(dropped);
+        let is_dropped = |name: &String, _: &mut String| !values.contains_key(name);
+        let dropped = Values::from_iter(self.replaced.extract_if(.., is_dropped));
         // Some sysctls can be changed in one direction only.
         if let Err(error) = file::write_all(&dropped, file::write) {
             warn!(root(), "sysctl not restored"; "cause" => %error);
         }
         for name in values.keys() {
             if let Ok(old) = fs::read_to_string(path(name)) {
-                self.replaced
-                    .entry(name.clone())
-                    .or_insert(old.trim_end().into());
+                let old = old.trim_end().into();
+                self.replaced.entry(name.clone()).or_insert(old);
             }
         }
         file::write_all(values, file::write)
@@ -99,14 +93,14 @@ fn number(name: &str) -> u64 {
 pub fn set_defaults() -> Result<()> {
     let info = nix::sys::sysinfo::sysinfo().context("read the size of memory")?;
     for (name, value) in defaults::all(Size::new(info.ram_total())) {
-        sysctls().suggest(&name, &value);
+        SYSCTLS.lock().suggest(&name, &value);
     }
     Ok(())
 }
 
 /// Sets the config's values, or none of them.
 pub fn configure(values: HashMap<String, String>) -> Result<()> {
-    let (mut sysctls, new) = (sysctls(), Values::from_iter(values));
+    let (mut sysctls, new) = (SYSCTLS.lock(), Values::from_iter(values));
     let old = sysctls.configured.clone();
     if old == new {
         return Ok(());
@@ -120,7 +114,7 @@ pub fn configure(values: HashMap<String, String>) -> Result<()> {
 }
 
 pub fn follow_node(node: &AddPodRequest) {
-    let mut sysctls = sysctls();
+    let mut sysctls = SYSCTLS.lock();
     for (name, value) in &node.node_settings {
         sysctls.suggest(name, value);
     }
@@ -136,7 +130,7 @@ pub fn follow_node(node: &AddPodRequest) {
 
 /// The config's values for a new namespace of this kind.
 pub fn configured_for(kind: Scope) -> Values {
-    let mut values = sysctls().configured.clone();
+    let mut values = SYSCTLS.lock().configured.clone();
     values.retain(|name, _| scope(name) == kind);
     values
 }
@@ -144,12 +138,10 @@ pub fn configured_for(kind: Scope) -> Values {
 /// Sets up the calling thread's network namespace, which is new.
 pub fn tune_network() -> io::Result<()> {
     use ErrorKind::{NotFound, PermissionDenied};
-    file::write_all(
-        &configured_for(Scope::Network),
-        |name, value| match file::write(name, value) {
-            // The sysctl is global and not per namespace, and is set already.
-            Err(error) if matches!(error.kind(), NotFound | PermissionDenied) => Ok(()),
-            result => result,
-        },
-    )
+    let write = |name: &str, value: &str| match file::write(name, value) {
+        // The sysctl is global and not per namespace, and is set already.
+        Err(error) if matches!(error.kind(), NotFound | PermissionDenied) => Ok(()),
+        result => result,
+    };
+    file::write_all(&configured_for(Scope::Network), write)
 }

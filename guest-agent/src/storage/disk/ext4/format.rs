@@ -67,11 +67,8 @@ fn directory(entries: &[(u32, &str)]) -> Record {
     const ENTRY_BYTES: u32 = 20;
     let entries = (0..).zip(entries).map(|(index, (inode, name))| {
         let is_last = index as usize + 1 == entries.len();
-        let len = if is_last {
-            BLOCK - index * ENTRY_BYTES
-        } else {
-            ENTRY_BYTES
-        };
+        let rest = BLOCK - index * ENTRY_BYTES;
+        let len = if is_last { rest } else { ENTRY_BYTES };
         let name_len = u8::try_from(name.len()).unwrap_or_default();
         let entry = Record::new(len).u32(0, *inode).u16(4, len);
         entry.bytes(6, &[name_len, 2]).bytes(8, name.as_bytes()).0
@@ -193,21 +190,15 @@ pub fn format(file: &File, size: Size, has_journal: bool) -> io::Result<()> {
     let descriptors = (0..layout.groups).flat_map(|group| layout.descriptor(group).0);
     write(1, Record(descriptors.collect()))?;
     for group in [layout.groups - 1, 0] {
-        write(
-            layout.tables(group),
-            bitmap(layout.used_blocks(group), GROUP_BLOCKS),
-        )?;
+        let block_bitmap = bitmap(layout.used_blocks(group), GROUP_BLOCKS);
+        write(layout.tables(group), block_bitmap)?;
     }
-    write(
-        layout.tables(0) + 1,
-        bitmap(LOST_AND_FOUND_INODE, GROUP_INODES),
-    )?;
+    let inode_bitmap = bitmap(LOST_AND_FOUND_INODE, GROUP_INODES);
+    write(layout.tables(0) + 1, inode_bitmap)?;
 
     let (root, lost) = (layout.root_block(), LOST_AND_FOUND_INODE);
-    write(
-        root,
-        directory(&[(ROOT_INODE, "."), (ROOT_INODE, ".."), (lost, "lost+found")]),
-    )?;
+    let root_entries = [(ROOT_INODE, "."), (ROOT_INODE, ".."), (lost, "lost+found")];
+    write(root, directory(&root_entries))?;
     write(root + 1, directory(&[(lost, "."), (ROOT_INODE, "..")]))?;
     let mut inodes = vec![
         (ROOT_INODE, inode(0o40755, 3, root, 1)),
@@ -220,11 +211,10 @@ pub fn format(file: &File, size: Size, has_journal: bool) -> io::Result<()> {
         write(root + 2, layout.journal())?;
         inodes.push((JOURNAL_INODE, inode(0o100600, 1, root + 2, JOURNAL_BLOCKS)));
     }
-    let table = inodes
-        .into_iter()
-        .fold(Record::new(BLOCK), |table, (number, inode)| {
-            table.bytes(((number - 1) * INODE_BYTES) as usize, &inode.0)
-        });
+    let mut table = Record::new(BLOCK);
+    for (number, inode) in inodes {
+        table = table.bytes(((number - 1) * INODE_BYTES) as usize, &inode.0);
+    }
     write(layout.tables(0) + 2, table)?;
 
     // The superblock is last, so that a disk that was left half made counts as blank.

@@ -56,9 +56,8 @@ pub fn inspect(file: &File) -> io::Result<State> {
 
 fn read(device: &File, block: u32, len: u32) -> io::Result<Vec<u8>> {
     let mut bytes = vec![0; len as usize];
-    device
-        .read_exact_at(&mut bytes, offset_of(block))
-        .map(|()| bytes)
+    device.read_exact_at(&mut bytes, offset_of(block))?;
+    Ok(bytes)
 }
 
 fn offset_of(block: u32) -> u64 {
