@@ -14,7 +14,7 @@ pub mod mux;
 pub mod session;
 
 /// The version of these messages. A supervisor refuses an agent that has another.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 #[allow(warnings, clippy::all, clippy::pedantic, clippy::restriction)]
 mod generated {
