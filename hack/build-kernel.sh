@@ -9,7 +9,7 @@ fragments=("$ROOT"/kernel-config/*.config)
 key=$({
     describe_source
     gcc --version
-    cat "${fragments[@]}" "$ROOT"/kernel-patches/*.patch "$ROOT"/hack/{build-kernel,kernel-lib}.sh
+    cat "${fragments[@]}" "${PATCHES[@]}" "$ROOT"/hack/{build-kernel,kernel-lib}.sh
 } | digest)
 out=$CACHE/kernel-$key
 

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# The kernel's source and our series. KERNEL_SOURCE is a 6.12.y tree or tarball, and is only read.
+# The kernel's source and our patches. KERNEL_SOURCE is a 6.12.y tree or tarball, and is only read.
 # shellcheck source=hack/lib.sh
 . "$(dirname "${BASH_SOURCE[0]}")/lib.sh"
 
@@ -27,11 +27,19 @@ unpack_source() {
     [[ $version == "$KERNEL_SERIES".* ]] || die "$KERNEL_SOURCE is Linux $version, not $KERNEL_SERIES.y"
 }
 
+# Each series is a folder, and the file "series" gives their order. MAILS has the cover letters too.
+PATCH_DIR=$ROOT/kernel-patches
+PATCHES=() MAILS=()
+while read -r series; do
+    PATCHES+=("$PATCH_DIR/$series"/*.patch)
+    MAILS+=("$PATCH_DIR/$series"/{0000-cover-letter,*.patch})
+done <"$PATCH_DIR/series"
+
 apply_series() {
     local patch
-    for patch in "$ROOT"/kernel-patches/*.patch; do
+    for patch in "${PATCHES[@]}"; do
         patch -d "$1" -p1 --fuzz=0 --forward --silent --no-backup-if-mismatch <"$patch" >&2 ||
-            die "${patch##*/} does not apply to $KERNEL_SOURCE"
+            die "${patch#"$PATCH_DIR"/} does not apply to $KERNEL_SOURCE"
     done
 }
 
