@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use rustix::fs::{SeekFrom, seek};
 use squeezy_api::client::operator;
 use squeezy_cgroup::Cgroup;
@@ -114,6 +114,18 @@ pub fn signal(pid: impl TryInto<i32>, signal: nix::sys::signal::Signal) -> Resul
         nix::unistd::Pid::from_raw(pid),
         signal,
     )?)
+}
+
+/// Sends SIGSTOP, and waits until every thread of the process has stopped.
+pub fn suspend(pid: impl TryInto<i32>) -> Result<()> {
+    let pid = pid.try_into().map_err(|_| anyhow!("not a pid"))?;
+    signal(pid, nix::sys::signal::Signal::SIGSTOP)?;
+    crate::eventually(|| {
+        for thread in procfs::process::Process::new(pid)?.tasks()? {
+            ensure!(thread?.stat()?.state == 'T', "{pid} still runs");
+        }
+        Ok(())
+    })
 }
 
 /// A network namespace with an interface, as CNI would make it. Dropping it removes it.

@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -17,6 +17,27 @@ pub fn get(address: SocketAddr, path: &str) -> Result<String> {
     let (head, body) = answer.split_once("\r\n\r\n").context("no answer")?;
     ensure!(head.split(' ').nth(1) == Some("200"), "{head}");
     Ok(body.trim().into())
+}
+
+/// Counts the answers that a load gets, so that a test can wait for them.
+#[derive(Default)]
+pub struct Answers(AtomicUsize);
+
+impl Answers {
+    /// Passes on the outcome of a request.
+    pub fn count(&self, answer: Result<String>) -> Result<String> {
+        answer.inspect(|_| _ = self.0.fetch_add(1, Relaxed))
+    }
+
+    /// Waits until that many requests have been both made and answered since this call.
+    pub fn wait_for(&self, more: usize) -> Result<()> {
+        // One may be under way already.
+        let wanted = self.0.load(Relaxed) + 1 + more;
+        crate::eventually(|| {
+            ensure!(self.0.load(Relaxed) >= wanted, "the load gets no answers");
+            Ok(())
+        })
+    }
 }
 
 /// Makes one request after another for as long as `work` runs, and returns the answers.

@@ -5,6 +5,7 @@
 //! kernel, with a shell in place of the agent.
 
 mod bare_vm;
+pub mod blocked;
 pub mod cluster;
 pub mod contention;
 pub mod cri;
@@ -13,6 +14,7 @@ pub mod http;
 pub mod image;
 mod installed;
 pub mod installer;
+pub mod logs;
 mod node;
 pub mod packages;
 mod run;
