@@ -18,7 +18,7 @@ use tokio::runtime::Runtime;
 pub use self::cgroups::HostCgroup;
 pub use self::container::{Container, ContainerSpec};
 pub use self::history::History;
-pub use self::pod::{Pod, PodSpec};
+pub use self::pod::{Pod, PodSpec, publish};
 pub use self::stream::Stream;
 use crate::{Containerd, Node, TIMEOUT, eventually, together};
 

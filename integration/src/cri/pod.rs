@@ -1,6 +1,8 @@
 //! A pod, before and after it is made.
 
+use std::fs;
 use std::net::IpAddr;
+use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -10,6 +12,23 @@ use crate::Size;
 
 fn cgroup_of(config: &api::PodSandboxConfig) -> HostCgroup {
     HostCgroup(config.linux.clone().unwrap_or_default().cgroup_parent)
+}
+
+/// Writes a version of a ConfigMap's or a Secret's volume as the kubelet does: in a new directory,
+/// to which it then swaps the link `..data`. Versions count from 1, and the one file is `key`.
+pub fn publish(dir: &Path, version: u32) -> Result<()> {
+    let new = format!("..v{version}");
+    fs::create_dir(dir.join(&new))?;
+    let file = dir.join(&new).join("key");
+    fs::write(&file, format!("value {version}\n"))?;
+    fs::set_permissions(file, fs::Permissions::from_mode(0o640))?;
+    symlink(new, dir.join("..data_tmp"))?;
+    fs::rename(dir.join("..data_tmp"), dir.join("..data"))?;
+    match version {
+        1 => symlink("..data/key", dir.join("key"))?,
+        _ => fs::remove_dir_all(dir.join(format!("..v{}", version - 1)))?,
+    }
+    Ok(())
 }
 
 pub struct PodSpec<'a> {
@@ -78,7 +97,7 @@ impl<'a> PodSpec<'a> {
 
     pub fn run(self) -> Result<Pod<'a>> {
         let Self { cri, config, .. } = self;
-        std::fs::create_dir_all(&config.log_directory)?;
+        fs::create_dir_all(&config.log_directory)?;
         let request = api::RunPodSandboxRequest {
             config: Some(config.clone()),
             runtime_handler: self.handler.into(),
@@ -139,7 +158,7 @@ impl Pod<'_> {
     /// Makes a volume's directory where the kubelet would.
     pub fn volume(&self, plugin: &str, name: &str) -> Result<PathBuf> {
         let path = self.path(&format!("volumes/kubernetes.io~{plugin}/{name}"));
-        std::fs::create_dir_all(&path)?;
+        fs::create_dir_all(&path)?;
         Ok(path)
     }
 
@@ -147,8 +166,8 @@ impl Pod<'_> {
     pub fn sub_path(&self, volume: &Path, inner: &str, container: &str) -> Result<PathBuf> {
         let name = volume.file_name().context("no volume")?.display();
         let target = self.path(&format!("volume-subpaths/{name}/{container}/0"));
-        std::fs::create_dir_all(&target)?;
-        std::fs::create_dir_all(volume.join(inner))?;
+        fs::create_dir_all(&target)?;
+        fs::create_dir_all(volume.join(inner))?;
         rustix::mount::mount_bind(volume.join(inner), &target)?;
         Ok(target)
     }

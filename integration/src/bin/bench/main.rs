@@ -3,6 +3,7 @@
 
 mod accounting;
 mod batch;
+mod config_map;
 mod discard;
 mod faults;
 mod fullness;
@@ -69,6 +70,8 @@ enum Row {
     Replay,
     /// The network, files and exec, beside runc
     Io,
+    /// From a ConfigMap's update to its inotify event in a container, beside runc
+    ConfigMap,
     /// Untar, git clone, rm -r and log appends, beside the guest's tmpfs and the last release
     SmallFiles,
     /// From SIGKILL to the host, beside the last release
@@ -112,6 +115,7 @@ fn main() -> Result<()> {
             Row::Sleep => sleep::run(report),
             Row::Replay => replay::run(report, &trace, repeat),
             Row::Io => io::run(report),
+            Row::ConfigMap => config_map::run(report),
             Row::SmallFiles => small_files::run(report),
             Row::Release => release::run(report),
             Row::Rescan => rescan::run(report),
