@@ -38,6 +38,8 @@ fn nothing_can_be_read_or_written_through_the_tasks_root() -> Result<()> {
     let node = Node::start()?;
     node.run("a").detach(&[])?;
     let root = format!("/proc/{}/root", node.tasks()?.get("a")?.pid);
+    // The link itself is there, so what follows does not fail for want of a process.
+    fs::symlink_metadata(&root)?;
     let inside = format!("{root}{}", node.path("new").display());
     assert!(fs::read_dir(&root).is_err());
     assert!(fs::read(format!("{root}/etc/passwd")).is_err());

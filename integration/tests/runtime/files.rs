@@ -70,11 +70,12 @@ fn a_user_other_than_root_has_the_rights_that_it_has_on_runc() -> Result<()> {
     let script =
         "chown user /opaque; echo extra:x:77:user >>/etc/group; mkdir -m 770 /g; chgrp 77 /g
         su user -c 'set -e; rm /opaque/shown; mkdir /opaque/shown; touch /g/f
-                    stat -c %u /opaque/shown /g/f; ! touch /etc/f /v/f 2>/dev/null; cat /v/secret'
+                    stat -c %u /opaque/shown /g/f
+                    touch /etc/f /v/f 2>&1 | grep -c \"Permission denied\"; cat /v/secret'
         echo; umask 027; mkdir /v/d; stat -c %a /v/d; rmdir /v/d";
     for on_runc in [true, false] {
         let run = node.run("a").on_runc(on_runc).flags(&volume);
-        assert_eq!(run.sh(script)?.success()?, "1000\n1000\nby an ACL\n750");
+        assert_eq!(run.sh(script)?.success()?, "1000\n1000\n2\nby an ACL\n750");
     }
     assert!(!node.path("v/f").exists());
     Ok(())
@@ -183,7 +184,7 @@ fn the_file_servers_keep_nothing_of_a_container_that_has_gone() -> Result<()> {
     let live = |id| {
         node.run(id)
             .flags(&["--mount", &mount])
-            .sh("cat /f; ls -lR /bin /etc >/list")
+            .sh("cat /f && ls -lR /bin /etc >/list")
     };
     live("first")?.success()?;
     node.wait_until_empty()?;

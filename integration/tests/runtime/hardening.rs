@@ -1,7 +1,9 @@
 //! The guest's kernel is hardened, and what goes wrong in it is seen.
 
 use anyhow::{Result, ensure};
-use squeezy_integration::{Node, built, eventually, on_host};
+use squeezy_integration::{Node, built, eventually, logs, on_host};
+
+use crate::sysctls::Pretend;
 
 fn squeezy(arguments: &str) -> Result<String> {
     on_host(&format!("{:?} {arguments}", built("dist/bin/squeezy")?))
@@ -21,9 +23,23 @@ fn mitigations_and_protections_are_on() -> Result<()> {
     assert_eq!(values, "1 1 1 2 2 1 1 3 2");
     assert_ne!(read("sysctl -n kernel.yama.ptrace_scope")?, "0");
     assert_eq!(read("sysctl -n kernel.tainted")?, "0");
-    // The agent would say so if one of its sysctls had not taken.
-    let logs = squeezy("logs default")?;
-    assert!(!logs.contains("squeezy-agent"), "{logs}");
+
+    // The agent logs each sysctl that it cannot set. Give it one last that the kernel refuses: once
+    // that line has arrived, so have all those of the boot.
+    let _refused = Pretend::new(&node, "vm.overcommit_memory", "9")?;
+    node.run("b").sh("true")?.success()?;
+    let is_the_last = |line: &str| line.contains("name=vm.overcommit_memory value=9");
+    let console = eventually(|| {
+        let console = logs::console("default")?;
+        ensure!(console.lines().any(is_the_last), "{console}");
+        Ok(console)
+    })?;
+    let failures = console.lines().filter(|l| l.contains("sysctl not set"));
+    assert_eq!(
+        Vec::from_iter(failures.map(is_the_last)),
+        [true],
+        "{console}"
+    );
     Ok(())
 }
 

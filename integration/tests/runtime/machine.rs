@@ -7,7 +7,8 @@ use anyhow::{Context, Result, ensure};
 use squeezy_integration::packages::Mounts;
 use squeezy_integration::{Node, Session, Size, built, eventually, on_host};
 
-/// In milliseconds: the least that the guest's clock is ahead of the host's, the most, and when it booted.
+/// Returns, in milliseconds, a lower and an upper bound on how far the guest's clock is ahead of the
+/// host's, and the time of the boot by the guest's clock. Only a step changes the last.
 fn read_clock(workload: &mut Session) -> Result<(i128, i128, i128)> {
     let host = || anyhow::Ok(i128::try_from(UNIX_EPOCH.elapsed()?.as_millis())?);
     let (before, answer, after) = (host()?, workload.ask("clock")?, host()?);
@@ -22,8 +23,9 @@ fn the_clock_follows_the_hosts_and_steps_only_when_it_is_far_off() -> Result<()>
     let run = node.run("a").flags(&["--cap-add", "CAP_SYS_TIME"]);
     let mut workload = run.workload()?;
     for (shift, is_stepped) in [(900, false), (-60_000, true), (60_000, true)] {
+        // This is read first, since the correction may come right after the shift.
+        let booted = read_clock(&mut workload)?.2 + shift;
         workload.ask(&format!("shift-clock {shift}"))?;
-        let booted = read_clock(&mut workload)?.2;
         let moved = eventually(|| {
             let (least, most, since) = read_clock(&mut workload)?;
             ensure!(least > -200 && most < 200, "{least} to {most} ms ahead");

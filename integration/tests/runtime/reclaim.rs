@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use squeezy_integration::{Node, Session, Size, eventually, host, within};
+use squeezy_integration::{Node, Session, Size, eventually, host};
 
 use crate::counter;
 
@@ -127,7 +127,8 @@ fn memory_freed_while_running_goes_back() -> Result<()> {
 
 #[test]
 fn a_pods_other_memory_goes_back_though_pods_were_interleaved() -> Result<()> {
-    let node = Node::start()?;
+    // Cache never ages here, so only the pod's exit can give it back.
+    let node = Node::with_config("vm.cache_seconds = 0")?;
     std::fs::create_dir(node.path("volume"))?;
     let volume = format!(
         "type=bind,src={},dst=/volume,options=rbind",
@@ -144,7 +145,7 @@ fn a_pods_other_memory_goes_back_though_pods_were_interleaved() -> Result<()> {
     assert!(full - empty > Size::mib(7 * 44), "{empty} to {full}");
 
     assert_eq!(pods[0].finish()?, 0);
-    within(Duration::from_secs(10), || {
+    eventually(|| {
         let returned = full - node.host_memory()?;
         ensure!(returned >= Size::mib(4 * 48 * 9 / 10), "{returned}");
         Ok(())

@@ -10,7 +10,9 @@ use containerd_client::services::v1::CreateTaskRequest;
 use nix::sys::signal::Signal;
 use rustix::termios::{Winsize, tcsetwinsize};
 use sha2::{Digest, Sha256};
-use squeezy_integration::{Node, Output, Session, eventually, host, on_host};
+use squeezy_integration::{
+    Node, Output, Session, TIMEOUT, blocked, eventually, host, on_host, within,
+};
 
 #[test]
 fn output_and_exit_codes_arrive_whole() -> Result<()> {
@@ -41,17 +43,16 @@ fn input_arrives_whole_and_ends() -> Result<()> {
 fn a_stalled_reader_holds_up_only_its_own_stream() -> Result<()> {
     let node = Node::start()?;
     node.run("flood").detach(&["yes"])?;
-    let written = || crate::counter(&node, "flood", "/proc/1/status", "voluntary_ctxt_switches:");
-    eventually(|| {
-        ensure!(written() == written(), "it is still writing");
+    blocked::on_output("1", |script| node.exec("flood", script)?.success())?;
+    let written = || crate::counter(&node, "flood", "/proc/1/io", "wchar:");
+    // It is tried again if the flood had only paused.
+    within(TIMEOUT, || {
+        let before = written();
+        let other = node.run("b").sh("seq 100000 | tee /dev/stderr | wc -l");
+        assert_eq!(other.and_then(Output::success).unwrap(), "100000");
+        ensure!(written() == before, "the flood is still writing");
         Ok(())
     })?;
-    assert_eq!(
-        node.run("b")
-            .sh("seq 100000 | tee /dev/stderr | wc -l")?
-            .success()?,
-        "100000"
-    );
     node.ctr(&["task", "delete", "--force", "flood"])?;
     node.wait_until_empty()
 }
@@ -150,11 +151,14 @@ fn logs_go_to_a_file_or_a_program() -> Result<()> {
 
     let to_file = format!("file://{}", file.display());
     let to_program = format!("binary://{}?to={}", logger.display(), logged.display());
-    for (id, uri) in [("a", to_file), ("b", to_program)] {
-        let script = "echo out; sleep .2; echo err >&2";
-        node.run(id)
-            .flags(&["--log-uri", &uri])
-            .detach(&["sh", "-c", script])?;
+    let gates = node.volume("gates", "ro")?;
+    for (id, uri, log) in [("a", to_file, &file), ("b", to_program, &logged)] {
+        // The two streams have no order between them, so the second waits until the first is logged.
+        let script = format!("echo out; until [ -e /gates/{id} ]; do sleep .1; done; echo err >&2");
+        let run = node.run(id).flags(&gates).flags(&["--log-uri", &uri]);
+        run.detach(&["sh", "-c", &script])?;
+        eventually(|| on_host(&format!("grep -x out {log:?}")))?;
+        fs::write(node.path("gates").join(id), "")?;
         node.tasks()?.wait(id)?;
         node.ctr(&["task", "delete", id])?;
     }
@@ -214,23 +218,29 @@ fn a_logs_tail_outlasts_a_vm_that_stalls_during_the_delete() -> Result<()> {
     ))?;
     let uri = format!("binary://{}", logger.display());
     // The writer fills every buffer on the way, so that the end of its output is still in the guest.
-    let script =
-        "timeout 5 sh -c 'n=0; while printf %04095d\\\\n 0; do echo $((n += 1)) >/v/n; done'";
+    let script = "n=0; while printf '%04095d\\n' 0; do echo $((n += 1)) >/v/n; done";
     let run = node.run("a").flags(&["--log-uri", &uri]);
-    (run.flags(&node.volume("v", "rw")?)).detach(&["sh", "-c", &format!("{script}; exit")])?;
+    (run.flags(&node.volume("v", "rw")?)).detach(&["sh", "-c", script])?;
+    blocked::on_output("1", |script| node.exec("a", script)?.success())?;
+    node.kill("a")?;
     node.tasks()?.wait("a")?;
     node.unplugged("a")?;
     let vmm = node.vm()?.vmm_pid;
-    host::signal(vmm, Signal::SIGSTOP)?;
+    host::suspend(vmm)?;
+    let written: usize = fs::read_to_string(node.path("v/n"))?.trim().parse()?;
+    let arrived = || anyhow::Ok(fs::read_to_string(&logged)?.matches('\n').count());
     fs::write(&gate, "\n")?;
     let mut delete = Session::start(node.command(&["task", "delete", "a"]))?;
-    // This is the stall.
+    eventually(|| {
+        ensure!(arrived()? > 0, "the logger has read nothing");
+        Ok(())
+    })?;
+    // The stall outlasts the 2 s for which a delete waits for a reader that has paused.
     std::thread::sleep(std::time::Duration::from_secs(5));
+    assert!(delete.is_running()? && arrived()? < written);
     host::signal(vmm, Signal::SIGCONT)?;
-    delete.wait()?;
-    let written: usize = fs::read_to_string(node.path("v/n"))?.trim().parse()?;
-    let arrived = fs::read_to_string(logged)?.matches('\n').count();
-    assert!(arrived >= written, "{arrived} of {written}");
+    assert_eq!(delete.wait()?, 0);
+    assert!(arrived()? >= written, "{} of {written}", arrived()?);
     Ok(())
 }
 
@@ -284,7 +294,9 @@ fn a_short_input_ends_and_one_that_is_closed_kills_nothing() -> Result<()> {
         let cat = node.exec_command("a", &["timeout", "60", "cat"]);
         assert_eq!(Output::of(&cat, b"hi")?.success()?, "hi");
     }
-    let mut closing = node.exec_command("a", &["sh", "-c", "exec <&-; sleep 2; echo ok"]);
+    // It closes its input only once bytes are arriving there.
+    let script = "head -c 1 >/dev/null; exec <&-; sleep 2; echo ok";
+    let mut closing = node.exec_command("a", &["sh", "-c", script]);
     let output = closing.stdin(File::open("/dev/zero")?).output()?;
     assert_eq!(output.stdout, b"ok\n");
     Ok(())

@@ -68,10 +68,10 @@ fn a_container_inherits_the_rlimits_that_it_would_on_runc() -> Result<()> {
 }
 
 /// Shows the sandbox another value for a sysctl of the node's, until it is dropped.
-struct Pretend(String);
+pub struct Pretend(String);
 
 impl Pretend {
-    fn new(node: &Node, name: &str, value: &str) -> Result<Self> {
+    pub fn new(node: &Node, name: &str, value: &str) -> Result<Self> {
         let (file, path) = (
             node.path(name),
             format!("/proc/sys/{}", name.replace('.', "/")),

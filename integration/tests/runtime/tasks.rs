@@ -56,6 +56,8 @@ fn pause_stops_the_processes() -> Result<()> {
     node.ctr(&["task", "pause", "a"])?;
     assert_eq!(tasks.get("a")?.status(), Status::Paused);
     workload.send("ping")?;
+    // Another container starts and answers meanwhile, so the silence is not the host's slowness.
+    node.run("other").workload()?;
     assert!(
         workload
             .line_within(std::time::Duration::from_secs(1))
