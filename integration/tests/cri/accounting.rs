@@ -1,5 +1,7 @@
 //! A pod's memory in its own cgroup on the host.
 
+use std::fs;
+
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
@@ -15,7 +17,7 @@ fn holding<'a>(pod: &'a Pod, name: &str, mib: u64, score: i64) -> Result<Contain
     container.wait_for_log("ok").map(|_| container)
 }
 
-/// Waits until a pod's cgroup is within a tenth of this, or 8 MiB.
+/// Waits until the pod's cgroup on the host shows this usage, to within a tenth or 8 MiB.
 fn shows(pod: &Pod, mib: u64) -> Result<()> {
     eventually(|| {
         let usage = pod.cgroup().usage()?.bytes() >> 20;
@@ -24,6 +26,7 @@ fn shows(pod: &Pod, mib: u64) -> Result<()> {
     })
 }
 
+/// The pids of the host's processes that charge guest memory to pods' cgroups, one for each container.
 fn payers() -> Vec<i32> {
     let all = host::processes().into_iter();
     let payers = all.filter(|(_, command)| command.starts_with("squeezy-payer"));
@@ -88,7 +91,7 @@ fn the_hosts_oom_killer_takes_the_hog_whoever_asks_and_kubepods_is_never_written
     let pods = [cri.pod("ours").run()?, cri.pod("hog").run()?];
     let plain = cri.pod("plain").on("runc").run()?;
     let witness = holding(&pods[0], "app", 32, 900)?;
-    // Each is next in line, should the VM have to wait for a page while it kills the hog.
+    // The host's OOM killer takes these next, if the VM needs a page while it kills the hog.
     let asker = holding(&plain, "asker", 32, 1000)?;
     holding(&plain, "bystander", 32, 1000)?;
     let all = HostCgroup::of_all_pods();
@@ -119,7 +122,7 @@ fn a_heap_that_pushes_out_the_pods_cache_takes_its_place() -> Result<()> {
     let pod = cri.pod("pod").run()?;
     pod.cgroup().set_limit(Size::mib(136))?;
     let app = pod.container("app", IDLE).limit(Size::mib(128)).start()?;
-    app.sh("workload 'write /file 160' </dev/null")?;
+    assert_eq!(app.sh("workload 'write /file 160' </dev/null")?, "ok");
     app.sh("workload 'touch-huge 100' pause >/tmp/log 2>&1 &
             until grep -q ok /tmp/log; do sleep 1; done; rm /file")?;
     shows(&pod, 104)
@@ -177,13 +180,16 @@ fn vms_that_meet_a_shortage_together_cure_it_once() -> Result<()> {
 fn a_pod_grows_though_nobody_pays() -> Result<()> {
     let cri = Cri::start()?;
     let pod = cri.pod("pod").run()?;
-    let script = "trap \"workload 'touch-huge 200' verify </dev/null\" USR1; echo ready; \
-                  while :; do sleep .1; done";
-    let app = pod.container("app", script).start()?;
-    app.wait_for_log("ready")?;
+    // No exec works while the shim is stopped, so files in a volume tell the container when to go on.
+    let gates = pod.volume("csi", "gates")?;
+    let script = format!(
+        "after() {{ until [ -e /gates/$1 ]; do sleep .1; done; }}
+         after grow; after shrink | workload 'touch-huge 200' verify; echo done; {IDLE}"
+    );
+    let app = pod.container("app", &script).mount(&gates, "/gates");
+    let app = app.start()?;
     let (vm, shim) = (cri.node.vm()?, pod.shim()?);
-    app.sh("(sleep 3; kill -USR1 1) >/dev/null 2>&1 &")?;
-    host::signal(shim, Signal::SIGSTOP)?;
+    host::suspend(shim)?;
     let resident = |is_wanted: fn(Size) -> bool| {
         eventually(|| {
             let resident = host::resident(&vm.partitions_file)?;
@@ -191,11 +197,16 @@ fn a_pod_grows_though_nobody_pays() -> Result<()> {
             Ok(())
         })
     };
+    fs::write(gates.join("grow"), "")?;
     resident(|size| size > Size::mib(100))?;
+    fs::write(gates.join("shrink"), "")?;
     resident(|size| size < Size::mib(32))?;
     host::signal(shim, Signal::SIGCONT)?;
+    let log = app.wait_for_log("done")?;
+    assert_eq!(log.matches("ok").count(), 2, "{log}");
 
-    // The late order must take no page of the blocks that have gone meanwhile.
+    // The shim now hears of blocks that have been unplugged again. Charging them to the pod must
+    // not allocate their pages.
     holding(&pod, "next", 64, 0)?;
     shows(&pod, 64)?;
     let vm = cri.node.vm()?;
@@ -205,9 +216,11 @@ fn a_pod_grows_though_nobody_pays() -> Result<()> {
     let of_pause = payers.next().context("no payer")?;
     payers.try_for_each(|payer| host::signal(payer, Signal::SIGKILL))?;
     eventually(|| cri.node.logged(&["may not show all of its memory"]))?;
-    app.sh("workload 'touch-huge 64' verify </dev/null")?;
+    let said = app.sh("workload 'touch-huge 64' verify </dev/null")?;
+    assert_eq!(said.matches("ok").count(), 2, "{said}");
 
-    // The pod's scope would go with the last payer, so the kubelet is told to make the pod anew.
+    // systemd removes the pod's scope with its last payer. So the sandbox stops being ready, and
+    // the kubelet makes the pod anew.
     ensure!(pod.is_ready()?);
     host::signal(of_pause, Signal::SIGKILL)?;
     eventually(|| (!pod.is_ready()?).then_some(()).context("it is ready"))

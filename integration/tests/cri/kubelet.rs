@@ -71,14 +71,18 @@ fn knatives_pods_scale_up_and_to_zero_under_load() -> Result<()> {
             None => Ok("waiting".into()),
         }
     };
-    let answers = http::under_load(request, || {
+    let load = http::Answers::default();
+    let counted = |number| load.count(request(number));
+    let answers = http::under_load(counted, || {
+        load.wait_for(1)?;
         let mut running = Vec::new();
         for pod in &pods {
             let (address, containers) = revision(pod)?;
             ready.write().unwrap().push(address);
             running.push(containers);
         }
-        std::thread::sleep(std::time::Duration::from_secs(2));
+        // The requests go round, so these reach every pod.
+        load.wait_for(pods.len())?;
         ensure!(cri.node.vm()?.partitions_resident > Size::mib(4 * 32));
         while let Some(containers) = running.pop() {
             ready.write().unwrap().pop();

@@ -92,16 +92,18 @@ fn the_hosts_firewall_stands_between_two_pods_of_one_vm() -> Result<()> {
     serve(&server, "80")?;
     let (from, to) = (client.addresses()?[0], server.addresses()?[0]);
     let client = client.container("app", IDLE).start()?;
-    let fetch = || client.try_sh(&format!("timeout 3 {}", wget(to, "/name")));
-    assert_eq!(fetch()?.success()?, "server");
+    let fetch = wget(to, "/name");
+    assert_eq!(client.sh(&fetch)?, "server");
 
     on_host("echo 1 >/proc/sys/net/bridge/bridge-nf-call-iptables")?;
-    let rule = format!("FORWARD -s {from} -d {to} -j DROP");
+    let rule = format!("FORWARD -s {from} -d {to} -p tcp --syn -j DROP");
     on_host(&format!("iptables -I {rule}"))?;
-    let blocked = fetch();
+    client.sh(&format!("{fetch} >/tmp/answer 2>&1 &"))?;
+    // The client sends a second SYN only if the first has had no answer.
+    eventually(|| on_host("[ $(iptables -nvxL FORWARD 1 | awk '{ print $1 }') -ge 2 ]"))?;
+    assert_eq!(client.sh("cat /tmp/answer")?, "");
     on_host(&format!("iptables -D {rule}"))?;
-    assert_eq!(blocked?.stdout, "");
-    assert_eq!(fetch()?.success()?, "server");
+    assert_eq!(client.sh(&fetch)?, "server");
     Ok(())
 }
 

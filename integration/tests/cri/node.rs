@@ -143,6 +143,7 @@ fn metrics_have_cadvisors_names_and_labels() -> Result<()> {
     let app = app.limit(Size::mib(64)).start()?;
     app.wait_for_log("ok")?;
     app.sh("echo 999 >/proc/self/oom_score_adj; workload 'touch 64' </dev/null || :")?;
+    app.sh("until grep -q '^throttled_usec [1-9]' /sys/fs/cgroup/cpu.stat; do :; done")?;
 
     let text = on_host(&format!("{:?} metrics", built("dist/bin/squeezy")?))?;
     let value = |name: &str, labels: &str| {

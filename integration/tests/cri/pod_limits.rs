@@ -5,13 +5,14 @@ use squeezy_integration::cri::{Container, Cri, Pod, api};
 use squeezy_integration::{Size, eventually};
 
 use crate::IDLE;
-use crate::resources::{SPIN, cpu_nanos};
+use crate::resources::{SPIN, cpu_nanos, wait_for_cpu_ratio};
 
 fn is_running(container: &Container) -> Result<bool> {
     Ok(container.status()?.state() == api::ContainerState::ContainerRunning)
 }
 
-/// The reasons for which three containers of 100 MiB end in a pod of 160. That of one that runs is empty.
+/// Starts three containers of 100 MiB in a pod that is limited to 160, and returns the sorted reasons
+/// for their exits. The reason is empty for a container that still runs.
 fn three_in_160_mib(pod: &Pod) -> Result<Vec<String>> {
     pod.cgroup().set_limit(Size::mib(160))?;
     let start = |name| {
@@ -139,8 +140,5 @@ fn its_weight_is_its_cgroups_whatever_its_containers_ask() -> Result<()> {
         spec.start()
     };
     let (light, heavy) = (spin(0, 1024, 8192)?, spin(1, 4096, 2)?);
-    heavy.wait_for_log("ready")?;
-    let used = share_out(&[&light, &heavy])?;
-    assert!((3 * used[0]..6 * used[0]).contains(&used[1]), "{used:?}");
-    Ok(())
+    wait_for_cpu_ratio(&light, &heavy, 3..6)
 }

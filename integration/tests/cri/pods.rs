@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use squeezy_integration::cri::api::{NamespaceMode, NamespaceOption};
-use squeezy_integration::cri::{Cri, Pod};
+use squeezy_integration::cri::{Container, Cri, Pod};
 use squeezy_integration::eventually;
 
 use crate::IDLE;
@@ -10,6 +10,11 @@ use crate::IDLE;
 fn boot_id(pod: &Pod) -> Result<String> {
     let script = "cat /proc/sys/kernel/random/boot_id";
     pod.container("boot-id", script).output()
+}
+
+/// Waits until the container's shell has got as far as running this command.
+fn wait_for_process(container: &Container, command: &str) -> Result<()> {
+    eventually(|| container.sh(&format!("ps -o args | grep -x '{command}'"))).map(drop)
 }
 
 #[test]
@@ -47,6 +52,8 @@ fn life_of_a_pod(cri: &Cri, handler: &'static str) -> Result<Vec<String>> {
 
     let app = pod.container("app", "exec sleep 1001").start()?;
     let sidecar = pod.container("sidecar", "exec sleep 1002").start()?;
+    wait_for_process(&app, "sleep 1001")?;
+    wait_for_process(&sidecar, "sleep 1002")?;
     let settings = "echo $(hostname; cat /etc/hostname /dev/shm/note /proc/sys/kernel/msgmax \
                     /proc/sys/net/ipv4/ip_unprivileged_port_start; ls /tmp; \
                     df /dev/shm | awk '/dev/ { print $2 }')";
@@ -87,11 +94,14 @@ fn a_pods_life_is_as_on_runc() -> Result<()> {
 fn a_shared_pid_namespace_has_the_pods_processes_and_no_others() -> Result<()> {
     let cri = Cri::start()?;
     let stranger = cri.pod("stranger").run()?;
-    stranger.container("app", "exec sleep 1000").start()?;
+    let stranger = stranger.container("app", "exec sleep 1000").start()?;
+    wait_for_process(&stranger, "sleep 1000")?;
     let pod = cri.pod("pod").namespaces(|n| n.set_pid(NamespaceMode::Pod));
     let pod = pod.run()?;
     let app = pod.container("app", "sleep 1001 & exec sleep 1002");
     let (app, sidecar) = (app.start()?, pod.container("sidecar", IDLE).start()?);
+    wait_for_process(&app, "sleep 1001")?;
+    wait_for_process(&app, "sleep 1002")?;
 
     let sleepers = "echo $(ps -o args | grep ^sleep | sort) $(cat /proc/1/comm)";
     assert_eq!(sidecar.sh(sleepers)?, "sleep 1001 sleep 1002 workload");

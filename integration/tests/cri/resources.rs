@@ -1,8 +1,10 @@
 //! What containers use, and what limits it.
 
+use std::ops::Range;
+
 use anyhow::{Context, Result, ensure};
 use squeezy_integration::cri::{Container, Cri};
-use squeezy_integration::{Size, eventually};
+use squeezy_integration::{Size, TIMEOUT, eventually, within};
 
 use crate::IDLE;
 
@@ -11,6 +13,26 @@ pub const SPIN: &str = "echo ready; while :; do :; done";
 pub fn cpu_nanos(container: &Container) -> Result<u64> {
     let cpu = container.stats()?.cpu.context("no CPU")?;
     Ok(cpu.usage_core_nano_seconds.context("no usage")?.value)
+}
+
+/// Waits until `heavy` has had so many times the CPU time of `light`, over at least a second of
+/// `light`'s. Both run [`SPIN`].
+///
+/// The guest charges a stall of the host to whichever was running, and its scheduler then makes up
+/// for that. So the window grows until the ratio is in range, which a wrong weight never reaches.
+pub fn wait_for_cpu_ratio(light: &Container, heavy: &Container, times: Range<u64>) -> Result<()> {
+    light.wait_for_log("ready")?;
+    heavy.wait_for_log("ready")?;
+    let before = [cpu_nanos(light)?, cpu_nanos(heavy)?];
+    within(TIMEOUT, || {
+        let used = [cpu_nanos(light)? - before[0], cpu_nanos(heavy)? - before[1]];
+        let wanted = times.start * used[0]..times.end * used[0];
+        ensure!(
+            used[0] >= 1_000_000_000 && wanted.contains(&used[1]),
+            "{used:?}"
+        );
+        Ok(())
+    })
 }
 
 fn cgroup_value(container: &Container, file: &str, key: &str) -> Result<u64> {
@@ -26,14 +48,19 @@ fn stats_are_each_containers_own() -> Result<()> {
     let busy = pod.container("busy", "sleep 999 & exec workload 'touch 100' pause");
     let busy = busy.limit(Size::mib(256)).start()?;
     busy.wait_for_log("ok")?;
-    // The shell counts this by other means than the cgroup does.
+    // The shell spins for 2 s of CPU time, by /proc's count and not the cgroup's.
     let spin =
         "while [ $(awk '{ print $14 + $15 + $16 + $17 }' /proc/$$/stat) -lt 200 ]; do :; done";
-    let before = cpu_nanos(&busy)?;
+    let before = [cpu_nanos(&busy)?, cpu_nanos(&idle)?];
     busy.sh(spin)?;
-    let millis = (cpu_nanos(&busy)? - before) / 1_000_000;
-    assert!((2000..3000).contains(&millis), "{millis}");
-    assert!(cpu_nanos(&idle)? < before);
+    let after = [cpu_nanos(&busy)?, cpu_nanos(&idle)?];
+    let millis = [0, 1].map(|index| (after[index] - before[index]) / 1_000_000);
+    assert!(millis[0] >= 2000 && millis[1] < millis[0] / 2, "{millis:?}");
+    // Neither figure has more than its container's own cgroup has counted.
+    for (container, nanos) in [(&busy, after[0]), (&idle, after[1])] {
+        let own = cgroup_value(container, "cpu.stat", "usage_usec")?;
+        assert!(nanos / 1000 <= own, "{nanos} ns of {own} us");
+    }
 
     let working_set = |container: &Container| -> Result<u64> {
         let memory = container.stats()?.memory.context("no memory")?;
@@ -77,14 +104,7 @@ fn cpu_limits_and_weights_apply() -> Result<()> {
         spec.start()
     };
     let (light, heavy) = (spin(0, 1024)?, spin(1, 4096)?);
-    heavy.wait_for_log("ready")?;
-    let before = [cpu_nanos(&light)?, cpu_nanos(&heavy)?];
-    std::thread::sleep(std::time::Duration::from_secs(3));
-    let used = [
-        cpu_nanos(&light)? - before[0],
-        cpu_nanos(&heavy)? - before[1],
-    ];
-    assert!((2 * used[0]..6 * used[0]).contains(&used[1]), "{used:?}");
+    wait_for_cpu_ratio(&light, &heavy, 2..6)?;
     light.stop()?;
     heavy.stop()?;
 
@@ -92,8 +112,10 @@ fn cpu_limits_and_weights_apply() -> Result<()> {
     let limited = limited.resources(|r| (r.cpu_quota, r.cpu_period) = (30_000, 100_000));
     let limited = limited.start()?;
     assert_eq!(limited.sh("cat /sys/fs/cgroup/cpu.max")?, "30000 100000");
-    limited.sh("sleep 1")?;
-    assert!(cgroup_value(&limited, "cpu.stat", "nr_throttled")? > 0);
+    eventually(|| {
+        ensure!(cgroup_value(&limited, "cpu.stat", "nr_throttled")? > 0);
+        Ok(())
+    })?;
     let cpus = std::thread::available_parallelism()?.get().min(64);
     assert_eq!(limited.sh("nproc")?, cpus.to_string());
     Ok(())

@@ -3,6 +3,7 @@
 use std::fs;
 
 use anyhow::Result;
+use squeezy_integration::blocked;
 use squeezy_integration::cri::Cri;
 
 use crate::IDLE;
@@ -45,7 +46,8 @@ fn exec_loses_no_byte_either_way() -> Result<()> {
 
     let mut stalled = app.exec("yes", false)?;
     stalled.expect(1, "y\n")?;
-    assert_eq!(app.sh("sleep 2; echo others go on")?, "others go on");
+    blocked::on_output("$(pidof yes)", |script| app.sh(script))?;
+    assert_eq!(app.sh("echo others go on")?, "others go on");
     Ok(())
 }
 

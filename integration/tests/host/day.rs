@@ -263,7 +263,8 @@ fn pods_outlast_all_that_happens_to_a_node_and_leave_nothing() -> Result<()> {
 
     on_host("systemctl restart kubelet")?;
     day.resize("1", "192Mi")?;
-    day.exec("guaranteed", "workload 'touch-huge 150' verify </dev/null")?;
+    let said = day.exec("guaranteed", "workload 'touch-huge 150' verify </dev/null")?;
+    assert_eq!(said.matches("ok").count(), 2, "{said}");
     node.restart(|| Ok(()))?;
     day.outlast_a_cycle()?;
     day.resize("250m", "64Mi")?;
