@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use squeezy_integration::cri::Cri;
 use squeezy_integration::{
-    Containerd, Installed, Node, Run, Session, Size, built, eventually, host, on_host,
+    Containerd, Installed, Node, Run, Session, Size, built, eventually, host, logs, on_host,
 };
 
 const POOL: &str = "io.containerd.squeezy.pool";
@@ -32,7 +32,7 @@ fn with_agent<'a>(installed: &Installed, node: &'a Node, mode: &str) -> Result<R
 #[test]
 fn nonsense_gets_a_short_clean_error() -> Result<()> {
     let installed = Installed::new()?;
-    let node = installed.node("vm.timeout_seconds = 8")?;
+    let node = installed.node("")?;
     let mut neighbour = node.run("neighbour").workload_with_data()?;
     for (mode, cause) in [
         ("misgreets", "did not greet"),
@@ -42,14 +42,23 @@ fn nonsense_gets_a_short_clean_error() -> Result<()> {
         ("rants", "forged line"),
         ("hangs", "the agent did not answer"),
     ] {
+        // Any other VM with so short a timeout could fail for want of CPU, and give the wrong cause.
+        if mode == "hangs" {
+            node.set_config("vm.timeout_seconds = 8")?;
+        }
         let said = with_agent(&installed, &node, mode)?.sh("true")?.stderr;
         assert!(said.contains(cause), "{mode}: {said}");
         assert!(
             said.len() < 5000 && !said.trim_end().contains(char::is_control),
             "{mode}"
         );
+        // A supervisor's panic goes to its VM's log, and not to containerd's.
+        let log = logs::supervisor(&format!("default:{mode}"))? + &node.log();
+        assert!(
+            !log.contains("panicked") && !log.contains("\nforged"),
+            "{log}"
+        );
     }
-    assert!(!node.log().contains("panicked") && !node.log().contains("\nforged"));
     neighbour.ask("verify").map(drop)
 }
 

@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 
 use anyhow::{Context, Result};
 use squeezy_integration::vmm::{self, VmmKind};
-use squeezy_integration::{Node, host, on_host};
+use squeezy_integration::{Node, Output, host, on_host};
 
 fn status(pid: impl std::fmt::Display, key: &str) -> Result<String> {
     let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
@@ -70,9 +70,9 @@ fn the_vmm_and_the_file_servers_are_confined_and_the_state_is_roots() -> Result<
     for dir in host::vm_dirs().into_iter().chain(["/run/squeezy".into()]) {
         let metadata = dir.metadata()?;
         assert_eq!((metadata.uid(), metadata.mode() & 0o777), (0, 0o700));
-        on_host(&format!(
-            "! setpriv --reuid 65534 stat {dir:?}/supervisor.sock"
-        ))?;
+        let script = format!("setpriv --reuid 65534 stat {dir:?}/supervisor.sock");
+        let refused = Output::of_script(&script)?;
+        assert!(refused.stderr.contains("Permission denied"), "{refused:?}");
     }
     Ok(())
 }
@@ -125,7 +125,7 @@ fn a_users_text_reaches_no_option_or_path() -> Result<()> {
         );
     }
     on_host("! find /run/squeezy /sys/fs/cgroup | grep INJECTED")?;
-    // The pool's name is in each line, and has started none.
+    // Each line of the log has the pool's name, whose newline has not begun a line of its own.
     let log = on_host("cat /run/squeezy/vms/*/supervisor.log")?;
     let is_whole = |line: &str| line.starts_with("time=") && line.contains("lowerdir=:");
     assert!(

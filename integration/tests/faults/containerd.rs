@@ -9,7 +9,7 @@ use nix::sys::signal::Signal;
 use squeezy_integration::cri::Cri;
 use squeezy_integration::{Node, Session, TIMEOUT, eventually, host, on_host};
 
-/// It writes while the gate is shut, and again as it ends.
+/// A script that prints a line, waits for the file `/gate/1`, prints another, and exits with 9.
 const GATED: &str =
     "echo early; until [ -e /gate/1 ]; do sleep .1; done; echo late; touch /gate/2; exit 9";
 
@@ -47,7 +47,10 @@ fn between_any_two_steps_nothing_is_lost() -> Result<()> {
         Session::start(node.exec_command("a", &["sh", "-c", "echo up; exec sleep 1001"]))?;
     assert_eq!(exec.line()?, "up");
     status(Status::Running)?;
-    node.exec("a", "ps | grep 'sleep 100[1]'")?.success()?;
+    eventually(|| {
+        node.exec("a", "ps -o args | grep -x 'sleep 1001'")?
+            .success()
+    })?;
 
     if node.keeps_stopped_tasks()? {
         node.restart(|| open_gate(&node))?;

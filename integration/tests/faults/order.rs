@@ -3,7 +3,7 @@
 use anyhow::Result;
 use containerd_client::services::v1::*;
 use containerd_client::tonic::{Code, Status};
-use squeezy_integration::{Node, Size, Tasks};
+use squeezy_integration::{Node, Size, Tasks, logs};
 
 const ID: &str = "a";
 
@@ -139,6 +139,7 @@ fn each_status_is_runcs() -> Result<()> {
         );
     }
     assert!(differences.is_empty(), "{differences:#?}");
-    assert!(!node.log().contains("panicked"));
+    let log = logs::supervisor("default")? + &node.log();
+    assert!(!log.contains("panicked"), "{log}");
     node.wait_until_empty()
 }

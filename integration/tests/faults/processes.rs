@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
 use squeezy_integration::host::{self, PodNetwork};
-use squeezy_integration::{Node, Session, Size, TIMEOUT, eventually, http, on_host};
+use squeezy_integration::{Node, Session, Size, TIMEOUT, eventually, http, logs, on_host};
 
 const SERVE: &str = "echo page >/tmp/index.html; exec httpd -f -h /tmp";
 
@@ -29,7 +29,7 @@ fn a_killed_shim_takes_only_its_pod() -> Result<()> {
         .flags(&node.volume("v", "rw")?);
     victim.kept_workload()?.ask("touch 64")?;
     let mut events = Session::start(node.command(&["events"]))?;
-    // Once this has shown, it is listening.
+    // `ctr events` has subscribed once it prints an event.
     eventually(|| {
         node.ctr(&["container", "label", "victim", "a=b"])?;
         events.line_within(std::time::Duration::from_millis(200))
@@ -66,14 +66,15 @@ fn a_new_supervisor_takes_over_containers_and_networks() -> Result<()> {
     eventually(|| http::get(network.address(80), "/"))?;
     let granted = node.vm()?.granted;
 
-    let answers = http::under_load(
-        |_| http::get(network.address(80), "/"),
-        || {
-            [Signal::SIGKILL, Signal::SIGTERM, Signal::SIGKILL]
-                .into_iter()
-                .try_for_each(|s| node.kill_supervisor(s))
-        },
-    )?;
+    let load = http::Answers::default();
+    let request = |_| load.count(http::get(network.address(80), "/"));
+    let answers = http::under_load(request, || {
+        for signal in [Signal::SIGKILL, Signal::SIGTERM, Signal::SIGKILL] {
+            load.wait_for(1)?;
+            node.kill_supervisor(signal)?;
+        }
+        load.wait_for(1)
+    })?;
     assert!(answers.iter().all(|answer| answer == "page"));
     assert!(node.vm()?.granted <= granted);
     workload.ask("verify")?;
@@ -223,6 +224,6 @@ fn no_pod_is_lost_with_any_of_many_supervisors() -> Result<()> {
         node.tasks()?.set_limit(id, Size::mib(64))?;
         assert_eq!(workload.finish()?, 0);
     }
-    assert!(node.logged(&["level=warn"]).is_err(), "{}", node.log());
+    logs::ensure_no_warnings(&logs::supervisor("default")?, &[])?;
     node.wait_until_empty()
 }

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use containerd_client::tonic::{Code, Status};
@@ -29,19 +29,37 @@ fn wait_for(node: &Node, id: &str, is_there: bool) -> Result<()> {
     })
 }
 
+/// Waits until a timer of this length, set in a process before this call, has fired.
+fn outwait_timer(pid: u32, period: Duration) -> Result<()> {
+    let sleeps = || {
+        let sum = "awk '/^voluntary_ctxt_switches/ { sum += $2 } END { print sum }'";
+        anyhow::Ok(on_host(&format!("{sum} /proc/{pid}/task/*/status"))?.parse::<u64>()?)
+    };
+    std::thread::sleep(period);
+    // A starved process is late. One that has woken and slept again has run what was due.
+    let before = sleeps()?;
+    eventually(|| {
+        ensure!(sleeps()? >= before + 4, "{pid} has not run");
+        Ok(())
+    })
+}
+
 #[test]
 fn a_stopped_supervisor_fails_the_calls_and_not_the_pod() -> Result<()> {
-    let node = Node::with_config("vm.timeout_seconds = 20")?;
+    let timeout = Duration::from_secs(60);
+    let node = Node::with_config(&format!("vm.timeout_seconds = {}", timeout.as_secs()))?;
     let mut workload = node.run("a").limit(Size::mib(32)).workload_with_data()?;
     node.run("late").create(&["true"])?;
     for id in ["pauses", "execs"] {
         node.run(id).limit(Size::mib(32)).detach(&[])?;
     }
     let vm = node.vm()?;
-    // A heartbeat is due every 10 s. So one is under way when the supervisor stops.
-    host::signal(vm.vmm_pid, Signal::SIGSTOP)?;
-    std::thread::sleep(Duration::from_secs(11));
-    host::signal(vm.supervisor_pid, Signal::SIGSTOP)?;
+    // The supervisor sends a heartbeat every 10 s. With the VMM stopped, that stays unanswered until
+    // the supervisor has stopped too.
+    host::suspend(vm.vmm_pid)?;
+    outwait_timer(vm.supervisor_pid, Duration::from_secs(10))?;
+    host::suspend(vm.supervisor_pid)?;
+    let stopped = Instant::now();
     host::signal(vm.vmm_pid, Signal::SIGCONT)?;
 
     let others = [
@@ -61,6 +79,8 @@ fn a_stopped_supervisor_fails_the_calls_and_not_the_pod() -> Result<()> {
         let status = error.downcast::<Status>()?;
         assert_eq!(status.code(), Code::DeadlineExceeded, "{status}");
     }
+    // The calls have taken so long to fail that the heartbeat is overdue by the clock.
+    assert!(stopped.elapsed() > timeout);
     host::signal(vm.supervisor_pid, Signal::SIGCONT)?;
     for other in others {
         let said = other?.line()?;
@@ -68,7 +88,8 @@ fn a_stopped_supervisor_fails_the_calls_and_not_the_pod() -> Result<()> {
     }
 
     workload.ask("verify")?;
-    // The calls have been carried out at last. The pause can be undone, and the others have been.
+    // The supervisor now carries out the calls that timed out. The client can undo the pause, and
+    // the shims undo the exec, the create and the update.
     node.ctr(&["task", "resume", "pauses"])?;
     node.exec("pauses", "true")?.success()?;
     eventually(|| node.exec("execs", "! ps | grep 'sleep 100[1]'")?.success())?;
@@ -113,21 +134,34 @@ fn a_stuck_file_server_holds_up_only_the_containers_that_use_it() -> Result<()> 
     let mut servers = host::squeezy_processes();
     servers.retain(|(_, command)| command.contains("/volumes "));
     assert_eq!(servers.len(), 2);
-    let signal = |signal| (servers.iter()).try_for_each(|(pid, _)| host::signal(*pid, signal));
-    signal(Signal::SIGSTOP)?;
-    // For a second, the guest answers from its cache.
-    std::thread::sleep(Duration::from_millis(1500));
+    servers
+        .iter()
+        .try_for_each(|(pid, _)| host::suspend(*pid))?;
+    // The guest trusts what it has cached of a volume for a second, by its own clock.
+    node.exec("neighbour", "sleep 1.5")?.success()?;
+    let requests = || {
+        let script = "cat $(dirname $(grep -l volumes /sys/fs/virtiofs/*/tag))/requests";
+        anyhow::Ok(node.exec("neighbour", script)?.success()?.parse::<u64>()?)
+    };
+    let before = requests()?;
 
     // The agent waits for the server to mount this volume, and the supervisor to drop the other.
     let arrives = node.run("arrives").flags(&node.volume("new", "rw")?);
     let mut arrives = Session::start(arrives.flags(&["--rm"]).command(&["echo", "up"]))?;
     wait_for(&node, "arrives", true)?;
+    eventually(|| {
+        ensure!(
+            requests()? > before,
+            "the guest has asked the server nothing"
+        );
+        Ok(())
+    })?;
     let mut removal = Session::start(node.command(&["task", "delete", "--force", "leaves"]))?;
     wait_for(&node, "leaves", false)?;
     others_go_on(&node, &mut neighbour)?;
     assert!(arrives.is_running()? && removal.is_running()?);
 
-    signal(Signal::SIGCONT)?;
+    (servers.iter()).try_for_each(|(pid, _)| host::signal(*pid, Signal::SIGCONT))?;
     assert_eq!((arrives.line()?.as_str(), arrives.wait()?), ("up", 0));
     assert_eq!((removal.wait()?, neighbour.finish()?), (0, 0));
     node.wait_until_empty()

@@ -10,16 +10,10 @@ use squeezy_integration::{Node, Size, eventually, host, on_host, vmm};
 
 use crate::PRIVILEGED;
 
+/// Causes a fault in a VM with two containers. Both must end with this cause, the VM must leave only
+/// its logs, and the pool's next container must get a new VM.
 fn is_failed_with(cause: &str, fault: impl FnOnce(&Node) -> Result<()>) -> Result<()> {
-    is_failed_after(8, cause, fault)
-}
-
-fn is_failed_after(
-    timeout: u32,
-    cause: &str,
-    fault: impl FnOnce(&Node) -> Result<()>,
-) -> Result<()> {
-    let node = Node::with_config(&format!("{PRIVILEGED}\nvm.timeout_seconds = {timeout}"))?;
+    let node = Node::with_config(PRIVILEGED)?;
     let mut running = [node.run("a").workload()?, node.run("b").workload()?];
     let name = host::vm_dirs()[0]
         .file_name()
@@ -40,7 +34,14 @@ fn is_failed_after(
     assert!(record.join("console.log").exists());
     assert!(fs::read_to_string(record.join("supervisor.log"))?.contains("VM failed"));
     node.wait_until_gone()?;
+    node.set_config(PRIVILEGED)?;
     node.run("next").sh("true")?.success().map(drop)
+}
+
+/// Has the VM count as hung after this many seconds, from its next pod on. A test does this just
+/// before its fault, so that a VM that is merely short of CPU does not fail during the set-up.
+fn shorten_timeout(node: &Node, seconds: u32) -> Result<()> {
+    node.set_config(&format!("{PRIVILEGED}\nvm.timeout_seconds = {seconds}"))
 }
 
 #[test]
@@ -89,13 +90,19 @@ fn the_guest_panics() -> Result<()> {
 #[test]
 fn a_panic_that_ends_in_a_hang_is_still_the_cause() -> Result<()> {
     let never_reset = "echo 0 >/proc/sys/kernel/panic";
-    is_failed_after(12, PANIC, |node| panic_after(node, never_reset))
+    is_failed_with(PANIC, |node| {
+        shorten_timeout(node, 30)?;
+        panic_after(node, never_reset)
+    })
 }
 
 #[test]
 fn the_guest_hangs() -> Result<()> {
     is_failed_with("the agent did not answer in 8s", |node| {
-        host::signal(node.vm()?.vmm_pid, Signal::SIGSTOP)
+        let vmm = node.vm()?.vmm_pid;
+        shorten_timeout(node, 8)?;
+        node.run("c").sh("true")?;
+        host::signal(vmm, Signal::SIGSTOP)
     })
 }
 
