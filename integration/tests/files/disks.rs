@@ -5,7 +5,7 @@ use std::fs;
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use squeezy_integration::cri::{Container, Cri};
-use squeezy_integration::{Output, Size, eventually, host, on_host};
+use squeezy_integration::{Output, Size, eventually, host, logs, on_host};
 
 use crate::{IDLE, small_disk};
 
@@ -47,6 +47,8 @@ fn a_root_takes_the_space_of_its_files_and_a_commit_says_why_it_fails() -> Resul
     let cri = Cri::start()?;
     let pod = cri.pod("pod").run()?;
     let container = pod.container("app", IDLE).limit(Size::mib(32)).start()?;
+    let loop_devices = "ls /sys/block /sys/fs/ext4 | grep loop | wc -l";
+    assert_ne!(container.sh(loop_devices)?, "0");
     wait_for_usage(&cri, &container, 0)?;
     container.sh(
         "cat /large /large /large /large >/big; sync; cat /large /large /large /large | cmp - /big",
@@ -78,7 +80,7 @@ fn a_root_takes_the_space_of_its_files_and_a_commit_says_why_it_fails() -> Resul
             .success()?
             .contains("in-the-snapshot")
     );
-    let watcher = pod.container("watcher", "ls /sys/block /sys/fs/ext4 | grep -c loop; true");
+    let watcher = pod.container("watcher", loop_devices);
     assert_eq!(watcher.output()?, "0");
     cri.remove_all_pods()?;
     cri.node.wait_until_empty()
@@ -170,8 +172,11 @@ fn what_was_written_lasts_when_another_program_fills_the_host() -> Result<()> {
     container.stop()?;
     cri.remove_all_pods()?;
     on_host(&format!("e2fsck -fn {volume:?}/.squeezy-scratch-disk/ext4"))?;
-    on_host("! grep -e 'I/O error' -e 'space allocation' -e EXT4-fs /run/squeezy/vms/*/console.log")
-        .map(drop)
+    let console = logs::console("k8s.io/default")?;
+    for complaint in ["I/O error", "space allocation", "EXT4-fs"] {
+        assert!(!console.contains(complaint), "{console}");
+    }
+    Ok(())
 }
 
 #[test]

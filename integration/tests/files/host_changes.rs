@@ -1,10 +1,9 @@
 //! The host renames or removes what a pod has seen.
 
 use std::fs;
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use squeezy_integration::{Node, on_host, within};
+use squeezy_integration::{Node, eventually, on_host};
 
 use crate::{dir, small_disk};
 
@@ -71,9 +70,10 @@ fn a_renamed_directory_keeps_its_mounts_and_those_who_work_in_it() -> Result<()>
         let mut shell = squeezy_integration::Session::start(run.command(&["sh", "-e"]))?;
         shell.ask("cd /v/old; echo ok")?;
         fs::rename(outer.join("old"), outer.join("new"))?;
-        // A listing must not cost it the mount either.
+        // A new directory takes the old name. Listing the parent must not detach the mount, and the
+        // file that is written in the renamed directory must not show in the new one.
         fs::create_dir(outer.join("old"))?;
-        let script = "ls /v >/dev/null; echo here >f; ! cat /v/old/f 2>/dev/null; echo >/v/new/m/g; echo ok $(cat f)";
+        let script = "ls /v >/dev/null; echo here >f; echo >/v/new/m/g; echo ok $(cat f /v/old/f 2>/dev/null)";
         assert_eq!(shell.ask(script)?, "here");
         assert!(inner.join("g").exists(), "{id}");
         assert_eq!(shell.finish()?, 0);
@@ -83,7 +83,8 @@ fn a_renamed_directory_keeps_its_mounts_and_those_who_work_in_it() -> Result<()>
 
 #[test]
 fn a_file_that_the_host_removes_gives_its_space_back_unless_it_is_open() -> Result<()> {
-    let node = Node::start()?;
+    // Cache never ages here, so the space does not come back because the guest forgets the file.
+    let node = Node::with_config("vm.cache_seconds = 0")?;
     let dir = small_disk(&node, "v", 32)?;
     let used = || {
         let fs = rustix::fs::statvfs(&dir)?;
@@ -96,8 +97,7 @@ fn a_file_that_the_host_removes_gives_its_space_back_unless_it_is_open() -> Resu
     pod.ask("file open /v/open r")?;
     pod.ask("read /v/read")?;
     on_host(&format!("cd {dir:?}; rm read open"))?;
-    // The guest's own cache would hold it for a minute.
-    within(Duration::from_secs(30), || {
+    eventually(|| {
         ensure!(used()? == 8, "{} MiB", used()?);
         Ok(())
     })?;

@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use squeezy_integration::{Node, Session, eventually, on_host};
@@ -58,14 +57,15 @@ fn a_sidecar_shares_locks_events_and_sockets_by_any_path_and_access() -> Result<
 
 #[test]
 fn two_pods_share_one_cache_which_lasts_while_the_file_is_unchanged() -> Result<()> {
-    let node = Node::start()?;
+    let node = Node::with_config("vm.cache_seconds = 0")?;
     let dir = dir(&node, "v")?;
     let file = dir.join("f");
     fs::write(&file, vec![1; 4 << 20])?;
     let mut one = node.run("one").mount(&dir, "/v", "rbind:rw").workload()?;
     let mut other = node.run("other").mount(&file, "/f", "bind:rw").workload()?;
     one.ask("read /v/f")?;
-    std::thread::sleep(Duration::from_millis(1500));
+    // After a second by its own clock, the guest asks the host whether the file has changed.
+    node.exec("one", "sleep 1.5")?.success()?;
     assert_eq!(
         [one.ask("cached /v/f")?, other.ask("cached /f")?],
         ["1024", "1024"]
@@ -96,7 +96,8 @@ fn two_pods_share_one_cache_which_lasts_while_the_file_is_unchanged() -> Result<
 
 #[test]
 fn a_volumes_cache_goes_with_its_last_user() -> Result<()> {
-    let node = Node::start()?;
+    // Cache never ages here, so only the reader's exit can drop it.
+    let node = Node::with_config("vm.cache_seconds = 0")?;
     let (volume, beside) = (dir(&node, "v")?, dir(&node, "beside")?);
     fs::write(volume.join("f"), vec![1; 32 << 20])?;
     node.run("stays")
@@ -129,8 +130,11 @@ fn the_host_refuses_a_write_unless_some_container_may_make_it() -> Result<()> {
         .auditable()
         .mount(&whole, "/v", "rbind:ro")
         .detach(&[])?;
-    node.exec("reader", "mount -o remount,bind,rw /v; cat /v/f /v/part/f")?
-        .success()?;
+    node.exec(
+        "reader",
+        "mount -o remount,bind,rw /v && cat /v/f /v/part/f",
+    )?
+    .success()?;
     let refusals = |dir: &str| {
         let script = format!(
             "cd {dir}; (echo >>f; chmod 600 f; touch new; ln f link; mv f g) 2>&1 | grep -c Read-only"

@@ -31,7 +31,7 @@ fn a_roots_inode_numbers_are_small_and_unique_and_outlast_a_copy_up_and_the_cach
         assert_eq!(numbers.len(), all.lines().count());
 
         let before = container.sh("stat -c %i /etc/group /etc/passwd /bin/yes /etc")?;
-        container.sh("echo >>/etc/group; mv /etc/passwd /bin/yes /new")?;
+        container.sh("echo >>/etc/group && mv /etc/passwd /bin/yes /new")?;
         for step in [
             "",
             "sync; mount -o remount,bind,rw /proc/sys; echo 2 >/proc/sys/vm/drop_caches",

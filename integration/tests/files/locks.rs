@@ -3,11 +3,12 @@
 use std::fs;
 use std::path::Path;
 use std::process::Command;
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
-use squeezy_integration::{Node, Output, Session, built, eventually, host, on_host, together};
+use squeezy_integration::{
+    Node, Output, Session, blocked, built, eventually, host, on_host, together,
+};
 
 use crate::{dir, with_host_programs};
 
@@ -94,17 +95,23 @@ fn a_waiter_holds_nobody_up_can_be_interrupted_and_gets_its_turn() -> Result<()>
         in_pod(&node, "b", "one", &dir)?,
     );
     let mut host = on_the_host(&dir)?;
+    let is_waiting = || blocked::in_function(&node, "a", |name| name.contains("lock"));
+    // A wait for a neighbour's lock is in the guest's own queue, and one for the host's is not.
+    let is_queued = || blocked::in_function(&node, "a", |name| name.contains("lock_inode_wait"));
+    waiter.ask("file catch-alarm")?;
     for kind in KINDS {
         let wait = format!("file wait {kind} exclusive");
         attempt(&mut host, kind, "shared");
-        waiter.ask("file alarm")?;
-        assert_eq!(waiter.ask(&wait)?, "EINTR");
+        waiter.send(&wait)?;
+        is_waiting()?;
+        node.exec("a", "kill -ALRM 1")?.success()?;
+        assert_eq!(waiter.answer()?, "EINTR");
 
         waiter.send(&wait)?;
-        assert!(waiter.line_within(Duration::from_millis(300)).is_err());
+        is_waiting()?;
         assert_eq!(attempt(&mut neighbour, kind, "shared"), "done");
         attempt(&mut host, kind, "none");
-        assert!(waiter.line_within(Duration::from_millis(300)).is_err());
+        is_queued()?;
         attempt(&mut neighbour, kind, "none");
         assert_eq!(waiter.answer()?, "done");
         assert_eq!(attempt(&mut host, kind, "shared"), "EAGAIN");
@@ -117,7 +124,7 @@ fn a_waiter_holds_nobody_up_can_be_interrupted_and_gets_its_turn() -> Result<()>
         attempt(workload, "posix", "shared");
     }
     waiter.send("file wait posix exclusive")?;
-    assert!(waiter.line_within(Duration::from_secs(2)).is_err());
+    is_queued()?;
     assert_eq!(neighbour.ask("file wait posix exclusive")?, "EDEADLK");
     Ok(())
 }

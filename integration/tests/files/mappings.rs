@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
-use squeezy_integration::{Node, Session, Size, built, eventually, on_host};
+use squeezy_integration::{Node, Session, Size, built, eventually, logs, on_host};
 
 use crate::locks::{KINDS, attempt, in_pod, on_the_host, with_file};
 use crate::{dir, small_disk, with_host_programs};
@@ -258,6 +258,9 @@ fn no_write_fails_beside_a_pod_that_fills_pipes_and_sockets() -> Result<()> {
         }
         neighbour.answer()?;
     }
-    on_host("! grep -e 'failed -12' -e 'allocation failure' /run/squeezy/vms/*/console.log")
-        .map(drop)
+    let console = logs::console("default")?;
+    for complaint in ["failed -12", "allocation failure"] {
+        assert!(!console.contains(complaint), "{console}");
+    }
+    Ok(())
 }

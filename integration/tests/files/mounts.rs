@@ -98,6 +98,7 @@ fn mounts_below_a_volume_are_as_on_runc() -> Result<()> {
             .mount(&dir, "/rro", "rbind:rro");
         let expected = "other\n/plain/covered: hidden /v/covered: top\n1\n1";
         assert_eq!(run.sh(script)?.success()?, expected);
+        std::fs::remove_file(dir.join("new"))?;
     }
     node.logged(&["mount left out", "socket"])?;
 

@@ -1,11 +1,10 @@
 //! A volume that is stuck or huge hurts only its users.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use rustix::process::{Resource, Rlimit, setrlimit};
-use squeezy_integration::{Node, Session, eventually, on_host};
+use squeezy_integration::{Node, Session, blocked, eventually, on_host};
 
 use crate::dir;
 
@@ -26,7 +25,7 @@ impl Drop for Frozen {
 
 #[test]
 fn more_writers_on_a_frozen_volume_than_the_queue_holds_stall_no_other_pod() -> Result<()> {
-    let node = Node::with_config("vm.timeout_seconds = 20")?;
+    let node = Node::start()?;
     let (cold, warm, image) = (dir(&node, "cold")?, dir(&node, "warm")?, node.path("image"));
     on_host(&format!(
         "mkfs.ext4 -q {image:?} 64M; mount -o loop {image:?} {cold:?}"
@@ -41,21 +40,31 @@ fn more_writers_on_a_frozen_volume_than_the_queue_holds_stall_no_other_pod() -> 
         .mount(&cold, "/v", "rbind:rw")
         .workload()?;
     writers.ask("many create /v 1100")?;
-    // Its lock will have a dirty page written.
+    // Taking a lock writes the file's dirty pages, so this pod's lock will wait for the volume too.
     let mut mapper = node
         .run("mapper")
         .mount(&cold, "/v", "rbind:rw")
         .workload()?;
     mapper.ask("write /v/mapped 1")?;
     mapper.ask("file open /v/mapped rw")?;
-    mapper.ask("file poke 1")?;
     writers.ask("writers /v 1100")?;
+    mapper.ask("file poke 1")?;
 
     let frozen = Frozen::new(cold.clone())?;
     writers.ask("let-write")?;
+    // Background writeback may have cleaned the page since the first store.
+    mapper.send("file poke 2")?;
     mapper.send("file try flock shared")?;
     let mut late = Session::start(node.exec_command("writers", &["touch", "/v/late"]))?;
-    std::thread::sleep(Duration::from_secs(2));
+    // Wait until each of those is stuck. A writer's thread sleeps on a futex until it may write.
+    blocked::in_function(&node, "mapper", |name| !name.contains("pipe_read"))?;
+    eventually(|| {
+        let script = "grep -hv -e futex -e pipe_read -e '^0$' \
+                      /proc/1/task/*/wchan /proc/$(pidof touch)/wchan | wc -l";
+        let stuck = node.exec("writers", script)?.success()?;
+        ensure!(stuck == "1101", "{stuck} are stuck");
+        Ok(())
+    })?;
     neighbour.ask("many create /v 50")?;
     let new = node.run("new").mount(&warm, "/v", "rbind:rw");
     assert_eq!(
@@ -66,6 +75,7 @@ fn more_writers_on_a_frozen_volume_than_the_queue_holds_stall_no_other_pod() -> 
     assert!(late.is_running()?);
 
     drop(frozen);
+    mapper.answer()?;
     assert_eq!((late.wait()?, mapper.answer()?.as_str()), (0, "done"));
     eventually(|| {
         ensure!(on_host(&format!("cat {cold:?}/[0-9]* | tr -cd x | wc -c"))? == "1100");

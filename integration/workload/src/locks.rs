@@ -62,7 +62,7 @@ pub fn run(words: &[&str]) -> Result<String> {
         ["protect"] => return Ok(outcome(open.make_writable())),
         ["guard", path] => open.guard = Some(File::open(path)?),
         ["holder"] => return holder(&open.file),
-        ["alarm"] => interrupt_in_a_second(),
+        ["catch-alarm"] => catch_alarm(),
         ["put", text] => open.file.write_all_at(text.as_bytes(), 0)?,
         ["get"] => {
             let mut text = [0; 64];
@@ -155,13 +155,13 @@ fn holder(file: &File) -> Result<String> {
     })
 }
 
-fn interrupt_in_a_second() {
+/// Has SIGALRM interrupt the system call that is under way, and do nothing else.
+fn catch_alarm() {
     extern "C" fn ignore(_: libc::c_int) {}
     // SAFETY: the handler does nothing, and zeros are a valid `struct sigaction`.
     unsafe {
         let mut action: libc::sigaction = std::mem::zeroed();
         action.sa_sigaction = ignore as extern "C" fn(libc::c_int) as usize;
         libc::sigaction(libc::SIGALRM, &raw const action, std::ptr::null_mut());
-        libc::alarm(1);
     }
 }
