@@ -1,6 +1,7 @@
 //! The page cache.
 
 use std::fs::File;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use squeezy_integration::image::Image;
@@ -8,7 +9,7 @@ use squeezy_integration::{Node, Session, Size, TIMEOUT, eventually, on_host, wit
 
 use crate::{wait_until_back, while_the_host_is_short};
 
-/// Makes `/data/file`, which takes nothing on the host. Returns the flags that mount it.
+/// Makes the sparse file `/data/file`. Returns the flags that mount it.
 fn large_file(node: &Node, size: Size) -> Result<[String; 2]> {
     let flags = node.volume("data", "ro")?;
     File::create(node.path("data/file"))?.set_len(size.bytes())?;
@@ -23,7 +24,8 @@ fn cached(workload: &mut Session, path: &str) -> Result<Size> {
 #[test]
 fn what_a_replica_read_goes_back_while_another_idles() -> Result<()> {
     const IMAGE: &str = "example.test/model:latest";
-    let node = Node::with_config("vm.cache_seconds = 12")?;
+    // No cache ages until it has been measured.
+    let node = Node::with_config("vm.cache_seconds = 0")?;
     let image = Image::named(IMAGE).file("model", 0o644, vec![1; 160 << 20]);
     node.import(&image, "default")?;
     let replica = |id| node.run(id).image(IMAGE).limit(Size::mib(512));
@@ -38,13 +40,22 @@ fn what_a_replica_read_goes_back_while_another_idles() -> Result<()> {
     assert!(held > Size::mib(120) && node.host_memory()? - before < held + Size::mib(40));
     assert_eq!(reader.finish()?, 0);
 
-    // What is in use stays, and keeps few blocks.
+    // The VM takes the new setting with its next pod.
+    node.set_config("vm.cache_seconds = 12")?;
+    replica("next").sh("true")?.success()?;
+
+    // A file that is in use stays cached, unless a stall of the host has left it unused too.
+    let mut last_read = Instant::now();
+    idle.ask("read /etc/passwd")?;
     eventually(|| {
+        let has_stayed = cached(&mut idle, "/etc/passwd")? == Size::new(4096);
+        assert!(has_stayed || last_read.elapsed() > Duration::from_secs(6));
+        last_read = Instant::now();
         idle.ask("read /etc/passwd")?;
         ensure!(cached(&mut idle, "/model")? == Size::ZERO);
         Ok(())
     })?;
-    assert_eq!(cached(&mut idle, "/etc/passwd")?, Size::new(4096));
+    // That file keeps few blocks plugged.
     wait_until_back(&node, before, Size::mib(12))?;
     idle.ask("verify").map(drop)
 }
@@ -63,7 +74,7 @@ fn unused_names_go_before_the_cache_and_leave_it_alone() -> Result<()> {
     };
     let most = unused("cd /data; stat $(seq 1000) >/dev/null")?;
     within(TIMEOUT, || {
-        std::thread::sleep(std::time::Duration::from_secs(1));
+        std::thread::sleep(Duration::from_secs(1));
         ensure!(unused(":")? + 800 < most);
         Ok(())
     })?;

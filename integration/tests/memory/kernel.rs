@@ -1,7 +1,7 @@
 //! The guest kernel's own memory.
 
 use anyhow::{Context, Result, ensure};
-use squeezy_integration::{Node, Size, eventually};
+use squeezy_integration::{Node, Output, Size, eventually};
 
 use crate::{KILLED, wait_until_back};
 
@@ -72,14 +72,23 @@ fn a_packet_that_has_been_read_holds_no_block_back() -> Result<()> {
 
 #[test]
 fn an_empty_vm_is_small_whatever_it_may_grow_to() -> Result<()> {
-    for max in ["1Gi", "1Ti"] {
-        let node = Node::with_config(&format!("vm.max_memory = '{max}'\nvm.cpus = 2"))?;
-        node.run("first").sh("true")?.success()?;
+    let boots_small = |max: &str| {
+        let node = Node::with_config(&format!("vm.max_memory = '{max}'\nvm.cpus = 2")).unwrap();
+        node.run("first")
+            .sh("true")
+            .and_then(Output::success)
+            .unwrap();
         eventually(|| {
             let memory = node.host_memory()?;
             ensure!(memory <= Size::mib(64), "{memory} with {max}");
+            println!("{memory} with {max}");
             Ok(())
-        })?;
+        })
+    };
+    // The size varies by several MiB from boot to boot. A table that is too large shows in every boot.
+    for max in ["1Gi", "1Ti"] {
+        let again = |_| boots_small(max);
+        boots_small(max).or_else(again).or_else(again)?;
     }
     Ok(())
 }

@@ -25,7 +25,7 @@ fn holder(node: &Node, id: &str) -> Result<Session> {
     holder.ask("touch-all 48").map(|_| holder)
 }
 
-/// Waits until its heap is on the disk, and its blocks are the host's.
+/// Waits until the container's heap is on the disk, and its blocks are unplugged.
 fn asleep(node: &Node, id: &str) -> Result<ContainerStatus> {
     eventually(|| {
         let it = node.container(id)?;
@@ -66,12 +66,20 @@ fn a_server_sleeps_through_its_probes_and_keeps_its_connections() -> Result<()> 
         )
     };
 
-    let paced = |_| probe().inspect(|_| std::thread::sleep(Duration::from_secs(1)));
+    let probes = http::Answers::default();
+    let paced = |_| {
+        std::thread::sleep(Duration::from_secs(1));
+        probes.count(probe())
+    };
     http::under_load(paced, || {
         asleep(&node, "web")?;
         let before = ticks()?;
-        std::thread::sleep(Duration::from_secs(6));
-        ensure!(node.container("web")?.on_disk >= HEAP && ticks()? > before);
+        probes.wait_for(5)?;
+        eventually(|| {
+            ensure!(ticks()? > before, "its timer has stopped");
+            Ok(())
+        })?;
+        ensure!(node.container("web")?.on_disk >= HEAP);
         asleep(&node, "web").map(drop)
     })?;
     let mut answer = String::new();

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use nix::sys::signal::Signal;
 use squeezy_integration::cri::Cri;
-use squeezy_integration::{Node, Output, Size, eventually};
+use squeezy_integration::{Node, Output, Size, eventually, logs};
 
 use crate::squeezy;
 
@@ -28,7 +28,7 @@ fn each_event_of_a_pod_has_its_name_and_its_time() -> Result<()> {
     pod.remove()?;
     cri.node.wait_until_empty()?;
 
-    let log = squeezy("logs --supervisor k8s.io/default")?.success()?;
+    let log = logs::supervisor("k8s.io/default")?;
     let (web, hog) = ("pool=k8s.io/default pod=web", "container=hog");
     tells(
         &log,
@@ -43,8 +43,8 @@ fn each_event_of_a_pod_has_its_name_and_its_time() -> Result<()> {
             &["pod left", web],
         ],
     )?;
-    // Nothing else has gone wrong.
-    assert_eq!(log.matches("level=warn").count(), 1, "{log}");
+    logs::ensure_no_warnings(&log, &["OOM kill"])?;
+    assert_eq!(log.matches("OOM kill").count(), 1, "{log}");
     for line in log.lines() {
         assert!(
             line.starts_with("time=20") && line.contains("Z level="),

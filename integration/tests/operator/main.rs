@@ -51,8 +51,14 @@ fn it_keeps_the_conventions() -> Result<()> {
         failure(wrong, 2)?;
     }
     assert!(failure("logs ../vms", 1)?.contains("there is no VM or pool"));
+    let completions = squeezy("completions bash")?.success()?;
+    assert!(completions.contains("complete -F"), "{completions}");
     squeezy("completions bash | bash -n")?.success()?;
-    assert_eq!(squeezy("top --interval .1 | head -n 1")?.stderr, "");
+    let cut_off = squeezy("top --interval .1 | head -n 1")?;
+    assert!(
+        cut_off.stdout.starts_with("Host memory") && cut_off.stderr.is_empty(),
+        "{cut_off:?}"
+    );
 
     let on_a_terminal = |variables: &str| {
         let script = format!(

@@ -2,8 +2,9 @@
 
 use anyhow::{Result, ensure};
 use serde_json::Value;
-use squeezy_integration::{Node, eventually};
+use squeezy_integration::{Node, eventually, logs};
 
+use crate::views::value;
 use crate::{json, squeezy};
 
 /// Waits until the node's one container is as wanted.
@@ -18,6 +19,8 @@ fn container(is_wanted: impl Fn(&Value) -> bool) -> Result<Value> {
 #[test]
 fn it_shows_who_sleeps_what_that_saves_and_how_long_waking_took() -> Result<()> {
     let node = Node::with_sleep(2, "")?;
+    let metric = |name| value(&squeezy("metrics")?.success()?, name);
+    let at_first = metric("wake_seconds_count")?;
     let mut web = node.run("web").workload()?;
     web.ask("touch-all 32")?;
     let asleep =
@@ -28,18 +31,24 @@ fn it_shows_who_sleeps_what_that_saves_and_how_long_waking_took() -> Result<()> 
         let row = shown.split("SLEEP OF").nth(1).unwrap_or_default();
         assert!(shown.contains(" asleep ") && row.contains("32."), "{shown}");
     }
-    let has = |name: &str, value: &str| {
-        let metrics = squeezy("metrics")?.success()?;
-        let is_it = |line: &str| line.starts_with(name) && line.ends_with(value);
-        ensure!(metrics.lines().any(is_it), "{metrics}");
-        Ok(())
-    };
-    has("squeezy_container_asleep{", " 1")?;
-    has("squeezy_container_on_disk_bytes{", "")?;
+    assert_eq!(metric("container_asleep")?, 1.0);
+    assert!(metric("container_on_disk_bytes")? >= f64::from(32 << 20));
+    let wakes = metric("wake_seconds_count")?;
 
     web.ask("verify")?;
     container(|it| it["last_wake_seconds"].as_f64() > Some(0.0))?;
-    eventually(|| has("squeezy_wake_seconds_count", " 1"))?;
+    // On a slow host it may fall asleep and wake again while it reads. Each wake is counted once.
+    eventually(|| {
+        let counted = metric("wake_seconds_count")?;
+        let logged = logs::supervisor("default")?
+            .matches("container woke")
+            .count();
+        ensure!(
+            counted > wakes && counted - at_first == logged as f64,
+            "{counted}, {logged}"
+        );
+        Ok(())
+    })?;
     node.logged(&["container asleep", "container=web", "on_disk="])?;
     node.logged(&["container woke", "container=web", "took="])
 }

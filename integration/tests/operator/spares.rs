@@ -1,7 +1,10 @@
 //! VMs that boot before any pool needs them.
 
+use std::path::Path;
+
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
+use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use squeezy_integration::{Installed, Node, Size, eventually, host};
 
 use crate::{json, squeezy};
@@ -27,6 +30,17 @@ fn next_spare(old: &str) -> Result<String> {
     })
 }
 
+/// Waits until some process has read the file twice. A spare that reads its config a second time
+/// has decided to stay after the first.
+fn wait_for_two_reads(file: &Path) -> Result<()> {
+    let reads = inotify::init(CreateFlags::NONBLOCK)?;
+    inotify::add_watch(&reads, file, WatchFlags::CLOSE_NOWRITE)?;
+    for _ in 0..2 {
+        eventually(|| Ok(rustix::io::read(&reads, &mut [0; 4096])?))?;
+    }
+    Ok(())
+}
+
 #[test]
 fn a_new_pool_takes_the_spare_for_good_and_the_node_gets_another() -> Result<()> {
     let node = Node::with_config("[vm]\nspares = 1\nidle_seconds = 1")?;
@@ -41,7 +55,8 @@ fn a_new_pool_takes_the_spare_for_good_and_the_node_gets_another() -> Result<()>
     node.logged(&["pod joined", "pool=default:web"])?;
     let second = next_spare(&spare)?;
 
-    // Any supervisor knows whose it is, and a spare that has lost its own can still be taken.
+    // A new supervisor knows which pool has taken its VM. A spare whose supervisor has died can
+    // still be taken.
     for dir in host::vm_dirs()
         .iter()
         .filter(|dir| dir.ends_with(&spare) || dir.ends_with(&second))
@@ -53,7 +68,7 @@ fn a_new_pool_takes_the_spare_for_good_and_the_node_gets_another() -> Result<()>
     assert_eq!(vms_of("default:batch")?, [second.as_str()]);
     assert_eq!(vms_of("default:web")?, [spare]);
 
-    // Only the one that no pool has used outlasts the idle time.
+    // Only the spare that no pool has taken outlasts the idle time.
     assert_eq!((web.finish()?, batch.finish()?), (0, 0));
     let third = next_spare(&second)?;
     eventually(|| {
@@ -75,7 +90,7 @@ fn a_spare_that_no_longer_fits_is_replaced() -> Result<()> {
     let spare = next_spare("")?;
 
     node.set_config("a mistake")?;
-    std::thread::sleep(std::time::Duration::from_secs(5));
+    wait_for_two_reads(&node.path("squeezy.toml"))?;
     assert_eq!(vms_of("+spare")?, [spare.as_str()]);
     node.set_config(&config.replace("cpus = 1", "cpus = 2"))?;
     let spare = next_spare(&spare)?;

@@ -101,8 +101,11 @@ fn ls_and_top_show_a_pods_memory_come_and_go() -> Result<()> {
         "{frames}"
     );
 
+    // `script` gives top a terminal, and copies the screen to a file. The key follows the first frame.
+    let copy = cri.node.path("screen");
     let script = format!(
-        "(sleep 2; echo q) | TERM=xterm script -qec 'stty rows 24; {}' /dev/null",
+        "(until grep -qs web/app {copy:?}; do sleep .1; done; echo q) |
+         TERM=xterm script -qfec 'stty rows 24; {}' {copy:?}",
         typed("top")?
     );
     let screen = Output::of_script(&script)?.success()?;
@@ -113,7 +116,8 @@ fn ls_and_top_show_a_pods_memory_come_and_go() -> Result<()> {
     Ok(())
 }
 
-fn value(text: &str, name: &str) -> Result<f64> {
+/// The first sample of the metric `squeezy_NAME`.
+pub fn value(text: &str, name: &str) -> Result<f64> {
     let is_it = |line: &&str| line.split([' ', '{']).next() == Some(&format!("squeezy_{name}"));
     let line = text
         .lines()
