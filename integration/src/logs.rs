@@ -4,9 +4,6 @@ use anyhow::{Result, ensure};
 
 use crate::{built, on_host};
 
-/// Warnings that a busy host alone can cause. Each is the part of its line that names it.
-const OF_A_BUSY_HOST: [&str; 1] = ["the process that has the lock did not answer"];
-
 fn read(flag: &str, pool: &str) -> Result<String> {
     let squeezy = built("dist/bin/squeezy")?;
     on_host(&format!("{squeezy:?} logs {flag} {pool}"))
@@ -26,8 +23,7 @@ pub fn supervisor(pool: &str) -> Result<String> {
 pub fn ensure_no_warnings(log: &str, expected: &[&str]) -> Result<()> {
     ensure!(log.contains(" level=info "), "this is no log: {log:?}");
     let is_warning = |line: &&str| line.contains(" level=warn") || line.contains(" level=error");
-    let is_allowed =
-        |line: &str| (expected.iter().chain(&OF_A_BUSY_HOST)).any(|w| line.contains(w));
+    let is_allowed = |line: &str| expected.iter().any(|w| line.contains(w));
     let others = Vec::from_iter(log.lines().filter(is_warning).filter(|l| !is_allowed(l)));
     ensure!(others.is_empty(), "unexpected warnings: {others:#?}");
     Ok(())

@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
-use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
+use parking_lot::Mutex;
 use squeezy_state::counters::Counters;
 use squeezy_state::{CONSOLE_LOG, STATE_DIR};
 use squeezy_util::Size;
@@ -169,10 +169,7 @@ impl Node {
 
     /// Kills containerd, does something meanwhile, and starts it again.
     pub fn restart(&self, meanwhile: impl FnOnce() -> Result<()>) -> Result<()> {
-        let mut containerd = self
-            .containerd
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner);
+        let mut containerd = self.containerd.lock();
         containerd.kill()?;
         containerd.wait()?;
         meanwhile()?;
@@ -181,8 +178,7 @@ impl Node {
     }
 
     pub fn containerd_pid(&self) -> u32 {
-        let containerd = self.containerd.lock();
-        containerd.unwrap_or_else(PoisonError::into_inner).id()
+        self.containerd.lock().id()
     }
 
     /// Since 1.7, a containerd that starts deletes the stopped tasks of any runtime.
@@ -400,10 +396,9 @@ impl Drop for Node {
         }
         // A console's log goes with its VM, and can still be read if it is open.
         let consoles = Vec::from_iter(log_dirs().flat_map(|dir| File::open(dir.join(CONSOLE_LOG))));
-        if let Ok(containerd) = self.containerd.get_mut() {
-            let _ = containerd.kill();
-            let _ = containerd.wait();
-        }
+        let containerd = self.containerd.get_mut();
+        let _ = containerd.kill();
+        let _ = containerd.wait();
         // The sandbox has its own pids, so these all descend from this node's containerd.
         for (pid, command) in host::squeezy_processes() {
             if command.contains("-namespace") {

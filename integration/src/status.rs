@@ -27,7 +27,7 @@ pub struct Status {
     pub containers: Vec<ContainerStatus>,
     pub partitions: u64,
     pub lent: Size,
-    pub kinds: Option<MemoryKinds>,
+    pub kinds: MemoryKinds,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -94,12 +94,12 @@ impl From<wire::VmStatus> for Status {
             containers: vm.containers.into_iter().map(container).collect(),
             partitions: vm.partitions,
             lent: Size::new(vm.lent),
-            kinds: Some(MemoryKinds {
+            kinds: MemoryKinds {
                 anonymous: Size::new(vm.kinds.anonymous),
                 cache: Size::new(vm.kinds.cache),
                 kernel: Size::new(vm.kinds.kernel),
                 free: Size::new(vm.kinds.free),
-            }),
+            },
         }
     }
 }

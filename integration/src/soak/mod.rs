@@ -110,7 +110,7 @@ impl Soak {
             }
             self.node.remove(&id)?;
             if number % 100 == 99 {
-                let kinds = eventually(|| self.node.vm()?.kinds.context("no kinds"))?;
+                let kinds = eventually(|| self.node.vm())?.kinds;
                 let (lives, kernel) = (number + 1, kinds.kernel);
                 let parts = eventually(|| kernel::describe(&self.node, WITNESS))?;
                 println!(

@@ -95,7 +95,7 @@ fn lies_and_floods_are_bounded() -> Result<()> {
 
     node.tasks()?.set_limit("lies", Size::mib(32)).unwrap_err();
     assert_eq!(node.vm()?.granted, Size::mib(3 * 64 + 16));
-    let kinds = node.vm()?.kinds.unwrap();
+    let kinds = node.vm()?.kinds;
     assert!(kinds.anonymous < Size::mib(256) && kinds.cache == Size::ZERO);
     assert!(
         node.ctr(&["task", "metrics", "--format", "json", "lies"])?

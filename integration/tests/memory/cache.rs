@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use squeezy_integration::image::Image;
 use squeezy_integration::{Node, Session, Size, TIMEOUT, eventually, on_host, within};
 
@@ -95,7 +95,7 @@ fn a_large_mapped_file_stays_cached_and_goes_with_its_volume() -> Result<()> {
     assert_eq!(cached(&mut scanner, "/data/file")?, size);
     assert_eq!(cached(&mut neighbour, "/large")?, Size::mib(16));
     assert!(node.container("scanner")?.charged > size);
-    assert!(node.vm()?.kinds.context("no kinds")?.cache > size);
+    assert!(node.vm()?.kinds.cache > size);
 
     assert_eq!(scanner.finish()?, 0);
     wait_until_back(&node, before, Size::mib(16))
@@ -134,7 +134,7 @@ fn a_writer_with_no_limit_keeps_its_cache() -> Result<()> {
     let mut writer = node.run("writer").flags(&volume).workload()?;
     let before = node.host_memory()?;
     writer.ask("write /disk/file 288")?;
-    assert!(node.vm()?.kinds.context("no kinds")?.cache >= Size::mib(288));
+    assert!(node.vm()?.kinds.cache >= Size::mib(288));
     assert_eq!(writer.finish()?, 0);
     wait_until_back(&node, before, Size::mib(8))
 }

@@ -1,6 +1,6 @@
 //! The guest kernel's own memory.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use squeezy_integration::{Node, Output, Size, eventually};
 
 use crate::{KILLED, wait_until_back};
@@ -20,7 +20,7 @@ fn it_grows_within_a_pods_limit_and_goes_back() -> Result<()> {
     hoarder.ask("socket-pairs 800")?;
     hoarder.ask("empty-files /dev/shm 100000")?;
     assert!(node.container("hoarder")?.charged > Size::mib(400));
-    assert!(node.vm()?.kinds.context("no kinds")?.kernel > Size::mib(400));
+    assert!(node.vm()?.kinds.kernel > Size::mib(400));
     neighbour.ask("touch 16")?;
 
     assert_eq!(hoarder.finish()?, 0);

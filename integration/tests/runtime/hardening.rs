@@ -133,14 +133,9 @@ fn an_oops_ends_the_vm_and_reaches_the_logs_whole() -> Result<()> {
 }
 
 #[test]
-fn a_kernel_with_no_fence_runs_only_containers_that_need_none() -> Result<()> {
+fn a_kernel_with_no_fence_runs_no_container() -> Result<()> {
     let node = Node::with_kernel_arguments("lsm=landlock", "")?;
-    node.run("plain").sh("true")?.success()?;
-    let admin = node.run("admin").flags(&["--cap-add", "CAP_SYS_ADMIN"]);
-    let said = admin.sh("true")?.stderr;
-    assert!(
-        said.contains("CAP_SYS_ADMIN") && said.contains("has no Fence"),
-        "{said}"
-    );
+    let said = node.run("plain").sh("true")?.stderr;
+    assert!(said.contains("confine the container with Fence"), "{said}");
     Ok(())
 }

@@ -16,7 +16,7 @@ use protobuf::Message;
 use protobuf::well_known_types::any::Any;
 use protobuf::well_known_types::timestamp::Timestamp;
 use serde_json::json;
-use slog::warn;
+use slog::{error, warn};
 use squeezy_error::{Context, Result};
 use squeezy_logging::{log_failure, logger, root, set_root};
 use squeezy_state::VmDir;
@@ -78,8 +78,9 @@ fn open_log(options: &mut OpenOptions) -> std::io::Result<File> {
     options.custom_flags(libc::O_NONBLOCK).open("log")
 }
 
-/// Sends the process's own log to containerd from now on.
+/// Sends the process's own log to containerd from now on, with any panic.
 fn log_to_containerd() {
+    std::panic::set_hook(Box::new(|panic| error!(root(), "{}", panic)));
     match open_log(File::options().write(true)) {
         // While containerd is down or stuck, lines are dropped.
         Ok(pipe) => set_root(logger(move |line| _ = (&pipe).write_all(line.as_bytes()))),

@@ -1,5 +1,5 @@
-//! `make bench`. Every ratio is between figures from the same run. `docs/benchmarks.md` has the
-//! method.
+//! `make bench`. Every ratio is between figures from the same run. The methods are in
+//! `docs/reference/benchmarks.md` and `docs/internals/measurements.md`.
 
 mod accounting;
 mod batch;

@@ -1,16 +1,15 @@
 //! Servers with a heap of 200 MiB that are only probed: what each costs asleep, beside runc, and how
 //! long its first request then takes, beside a cold start.
 
-use std::sync::Mutex;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use parking_lot::Mutex;
 use squeezy_integration::host::PodNetwork;
 use squeezy_integration::image::{DEBIAN, Image};
 use squeezy_integration::{Node, Size, TIMEOUT, http, within};
 
 use crate::meter::{Spent, time, wait_for_listener};
-use crate::replay::lock;
 use crate::report::{Report, Table, Target, mib, paired_ratio};
 
 /// The image's cache stays, so that it is the same before and after instances are added.
@@ -77,12 +76,12 @@ impl Instances<'_> {
             wait_for_listener(network.address(80))?;
             request(&network)
         });
-        lock(&self.networks).push(network);
+        self.networks.lock().push(network);
         took
     }
 
     fn probe(&self) -> Result<String> {
-        let addresses = Vec::from_iter(lock(&self.networks).iter().map(|one| one.address(80)));
+        let addresses = Vec::from_iter(self.networks.lock().iter().map(|one| one.address(80)));
         for address in addresses {
             http::get(address, "/ready")?;
         }
@@ -113,7 +112,7 @@ impl Instances<'_> {
         if !self.on_runc {
             self.wait_until_asleep(number)?;
         }
-        let networks = lock(&self.networks);
+        let networks = self.networks.lock();
         time(|| request(&networks[usize::from(number)]))
     }
 

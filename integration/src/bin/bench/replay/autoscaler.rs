@@ -3,13 +3,13 @@
 
 use std::fmt;
 use std::net::SocketAddr;
-use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use parking_lot::Mutex;
 use squeezy_integration::{Size, TIMEOUT, http};
 
-use super::fleets::{Fleet, lock};
+use super::fleets::Fleet;
 use super::trace::Trace;
 use super::{FUNCTIONS, MOST_INSTANCES};
 use crate::meter::{HostCpu, wait_for_listener};
@@ -141,7 +141,10 @@ impl Autoscaler<'_> {
     fn acquire(&self, function: usize) -> Result<Instance> {
         let (start, mut waited) = (Instant::now(), Duration::ZERO);
         loop {
-            let step = lock(&self.state).step(function, self.policy.cap, self.resident()?);
+            let step = self
+                .state
+                .lock()
+                .step(function, self.policy.cap, self.resident()?);
             match step {
                 Step::Use(instance) => return Ok(instance),
                 Step::Start(number) => {
@@ -159,7 +162,7 @@ impl Autoscaler<'_> {
                     let since = Instant::now();
                     std::thread::sleep(RETRY);
                     waited += since.elapsed();
-                    let mut state = lock(&self.state);
+                    let mut state = self.state.lock();
                     state.longest_wait = state.longest_wait.max(waited);
                 }
             }
@@ -172,12 +175,12 @@ impl Autoscaler<'_> {
         let answer = http::get(instance.address, "/");
         let doing = || format!("call {} at {}", FUNCTIONS[function].kind, instance.address);
         ensure!(!answer.with_context(doing)?.is_empty());
-        lock(&self.state).idle.push((Instant::now(), instance));
+        self.state.lock().idle.push((Instant::now(), instance));
         Ok(ms(due.elapsed()))
     }
 
     fn reap(&self) -> Result<()> {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         let is_tight = state.committed + self.policy.slack > self.policy.cap;
         // Not one that is between two calls of a burst.
         let idle_timeout = if is_tight {
@@ -232,7 +235,7 @@ pub fn replay(fleet: &dyn Fleet, trace: &Trace, policy: Policy) -> Result<Outcom
             .into_iter()
             .map(|call| call.context("a call panicked")?);
         let memory = memory.context("the sampler panicked")??;
-        let state = lock(&scaler.state);
+        let state = scaler.state.lock();
         Ok(Outcome {
             latencies: latencies.collect::<Result<_>>()?,
             memory,

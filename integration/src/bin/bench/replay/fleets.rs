@@ -3,9 +3,9 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result};
+use parking_lot::Mutex;
 use procfs::process::Process;
 use squeezy_integration::host::{self, PodNetwork};
 use squeezy_integration::{
@@ -20,10 +20,6 @@ use crate::reclaim::bare;
 const PROGRAM: &str = "/functions/function";
 /// The models are in the cache, which sleep leaves to its own time.
 const SLEEP: &str = "sleep_after_seconds = 4\ncache_seconds = 12";
-
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// An instance's number is never used again.
 pub trait Fleet: Sync {
@@ -118,7 +114,7 @@ impl Contained {
 impl Drop for Contained {
     /// runc's containers would outlast the node, and keep their ids from the next run.
     fn drop(&mut self) {
-        for instance in lock(&self.running).keys() {
+        for instance in self.running.lock().keys() {
             if let Err(error) = self.node.remove(&format!("i{instance}")) {
                 eprintln!("an instance could not be removed: {error}");
             }
@@ -128,7 +124,7 @@ impl Drop for Contained {
 
 impl Fleet for Contained {
     fn start(&self, function: usize, instance: u16) -> Result<SocketAddr> {
-        let (last_client, network) = lock(&self.free).pop_front().context("no network")?;
+        let (last_client, network) = self.free.lock().pop_front().context("no network")?;
         last_client.map(|mut client| client.wait()).transpose()?;
         let run = in_pool(&self.node, function, &format!("i{instance}"));
         let run = run.limit(FUNCTIONS[function].limit).flags(&network.flags());
@@ -136,16 +132,18 @@ impl Fleet for Contained {
         let run = run.on_runc(self.runtime == Runtime::Runc).flags(&["--rm"]);
         let client = Session::start(run.command(&[PROGRAM, FUNCTIONS[function].kind, "80"]))?;
         let address = network.address(80);
-        lock(&self.running).insert(instance, (client, network));
+        self.running.lock().insert(instance, (client, network));
         Ok(address)
     }
 
     fn stop(&self, _: usize, instance: u16) -> Result<()> {
         self.tasks.kill(&format!("i{instance}"))?;
-        let (client, network) = lock(&self.running)
+        let (client, network) = self
+            .running
+            .lock()
             .remove(&instance)
             .context("no instance")?;
-        lock(&self.free).push_back((Some(client), network));
+        self.free.lock().push_back((Some(client), network));
         Ok(())
     }
 
@@ -205,7 +203,7 @@ impl Fleet for Stock {
             vm,
             address,
             requested,
-        } = &mut *lock(&self.vms[function]);
+        } = &mut *self.vms[function].lock();
         *requested = *requested + FUNCTIONS[function].limit;
         vm.request(*requested)?;
         poll("a plug", || Ok(vm.plugged()? >= *requested))?;
@@ -216,7 +214,7 @@ impl Fleet for Stock {
     }
 
     fn stop(&self, function: usize, instance: u16) -> Result<()> {
-        let StockVm { vm, requested, .. } = &mut *lock(&self.vms[function]);
+        let StockVm { vm, requested, .. } = &mut *self.vms[function].lock();
         bare::kill_workload(vm, instance.into())?;
         *requested = *requested - FUNCTIONS[function].limit;
         vm.request(*requested)

@@ -10,7 +10,6 @@ use anyhow::Result;
 use squeezy_integration::Size;
 
 use self::autoscaler::{Outcome, Policy, replay};
-pub use self::fleets::lock;
 use self::fleets::{Contained, Runtime, Stock};
 pub use self::trace::Source;
 use self::trace::Trace;
