@@ -22,6 +22,7 @@ import)
     git -C "$tree" add --force --all
     git -C "$tree" commit --quiet --message "Linux $(make -s -C "$tree" kernelversion)"
     git -C "$tree" tag base
+    # After a conflict, git am also stops at each cover letter. Keep it with `git am --allow-empty`.
     git -C "$tree" am --reject --empty=keep "${MAILS[@]}"
     ;;
 export)
