@@ -26,7 +26,7 @@ Squeezy is under Apache-2.0: see the file "copyright". This package also has:
 
 vmlinuz     $(sed -n 's/^# \(Linux.*\) Kernel Configuration/\1/p' target/kernel/config), under GPL-2.0 (kernel-patches/COPYING). Its source is
             $kernel,
-            with the patches in kernel-patches applied in order, configured by kernel.config.
+            with kernel-patches applied in the order of its file "series", configured by kernel.config.
 crates      crates.txt.gz names each one that is linked in, with its licence.
 libraries   Squeezy's own programs are linked statically with glibc $(package_version libc6),
             the file server and the agent, in initrd.cpio, with libseccomp $(package_version libseccomp2),
