@@ -17,7 +17,7 @@ say "Packing version $version"
 tree=$work/layer/payload
 cp -r target/dist "$tree"
 hack/notices.sh "$tree/share/doc/squeezy"
-cp -r README.md docs deploy "$tree/share/doc/squeezy"
+cp -r README.md CHANGELOG.md LICENSE docs deploy kernel-config "$tree/share/doc/squeezy"
 chmod -R u=rwX,go=rX "$work"
 pack --gzip --file "$out/squeezy-$version-x86_64.tar.gz" --directory "$tree" bin libexec share
 

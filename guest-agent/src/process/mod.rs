@@ -60,7 +60,7 @@ impl Process {
             outcome = ask(&mut control, &job) => outcome,
             _ = reaper::wait(&helper) => None,
         };
-        let killed = || Error::Failed("killed while starting: is the memory limit too low?".into());
+        let killed = || Error::Failed(helper::KILLED.into());
         let (pid, plug_wait) = outcome.ok_or_else(killed)?.map_err(Error::Failed)?;
         // The helper is the parent until `control` closes, so the exit cannot be missed.
         let pid = Pid::from_raw(pid);

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde_json::Value;
 use squeezy_integration::cri::Cri;
-use squeezy_integration::{Containerd, Node};
+use squeezy_integration::{Containerd, Node, on_host};
 
 use crate::{failure, json, squeezy};
 
@@ -19,6 +19,16 @@ fn with_verdict<'a>(report: &'a Value, verdict: &str) -> Vec<&'a str> {
         .inspect(|check| assert_eq!(check["fix"].is_string(), verdict != "ok"))
         .map(|check| check["name"].as_str().unwrap())
         .collect()
+}
+
+#[test]
+fn a_disk_that_is_too_full_for_sleep_is_a_warning() -> Result<()> {
+    let node = Node::with_sleep(5, "")?;
+    assert!(with_verdict(&json(&command(&node))?, "ok").contains(&"sleep disk"));
+    let filler = node.path("sleep/filler");
+    on_host(&format!("fallocate --length 1700M {filler:?}"))?;
+    assert!(with_verdict(&json(&command(&node))?, "warning").contains(&"sleep disk"));
+    Ok(())
 }
 
 #[test]

@@ -23,6 +23,7 @@ fn use_and_remove(node: &Node, prefix: &Path, remove: &str) -> Result<()> {
     let docs = prefix.join("share/doc/squeezy");
     on_host(&format!(
         "cd {docs:?}; grep -q Apache copyright; grep -q 'Linux/x86.* 6.12' SOURCES
+         ls CHANGELOG.md LICENSE kernel-config/hardening.config
          grep -q 'GENERAL PUBLIC' kernel-patches/COPYING; zcat crates.txt.gz | grep '== virtiofsd'"
     ))?;
     let mut hidden = Mounts::default();

@@ -50,6 +50,16 @@ fn any_limit_starts_and_costs_nothing_until_it_is_used() -> Result<()> {
 }
 
 #[test]
+fn a_limit_that_is_too_low_to_start_is_named() -> Result<()> {
+    let node = Node::start()?;
+    for bytes in [4096, 100_000] {
+        let said = node.run("a").limit(Size::new(bytes)).sh("true")?.stderr;
+        assert!(said.contains("is the memory limit too low?"), "{said}");
+    }
+    node.run("a").sh("true")?.success().map(drop)
+}
+
+#[test]
 fn the_guest_shows_max_memory_as_its_ram() -> Result<()> {
     let node = Node::with_config("[vm]\nmax_memory = '64Gi'\nsysctls.vm.overcommit_memory = 0")?;
     let mut workload = node.run("a").limit(Size::mib(64)).workload()?;
@@ -82,6 +92,14 @@ fn with_no_limit_it_grows_until_the_vm_is_full_and_is_told_why() -> Result<()> {
         .sh("exec workload 'touch-huge 700'")?
         .success()
         .map(drop)
+}
+
+#[test]
+fn the_log_says_that_a_full_vm_killed_a_child() -> Result<()> {
+    let node = Node::with_config("vm.max_memory = '512Mi'")?;
+    let script = "workload 'touch-huge 600'; echo $?";
+    assert_eq!(node.run("parent").sh(script)?.success()?, "137");
+    eventually(|| node.logged(&["the VM is full", "container=parent"])).map(drop)
 }
 
 #[test]

@@ -63,12 +63,18 @@ fn tun() -> Result<String> {
     Ok("/dev/net/tun opens".into())
 }
 
-/// Tries to make a file for sleep in that directory.
+/// Tries to make a file for sleep in that directory, and measures the room for it.
 pub fn sleep_disk(directory: &Path) -> Finding {
-    let made = sleep_disk::create(directory, Size::BLOCK).map_err(Into::into);
+    let room = sleep_disk::create(directory, Size::BLOCK).and_then(sleep_disk::room);
+    let directory = directory.display();
+    if room == Ok(Size::ZERO) {
+        let full = anyhow!("nothing will sleep, since less than a sixth of {directory} is free");
+        let fix = "free some space, or set [vm] sleep_directory to one on another disk";
+        return Finding::of("sleep disk", Err(full), fix).optional();
+    }
+    let found = room.map(|room| format!("{directory} has room for {room}"));
     let fix = "make that directory, or set [vm] sleep_directory to one on a local disk";
-    let found = made.map(|_| format!("{} can hold it", directory.display()));
-    Finding::of("sleep disk", found, fix)
+    Finding::of("sleep disk", found.map_err(Into::into), fix)
 }
 
 /// Checks the host. The first plan comes from `[vm]`. With `needs_kvm`, a host with no KVM fails.

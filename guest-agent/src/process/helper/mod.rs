@@ -56,6 +56,9 @@ pub struct Exec {
     pub cgroup: Option<String>,
 }
 
+/// The error for a helper or a new process that ends without an answer.
+pub const KILLED: &str = "killed while starting: is the memory limit too low?";
+
 /// The new process's pid, and how long the helper waited for the partition to have memory.
 pub type Outcome = std::result::Result<(i32, Duration), String>;
 
@@ -84,11 +87,13 @@ pub fn serve() -> Option<()> {
     (&control).read(&mut [0]).ok().map(drop)
 }
 
-/// Strips the three empty layers in which libcontainer wraps an error from the new process.
+/// Strips the three empty layers in which libcontainer wraps an error from the new process. A broken
+/// channel means that the process died before it could report one.
 fn unwrap_cause(error: Error) -> Error {
     let text = error.to_string();
     match text.split_once("error in executing process : ") {
         Some((_, cause)) => Error::Failed(format!("unable to start container process: {cause}")),
+        None if text.contains("BrokenChannel") => Error::Failed(KILLED.into()),
         None => error,
     }
 }
