@@ -97,11 +97,9 @@ fn lies_and_floods_are_bounded() -> Result<()> {
     assert_eq!(node.vm()?.granted, Size::mib(3 * 64 + 16));
     let kinds = node.vm()?.kinds;
     assert!(kinds.anonymous < Size::mib(256) && kinds.cache == Size::ZERO);
-    assert!(
-        node.ctr(&["task", "metrics", "--format", "json", "lies"])?
-            .len()
-            < 5000
-    );
+    // Stats have a short deadline, which a VM that is busy flooding can miss.
+    let metrics = eventually(|| node.ctr(&["task", "metrics", "--format", "json", "lies"]))?;
+    assert!(metrics.len() < 5000);
     assert_eq!(node.ctr(&["task", "ps", "lies"])?.lines().count(), 1 + 512);
     let console = host::vm_dirs()[0].join("console.log");
     let mut sizes = vec![0];
