@@ -97,8 +97,8 @@ fn with_no_limit_it_grows_until_the_vm_is_full_and_is_told_why() -> Result<()> {
 #[test]
 fn the_log_says_that_a_full_vm_killed_a_child() -> Result<()> {
     let node = Node::with_config("vm.max_memory = '512Mi'")?;
-    let script = "workload 'touch-huge 600'; echo $?";
-    assert_eq!(node.run("parent").sh(script)?.success()?, "137");
+    let script = "workload 'touch-huge 300' 'touch-huge 300'; echo $?";
+    assert!(node.run("parent").sh(script)?.success()?.ends_with("137"));
     eventually(|| node.logged(&["the VM is full", "container=parent"])).map(drop)
 }
 
