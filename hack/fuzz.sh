@@ -14,15 +14,15 @@ if [ ! -x "$tools/bin/cargo-fuzz" ]; then
 fi
 # Its flags would have every dependency in the usual directory built again.
 export PATH=$tools/bin:$PATH CARGO_TARGET_DIR=$CACHE/fuzz/target
-cd "$ROOT/crates"
-[ $# -gt 0 ] || mapfile -t all < <(cargo fuzz list)
+cd "$ROOT"
+targets=${*:-$(cargo fuzz list --fuzz-dir crates/fuzz)}
 
-for target in "$@" "${all[@]}"; do
+for target in $targets; do
     say "Fuzzing $target for $seconds s"
     corpus=$CACHE/fuzz/corpus/$target
     mkdir -p "$corpus"
-    [ ! -d "fuzz/seeds/$target" ] || cp "fuzz/seeds/$target"/* "$corpus"
+    [ ! -d "crates/fuzz/seeds/$target" ] || cp "crates/fuzz/seeds/$target"/* "$corpus"
     # The sanitizers need a nightly compiler. Assertions and overflow checks are on.
-    cargo fuzz run --features targets --sanitizer none --dev "$target" "$corpus" -- \
+    cargo fuzz run --fuzz-dir crates/fuzz --features targets --sanitizer none --dev "$target" "$corpus" -- \
         -max_total_time="$seconds" -timeout=20 -verbosity=0 -print_final_stats=1
 done
