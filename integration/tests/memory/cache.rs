@@ -61,6 +61,25 @@ fn what_a_replica_read_goes_back_while_another_idles() -> Result<()> {
 }
 
 #[test]
+fn what_an_idle_process_maps_stays_cached() -> Result<()> {
+    let (node, size) = (Node::with_config("vm.cache_seconds = 2")?, Size::mib(8));
+    let volume = large_file(&node, size)?;
+    let mut server = node.run("server").flags(&volume).workload()?;
+    let mut observer = node.run("observer").flags(&volume).workload()?;
+    server.ask("scan /data/file")?;
+    observer.ask("read /large")?;
+    let mut wait_until_gone = |path| {
+        eventually(|| {
+            ensure!(cached(&mut observer, path)? == Size::ZERO);
+            cached(&mut observer, "/data/file")
+        })
+    };
+    assert_eq!(wait_until_gone("/large")?, size);
+    assert_eq!(server.finish()?, 0);
+    wait_until_gone("/data/file").map(drop)
+}
+
+#[test]
 fn unused_names_go_before_the_cache_and_leave_it_alone() -> Result<()> {
     let node = Node::start()?;
     let volume = large_file(&node, Size::mib(4))?;
