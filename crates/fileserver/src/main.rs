@@ -61,6 +61,10 @@ fn serve(arguments: Arguments) -> Result<()> {
         let Err(error) = watched.watch_exports(&mount_table);
         fail(format_args!("watch the exports: {error}"));
     });
+    if arguments.share == Share::Volumes {
+        let aged = tree.clone();
+        std::thread::spawn(move || aged.keep_aging());
+    }
     let poll = Duration::from_micros(arguments.poll);
     device::serve(listener, Requests::new(tree), poll)
 }

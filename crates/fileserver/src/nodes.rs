@@ -8,6 +8,7 @@ use std::ffi::{CStr, CString};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
+use parking_lot::Condvar;
 use rustix::fs::FileType;
 use virtiofsd::fuse::ROOT_ID;
 
@@ -72,6 +73,8 @@ pub struct Nodes {
     last_id: u64,
     closable: usize,
     max_closable: usize,
+    /// Notified when [`Self::age`] has a new file to look at.
+    pub file_cached: Arc<Condvar>,
 }
 
 impl Nodes {
@@ -84,6 +87,7 @@ impl Nodes {
             last_id: ROOT_ID - 1,
             closable: 0,
             max_closable,
+            file_cached: Arc::default(),
         };
         nodes.found_export(root, status);
         // An overlay stores node ids in its upper directory, so no later server may reuse them. Ids
@@ -200,6 +204,9 @@ impl Nodes {
         match queue(node).and_then(|number| self.exports.get_mut(&number)) {
             Some(exported) if node.opens == 0 => {
                 self.closable += usize::from(exported.closable.insert(key));
+                if node.kind == FileType::RegularFile {
+                    self.file_cached.notify_one();
+                }
             }
             // An open file outlives its export. A directory may not, as it leads to other files.
             None if node.opens == 0 || node.kind == FileType::Directory => node.cached = None,
@@ -221,16 +228,21 @@ impl Nodes {
 
     /// Drops the descriptors of the regular files that have not been used since the last call. A
     /// descriptor would keep a file's space allocated after the host had unlinked the file.
-    pub fn age(&mut self) {
+    /// Returns whether any such descriptors are left.
+    pub fn age(&mut self) -> bool {
+        let mut are_left = false;
         let queues = self.exports.values().map(|exported| &exported.closable);
         let files = queues.flat_map(|queue| queue.range(..(true, 0)));
         for id in Vec::from_iter(files.map(|(_, id)| *id)) {
             let node = self.nodes.get_mut(&id);
             let file = node.filter(|node| node.kind == FileType::RegularFile);
-            if file.is_some_and(|file| !std::mem::take(&mut file.is_fresh)) {
-                self.change(id, |node| node.cached = None);
+            match file.map(|file| std::mem::take(&mut file.is_fresh)) {
+                Some(true) => are_left = true,
+                Some(false) => self.change(id, |node| node.cached = None),
+                None => {}
             }
         }
+        are_left
     }
 
     /// Drops a file's descriptor, unless the guest has the file open. Returns its export.

@@ -34,10 +34,11 @@ type Chain = DescriptorChain<GuestMemoryLoadGuard<GuestMemoryMmap<BitmapMmapRegi
 pub const QUEUE_SIZE: usize = 1024;
 /// How long requests that need no reply are batched, to share one interrupt.
 const BATCH_PERIOD: Duration = Duration::from_millis(10);
-/// A poll that overruns by this much has lost its CPU to another thread.
+/// A poll that overruns by this much has lost its CPU to another thread, with kicks off.
 const LOST_CPU: Duration = Duration::from_micros(100);
-/// How many polls are skipped after a poll has lost its CPU.
-const POLL_PAUSE: u32 = 64;
+/// Polling then stops for this many times as long as the poll took, up to the longest pause.
+const LOSS_FACTOR: u32 = 16;
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 /// A thread that has had no request for this many milliseconds ends, unless it is the last.
 const IDLE_TIMEOUT: u16 = 10_000;
 
@@ -116,8 +117,8 @@ pub struct Workers {
     idle: AtomicUsize,
     threads: AtomicUsize,
     poll: Duration,
-    /// The thread that polls holds this lock.
-    polls_to_skip: Mutex<u32>,
+    /// When polling may resume. The thread that polls holds this lock.
+    poll_resumes: Mutex<Instant>,
 }
 
 impl Workers {
@@ -138,7 +139,7 @@ impl Workers {
             idle: AtomicUsize::new(1),
             threads: AtomicUsize::new(1),
             poll,
-            polls_to_skip: Mutex::new(0),
+            poll_resumes: Mutex::new(Instant::now()),
         });
         caller::unshare_umask()?;
         workers.wake_one()?;
@@ -211,21 +212,19 @@ impl Workers {
     fn next(&self) -> io::Result<Option<Chain>> {
         let mut chain = self.queue.pop();
         if chain.is_none()
-            && let Some(mut skipped) = self.polls_to_skip.try_lock()
+            && let Some(mut resumes) = self.poll_resumes.try_lock()
+            && let start = Instant::now()
+            && start >= *resumes
         {
-            if *skipped > 0 {
-                *skipped -= 1;
-            } else {
-                let start = Instant::now();
-                while chain.is_none() && start.elapsed() < self.poll {
-                    // The guest may be waiting for this CPU.
-                    std::thread::yield_now();
-                    chain = self.queue.pop();
-                }
-                // On a busy host, a sleeping thread gets its CPU back sooner than one that yields.
-                if start.elapsed() > self.poll + LOST_CPU {
-                    *skipped = POLL_PAUSE;
-                }
+            while chain.is_none() && start.elapsed() < self.poll {
+                // The guest may be waiting for this CPU.
+                std::thread::yield_now();
+                chain = self.queue.pop();
+            }
+            // On a busy host, a sleeping thread gets its CPU back sooner than one that yields.
+            let took = start.elapsed();
+            if took > self.poll + LOST_CPU {
+                *resumes = start + (took * LOSS_FACTOR).min(LONGEST_PAUSE);
             }
         }
         if self.queue.want_kicks()? {

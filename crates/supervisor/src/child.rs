@@ -16,10 +16,6 @@ use rustix::fs::{Mode, OFlags};
 use rustix::io::{FdFlags, fcntl_setfd};
 use squeezy_state::process::ProcessId;
 
-/// A jailed process's uid is this plus its pid, so that no two VMs can ever trace each other.
-/// Neither distributions nor systemd give out this range.
-const FIRST_UID: u32 = 0x7000_0000;
-
 /// What each of a VM's processes starts with.
 pub struct Inherited {
     /// The pipe for standard output and error.
@@ -43,7 +39,8 @@ pub struct Jail {
 
 impl Jail {
     fn enter(&self) -> nix::Result<()> {
-        let id = FIRST_UID + std::process::id();
+        // No two VMs can then trace each other.
+        let id = squeezy_util::private_uid();
         let (uid, gid) = (Uid::from_raw(id), Gid::from_raw(id));
         setns(&self.network, CloneFlags::CLONE_NEWNET)?;
         unshare(CloneFlags::CLONE_NEWNS)?;

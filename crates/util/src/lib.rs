@@ -41,3 +41,9 @@ pub fn tolerate(kind: io::ErrorKind, result: io::Result<()>) -> io::Result<()> {
 pub fn nanos(time: Duration) -> u64 {
     time.as_nanos().try_into().unwrap_or(u64::MAX)
 }
+
+/// A uid that belongs to this process alone: its pid, in a range that neither distributions nor
+/// systemd give out.
+pub fn private_uid() -> u32 {
+    0x7000_0000 + std::process::id()
+}

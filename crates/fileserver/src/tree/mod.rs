@@ -12,7 +12,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use parking_lot::{Mutex, MutexGuard};
@@ -301,26 +301,26 @@ impl Tree {
     }
 
     /// Runs for ever: drops each export that the supervisor unmounts, even if the guest still holds
-    /// its nodes, and closes the cached descriptors of volumes' unused files.
+    /// its nodes.
     pub fn watch_exports(&self, mount_table: &File) -> io::Result<Infallible> {
         let epoll = Epoll::new(EpollCreateFlags::empty())?;
         let changes = EpollFlags::EPOLLPRI | EpollFlags::EPOLLET;
         epoll.add(mount_table, EpollEvent::new(changes, 0))?;
-        let mut aged = Instant::now();
         loop {
-            let mut timeout = EpollTimeout::NONE;
-            if self.share == Share::Volumes {
-                if aged.elapsed() >= AGING_PERIOD {
-                    self.nodes().age();
-                    aged = Instant::now();
-                }
-                let left = AGING_PERIOD.saturating_sub(aged.elapsed()) + Duration::from_millis(1);
-                timeout = left.try_into().map_err(io::Error::other)?;
-            }
-            match epoll.wait(&mut [EpollEvent::empty()], timeout) {
-                Ok(0) => {}
+            match epoll.wait(&mut [EpollEvent::empty()], EpollTimeout::NONE) {
                 Ok(_) | Err(nix::errno::Errno::EINTR) => self.drop_withdrawn(),
                 Err(error) => return Err(error.into()),
+            }
+        }
+    }
+
+    /// Runs for ever: closes the cached descriptors of unused files.
+    pub fn keep_aging(&self) -> ! {
+        loop {
+            std::thread::sleep(AGING_PERIOD);
+            let mut nodes = self.nodes();
+            if !nodes.age() {
+                nodes.file_cached.clone().wait(&mut nodes);
             }
         }
     }

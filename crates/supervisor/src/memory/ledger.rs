@@ -120,9 +120,9 @@ impl Ledger {
         self.containers().map(|(.., info)| allowance(info)).sum()
     }
 
-    /// Whether the grant covers blocks that are held back, which can drain at any time.
-    pub fn has_surplus(&self) -> bool {
-        self.grant > self.allowed()
+    /// The part of the grant that covers blocks that are held back, which can drain at any time.
+    pub fn surplus(&self) -> Size {
+        self.grant - self.allowed()
     }
 
     /// Lowers the grant to what running containers may need, plus what the guest reports as held
@@ -180,10 +180,10 @@ mod tests {
         ledger.edit(pod, container, exit).unwrap();
         ledger.shrink_grant([(container, Size::mib(4))], Size::ZERO);
         assert_eq!(ledger.grant(), Size::mib(4));
-        assert!(ledger.has_surplus());
+        assert!(ledger.surplus() > Size::ZERO);
         ledger.shrink_grant([], Size::ZERO);
         assert_eq!(ledger.grant(), Size::ZERO);
-        assert!(!ledger.has_surplus());
+        assert!(ledger.surplus() == Size::ZERO);
     }
 
     #[test]
@@ -196,7 +196,7 @@ mod tests {
         ledger.shrink_grant([], Size::mib(610));
         assert_eq!(ledger.grant(), Size::mib(630) + SLACK);
         ledger.shrink_grant([], Size::mib(10));
-        assert!(!ledger.has_surplus());
+        assert!(ledger.surplus() == Size::ZERO);
     }
 
     #[test]

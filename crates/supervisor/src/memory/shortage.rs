@@ -10,6 +10,11 @@ use squeezy_util::Size;
 const LEAST_AVAILABLE: Size = Size::mib(256);
 /// A VM is asked again at once if the host has lost this much more.
 const WORSE: Size = Size::mib(32);
+/// How much memory a busy host may fill in a second.
+const FILL_RATE: Size = Size::mib(4 << 10);
+/// The least and the most time between two readings of the host's memory.
+const SHORTEST_POLL: Duration = Duration::from_millis(500);
+const LONGEST_POLL: Duration = Duration::from_secs(10);
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(32);
 
@@ -37,6 +42,12 @@ impl HostMemory {
 
     pub fn is_short(self) -> bool {
         self.available < self.threshold()
+    }
+
+    /// When to read the host's memory again: the soonest that it is likely to be short.
+    pub fn next_poll(self) -> Duration {
+        let millis = (self.available - self.threshold()).bytes() / (FILL_RATE.bytes() / 1000);
+        Duration::from_millis(millis).clamp(SHORTEST_POLL, LONGEST_POLL)
     }
 
     /// How much must be freed to end a shortage. The target is twice the threshold, for hysteresis.
@@ -116,6 +127,18 @@ mod tests {
             let dropped = dropped(caches.collect());
             assert!((Size::mib(1500)..=Size::mib(1600)).contains(&dropped));
         }
+    }
+
+    #[test]
+    fn a_host_is_read_more_often_as_it_fills() {
+        let millis = |available| {
+            let (total, available) = (Size::mib(100_000), Size::mib(available));
+            HostMemory { total, available }.next_poll().as_millis()
+        };
+        assert_eq!(
+            [0, 5000, 13_192, 90_000].map(millis),
+            [500, 500, 2000, 10_000]
+        );
     }
 
     #[test]

@@ -19,8 +19,7 @@ use crate::memory::{HostMemory, Shortage};
 
 /// How often held-back memory and busy exports are looked at again.
 const RETRY_PERIOD: Duration = Duration::from_secs(1);
-/// How often the host's available memory is read.
-const SHORTAGE_PERIOD: Duration = Duration::from_millis(500);
+const LONGEST_RETRY_PERIOD: Duration = Duration::from_secs(8);
 /// How often a spare checks whether the config or a program has changed.
 const SPARE_PERIOD: Duration = Duration::from_secs(2);
 /// The least idle time of a new VM, so that the pod that booted the VM has time to join it.
@@ -92,11 +91,19 @@ impl VmState {
 
     async fn keep_shrinking_grant(&self) {
         // The first time, this finishes what an earlier supervisor left half done.
-        let mut last = Ok(());
+        let (mut last, mut pause) = (Ok(()), RETRY_PERIOD);
         loop {
             self.log_if_new(self.shrink_grant().await, &mut last);
-            self.until(|data| data.ledger.has_surplus()).await;
-            tokio::time::sleep(RETRY_PERIOD).await;
+            let settled = self.data().ledger.surplus();
+            let has_moved = self.until(|data| data.ledger.surplus() != settled);
+            // A surplus can stay for as long as a pod's partition has a block.
+            if tokio::time::timeout(pause, has_moved).await.is_err() && settled > Size::ZERO {
+                pause = (2 * pause).min(LONGEST_RETRY_PERIOD);
+                continue;
+            }
+            self.until(|data| data.ledger.surplus() > Size::ZERO).await;
+            pause = RETRY_PERIOD;
+            tokio::time::sleep(pause).await;
         }
     }
 
@@ -130,13 +137,14 @@ impl VmState {
     async fn keep_relieving_host(&self) {
         let mut shortage = Shortage::default();
         loop {
-            tokio::time::sleep(SHORTAGE_PERIOD).await;
             // Ignore a failed read here, since each new container gets the same error.
-            if let Ok(host) = self.vm.cap.host_memory()
+            let host = self.vm.cap.host_memory().ok();
+            if let Some(host) = host
                 && let Some(wanted) = shortage.wanted(host, Instant::now())
             {
                 log_failure(&self.log, self.relieve_host(host, wanted).await);
             }
+            tokio::time::sleep(host.map_or(RETRY_PERIOD, HostMemory::next_poll)).await;
         }
     }
 

@@ -25,7 +25,7 @@ const LITTLE_ROOM: Size = Size::mib(4 << 10);
 /// The room kept for bitmaps, which take space on the host but count as used in ext4 already.
 const MARGIN: Size = Size::mib(8);
 const POLL_PERIOD: Duration = Duration::from_secs(1);
-/// How often a disk in use is synced and trimmed.
+/// How often a disk in use is synced and trimmed, and how often idle disks are polled.
 const TRIM_PERIOD: Duration = Duration::from_secs(5);
 
 /// The host's file system that a disk's file is on.
@@ -52,7 +52,8 @@ pub fn of_host(file: &File) -> io::Result<Host> {
 struct Watched {
     disk: Weak<Disk>,
     usage: Usage,
-    /// When the disk's usage was first seen to change since the last trim.
+    polled: Instant,
+    /// The poll before the first that saw the usage change since the last trim.
     changed_since: Option<Instant>,
     reserved: u64,
     /// The thread that syncs and trims the disk. That is slow, and must not delay the polling.
@@ -81,11 +82,19 @@ impl Watched {
         Ok(())
     }
 
+    /// Whether the disk has no change to trim, on a host with plenty of room.
+    fn is_idle(&self) -> bool {
+        self.changed_since.is_none() && self.trimming.is_none() && !self.discards_at_once
+    }
+
     /// Reads how full the disk is.
     fn poll(&mut self, disk: &Disk) -> io::Result<()> {
-        let usage = disk.usage()?;
+        let (usage, last) = (
+            disk.usage()?,
+            std::mem::replace(&mut self.polled, Instant::now()),
+        );
         if std::mem::replace(&mut self.usage, usage) != usage {
-            self.changed_since.get_or_insert_with(Instant::now);
+            self.changed_since.get_or_insert(last);
         }
         Ok(())
     }
@@ -113,6 +122,7 @@ pub fn watch(disk: &Arc<Disk>) -> io::Result<()> {
     let mut watched = Watched {
         disk: Arc::downgrade(disk),
         usage: Usage::default(),
+        polled: Instant::now(),
         changed_since: None,
         reserved: 0,
         trimming: None,
@@ -132,9 +142,9 @@ pub fn watch(disk: &Arc<Disk>) -> io::Result<()> {
 }
 
 fn poll_file_system(device: u64) {
-    let (mut all, mut last_error) = (Vec::new(), None);
+    let (mut all, mut last_error, mut period) = (Vec::new(), None, POLL_PERIOD);
     loop {
-        std::thread::sleep(POLL_PERIOD);
+        std::thread::sleep(period);
         let mut pending = PENDING.lock();
         all.append(pending.entry(device).or_default());
         all.retain(|watched| watched.disk.strong_count() > 0);
@@ -151,6 +161,11 @@ fn poll_file_system(device: u64) {
             warn!(root(), "scratch disks not trimmed"; "cause" => %error);
         }
         last_error = error.map(|error| error.kind());
+        period = if all.iter().all(Watched::is_idle) {
+            TRIM_PERIOD
+        } else {
+            POLL_PERIOD
+        };
     }
 }
 
