@@ -25,19 +25,17 @@ mod sys;
 
 use std::process::ExitCode;
 
-use squeezy_error::{Context, Result};
+use squeezy_error::{Context, Error, Result};
 
 use self::pod::warm_up;
 use self::process::helper;
 use self::storage::copier;
+use crate::process::reaper;
+use crate::process::zygote::{self, Role};
 
 fn main() -> ExitCode {
-    let status = |served: Option<()>| served.map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
-    match std::env::args().nth(1).as_deref() {
-        Some(helper::ARGUMENT) => return status(helper::serve()),
-        Some(copier::ARGUMENT) => return status(copier::serve()),
-        Some(warm_up::ARGUMENT) => return ExitCode::SUCCESS,
-        _ => {}
+    if std::env::args().nth(1).as_deref() == Some(warm_up::ARGUMENT) {
+        return ExitCode::SUCCESS;
     }
     if std::process::id() != 1 {
         eprintln!("squeezy-agent runs only as PID 1 of a Squeezy VM");
@@ -53,10 +51,23 @@ fn main() -> ExitCode {
 
 fn run() -> Result<()> {
     boot::set_up()?;
+    let mounts = helper::Template::take()?;
+    let zygote = zygote::start(move |child| match child.role {
+        Role::Helper => helper::serve(child, &mounts),
+        Role::Copier => copier::serve(child),
+    })?;
     tokio::runtime::Builder::new_current_thread()
         .max_blocking_threads(sys::threads::MAX_THREADS)
         .enable_all()
         .build()
         .context("start the runtime")?
-        .block_on(rpc::serve())
+        .block_on(async {
+            let zygote = reaper::watch(zygote);
+            tokio::select! {
+                served = rpc::serve() => served,
+                status = reaper::wait(&zygote) => {
+                    Err(Error::Failed(format!("the zygote has exited with {status}")))
+                }
+            }
+        })
 }

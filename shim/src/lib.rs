@@ -10,6 +10,7 @@
 
 mod container;
 mod exit;
+mod inotify;
 mod io;
 mod pod;
 mod resources;

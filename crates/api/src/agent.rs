@@ -1,19 +1,23 @@
 //! Calls to the guest's agent, whose answers may be late, missing or hostile.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use squeezy_error::{Context, Error, Result, within};
 use squeezy_protocol::agent::AgentClient;
 use squeezy_protocol::guest::StreamKind;
 use tokio::io::{AsyncRead, AsyncWrite};
 use ttrpc::Code;
-use ttrpc::asynchronous::{Client, transport::Socket};
+use ttrpc::asynchronous::Client;
+use ttrpc::asynchronous::transport::Socket;
 use ttrpc::context::Context as CallContext;
-
-use squeezy_error::{Context, Error, Result, within};
 
 /// How long a call to the VM may take. It allows for a guest that is emulated and busy.
 const TIMEOUT: Duration = Duration::from_secs(120);
 const MAX_MESSAGE_CHARS: usize = 2000;
+
+static ROUND_TRIPS: AtomicU64 = AtomicU64::new(0);
 
 /// Turns a new stream to the agent into an RPC client.
 pub async fn connect(
@@ -22,7 +26,12 @@ pub async fn connect(
     let opened = in_time(StreamKind::Rpc.open(&mut stream)).await?;
     let opened = opened.map_err(|error| printable(&error.to_string()));
     opened.context("connect to the agent")?;
-    Ok(AgentClient::new(Client::new(Socket::new(stream))))
+    Ok(client(stream))
+}
+
+/// The RPC client on a stream that the agent has accepted.
+pub fn client(stream: impl AsyncRead + AsyncWrite + Unpin + Send + Sync + 'static) -> AgentClient {
+    AgentClient::new(Client::new(Socket::new(stream)))
 }
 
 /// The ttrpc context for a call. It has no deadline, since ttrpc would drop a half-done handler.
@@ -32,7 +41,13 @@ pub fn context() -> CallContext {
 
 /// Applies the timeout of a call to any work that waits for the VM.
 pub async fn in_time<T>(work: impl Future<Output = T>) -> Result<T> {
+    ROUND_TRIPS.fetch_add(1, Relaxed);
     within(TIMEOUT, "the VM", work).await
+}
+
+/// How often this process has waited for an answer from the VM or its supervisor.
+pub fn round_trips() -> u64 {
+    ROUND_TRIPS.load(Relaxed)
 }
 
 /// Makes a call that should return promptly.

@@ -1,9 +1,11 @@
 //! The limits that the kubelet gives a pod's cgroup.
 
+use std::collections::BTreeSet;
 use std::error::Error;
 use std::io;
+use std::path::PathBuf;
 
-use cgroups_rs::fs::MaxValue;
+use cgroups_rs::fs::{Controller, MaxValue};
 use squeezy_util::Size;
 
 use crate::hierarchy::is_v2;
@@ -50,6 +52,13 @@ impl Cgroup {
             }
             read => naming(&self.0, read),
         }
+    }
+
+    /// The directories of the files that [`Self::limits`] reads.
+    pub fn dirs_of_limits(&self) -> BTreeSet<PathBuf> {
+        let cpu = self.cpu_controller().map(|cpu| cpu.path().into());
+        let pids = self.pids_controller().map(|pids| pids.path().into());
+        [self.dir().ok(), cpu, pids].into_iter().flatten().collect()
     }
 
     pub fn limits(&self) -> io::Result<Limits> {

@@ -13,8 +13,8 @@
 
 mod bpf;
 mod catch_all;
+mod events;
 mod firewall;
-mod link_events;
 mod namespace;
 mod netlink;
 mod resolver;
@@ -23,8 +23,8 @@ mod splice;
 mod trunk;
 
 pub use catch_all::CatchAll;
+pub use events::Events;
 pub use firewall::Firewall;
-pub use link_events::LinkEvents;
 pub use namespace::Namespace;
 pub use netlink::Netlink;
 pub use resolver::{RESOLVER, Replies, Stub};

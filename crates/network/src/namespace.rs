@@ -8,19 +8,31 @@ use std::path::Path;
 
 use nix::sched::{CloneFlags, setns, unshare};
 use squeezy_error::Context;
-use squeezy_util::{on_a_thread, tolerate};
+use squeezy_util::tolerate;
 
 use crate::Netlink;
 use crate::netlink::LOOPBACK;
 
 pub struct Namespace(File);
 
+/// A guard that takes the thread back to this namespace.
+struct Return(Namespace);
+
+impl Drop for Return {
+    fn drop(&mut self) {
+        // The thread would go on to do other work in a pod's namespace.
+        if setns(&self.0, CloneFlags::CLONE_NEWNET).is_err() {
+            std::process::abort();
+        }
+    }
+}
+
 impl Namespace {
     pub fn new() -> io::Result<Self> {
-        on_a_thread(|| {
-            unshare(CloneFlags::CLONE_NEWNET).io_context("make a network namespace")?;
-            Self::current()
-        })
+        let home = Self::current()?;
+        unshare(CloneFlags::CLONE_NEWNET).io_context("make a network namespace")?;
+        let _return = Return(home);
+        Self::current()
     }
 
     pub fn current() -> io::Result<Self> {
@@ -44,10 +56,10 @@ impl Namespace {
 
     /// Runs `work` in the namespace. A socket that `work` opens stays in that namespace.
     pub fn run<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
-        on_a_thread(|| {
-            setns(&self.0, CloneFlags::CLONE_NEWNET).io_context("enter the network namespace")?;
-            work()
-        })
+        let home = Self::current()?;
+        setns(&self.0, CloneFlags::CLONE_NEWNET).io_context("enter the network namespace")?;
+        let _return = Return(home);
+        work()
     }
 
     pub fn netlink(&self) -> io::Result<Netlink> {

@@ -4,7 +4,7 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 use squeezy_util::Size;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 
 use crate::frame;
 
@@ -70,7 +70,7 @@ pub enum StreamKind {
     /// The pod's queries to Docker's resolver, in the format of [`crate::dns`].
     Resolver { pod: u64 },
     /// An [`crate::agent::Tree`] of `len` bytes, to be copied into the pod's tmpfs `number`. The
-    /// agent answers a second time when the copy is done.
+    /// agent answers only when the copy is done.
     Mirror { pod: u64, number: u64, len: usize },
 }
 
@@ -80,7 +80,17 @@ pub type Accepted = Result<(), String>;
 impl StreamKind {
     /// Sends this on a new stream, and waits for the agent to accept it.
     pub async fn open(&self, stream: &mut (impl AsyncRead + AsyncWrite + Unpin)) -> io::Result<()> {
+        self.open_with(stream, &[]).await
+    }
+
+    /// As [`Self::open`], but `data` follows at once.
+    pub async fn open_with(
+        &self,
+        stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
+        data: &[u8],
+    ) -> io::Result<()> {
         frame::send(stream, self).await?;
+        stream.write_all(data).await?;
         let accepted: Accepted = frame::receive(stream).await?;
         accepted.map_err(io::Error::other)
     }

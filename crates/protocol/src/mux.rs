@@ -5,7 +5,7 @@ use std::future::poll_fn;
 use std::io;
 use std::task::Poll;
 
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, BufStream};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::compat::{Compat, FuturesAsyncReadCompatExt, TokioAsyncReadCompatExt};
 use yamux::{Config, Connection, ConnectionError, FrameDecodeError, Mode};
@@ -27,6 +27,14 @@ fn config() -> Config {
     config
 }
 
+/// The buffers save yamux a system call for each frame's header.
+fn connect<T: AsyncRead + AsyncWrite + Unpin>(
+    port: T,
+    mode: Mode,
+) -> Connection<Compat<BufStream<T>>> {
+    Connection::new(BufStream::new(port).compat(), config(), mode)
+}
+
 /// Converts a yamux error, and passes an I/O error of the port through unchanged.
 fn to_io(error: ConnectionError) -> io::Error {
     match error {
@@ -46,7 +54,7 @@ pub async fn accept(
     port: impl AsyncRead + AsyncWrite + Unpin,
     mut on_stream: impl FnMut(Stream),
 ) -> io::Result<()> {
-    let mut connection = Connection::new(port.compat(), config(), Mode::Server);
+    let mut connection = connect(port, Mode::Server);
     while let Some(stream) = poll_fn(|cx| connection.poll_next_inbound(cx)).await {
         on_stream(stream.map_err(io::Error::other)?.compat());
     }
@@ -63,7 +71,7 @@ impl Opener {
         port: impl AsyncRead + AsyncWrite + Unpin,
     ) -> (Self, impl Future<Output = io::Error>) {
         let (sender, mut requests) = mpsc::channel::<oneshot::Sender<Stream>>(16);
-        let mut connection = Connection::new(port.compat(), config(), Mode::Client);
+        let mut connection = connect(port, Mode::Client);
         let mut waiting = VecDeque::new();
         let pump = poll_fn(move |cx| {
             while let Poll::Ready(Some(request)) = requests.poll_recv(cx) {

@@ -27,6 +27,7 @@ pub struct Plugs {
 #[derive(Default)]
 struct State {
     watcher: Option<Arc<AsyncFd<OwnedFd>>>,
+    is_closed: bool,
     /// The numbers of the pod's containers, by the ids of their partitions.
     containers: HashMap<u64, u64>,
 }
@@ -38,11 +39,19 @@ fn read(watcher: &OwnedFd) -> io::Result<[u64; 5]> {
     Ok(fields.map(u64::from_ne_bytes))
 }
 
+fn gone() -> Error {
+    Error::NotFound("the pod has gone".into())
+}
+
 impl Plugs {
-    pub fn watch(&self, pod: &Partition) -> Result<()> {
-        let watcher = (pod.watch()).and_then(|fd| device::watch(fd, Interest::READABLE));
-        self.state.lock().watcher = Some(Arc::new(watcher.context("watch the pod's partition")?));
-        Ok(())
+    /// The pod's watcher, which the first call opens.
+    fn watcher(&self, pod: &Partition) -> Result<Arc<AsyncFd<OwnedFd>>> {
+        let mut state = self.state.lock();
+        if state.watcher.is_none() && !state.is_closed {
+            let watcher = (pod.watch()).and_then(|fd| device::watch(fd, Interest::READABLE));
+            state.watcher = Some(Arc::new(watcher.context("watch the pod's partition")?));
+        }
+        state.watcher.clone().ok_or_else(gone)
     }
 
     pub fn add(&self, container: u64, partition: &Partition) -> Result<()> {
@@ -57,10 +66,9 @@ impl Plugs {
     }
 
     /// Lets the pod use the blocks up to the serial number `done`, and waits for the next.
-    pub async fn next(&self, done: u64) -> Result<Plug> {
+    pub async fn next(&self, pod: &Partition, done: u64) -> Result<Plug> {
         let (doing, closed) = ("wait for a plug", self.closed.notified());
-        let gone = || Error::NotFound("the pod's plugs are not watched".into());
-        let watcher = self.state.lock().watcher.clone().ok_or_else(gone)?;
+        let watcher = self.watcher(pod)?;
         rustix::io::write(&*watcher, &done.to_ne_bytes()).context(doing)?;
         let [serial, id, offset, size, millis] = tokio::select! {
             () = closed => return Err(gone()),
@@ -78,7 +86,8 @@ impl Plugs {
     }
 
     pub fn close(&self) {
-        self.state.lock().watcher = None;
+        let mut state = self.state.lock();
+        (state.watcher, state.is_closed) = (None, true);
         self.closed.notify_waiters();
     }
 }

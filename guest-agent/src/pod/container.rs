@@ -20,6 +20,7 @@ use super::{Pod, namespaces};
 use crate::memory::partition::Partition;
 use crate::memory::sleep::Sleeper;
 use crate::process::helper::{self, Confinement, Exec, Job};
+use crate::process::stdio::Streams;
 use crate::process::{self, Process};
 use crate::storage::bundle::Bundle;
 use crate::sys::cgroup::{self, Cgroup};
@@ -119,16 +120,21 @@ impl Container {
     }
 
     async fn spawn_first(self: &Arc<Self>, mut spec: Spec, request: CreateRequest) -> Result<()> {
-        let stdin = request.stdin;
+        let streams = Streams {
+            input: request.stdin,
+            output: !request.discards_output,
+        };
         let prepared = self.blocking(move |this| {
-            this.bundle.mount(&mut spec, &request)?;
+            let binds = this.bundle.mount(&mut spec, &request)?;
             this.cgroup.make()?;
             let job = this.job(spec.process_mut().get_or_insert_default(), None)?;
             let saved = spec.save(this.bundle.path.join("config.json"));
-            saved.context("save the spec").map(|()| job)
+            saved
+                .context("save the spec")
+                .map(|()| Job { binds, ..job })
         });
         let job = prepared.await?;
-        let first = Process::spawn(job, &self.partition, &self.stream_threads, stdin).await;
+        let first = Process::spawn(job, &self.partition, &self.stream_threads, streams).await;
         self.blocking(move |this| {
             this.processes.lock().insert(0, Arc::new(first?));
             this.reweigh_pod()?;
@@ -142,6 +148,7 @@ impl Container {
         let bundle = &self.bundle.path;
         Ok(Job {
             bundle: bundle.clone(),
+            binds: Vec::new(),
             exec,
             fence: self.is_fenced.then(|| self.cgroup.id()).transpose()?,
             console: (process.terminal() == Some(true)).then(|| bundle.join("console")),
@@ -178,8 +185,14 @@ impl Container {
             fs::write(path, json).context("save the process")?;
             Ok(job)
         });
-        let (job, stdin) = (job.await?, request.stdin);
-        let spawned = Process::spawn(job, &self.partition, &self.stream_threads, stdin).await;
+        let (job, streams) = (
+            job.await?,
+            Streams {
+                input: request.stdin,
+                output: !request.discards_output,
+            },
+        );
+        let spawned = Process::spawn(job, &self.partition, &self.stream_threads, streams).await;
         let tidied = self.blocking(|this| this.bundle.remove_exec_sockets());
         log_failure(&self.log, tidied.await);
         let process = Arc::new(spawned?);

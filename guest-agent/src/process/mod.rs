@@ -4,25 +4,23 @@ pub mod helper;
 pub mod pipe;
 pub mod reaper;
 pub mod stdio;
+pub mod zygote;
 
 use std::io::Read;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::net::UnixListener;
-use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use nix::unistd::Pid;
 use parking_lot::Mutex;
-use rustix::io::{FdFlags, fcntl_setfd};
 use squeezy_error::{Context, Error, Result};
 use squeezy_protocol::agent::{Listed, Spawned};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 
 use self::helper::{Job, Outcome};
-use self::stdio::Ends;
+use self::stdio::{Ends, Streams};
+use self::zygote::Role;
 use crate::memory::partition::Partition;
 use crate::sys::threads::Threads;
 
@@ -41,19 +39,13 @@ impl Process {
         job: Job,
         partition: &Partition,
         threads: &Threads,
-        stdin: bool,
+        streams: Streams,
     ) -> Result<Self> {
         let console = job.console.as_deref().map(listen).transpose()?;
-        let mut command = Command::new("/proc/self/exe");
-        command.env_clear().arg(helper::ARGUMENT);
-        command.stdin(Stdio::null());
-        command.stdout(Stdio::null()).stderr(Stdio::null());
-        let pipes = match console {
-            Some(_) => Ends::default(),
-            None => Ends::pipes(&mut command, threads, stdin).context("make pipes")?,
-        };
-
-        let (control, helper) = start_helper(command, partition).context("start the helper")?;
+        let piped = console.as_ref().map_or(streams, |_| Streams::default());
+        let (pipes, stdio) = Ends::pipes(threads, piped).context("make pipes")?;
+        let started = zygote::spawn(Role::Helper, partition, stdio).await;
+        let (control, helper) = started.context("start the helper")?;
         let mut control = BufReader::new(control);
         let outcome = tokio::select! {
             biased;
@@ -140,25 +132,6 @@ pub fn describe(pid: u32) -> Option<Listed> {
 fn listen(path: &Path) -> Result<UnixListener> {
     let _ = std::fs::remove_file(path);
     UnixListener::bind(path).context("listen for the terminal")
-}
-
-/// Runs `command` with a socket and the partition as its last two arguments.
-pub fn start_helper(
-    mut command: Command,
-    partition: &Partition,
-) -> std::io::Result<(UnixStream, reaper::Status)> {
-    let (ours, theirs) = UnixStream::pair()?;
-    let theirs = theirs.into_std()?;
-    theirs.set_nonblocking(false)?;
-    let passed = [theirs.into(), partition.as_fd().try_clone_to_owned()?];
-    helper::layout::fix_if_emulated(&mut command);
-    command.args(passed.iter().map(|fd| fd.as_raw_fd().to_string()));
-    let keep_open = |fd: &OwnedFd| fcntl_setfd(fd, FdFlags::empty());
-    let inherit = move || Ok(passed.iter().try_for_each(keep_open)?);
-    // SAFETY: the closure makes only `fcntl` calls, which are safe after a fork.
-    unsafe { command.pre_exec(inherit) };
-    let pid = Pid::from_raw(command.spawn()?.id().cast_signed());
-    Ok((ours, reaper::watch(pid)))
 }
 
 async fn ask(control: &mut BufReader<UnixStream>, job: &Job) -> Option<Outcome> {

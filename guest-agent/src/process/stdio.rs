@@ -1,9 +1,9 @@
 //! The agent's ends of a process's pipes or terminal.
 
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::net::UnixListener;
-use std::process::Command;
 
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer};
@@ -18,6 +18,13 @@ const CHUNK: usize = 64 << 10;
 /// The most output that a terminal can buffer beyond what `FIONREAD` reports.
 const UNCOUNTED: u64 = 640 << 10;
 
+/// Which of a process's streams the host has. The others are `/dev/null`.
+#[derive(Clone, Copy, Default)]
+pub struct Streams {
+    pub input: bool,
+    pub output: bool,
+}
+
 #[derive(Default)]
 pub struct Ends {
     stdin: Option<Pipe>,
@@ -29,21 +36,29 @@ pub struct Ends {
 }
 
 impl Ends {
-    /// Makes the pipes, and gives `command` their other ends.
-    pub fn pipes(command: &mut Command, threads: &Threads, stdin: bool) -> io::Result<Self> {
-        let mut ends = Self::default();
-        if stdin {
-            let (theirs, ours) = io::pipe()?;
-            command.stdin(theirs);
-            ends.stdin = Some(Pipe::new(ours, threads)?);
-        }
-        let (ours, theirs) = io::pipe()?;
-        command.stdout(theirs);
-        ends.stdout = Some(Pipe::new(ours, threads)?);
-        let (ours, theirs) = io::pipe()?;
-        command.stderr(theirs);
-        ends.stderr = Some(Pipe::new(ours, threads)?);
-        Ok(ends)
+    /// Makes the pipes. Also returns the process's standard streams.
+    pub fn pipes(threads: &Threads, streams: Streams) -> io::Result<(Self, [OwnedFd; 3])> {
+        let make = |is_piped: bool, which: Stdio| -> io::Result<(Option<Pipe>, OwnedFd)> {
+            if !is_piped {
+                let null = File::options().read(true).write(true).open("/dev/null")?;
+                return Ok((None, null.into()));
+            }
+            let (reader, writer) = io::pipe()?;
+            Ok(match which {
+                Stdio::In => (Some(Pipe::new(writer, threads)?), reader.into()),
+                _ => (Some(Pipe::new(reader, threads)?), writer.into()),
+            })
+        };
+        let (stdin, input) = make(streams.input, Stdio::In)?;
+        let (stdout, output) = make(streams.output, Stdio::Out)?;
+        let (stderr, errors) = make(streams.output, Stdio::Err)?;
+        let ends = Self {
+            stdin,
+            stdout,
+            stderr,
+            ..Self::default()
+        };
+        Ok((ends, [input, output, errors]))
     }
 
     /// Takes the terminal that libcontainer has already sent to `console`.

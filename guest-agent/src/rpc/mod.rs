@@ -111,7 +111,6 @@ async fn dispatch(
             Err(error) => answer(&mut stream, Err(error)).await,
         },
         StreamKind::Mirror { pod, number, len } => {
-            answer(&mut stream, Ok(())).await?;
             let mut tree = (&mut stream).take(len as u64);
             let applied = async { registry.pod(pod)?.mirror(number, &mut tree, len).await };
             let applied = applied.await;

@@ -113,13 +113,9 @@ impl Agent for Service {
         done(blocking(move || Cgroup::of_pod(pod.number).limit(&request)).await)
     }
 
-    async fn watch_plugs(&self, _: &Ctx, request: PodRef) -> Result<Empty> {
-        let pod = self.0.pod(request.pod)?;
-        done(pod.plugs.watch(&pod.partition))
-    }
-
     async fn next_plug(&self, _: &Ctx, request: NextPlugRequest) -> Result<Plug> {
-        Ok(self.0.pod(request.pod)?.plugs.next(request.done).await?)
+        let pod = self.0.pod(request.pod)?;
+        Ok(pod.plugs.next(&pod.partition, request.done).await?)
     }
 
     async fn shrink_pod(&self, _: &Ctx, request: ShrinkPodRequest) -> Result<Empty> {

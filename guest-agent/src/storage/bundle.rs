@@ -16,7 +16,7 @@ use squeezy_protocol::guest;
 use super::disk::Disk;
 use super::volume::Staged;
 use super::{rootfs, shares, sub_path};
-use crate::process::helper;
+use crate::process::helper::{self, Bind};
 
 pub struct Bundle {
     pub path: PathBuf,
@@ -51,8 +51,9 @@ impl Bundle {
         format!("{}/rootfs", self.path.display())
     }
 
-    /// Mounts the root and all that the spec will bind, and points the spec at them.
-    pub fn mount(&self, spec: &mut Spec, request: &CreateRequest) -> Result<()> {
+    /// Mounts the root and all that the spec will bind, and points the spec at their places in the
+    /// bundle. Returns what the helper must put in those places.
+    pub fn mount(&self, spec: &mut Spec, request: &CreateRequest) -> Result<Vec<Bind>> {
         let (root, mut mounts) = (self.root(), self.mounts.lock());
         mounts.disks.extend(rootfs::mount(&request.rootfs, &root)?);
         for tmpfs in &request.tmpfs {
@@ -67,17 +68,26 @@ impl Bundle {
         for volume in &request.volumes {
             self.stage(volume, &mut mounts)?;
         }
+        let mut binds = vec![Bind {
+            source: root.as_str().into(),
+            target: root.as_str().into(),
+        }];
         for (index, mount) in (0..).zip(spec.mounts_mut().iter_mut().flatten()) {
-            if let Some(staged) = mounts.staged.get(&index) {
-                mount.set_source(Some(staged.path.as_str().into()));
-            }
+            let target = PathBuf::from(self.mount_point(index));
+            let source = match mount.source() {
+                _ if mounts.staged.contains_key(&index) => target.clone(),
+                Some(source) if mount.typ().as_deref() == Some("bind") => source.clone(),
+                _ => continue,
+            };
+            mount.set_source(Some(target.clone()));
+            binds.push(Bind { source, target });
         }
         let spec_root = spec.root_mut().get_or_insert_default();
         spec_root.set_path(root.as_str().into());
 
         let process = spec.process().as_ref();
         let process = process.ok_or_else(|| Error::Invalid("the spec has no process".into()))?;
-        rootfs::make_working_dir(&root, process.cwd())
+        rootfs::make_working_dir(&root, process.cwd()).map(|()| binds)
     }
 
     /// Stages a volume for the container to bind. A single export needs no mount in the bundle.

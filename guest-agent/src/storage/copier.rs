@@ -1,9 +1,9 @@
-//! The copier: the agent's program, run as a short-lived process to write one mirrored volume. It
+//! The copier: a short-lived child of [the zygote](zygote) that writes one mirrored volume. It
 //! joins the pod's cgroup and partition first, so that the pod is charged for the pages.
 
+use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::path::PathBuf;
-use std::process::Command;
 
 use protobuf::Message;
 use serde::{Deserialize, Serialize};
@@ -15,11 +15,9 @@ use tokio::net::UnixStream;
 
 use super::mirror;
 use crate::memory::partition::Partition;
-use crate::process::{self, helper, reaper};
+use crate::process::zygote::{self, Child, Role};
+use crate::process::{helper, reaper};
 use crate::sys::cgroup::Cgroup;
-
-/// The argument that makes the agent a copier. The same two descriptors follow as for a helper.
-pub const ARGUMENT: &str = "copier";
 
 /// The memory that a copier needs besides the tree, which it holds while it writes the files.
 const OVERHEAD: Size = Size::mib(1);
@@ -61,9 +59,9 @@ impl Copier {
         })
         .await?;
         let doing = "start the copier";
-        let mut command = Command::new("/proc/self/exe");
-        command.env_clear().arg(ARGUMENT);
-        let (mut control, status) = process::start_helper(command, partition).context(doing)?;
+        let null = || File::open("/dev/null").map(Into::into).context(doing);
+        let started = zygote::spawn(Role::Copier, partition, [null()?, null()?, null()?]).await;
+        let (mut control, status) = started.context(doing)?;
         let job = serde_json::to_string(&Job { pod, root, len }).context(doing)? + "\n";
         control.write_all(job.as_bytes()).await.context(doing)?;
         control.read_u8().await.context(doing)?;
@@ -87,8 +85,11 @@ impl Copier {
 }
 
 /// The copier's main function. It writes one byte once it has joined the cgroup, then any error.
-pub fn serve() -> Option<()> {
-    let (control, partition) = helper::inherited()?;
+pub fn serve(
+    Child {
+        control, partition, ..
+    }: Child,
+) -> Option<()> {
     let (mut input, mut line) = (BufReader::new(&control), String::new());
     input.read_line(&mut line).ok()?;
     let job: Job = serde_json::from_str(&line).ok()?;

@@ -24,6 +24,9 @@ const FEATURES: [(&str, &str); 4] = [
     ("xino", "dense"),
 ];
 
+/// The top layer of a root that cannot be written, with the mount point that the image may lack.
+const BARE_LAYER: &str = "/run/bare";
+
 /// Mounts the root. Returns its scratch disk, if it has one.
 pub fn mount(rootfs: &Rootfs, target: &str) -> Result<Option<Arc<Disk>>> {
     fs::create_dir_all(target).context("make the root's mount point")?;
@@ -31,7 +34,11 @@ pub fn mount(rootfs: &Rootfs, target: &str) -> Result<Option<Arc<Disk>>> {
         shares::automount(layer)?;
     }
     let overlay = |upper: String, work: String| {
-        mount_overlay(&rootfs.lower, &upper, &work, target).context("mount the root overlay")
+        mount_overlay(
+            &rootfs.lower,
+            &[("upperdir", &upper), ("workdir", &work)],
+            target,
+        )
     };
     if let Some(disk) = rootfs.disk.as_ref() {
         let disk = Disk::of_root(disk)?;
@@ -39,6 +46,10 @@ pub fn mount(rootfs: &Rootfs, target: &str) -> Result<Option<Arc<Disk>>> {
         return disk.hide().map(|()| Some(disk));
     }
     match rootfs.lower.as_slice() {
+        layers if rootfs.is_bare => {
+            fs::create_dir_all(format!("{BARE_LAYER}/dev")).context("make a mount point")?;
+            mount_overlay(&[&[BARE_LAYER.into()], layers].concat(), &[], target)?;
+        }
         [only] if rootfs.scratch.is_empty() => {
             let (root, doing) = (shares::copy(only)?, "bind the root filesystem");
             set_attributes(&root, Change::Set(rootfs.restrictions)).context(doing)?;
@@ -62,18 +73,15 @@ pub fn mount(rootfs: &Rootfs, target: &str) -> Result<Option<Arc<Disk>>> {
     Ok(None)
 }
 
-fn mount_overlay(
-    lower: &[String],
-    upper: &str,
-    work: &str,
-    target: &str,
-) -> rustix::io::Result<()> {
+fn mount_overlay(lower: &[String], writable: &[(&str, &str)], target: &str) -> Result<()> {
     let layers = lower.iter().map(|layer| ("lowerdir+", layer.as_str()));
-    let dirs = [("upperdir", upper), ("workdir", work)];
-    let options = layers.chain([("source", "overlay")]).chain(dirs);
-    let mount = new_mount("overlay", options.chain(FEATURES), MountAttrFlags::empty())?;
+    let options = layers
+        .chain([("source", "overlay")])
+        .chain(writable.iter().copied());
+    let mount = new_mount("overlay", options.chain(FEATURES), MountAttrFlags::empty());
     let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH;
-    move_mount(&mount, "", CWD, target, flags)
+    (mount.and_then(|mount| move_mount(&mount, "", CWD, target, flags)))
+        .context("mount the root overlay")
 }
 
 /// runc makes a missing working directory, and libcontainer does not.

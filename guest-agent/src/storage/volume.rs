@@ -4,12 +4,11 @@
 //! another keeps the mounts that it started with.
 
 use std::ffi::OsStr;
-use std::fs;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use rustix::fs::{CWD, FileType, Mode, OFlags, ResolveFlags, openat2};
+use rustix::fs::{FileType, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::Errno;
 use rustix::mount::{
     MountAttrFlags, MountFlags, MountPropagationFlags, MoveMountFlags, mount_change, mount_remount,
@@ -73,14 +72,7 @@ pub struct Staged {
 impl Staged {
     /// Makes a mount point, and attaches a mount there.
     pub fn attach(mount: &OwnedFd, path: String) -> Result<Self> {
-        let doing = format!("mount {path}");
-        let made = match is_dir(mount).context(&doing)? {
-            true => fs::create_dir(&path),
-            false => fs::write(&path, ""),
-        };
-        made.context(&doing)?;
-        let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH;
-        move_mount(mount, "", CWD, &path, flags).context(&doing)?;
+        crate::sys::attach(mount, path.as_ref())?;
         let submounts = Vec::new();
         Ok(Self { path, submounts })
     }

@@ -7,10 +7,16 @@ pub mod sysctls;
 pub mod threads;
 
 use std::fs;
+use std::io::ErrorKind;
+use std::os::fd::OwnedFd;
+use std::path::Path;
 
 use nix::mount::{MsFlags, mount};
+use rustix::fs::{CWD, FileType, fstat};
+use rustix::mount::{MoveMountFlags, move_mount};
 use squeezy_error::{Context, Result};
 use squeezy_protocol::guest::EMULATED_VARIABLE;
+use squeezy_util::tolerate;
 
 /// Whether the supervisor has said, on the kernel's command line, that the VM is emulated.
 pub fn is_emulated() -> bool {
@@ -23,4 +29,16 @@ pub fn mount_new(kind: &str, source: &str, target: &str, options: &str) -> Resul
     let flags = MsFlags::MS_RELATIME;
     let mounted = mount(Some(source), target, Some(kind), flags, options);
     mounted.context(format_args!("mount {kind} on {target}"))
+}
+
+/// Attaches a detached mount at `path`. The mount point is made if it is missing.
+pub fn attach(mount: &OwnedFd, path: &Path) -> Result<()> {
+    let doing = format!("mount {}", path.display());
+    let made = match FileType::from_raw_mode(fstat(mount).context(&doing)?.st_mode) {
+        FileType::Directory => fs::create_dir(path),
+        _ => fs::File::create_new(path).map(drop),
+    };
+    tolerate(ErrorKind::AlreadyExists, made).context(&doing)?;
+    let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH;
+    move_mount(mount, "", CWD, path, flags).context(&doing)
 }

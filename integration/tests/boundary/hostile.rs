@@ -37,7 +37,7 @@ fn nonsense_gets_a_short_clean_error() -> Result<()> {
     for (mode, cause) in [
         ("misgreets", "did not greet"),
         ("garbles-port", "the agent's port failed"),
-        ("garbles-sessions", "connect to the agent"),
+        ("garbles-sessions", "open a stream to the guest"),
         ("garbles-frames", "over the limit"),
         ("rants", "forged line"),
         ("hangs", "the agent did not answer"),

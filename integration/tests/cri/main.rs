@@ -11,6 +11,7 @@ mod pods;
 mod resources;
 mod security;
 mod services;
+mod start;
 mod streams;
 mod volumes;
 

@@ -317,3 +317,12 @@ fn a_terminal_can_be_closed_and_opened_again() -> Result<()> {
     );
     Ok(())
 }
+
+#[test]
+fn output_that_nobody_reads_can_be_written() -> Result<()> {
+    let node = Node::start()?;
+    let run = node.run("quiet").flags(&["--null-io"]);
+    let script = "set -e; echo out; echo error >&2; head -c 1000000 /dev/zero; exit 7";
+    assert_eq!(run.sh(script)?.code, 7);
+    Ok(())
+}

@@ -7,7 +7,7 @@ use slog::info;
 use squeezy_api::Request;
 use squeezy_error::{Context, Result};
 use squeezy_logging::log_failure;
-use squeezy_network::{LinkEvents, Namespace, Settings, Topology};
+use squeezy_network::{Events, Namespace, Settings, Topology};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -58,16 +58,16 @@ impl Container {
     }
 
     /// Starts to listen for changes, which [`follow`] then acts on.
-    pub fn link_events(&self) -> Result<AsyncFd<LinkEvents>> {
+    pub fn link_events(&self) -> Result<AsyncFd<Events>> {
         let doing = "watch the container's interfaces";
-        let events = self.namespace()?.run(LinkEvents::open).context(doing)?;
-        // SAFETY: `LinkEvents` owns its socket, and always gives the same descriptor.
+        let events = self.namespace()?.run(Events::of_links).context(doing)?;
+        // SAFETY: `Events` owns its socket, and always gives the same descriptor.
         let events = unsafe { AsyncFd::register_with_interest(events, Interest::READABLE) };
         events.context(doing)
     }
 }
 
-async fn next_change(events: &AsyncFd<LinkEvents>) -> std::io::Result<()> {
+async fn next_change(events: &AsyncFd<Events>) -> std::io::Result<()> {
     events.readable().await?.clear_ready();
     while events.get_ref().drain() {
         tokio::time::sleep(DEBOUNCE).await;
@@ -76,7 +76,7 @@ async fn next_change(events: &AsyncFd<LinkEvents>) -> std::io::Result<()> {
 }
 
 /// Follows `docker network connect` and the like, until the container exits.
-pub async fn follow(container: Arc<Container>, events: AsyncFd<LinkEvents>) {
+pub async fn follow(container: Arc<Container>, events: AsyncFd<Events>) {
     loop {
         tokio::select! {
             _ = container.first.exit_watch().wait() => return,

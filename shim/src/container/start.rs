@@ -91,6 +91,7 @@ impl Container {
             exec,
             process: spec,
             stdin: !process.paths.stdin.is_empty(),
+            discards_output: process.paths.discards_output(),
             ..Default::default()
         };
         let spawned = self.spawn_exec(request, process).await?;

@@ -4,9 +4,12 @@ pub mod log_uri;
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures::TryFutureExt;
+use futures::future::try_join_all;
 use slog::{Logger, info, warn};
 use squeezy_api::client::Lease;
 use squeezy_error::{Context, Result};
@@ -40,11 +43,18 @@ pub struct Paths {
     pub terminal: bool,
 }
 
+impl Paths {
+    /// Whether nobody reads the output, as with a pause container.
+    pub fn discards_output(&self) -> bool {
+        self.stdout.is_empty() && self.stderr.is_empty() && !self.terminal
+    }
+}
+
 /// The host's ends of a process's streams, opened before it exists so that a bad path fails early.
 pub struct Ends {
     /// Opened only when the process starts, as on runc. ctr would miss an earlier end of input.
     stdin: String,
-    sinks: [Sink; 2],
+    outputs: Vec<(Stdio, Sink)>,
     terminal: bool,
 }
 
@@ -92,9 +102,14 @@ impl Streams {
         if !paths.stdin.is_empty() {
             std::fs::metadata(&paths.stdin).context(format_args!("open {}", paths.stdin))?;
         }
+        let count = match paths.terminal {
+            _ if paths.discards_output() => 0,
+            true => 1,
+            false => 2,
+        };
         let ends = Ends {
             stdin: paths.stdin.clone(),
-            sinks,
+            outputs: Vec::from_iter([Stdio::Out, Stdio::Err].into_iter().zip(sinks).take(count)),
             terminal: paths.terminal,
         };
         Ok((streams, ends))
@@ -118,9 +133,9 @@ impl Streams {
                 cutoff.cancel();
             });
         }
-        let last = attached.outputs.len() - 1;
+        let count = attached.outputs.len();
         for (index, (stream, sink)) in attached.outputs.into_iter().enumerate() {
-            let exit = (index == last).then(|| exit.clone());
+            let exit = (index + 1 == count).then(|| exit.clone());
             let copy = copy_output(stream, sink, self.progress.clone(), exit, log.clone());
             self.spawn(self.progress.outputs.track_future(copy), "copy output", log);
         }
@@ -189,11 +204,11 @@ impl Ends {
                 which,
             })
         };
-        let [stdout, stderr] = self.sinks;
-        let mut outputs = vec![(open(Stdio::Out).await?, stdout)];
-        if !self.terminal {
-            outputs.push((open(Stdio::Err).await?, stderr));
-        }
+        let outputs = self
+            .outputs
+            .into_iter()
+            .map(|(which, sink)| open(which).map_ok(|stream| (stream, sink)));
+        let outputs = try_join_all(outputs).await?;
         let mut input = None;
         if !self.stdin.is_empty() {
             let (options, doing) = (pipe::OpenOptions::new(), format!("open {}", self.stdin));

@@ -75,6 +75,7 @@ struct Prepared {
 
 impl Creation<'_> {
     async fn steps(&mut self) -> Result<(Container, Option<PayerWatch>)> {
+        let round_trips = agent::round_trips();
         let mut prepared = self.prepare().await?;
         let lease = self.join_vm(&prepared).await?;
         let hooks = self.set_up_host(&mut prepared, &lease).await?;
@@ -108,8 +109,14 @@ impl Creation<'_> {
             follower: None,
             log: self.log.clone(),
         };
-        let payer = self.add_to_pod(&container, &spec, &files, &added).await?;
-        spawn(&container, &mut spec, &files, &added).await?;
+        let payer = start_payer(&container, &added, spec.oom_score());
+        let in_guest = async {
+            self.add_to_pod(&container, &spec, &files).await?;
+            spawn(&container, &mut spec, &files, &added).await
+        };
+        // The rollback must not start while either is under way.
+        let (payer, spawned) = tokio::join!(biased; payer, in_guest);
+        let (payer, ()) = (payer?, spawned?);
         let (lease, number) = (&container.lease, added.container);
         let (volumes, log) = (files.volumes.into_following(), self.log.clone());
         container.follower = submounts::follow(lease.clone(), number, added.paths, volumes, log)?;
@@ -120,7 +127,8 @@ impl Creation<'_> {
         let exit = container.first.exit_watch();
         (container.first.state().streams).run(attached, &exit, &self.log);
         let limit = describe_limit(spec.memory_to_grant());
-        info!(self.log, "container created"; "id" => &container.id, "limit" => limit);
+        info!(self.log, "container created"; "id" => &container.id, "limit" => limit,
+            "round_trips" => agent::round_trips() - round_trips);
         Ok((container, payer))
     }
 
@@ -201,7 +209,7 @@ impl Creation<'_> {
         let disks = prepared.config.scratch_disk(&spec.pool.tenant());
         files.use_disks(disks, spec, &mut self.membership.mounts)?;
         if let Some(pod) = spec.pod_cgroup() {
-            self.membership.account = Some(Account::open(Cgroups::new(&pod, id), lease).await?);
+            self.membership.account = Some(Account::open(Cgroups::new(&pod, id), lease)?);
         }
         Ok(hooks)
     }
@@ -215,25 +223,20 @@ impl Creation<'_> {
         Ok(added)
     }
 
-    /// Starts the container's payer, raises the pod's limit, and copies ConfigMaps and their like.
+    /// Raises the pod's limit, and copies ConfigMaps and their like.
     async fn add_to_pod(
         &mut self,
         container: &Container,
         spec: &GuestSpec,
         files: &Files,
-        added: &Added,
-    ) -> Result<Option<PayerWatch>> {
-        let (number, mut payer) = (added.container, None);
-        if let Some(account) = &container.account {
-            payer = Some((account.add(number, &added.partitions_file, spec.oom_score())).await?);
-        }
+    ) -> Result<()> {
         container.update_pod_limits(spec.memory_to_grant()).await?;
         for (source, tmpfs) in files.volumes.mirrors() {
             if let Entry::Vacant(entry) = self.membership.mirrors.entry(tmpfs) {
                 entry.insert(mirror::start(source, tmpfs, container.lease.clone()).await?);
             }
         }
-        Ok(payer)
+        Ok(())
     }
 
     /// Applies the pod's limits. This comes last, or a small CPU quota would slow creating `pause`.
@@ -266,6 +269,18 @@ impl Creation<'_> {
     }
 }
 
+async fn start_payer(
+    container: &Container,
+    added: &Added,
+    oom_score: i32,
+) -> Result<Option<PayerWatch>> {
+    let Some(account) = &container.account else {
+        return Ok(None);
+    };
+    let started = account.add(added.container, &added.partitions_file, oom_score);
+    started.await.map(Some)
+}
+
 /// Has the guest create the container's first process, which then waits for Start.
 async fn spawn(
     container: &Container,
@@ -283,6 +298,7 @@ async fn spawn(
         name: container.names.of_container(&container.id).into(),
         pod_network: matches!(spec.network, Network::Host(_)),
         stdin: !container.first.paths.stdin.is_empty(),
+        discards_output: container.first.paths.discards_output(),
         ..Default::default()
     };
     files.describe(&added.paths, spec, &mut request)?;

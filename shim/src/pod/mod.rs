@@ -15,6 +15,7 @@ use slog::info;
 use squeezy_api::client::Lease;
 use squeezy_error::{Error, Result, blocking};
 use squeezy_logging::log_failure;
+use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::container::events::Events;
@@ -38,6 +39,8 @@ async fn unmount_root(bundle: &Path) -> Result<()> {
 pub struct Pod {
     namespace: String,
     pub events: Events,
+    /// Notified when a container has been removed.
+    pub removed: Notify,
     containers: Mutex<HashMap<String, Arc<Container>>>,
     /// Held while a container is made or removed.
     membership: tokio::sync::Mutex<Membership>,
@@ -62,6 +65,7 @@ impl Pod {
         Self {
             namespace,
             events,
+            removed: Notify::new(),
             containers: Mutex::default(),
             membership: tokio::sync::Mutex::default(),
         }
@@ -151,6 +155,7 @@ impl Pod {
         log_failure(log, unmount_root(&container.bundle).await);
         info!(log, "container removed");
         self.containers.lock().remove(&container.id);
+        self.removed.notify_one();
         self.leave_if_empty(&mut membership).await;
         Hooks::poststop(&container.id, &container.bundle, log).await;
 

@@ -6,6 +6,7 @@ pub mod cgroups;
 pub mod kubelet;
 mod labels;
 mod namespaces;
+mod pause;
 mod resources;
 mod rlimits;
 mod security;
@@ -80,6 +81,8 @@ pub struct GuestSpec {
     pub cpu: CpuClaim,
     pub pool: Pool,
     pub is_pause: bool,
+    /// Whether this is a pause container that has been left with only its image and `/dev`.
+    pub is_bare: bool,
     pub in_privileged_pool: bool,
     pub stays_awake: bool,
     pub network: Network,
@@ -99,6 +102,7 @@ impl GuestSpec {
         adapt_process(process.ok_or_else(|| missing("process"))?)?;
 
         let is_privileged = security::is_privileged(&spec);
+        let is_bare = is_pause && pause::strip(&mut spec);
         let in_privileged_pool = config.allows_privileged(&pool.tenant());
         if is_privileged && !in_privileged_pool {
             return Err(security::refuse_privileged(&pool));
@@ -127,6 +131,7 @@ impl GuestSpec {
             cpu,
             pool,
             is_pause,
+            is_bare,
             in_privileged_pool,
             stays_awake,
             network,

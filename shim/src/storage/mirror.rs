@@ -1,7 +1,5 @@
 //! A mirror is a copy of a ConfigMap, Secret, projected or downward API volume in a guest tmpfs.
 //! virtio-fs would show the kubelet's updates too, but would raise no inotify event for them.
-//!
-//! The host's directory is polled. An inotify instance per pod would exhaust root's limit of 128.
 
 use std::fs::{File, Metadata};
 use std::io::{self, Read};
@@ -12,18 +10,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use protobuf::Message;
+use rustix::fs::inotify::WatchFlags;
 use rustix::fs::{Mode, OFlags, ResolveFlags, openat2, readlinkat};
 use slog::warn;
-use squeezy_api::agent;
 use squeezy_api::client::Lease;
 use squeezy_error::{Context, Error, Result};
 use squeezy_protocol::agent::{Tree, TreeEntry};
-use squeezy_protocol::frame;
-use squeezy_protocol::guest::{Accepted, MAX_MIRROR, StreamKind};
-use tokio::io::AsyncWriteExt;
+use squeezy_protocol::guest::{MAX_MIRROR, StreamKind};
 use tokio_util::task::AbortOnDropHandle;
 
-const PERIOD: Duration = Duration::from_millis(500);
+use crate::inotify::{self, Changes};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+const EVENTS: WatchFlags = (WatchFlags::CREATE.union(WatchFlags::DELETE))
+    .union(WatchFlags::MOVE)
+    .union(WatchFlags::MOVE_SELF)
+    .union(WatchFlags::MODIFY)
+    .union(WatchFlags::ATTRIB);
 /// How many updates in a row must fail before the error is reported. An update fails if it races
 /// with a write by the kubelet, which is over in milliseconds.
 const MAX_FAILURES: usize = 5;
@@ -32,6 +35,7 @@ const MAX_FAILURES: usize = 5;
 struct Listing(Vec<(PathBuf, Metadata)>);
 
 impl Listing {
+    /// Lists the volume, and watches each directory before reading it.
     fn of(root: &Path) -> io::Result<Self> {
         let mut found = vec![(PathBuf::new(), root.metadata()?)];
         let (mut next, mut size) = (0, 0);
@@ -43,6 +47,7 @@ impl Listing {
                 return Err(io::Error::other(format!("it is over {MAX_MIRROR}")));
             }
             if metadata.is_dir() {
+                inotify::watch(&root.join(&path), EVENTS)?;
                 for entry in root.join(&path).read_dir()? {
                     let entry = entry?;
                     found.push((path.join(entry.file_name()), entry.metadata()?));
@@ -98,6 +103,7 @@ struct Mirror {
     number: u64,
     lease: Arc<Lease>,
     sent: Listing,
+    changes: Changes,
 }
 
 impl Mirror {
@@ -110,14 +116,7 @@ impl Mirror {
         let tree = listing.read(&self.source).context(&doing)?;
         let (pod, number, len) = (self.lease.pod, self.number, tree.len());
         let kind = StreamKind::Mirror { pod, number, len };
-        let mut stream = self.lease.open(kind).await.context(&doing)?;
-        let sent = agent::in_time(async {
-            stream.write_all(&tree).await?;
-            frame::receive::<Accepted>(&mut stream).await
-        });
-        let applied = sent.await?.context(&doing)?;
-        let applied = applied.map_err(|cause| agent::printable(&cause));
-        applied.context(&doing)?;
+        self.lease.open_with(kind, &tree).await.context(&doing)?;
         self.sent = listing;
         Ok(())
     }
@@ -125,7 +124,9 @@ impl Mirror {
     async fn follow(mut self) {
         let mut failures = 0usize;
         loop {
-            tokio::time::sleep(PERIOD).await;
+            self.changes
+                .next((failures > 0).then_some(RETRY_PAUSE))
+                .await;
             match self.update().await {
                 Ok(()) => failures = 0,
                 Err(error) => {
@@ -150,6 +151,7 @@ pub async fn start(
         number,
         lease,
         sent: Listing(Vec::new()),
+        changes: Changes::new()?,
     };
     let mut tries = 1;
     while let Err(error) = mirror.update().await {
@@ -157,7 +159,7 @@ pub async fn start(
             return Err(Error::Invalid(error.to_string()));
         }
         tries += 1;
-        tokio::time::sleep(PERIOD / 10).await;
+        tokio::time::sleep(RETRY_PAUSE / 10).await;
     }
     Ok(AbortOnDropHandle::new(tokio::spawn(mirror.follow())))
 }

@@ -43,7 +43,10 @@ impl Files {
         pod: &mut PodMounts,
     ) -> Result<Self> {
         let volumes = Volumes::plan(spec, bundle, pod).await?;
-        let rootfs = Rootfs::prepare(bundle, &spec.root, root).await?;
+        let mut rootfs = Rootfs::prepare(bundle, &spec.root, root).await?;
+        if spec.is_bare {
+            rootfs.make_bare();
+        }
         Ok(Self { volumes, rootfs })
     }
 

@@ -33,8 +33,8 @@ const EROFS_MARKER: &str = ".erofslayer";
 #[derive(Debug)]
 pub struct Overlay {
     lower: Vec<(ExportId, PathBuf)>,
-    /// The id of the export that the guest writes to: `scratch`, or `disk`.
-    writable: ExportId,
+    /// The id of the export that the guest writes to: `scratch`, or `disk`. A bare root has none.
+    writable: Option<ExportId>,
     /// The parent directory of `upper` and `work`.
     scratch: PathBuf,
     upper: String,
@@ -80,7 +80,7 @@ impl Overlay {
         let name = |dir: &Path| Some(dir.file_name()?.to_str()?.to_owned());
         (upper.parent() == work.parent()).then_some(Self {
             lower: Vec::from_iter(lower.into_iter().map(|dir| (ExportId::next(), dir))),
-            writable: ExportId::next(),
+            writable: Some(ExportId::next()),
             scratch: upper.parent()?.into(),
             upper: name(upper)?,
             work: name(work)?,
@@ -144,6 +144,13 @@ impl Rootfs {
         }
     }
 
+    /// Leaves an overlay's writable layer out, for a container that will not even make mount points.
+    pub fn make_bare(&mut self) {
+        if let Self::Overlay(overlay) = self {
+            overlay.writable = None;
+        }
+    }
+
     /// Puts an overlay's writable layer on its scratch disk, if it has one. With `is_wanted`, a
     /// layer that is still empty gets a new disk.
     pub fn use_disk(&mut self, is_wanted: bool) -> Result<()> {
@@ -163,7 +170,9 @@ impl Rootfs {
         let layer = |(id, dir): &(_, PathBuf)| (*id, Export::new(dir.clone(), ExportKind::Layer));
         let scratch = || Export::new(overlay.scratch.clone(), ExportKind::Scratch);
         let writable = overlay.disk.as_ref().map_or_else(scratch, Disk::export);
-        Vec::from_iter((overlay.lower.iter().map(layer)).chain([(overlay.writable, writable)]))
+        Vec::from_iter(
+            (overlay.lower.iter().map(layer)).chain(overlay.writable.zip(Some(writable))),
+        )
     }
 
     pub fn in_guest(&self, paths: &GuestPaths) -> Result<agent::Rootfs> {
@@ -175,7 +184,11 @@ impl Rootfs {
                 // overlayfs refuses a repeated layer, and the higher copy hides the lower anyway.
                 let mut seen = HashSet::new();
                 rootfs.lower.retain(|path| seen.insert(path.clone()));
-                let writable = guest_path(paths, overlay.writable)?;
+                let Some(writable) = overlay.writable else {
+                    rootfs.is_bare = true;
+                    return Ok(rootfs);
+                };
+                let writable = guest_path(paths, writable)?;
                 if let Some(disk) = &overlay.disk {
                     rootfs.disk = Some(disk.in_guest(writable)).into();
                 } else {

@@ -41,8 +41,11 @@ async fn exit_if_forgotten(pod: Arc<Pod>, exit: Arc<ExitSignal>) {
     let mut times_empty = 0;
     while times_empty < 3 {
         tokio::time::sleep(PERIOD).await;
-        let is_empty = pod.is_empty().await;
-        times_empty = if is_empty { times_empty + 1 } else { 0 };
+        times_empty += 1;
+        while !pod.is_empty().await {
+            pod.removed.notified().await;
+            times_empty = 0;
+        }
     }
     exit.signal();
 }

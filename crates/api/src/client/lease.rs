@@ -89,6 +89,24 @@ async fn join(
     Err(error)
 }
 
+async fn open_stream(
+    dir: &VmDir,
+    (pod, number): (u64, u64),
+    log: &Logger,
+    kind: StreamKind,
+    data: &[u8],
+) -> Result<DuplexStream> {
+    let opened = agent::in_time(async {
+        let mut stream = open_session(dir, pod, number, log).await?;
+        let opened = kind.open_with(&mut stream, data).await;
+        let opened = opened.map_err(|error| agent::printable(&error.to_string()));
+        opened
+            .context("open a stream to the guest")
+            .map(|()| stream)
+    });
+    opened.await?
+}
+
 impl Lease {
     /// Adds a pod with this name to its pool's VM, which is booted if there is none.
     pub async fn join(identity: Identity, policy: PoolPolicy, name: &str) -> Result<Self> {
@@ -111,12 +129,12 @@ impl Lease {
             let kept = task.await.context("keep the pod's lease");
             log_failure(&task_log, kept);
         }));
-        let agent = agent::connect(open_session(&dir, pod, 0, &log).await?).await;
+        let agent = open_stream(&dir, (pod, 0), &log, StreamKind::Rpc, &[]).await;
         Ok(Self {
             pod,
             max_memory: identity.plan.max_memory(),
             pool: identity.pool,
-            agent: agent.map_err(|error| dir.explain(error))?,
+            agent: agent::client(agent.map_err(|error| dir.explain(error))?),
             dir,
             log,
             last_session: AtomicU64::new(0),
@@ -191,11 +209,12 @@ impl Lease {
 
     /// Opens a stream to the agent.
     pub async fn open(&self, kind: StreamKind) -> Result<DuplexStream> {
+        self.open_with(kind, &[]).await
+    }
+
+    /// Opens a stream, and sends `data` on it before waiting for the agent's answer.
+    pub async fn open_with(&self, kind: StreamKind, data: &[u8]) -> Result<DuplexStream> {
         let number = self.last_session.fetch_add(1, Relaxed) + 1;
-        let mut stream = open_session(&self.dir, self.pod, number, &self.log).await?;
-        let opened = agent::in_time(kind.open(&mut stream)).await?;
-        let opened = opened.map_err(|error| agent::printable(&error.to_string()));
-        opened.context("open a stream to the guest")?;
-        Ok(stream)
+        open_stream(&self.dir, (self.pod, number), &self.log, kind, data).await
     }
 }

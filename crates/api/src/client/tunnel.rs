@@ -11,7 +11,6 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio::net::UnixStream;
 
 use super::connection::{Retries, lost};
-use crate::agent;
 use crate::limits::STREAMS;
 use crate::tunnel::{NEW, OPEN, OVER_SHARE, RESUME, TOO_MANY};
 
@@ -28,7 +27,7 @@ pub async fn open_tunnel(mut stream: UnixStream, request: u8) -> Result<UnixStre
     }
 }
 
-/// Starts a pod's session with this number, and returns its local end.
+/// Starts a pod's session with this number, and returns its local end. There is no timeout.
 pub async fn open_session(
     dir: &VmDir,
     pod: u64,
@@ -36,7 +35,7 @@ pub async fn open_session(
     log: &Logger,
 ) -> Result<DuplexStream> {
     let open = |stream| open_tunnel(stream, NEW);
-    let tunnel = agent::in_time(Retries::default().connect(dir, open)).await??;
+    let tunnel = Retries::default().connect(dir, open).await?;
     let (session, local) = Session::new();
     let (dir, log) = (dir.clone(), log.clone());
     // However this task ends, the reader of `local` sees the end of the stream.

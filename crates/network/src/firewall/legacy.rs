@@ -2,11 +2,10 @@
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::path::Path;
 
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 
-use crate::{Namespace, RESOLVER};
+use crate::RESOLVER;
 
 // From linux/netfilter_ipv4/ip_tables.h. IPv6 differs only as `Family` says.
 const GET_INFO: i32 = 64;
@@ -102,15 +101,17 @@ impl Family {
     }
 }
 
-pub fn find_rule(namespace: &Namespace, proc_net: &Path) -> io::Result<Option<String>> {
+/// Looks in the calling thread's namespace.
+pub fn find_rule() -> io::Result<Option<String>> {
     for family in &FAMILIES {
-        let tables = match std::fs::read_to_string(proc_net.join(family.list)) {
+        let tables = match std::fs::read_to_string(format!("/proc/thread-self/net/{}", family.list))
+        {
             Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
             tables => tables?,
         };
         for table in tables.lines() {
             let (kind, flags) = (SockType::Datagram, SockFlag::SOCK_CLOEXEC);
-            let socket = namespace.run(|| Ok(socket(family.domain, kind, flags, None)?))?;
+            let socket = socket(family.domain, kind, flags, None)?;
             if let Some(chain) = family.active_chain(&socket, table)? {
                 let program = family.program;
                 let found = format!("the chain {chain:?} of the {program} table {table:?}");

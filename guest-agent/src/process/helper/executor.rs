@@ -4,7 +4,8 @@
 //! So the filter and the capabilities are taken out of the spec, and applied here.
 
 use std::ffi::CString;
-use std::os::fd::AsFd;
+use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -13,8 +14,9 @@ use libcontainer::syscall::syscall::create_syscall;
 use libcontainer::workload::{Executor, ExecutorError, ExecutorValidationError};
 use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::sys::stat::{SFlag, fstat};
+use nix::unistd::{dup2_stderr, dup2_stdout};
 use oci_spec::runtime::{LinuxCapabilities, LinuxSeccomp, Process, Spec};
-use rustix::fs::{Access, AtFlags, CWD, accessat};
+use rustix::fs::{Access, AtFlags, CWD, OFlags, accessat, fcntl_getfl};
 use serde::{Deserialize, Serialize};
 use squeezy_error::{Context, Error, Result};
 
@@ -54,6 +56,7 @@ impl Confinement {
 
     fn prepare(&self, process: &Process) -> Result<()> {
         give_stdio_to(process.user().uid())?;
+        make_null_writable().context("open /dev/null")?;
         // SAFETY: this installs no handler. Rust ignores SIGPIPE, and exec would pass that on.
         unsafe { signal(Signal::SIGPIPE, SigHandler::SigDfl) }.context("reset SIGPIPE")?;
         // Without no_new_privs, loading a filter takes a capability that is about to go.
@@ -108,6 +111,18 @@ fn give_stdio_to(uid: u32) -> Result<()> {
         if stat.st_uid != uid && (is_pipe || null.is_some_and(|null| null != stat.st_rdev)) {
             std::os::unix::fs::fchown(fd, Some(uid), None).context("give stdio to the user")?;
         }
+    }
+    Ok(())
+}
+
+/// libcontainer opens `/dev/null` again in the container, but only for reading.
+fn make_null_writable() -> std::io::Result<()> {
+    let is_read_only =
+        |fd: BorrowedFd| fcntl_getfl(fd).map(|flags| flags & OFlags::ACCMODE == OFlags::RDONLY);
+    if is_read_only(std::io::stdout().as_fd())? {
+        let null = File::options().read(true).write(true).open("/dev/null")?;
+        dup2_stdout(&null)?;
+        dup2_stderr(&null)?;
     }
     Ok(())
 }

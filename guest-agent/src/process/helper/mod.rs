@@ -1,4 +1,4 @@
-//! The helper: the agent's program, run as a short-lived process to create one container process.
+//! The helper: a short-lived child of [the zygote](super::zygote) that creates one container process.
 //!
 //! The helper binds itself to the partition, so its children are in the partition from their first
 //! instruction. Also, libcontainer runs Rust code after a raw `clone`, which is sound only in a
@@ -6,12 +6,10 @@
 
 mod executor;
 mod fence;
-pub mod layout;
+mod mounts;
 
 use std::io::ErrorKind::TimedOut;
 use std::io::{BufRead, BufReader, Read, Write};
-use std::os::fd::{FromRawFd, OwnedFd};
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -20,13 +18,12 @@ use libcontainer::syscall::syscall::SyscallType;
 use serde::{Deserialize, Serialize};
 use squeezy_error::{Context, Error, Result};
 
+use super::zygote::Child;
+
 pub use executor::Confinement;
+pub use mounts::{Bind, Template};
 
 use crate::memory::partition::Partition;
-
-/// The argument that makes the agent a helper. Two descriptors follow it: a socket to the agent,
-/// and the partition.
-pub const ARGUMENT: &str = "helper";
 
 /// The host raises the grant before it asks for a container. The guest sees the new grant within
 /// this time, so a VM that still has no block is full.
@@ -40,6 +37,8 @@ const NAME: &str = "state";
 pub struct Job {
     /// Holds `config.json`.
     pub bundle: PathBuf,
+    /// The root and the sources of the bind mounts, for a first process.
+    pub binds: Vec<Bind>,
     pub exec: Option<Exec>,
     pub console: Option<PathBuf>,
     /// The id of the container's cgroup, if Fence is to confine the container.
@@ -67,21 +66,16 @@ pub fn state_dir(bundle: &Path) -> PathBuf {
     bundle.join(NAME)
 }
 
-/// Takes the two descriptors that follow the argument. Call this only once.
-pub fn inherited() -> Option<(UnixStream, Partition)> {
-    let mut fds = std::env::args().skip(2).map(|fd| {
-        // SAFETY: the agent left this descriptor open for us, and names it once.
-        fd.parse().map(|fd| unsafe { OwnedFd::from_raw_fd(fd) })
-    });
-    Some((fds.next()?.ok()?.into(), fds.next()?.ok()?.into()))
-}
-
-pub fn serve() -> Option<()> {
-    let (control, partition) = inherited()?;
+pub fn serve(
+    Child {
+        control, partition, ..
+    }: Child,
+    template: &Template,
+) -> Option<()> {
     let mut line = String::new();
     BufReader::new(&control).read_line(&mut line).ok()?;
     let job = serde_json::from_str(&line).ok()?;
-    let outcome = bind(partition).and_then(|waited| Ok((run(job)?, waited)));
+    let outcome = bind(partition).and_then(|waited| Ok((run(job, template)?, waited)));
     let outcome: Outcome = outcome.map_err(|error| error.to_string());
     writeln!(&control, "{}", serde_json::to_string(&outcome).ok()?).ok()?;
     (&control).read(&mut [0]).ok().map(drop)
@@ -120,8 +114,10 @@ pub fn bind(partition: Partition) -> Result<Duration> {
     }
 }
 
-fn run(job: Job) -> Result<i32> {
-    layout::randomize()?;
+fn run(job: Job, template: &Template) -> Result<i32> {
+    if job.exec.is_none() {
+        template.enter(&job.binds)?;
+    }
     if let Some(cgroup) = job.fence {
         fence::confine(cgroup)?;
     }

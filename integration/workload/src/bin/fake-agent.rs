@@ -79,11 +79,6 @@ impl Agent for Liar {
         Ok(Empty::new())
     }
 
-    async fn watch_plugs(&self, _: &Ctx, _: PodRef) -> Result<Empty> {
-        Ok(Empty::new())
-    }
-
-    /// Says that all memory was plugged, for one container after another.
     async fn next_plug(&self, _: &Ctx, request: NextPlugRequest) -> Result<Plug> {
         Ok(Plug {
             serial: request.done + 1,

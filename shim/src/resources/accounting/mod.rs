@@ -113,8 +113,7 @@ async fn serve(account: Weak<Account>, lease: Arc<Lease>) {
 
 impl Account {
     /// Opens the account of a pod that has no container yet.
-    pub async fn open(cgroups: Cgroups, lease: &Arc<Lease>) -> Result<Arc<Self>> {
-        agent::call(lease.agent.watch_plugs(context(), &lease.pod.into())).await?;
+    pub fn open(cgroups: Cgroups, lease: &Arc<Lease>) -> Result<Arc<Self>> {
         let path = payer_program()?;
         let program = File::open(&path).context(format_args!("open {}", path.display()))?;
         Ok(Arc::new_cyclic(|account| Self {
@@ -140,7 +139,11 @@ impl Account {
         let file = File::options().read(true).write(true).open(path);
         let started = file.and_then(|file| Payer::start(&self.program, file));
         let (payer, dying) = started.context(doing)?;
+        let payer = Arc::new(payer);
         let (payers, pid) = (self.cgroups.payers.clone(), payer.pid);
+        // A move between cgroups is slow. The guest goes on meanwhile, and its first plug waits.
+        let _held = payer.hold_orders().await;
+        self.payers.lock().insert(container, payer.clone());
         let watch = blocking(move || {
             // A host may forbid a lower score than the shim's own.
             let _ = fs::write(format!("/proc/{pid}/oom_score_adj"), score.to_string());
@@ -151,9 +154,7 @@ impl Account {
                 payers,
             })
         });
-        let watch = watch.await?;
-        self.payers.lock().insert(container, Arc::new(payer));
-        Ok(watch)
+        watch.await
     }
 
     /// Ends a container's payer.

@@ -62,6 +62,11 @@ impl Payer {
         Ok((Self { pid, socket }, watch))
     }
 
+    /// Keeps orders waiting until the result is dropped.
+    pub async fn hold_orders(&self) -> impl Drop {
+        self.socket.lock().await
+    }
+
     /// Sends an order, and waits until the payer has allocated what it could.
     pub async fn pay(&self, order: &Order) -> io::Result<()> {
         let mut socket = self.socket.lock().await;

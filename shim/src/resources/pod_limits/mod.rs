@@ -1,16 +1,18 @@
 //! The limits of a whole pod. The kubelet writes them to the pod's cgroup on the host, and this
 //! module copies them to the pod's cgroup in the guest.
 //!
-//! The host's cgroup is read before each container is created or resized. It is polled too, because
+//! The host's cgroup is read before each container is created or resized. It is watched too, because
 //! the kubelet lowers the pod's limits only after the containers', and does not call the shim then.
 
 mod sum;
 
 use std::collections::BTreeSet;
+use std::io::ErrorKind;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustix::fs::inotify::WatchFlags;
 use slog::warn;
 use squeezy_api::agent::{self, context};
 use squeezy_api::client::Lease;
@@ -18,11 +20,12 @@ use squeezy_api::{CpuClaim, Request};
 use squeezy_cgroup::{Cgroup, Limits, weight};
 use squeezy_error::{Context, Error, Result};
 use squeezy_protocol::agent::LimitPodRequest;
-use squeezy_util::Size;
+use squeezy_util::{Size, tolerate};
 
 use self::sum::Members;
+use crate::inotify::{self, Changes};
 
-const PERIOD: Duration = Duration::from_secs(2);
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 pub struct PodLimits {
     lease: Arc<Lease>,
@@ -50,6 +53,15 @@ fn unrounded(of_cgroup: u64, declared: u64) -> u64 {
     }
 }
 
+fn watch_and_read(cgroup: &Cgroup) -> Result<Limits> {
+    for dir in cgroup.dirs_of_limits() {
+        // On cgroup v1, a pod may not have every controller yet.
+        let watched = inotify::watch(&dir, WatchFlags::CLOSE_WRITE);
+        tolerate(ErrorKind::NotFound, watched).context("watch the pod's cgroup")?;
+    }
+    cgroup.limits().context("read the pod's cgroup")
+}
+
 impl PodLimits {
     fn new(lease: &Arc<Lease>, source: Source) -> Arc<Self> {
         Arc::new(Self {
@@ -59,13 +71,14 @@ impl PodLimits {
         })
     }
 
-    /// Applies the limits of the pod's host cgroup, and polls them until the result is dropped.
+    /// Applies the limits of the pod's host cgroup, and follows them until the result is dropped.
     pub async fn follow(
         lease: &Arc<Lease>,
         cgroup: Cgroup,
         pause: u64,
         declared_shares: u64,
     ) -> Result<Arc<Self>> {
+        let changes = Changes::new()?;
         let source = Source::Cgroup {
             cgroup,
             pause,
@@ -73,7 +86,7 @@ impl PodLimits {
         };
         let limits = Self::new(lease, source);
         limits.apply().await?;
-        tokio::spawn(poll(Arc::downgrade(&limits)));
+        tokio::spawn(keep_applying(Arc::downgrade(&limits), changes));
         Ok(limits)
     }
 
@@ -99,7 +112,7 @@ impl PodLimits {
     async fn apply(&self) -> Result<()> {
         let mut applied = self.applied.lock().await;
         let wanted = match &self.source {
-            Source::Cgroup { cgroup, .. } => cgroup.limits().context("read the pod's cgroup")?,
+            Source::Cgroup { cgroup, .. } => watch_and_read(cgroup)?,
             Source::Containers(members) => Limits {
                 memory: members.lock().limit(),
                 ..Limits::default()
@@ -129,17 +142,18 @@ impl PodLimits {
         {
             let (shares, cpus) = (unrounded(shares, declared_shares), Some(BTreeSet::new()));
             let claim = Request::ClaimCpu(pause, CpuClaim { shares, cpus });
-            lease.call(claim).await?;
+            // The lease keeps calls in order, and this one fails only if the pod has gone.
+            drop(lease.call(claim));
         }
         *applied = Some(wanted);
         Ok(())
     }
 }
 
-async fn poll(limits: Weak<PodLimits>) {
+async fn keep_applying(limits: Weak<PodLimits>, mut changes: Changes) {
     let mut last = Ok(());
     loop {
-        tokio::time::sleep(PERIOD).await;
+        changes.next(last.is_err().then_some(RETRY_PAUSE)).await;
         let Some(limits) = limits.upgrade() else {
             return;
         };

@@ -1,20 +1,28 @@
-//! Tells when a namespace's links or routes change.
+//! Tells when a namespace's settings change.
 
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
 use libc::{RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE, RTNLGRP_LINK};
-use netlink_sys::{Socket, protocols::NETLINK_ROUTE};
+use netlink_sys::Socket;
+use netlink_sys::protocols::NETLINK_ROUTE;
 
 /// A non-blocking netlink socket that becomes readable after a change.
-pub struct LinkEvents(Socket);
+pub struct Events(Socket);
 
-impl LinkEvents {
-    /// Listens in the caller's namespace.
-    pub fn open() -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
+impl Events {
+    /// Listens for changes to the links and routes of the caller's namespace.
+    pub fn of_links() -> io::Result<Self> {
+        Self::open(
+            NETLINK_ROUTE,
+            &[RTNLGRP_LINK, RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE],
+        )
+    }
+
+    pub(crate) fn open(family: isize, groups: &[u32]) -> io::Result<Self> {
+        let mut socket = Socket::new(family)?;
         socket.bind_auto()?;
-        for group in [RTNLGRP_LINK, RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE] {
+        for &group in groups {
             socket.add_membership(group)?;
         }
         socket.set_non_blocking(true)?;
@@ -36,8 +44,14 @@ impl LinkEvents {
     }
 }
 
-impl AsRawFd for LinkEvents {
+impl AsRawFd for Events {
     fn as_raw_fd(&self) -> RawFd {
         self.0.as_raw_fd()
+    }
+}
+
+impl AsFd for Events {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
