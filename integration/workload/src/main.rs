@@ -18,6 +18,8 @@ mod relay;
 mod sweep;
 
 use std::io;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::time::Instant;
 
 use memory::Region;
@@ -96,6 +98,9 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
         ["fork"] => fork(regions),
         ["bomb"] => return Ok(bomb().to_string()),
         ["bind"] => memory::bind_to_new_partition()?,
+        ["exec", program, arguments @ ..] => {
+            return Err(Command::new(program).args(arguments).exec().into());
+        }
         ["euid"] => {
             return Ok(format!(
                 "Effective uid: {}",

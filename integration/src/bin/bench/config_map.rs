@@ -9,9 +9,8 @@ use crate::meter::time;
 use crate::report::{Report, Table, Target, paired_ratio, percentile};
 
 const UPDATES: u32 = 15;
-/// Squeezy polls the volume. Each update waits this much longer than the last before it is made, so
-/// that the updates fall all over the polling period.
-const STAGGER: Duration = Duration::from_millis(70);
+/// Lets the work of the last update end.
+const PAUSE: Duration = Duration::from_millis(100);
 
 /// The milliseconds from each update to its last inotify event.
 fn delays(cri: &Cri, handler: &'static str) -> Result<Vec<f64>> {
@@ -24,7 +23,7 @@ fn delays(cri: &Cri, handler: &'static str) -> Result<Vec<f64>> {
     let update = |number: u32| {
         watcher.send(0, b"watch /config\n")?;
         watcher.expect(1, "ok watching\n")?;
-        std::thread::sleep(STAGGER * number);
+        std::thread::sleep(PAUSE);
         time(|| {
             publish(&dir, number + 1)?;
             watcher.expect(1, &format!("delete:..v{number}\n"))

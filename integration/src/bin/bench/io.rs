@@ -105,6 +105,7 @@ pub fn run(report: &mut Report) -> Result<()> {
     ];
     let node = Node::start()?;
     let mut pods = [Pod::start(&node, false)?, Pod::start(&node, true)?];
+    let mut new_file = 0.0;
     for (name, title, unit, runs, measure) in measures {
         let mut table = Table::new(name, title, unit);
         let [ours, runc] = pods.each_mut().map(|pod| {
@@ -112,7 +113,23 @@ pub fn run(report: &mut Report) -> Result<()> {
             let samples = samples.collect::<Result<Vec<_>>>()?;
             table.add(pod.id, samples)
         });
-        table.judge("Squeezy over runc", ours? / runc?, Target::None);
+        let (ours, runc) = (ours?, runc?);
+        let target = if name == "download" {
+            Target::AtLeast(0.5)
+        } else {
+            Target::None
+        };
+        table.judge("Squeezy over runc", ours / runc, target);
+        table.add_headline("", ours, runc);
+        match name {
+            "read" => new_file = ours,
+            "read-image" => table.judge(
+                "a new file over this",
+                new_file / ours,
+                Target::AtLeast(0.5),
+            ),
+            _ => {}
+        }
         report.add(table)?;
     }
     node.remove("runc")

@@ -8,19 +8,24 @@ mod discard;
 mod faults;
 mod fullness;
 mod function;
+mod idle;
 mod io;
 mod meter;
 mod neighbour;
 mod plot;
 mod pods;
+mod quick;
 mod reclaim;
 mod release;
 mod replay;
 mod report;
 mod rescan;
+mod servers;
 mod sleep;
 mod small_files;
 mod spares;
+mod start;
+mod wake_ups;
 mod waves;
 
 use std::num::NonZeroUsize;
@@ -39,13 +44,15 @@ struct Arguments {
     rows: Vec<Row>,
     #[command(flatten)]
     trace: replay::Source,
-    /// Take so many times as many samples in the noisiest rows: neighbour, function and replay
+    /// Take so many times as many samples in the noisiest rows: neighbour, function, replay and capped
     #[arg(long, value_name = "TIMES", default_value = "1")]
     repeat: NonZeroUsize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 enum Row {
+    /// The headline rows beside runc, in ten minutes, as one Markdown table
+    Quick,
     /// The time and CPU that it takes to get a container's memory back
     Reclaim,
     /// The same unplug in a VM that is nearly empty and in one that is nearly full
@@ -60,14 +67,22 @@ enum Row {
     Accounting,
     /// The cold start and the memory of a Python function, against a VM for each
     Function,
+    /// A pod's start in a warm VM, beside runc and the last release
+    Start,
+    /// The first request after 100 s idle, beside runc
+    Idle,
+    /// How often an idle pod's processes wake, beside runc
+    WakeUps,
     /// The start and the memory of idle pods, up to the 110th
     Pods,
     /// A namespace's first pod, with a spare and with a boot
     Spares,
     /// What an idle Python, Node or JVM server takes asleep, and its first request
     Sleep,
-    /// Bursty load through an autoscaler
+    /// Bursty load through an autoscaler, beside runc
     Replay,
+    /// Bursty load under a memory cap, beside stock virtio-mem
+    Capped,
     /// The network, files and exec, beside runc
     Io,
     /// From a ConfigMap's update to its inotify event in a container, beside runc
@@ -96,13 +111,16 @@ fn main() -> Result<()> {
     } = Arguments::parse();
     if rows.is_empty() {
         rows = Row::value_variants().into();
+        rows.retain(|row| *row != Row::Quick);
     }
-    let (trace, start) = (trace.load()?, Instant::now());
+    trace.check()?;
+    let start = Instant::now();
     let report = &mut Report::new(is_emulated()?)?;
     for (index, row) in rows.iter().enumerate() {
         let (number, count, seconds) = (index + 1, rows.len(), start.elapsed().as_secs());
         println!("\n==> {row:?}: row {number} of {count}, after {seconds} s");
         match row {
+            Row::Quick => quick::run(report),
             Row::Reclaim => reclaim::run(report),
             Row::Fullness => fullness::run(report),
             Row::Batch => batch::run(report),
@@ -110,10 +128,14 @@ fn main() -> Result<()> {
             Row::Faults => faults::run(report),
             Row::Accounting => accounting::run(report),
             Row::Function => function::run(report, repeat),
+            Row::Start => start::run(report),
+            Row::Idle => idle::run(report, 3),
+            Row::WakeUps => wake_ups::run(report),
             Row::Pods => pods::run(report),
             Row::Spares => spares::run(report),
             Row::Sleep => sleep::run(report),
-            Row::Replay => replay::run(report, &trace, repeat),
+            Row::Replay => replay::beside_runc(report, &trace, repeat),
+            Row::Capped => replay::capped(report, &trace, repeat),
             Row::Io => io::run(report),
             Row::ConfigMap => config_map::run(report),
             Row::SmallFiles => small_files::run(report),
@@ -124,5 +146,8 @@ fn main() -> Result<()> {
     }
     let seconds = start.elapsed().as_secs();
     println!("\n==> Done in {seconds} s. {}", report.summary());
+    if rows.contains(&Row::Quick) {
+        println!("\n{}", report.markdown()?);
+    }
     Ok(())
 }

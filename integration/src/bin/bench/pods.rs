@@ -20,7 +20,7 @@ const FIRST: u64 = 1 + SAMPLES as u64;
 fn fill(handler: &'static str, count: u64, sleeps: bool) -> Result<(Vec<f64>, Spent)> {
     let cri = Cri::start()?;
     if sleeps {
-        cri.node.set_config("[vm]\nsleep_after_seconds = 4")?;
+        cri.node.set_config(&cri.node.sleep_config(4)?)?;
     }
     let at_rest = || {
         if sleeps {
@@ -49,6 +49,16 @@ fn fill(handler: &'static str, count: u64, sleeps: bool) -> Result<(Vec<f64>, Sp
     Ok((times, at_rest()?.each(before, count - FIRST)))
 }
 
+/// The memory alone, with as many pods as runc gets.
+pub fn beside_runc(report: &mut Report) -> Result<()> {
+    let each = |handler| fill(handler, RUNC_PODS, false).map(|(_, spent)| mib(spent.total()));
+    let mut table = Table::new("idle-pod", "Host memory for each added idle pod", "MiB");
+    let ours = table.add("Squeezy", [each("squeezy")?])?;
+    let runc = table.add("runc", [each("runc")?])?;
+    table.add_headline("", ours, runc);
+    report.add(table)
+}
+
 pub fn run(report: &mut Report) -> Result<()> {
     let (times, ours) = fill("squeezy", PODS, false)?;
     let (_, asleep) = fill("squeezy", PODS, true)?;
@@ -72,6 +82,6 @@ pub fn run(report: &mut Report) -> Result<()> {
         times[times.len() - SAMPLES..].to_vec(),
     )?;
     table.add("runc", runc_times)?;
-    table.judge("late over early", late / early, Target::AtMost(1.5));
+    table.judge("late over early", late / early, Target::AtMost(1.2));
     report.add(table)
 }

@@ -8,6 +8,8 @@ use squeezy_integration::{Node, Size, built, on_host};
 use crate::meter::GuestRam;
 use crate::report::{Report, Table, Target, paired_ratio};
 
+/// Its shim, in a node's directory.
+pub const SHIM: &str = "released/bin/containerd-shim-squeezy-v2";
 const SIZE: Size = Size::mib(512);
 const ROUNDS: usize = 11;
 
@@ -21,7 +23,7 @@ pub fn shim(node: &Node) -> Result<Option<PathBuf>> {
     on_host(&format!(
         "mkdir {prefix:?}; tar -C {prefix:?} -xf {packages:?}/*.tar.gz"
     ))?;
-    Ok(Some(prefix.join("bin/containerd-shim-squeezy-v2")))
+    Ok(Some(node.path(SHIM)))
 }
 
 /// From SIGKILL to the host, in milliseconds.

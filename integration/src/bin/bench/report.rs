@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use procfs::{Current, Meminfo};
 use serde::Serialize;
-use squeezy_integration::{Size, built, on_host};
+use squeezy_integration::{Size, built, on_host, vmm};
 
 use crate::plot;
 
@@ -70,6 +71,9 @@ pub struct Table {
     pub unit: &'static str,
     pub figures: Vec<Figure>,
     ratios: Vec<Ratio>,
+    /// Its lines of [`Report::markdown`].
+    #[serde(skip)]
+    headlines: Vec<String>,
 }
 
 impl Table {
@@ -81,6 +85,7 @@ impl Table {
             unit,
             figures: Vec::new(),
             ratios: Vec::new(),
+            headlines: Vec::new(),
         }
     }
 
@@ -111,6 +116,17 @@ impl Table {
             target,
             met,
         });
+    }
+
+    /// Puts a figure and runc's in the Markdown table. `case` tells it from the table's others.
+    pub fn add_headline(&mut self, case: &str, ours: f64, runc: f64) {
+        let words = [&self.title, case, self.unit]
+            .into_iter()
+            .filter(|word| !word.is_empty());
+        let [ratio, ours, runc] = [ours / runc, ours, runc].map(short);
+        let measure = Vec::from_iter(words).join(", ");
+        self.headlines
+            .push(format!("| {measure} | {ours} | {runc} | {ratio} |\n"));
     }
 
     fn print(&self) {
@@ -144,7 +160,7 @@ pub struct Report {
     emulated: bool,
     cpus: usize,
     cpu_model: String,
-    qemu: String,
+    vmm: String,
     tables: Vec<Table>,
     /// MiB of the host's, during the replay.
     timeline: Vec<Line>,
@@ -164,7 +180,10 @@ impl Report {
             emulated,
             cpus: std::thread::available_parallelism()?.get(),
             cpu_model: on_host("sed -n '/^model name/ { s/.*: //p; q }' /proc/cpuinfo")?,
-            qemu: on_host("qemu-system-x86_64 --version | head -n 1")?,
+            vmm: on_host(&format!(
+                "{:?} --version | head -n 1",
+                vmm::kind().default_program()
+            ))?,
             tables: Vec::new(),
             timeline: Vec::new(),
             dir: built("bench")?,
@@ -205,6 +224,25 @@ impl Report {
         self.write("memory.svg", &plot::timeline(&lines, self.how())?)?;
         self.timeline = lines;
         self.save()
+    }
+
+    /// The headline figures, below a description of the machine. Also saves them as `quick.md`.
+    pub fn markdown(&self) -> Result<String> {
+        let (how, cpus, model) = (self.how(), self.cpus, &self.cpu_model);
+        let memory = Size::new(Meminfo::current()?.mem_total);
+        let software = on_host(
+            "uname -sr; containerd --version | cut -d ' ' -f 1,3; runc --version | head -n 1
+             findmnt -no FSTYPE /sys/fs/cgroup | sed 's/cgroup2/cgroup v2/; s/tmpfs/cgroup v1/'",
+        )?;
+        let software = Vec::from_iter(software.lines().chain([&*self.vmm])).join("; ");
+        let rows = self.tables.iter().flat_map(|table| &table.headlines);
+        let text = format!(
+            "Squeezy {}, {how}, on {cpus} CPUs ({model}) with {memory}.\n{software}.\n\n\
+             | Measure (median) | Squeezy | runc | Squeezy over runc |\n| --- | --- | --- | --- |\n{}",
+            env!("CARGO_PKG_VERSION"),
+            String::from_iter(rows.cloned())
+        );
+        self.write("quick.md", &text).map(|()| text)
     }
 
     pub fn summary(&self) -> String {

@@ -6,49 +6,25 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use parking_lot::Mutex;
 use squeezy_integration::host::PodNetwork;
-use squeezy_integration::image::{DEBIAN, Image};
 use squeezy_integration::{Node, Size, TIMEOUT, http, within};
 
-use crate::meter::{Spent, time, wait_for_listener};
+use crate::meter::{Spent, time};
 use crate::report::{Report, Table, Target, mib, paired_ratio};
+use crate::servers::{self, JVM, NODE, PYTHON, Server, request};
 
 /// The image's cache stays, so that it is the same before and after instances are added.
-const CONFIG: &str = "[vm]\nsleep_after_seconds = 16\ncache_seconds = 0";
+const CONFIG: &str = "vm.cache_seconds = 0";
+const SLEEP_AFTER: u32 = 16;
 const PROBE_PERIOD: Duration = Duration::from_secs(10);
 /// The first instance pays for what they share, and these are measured.
 const ADDED: u8 = 3;
 /// Together they take about a minute.
 const SAMPLES: u64 = 9;
 
-/// These two do what `sleep.py` does.
-const NODE: &str = "const records = Array.from({length: 200000}, (_, n) => Array(125).fill(n));
-    const row = () => `<li>${records[Math.floor(Math.random() * records.length)][60]}</li>`;
-    require('http').createServer((request, response) =>
-        response.end(Array.from({length: request.url == '/' ? 100 : 0}, row).join(''))).listen(80);";
-const JAVA: &str = r#"class Server { public static void main(String[] arguments) throws Exception {
-    var records = new byte[200000][1000];
-    for (var record : records) record[500] = 1;
-    var server = com.sun.net.httpserver.HttpServer.create(new java.net.InetSocketAddress(80), 0);
-    server.createContext("/", call -> {
-        var body = new StringBuilder();
-        for (int n = call.getRequestURI().getPath().equals("/") ? 100 : 0; n > 0; n--)
-            body.append("<li>").append(records[(int) (Math.random() * records.length)][500]).append("</li>");
-        call.sendResponseHeaders(200, 0);
-        try (var out = call.getResponseBody()) { out.write(body.toString().getBytes()); }
-    });
-    server.start();
-}}"#;
-
-const SERVERS: [(&str, &[&str]); 3] = [
-    ("Python", &["python3", "-S", "/sleep.py"]),
-    ("Node", &["node", "-e", NODE]),
-    ("JVM", &["java", "-Xmx384m", "-cp", "/classes", "Server"]),
-];
-
 /// The instances of one server, on one runtime.
 struct Instances<'a> {
     node: &'a Node,
-    command: &'a [&'a str],
+    server: Server,
     on_runc: bool,
     networks: Mutex<Vec<PodNetwork>>,
 }
@@ -60,24 +36,11 @@ struct Measured {
     requests: Vec<f64>,
 }
 
-fn request(network: &PodNetwork) -> Result<()> {
-    ensure!(http::get(network.address(80), "/")?.starts_with("<li>"));
-    Ok(())
-}
-
 impl Instances<'_> {
     fn start(&self, number: u8) -> Result<f64> {
-        let network = PodNetwork::new(number)?;
-        let run = self.node.run(&format!("s{number}")).image(DEBIAN);
-        let run = run.on_runc(self.on_runc).limit(Size::mib(512));
-        let run = (run.flags(&network.flags())).flags(&self.node.volume("classes", "ro")?);
-        let took = time(|| {
-            run.detach(self.command)?;
-            wait_for_listener(network.address(80))?;
-            request(&network)
-        });
+        let (network, took) = self.server.start(self.node, number, self.on_runc)?;
         self.networks.lock().push(network);
-        took
+        Ok(took)
     }
 
     fn probe(&self) -> Result<String> {
@@ -138,16 +101,12 @@ impl Instances<'_> {
     }
 }
 
-fn measure(command: &[&str]) -> Result<[Measured; 2]> {
-    let node = Node::with_config(CONFIG)?;
-    let image = Image::debian()?.file("sleep.py", 0o644, include_str!("sleep.py"));
-    node.import(&image.file("Server.java", 0o644, JAVA), "default")?;
-    let compiler = node.run("javac").image(DEBIAN).on_runc(true);
-    let compiler = compiler.flags(&node.volume("classes", "rw")?);
-    compiler.sh("javac -d /classes /Server.java")?.success()?;
+fn measure(server: Server) -> Result<[Measured; 2]> {
+    let node = Node::with_sleep(SLEEP_AFTER, CONFIG)?;
+    servers::import(&node)?;
     let on = |on_runc| Instances {
         node: &node,
-        command,
+        server,
         on_runc,
         networks: Mutex::default(),
     };
@@ -158,9 +117,10 @@ fn measure(command: &[&str]) -> Result<[Measured; 2]> {
 pub fn run(report: &mut Report) -> Result<()> {
     let mut memory = Table::new("sleep-memory", "Host memory for each idle server", "MiB");
     let mut wake = Table::new("sleep-wake", "The first request after sleep", "ms");
-    for (name, command) in SERVERS {
+    for server in [PYTHON, NODE, JVM] {
+        let name = server.name;
         println!("  {name}");
-        let [runc, ours] = measure(command)?;
+        let [runc, ours] = measure(server)?;
         let theirs = memory.add(&format!("{name} on runc"), [mib(runc.each)])?;
         let asleep = memory.add(&format!("{name} asleep"), [mib(ours.each)])?;
         let label = format!("{name}, asleep over runc");

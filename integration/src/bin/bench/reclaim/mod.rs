@@ -81,6 +81,25 @@ pub fn run(report: &mut Report) -> Result<()> {
     report.add(table)
 }
 
+/// The usual size alone, with no stock baseline.
+pub fn beside_runc(report: &mut Report) -> Result<()> {
+    let node = contained::node_with_room(USUAL_MIB * WORKLOADS)?;
+    let load = Load {
+        mib: USUAL_MIB,
+        huge: false,
+    };
+    let (runc, (exits, _)) = (
+        contained::runc(&node, load)?,
+        contained::squeezy(&node, load)?,
+    );
+    let mut table = load.table("kill", "From SIGKILL to the host", "ms");
+    let ours = table.add("Squeezy", exits.iter().map(|exit| exit.total))?;
+    let runc = table.add("runc", runc)?;
+    table.judge("Squeezy over runc", ours / runc, Target::AtMost(0.2));
+    table.add_headline("", ours, runc);
+    report.add(table)
+}
+
 fn compare(report: &mut Report, contained: Contained) -> Result<()> {
     let Contained {
         load,

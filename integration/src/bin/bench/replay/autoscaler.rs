@@ -9,9 +9,9 @@ use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
 use squeezy_integration::{Size, TIMEOUT, http};
 
+use super::FUNCTIONS;
 use super::fleets::Fleet;
 use super::trace::Trace;
-use super::{FUNCTIONS, MOST_INSTANCES};
 use crate::meter::{HostCpu, wait_for_listener};
 use crate::report::{mib, ms};
 
@@ -62,6 +62,8 @@ struct Instance {
 
 #[derive(Default)]
 struct State {
+    /// Of each function.
+    most_instances: usize,
     /// With the time that each became so. The oldest is first.
     idle: Vec<(Instant, Instance)>,
     counts: [usize; FUNCTIONS.len()],
@@ -81,6 +83,13 @@ enum Step {
 }
 
 impl State {
+    fn new(most_instances: usize) -> Self {
+        Self {
+            most_instances,
+            ..Self::default()
+        }
+    }
+
     /// Of any function that `is_spare` says so of, given since when it has been idle.
     fn evict(&mut self, is_spare: impl Fn(Instant) -> bool) -> Option<Instance> {
         let index = self.idle.iter().position(|(since, _)| is_spare(*since))?;
@@ -95,7 +104,7 @@ impl State {
         if let Some(index) = self.idle.iter().rposition(|(_, i)| i.function == function) {
             return Step::Use(self.idle.remove(index).1);
         }
-        if self.counts[function] == MOST_INSTANCES {
+        if self.counts[function] == self.most_instances {
             return Step::WaitForInstance;
         }
         if self.committed + limit > cap {
@@ -201,7 +210,7 @@ pub fn replay(fleet: &dyn Fleet, trace: &Trace, policy: Policy) -> Result<Outcom
         fleet,
         policy,
         empty: resident_beyond(fleet, PerFunction::default())?,
-        state: Mutex::default(),
+        state: State::new(trace.instances).into(),
     };
     let (start, cpu) = (Instant::now(), HostCpu::now()?);
     let end = start + trace.calls.last().context("no calls")?.0 + TAIL;
@@ -254,7 +263,7 @@ mod tests {
 
     #[test]
     fn what_a_starting_instance_has_touched_counts_once() {
-        let (mut state, limit) = (State::default(), FUNCTIONS[0].limit);
+        let (mut state, limit) = (State::new(4), FUNCTIONS[0].limit);
         let (cap, touched) = (limit + limit, [limit, Size::ZERO, Size::ZERO, Size::ZERO]);
         assert!(matches!(state.step(0, cap, NOTHING), Step::Start(1)));
         assert!(matches!(state.step(0, cap, touched), Step::Start(2)));
@@ -263,7 +272,7 @@ mod tests {
 
     #[test]
     fn under_a_cap_a_call_evicts_and_then_waits_for_the_host_to_have_the_memory() {
-        let (mut state, cap) = (State::default(), FUNCTIONS[1].limit);
+        let (mut state, cap) = (State::new(4), FUNCTIONS[1].limit);
         assert!(matches!(state.step(0, cap, NOTHING), Step::Start(1)));
         assert!(matches!(state.step(1, cap, NOTHING), Step::WaitForInstance));
         let address = ([127, 0, 0, 1], 0).into();

@@ -8,17 +8,14 @@ use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use procfs::process::Process;
 use squeezy_integration::host::{self, PodNetwork};
-use squeezy_integration::{
-    BareVm, BareVmSpec, Node, Reclaim, Run, Session, Size, Tasks, built, together,
-};
+use squeezy_integration::{Node, Run, Session, Size, Tasks, built, together};
 use squeezy_state::VmDir;
 
 use super::{FUNCTIONS, Function, MOST_INSTANCES};
-use crate::meter::{GuestRam, poll};
-use crate::reclaim::bare;
+use crate::meter::GuestRam;
 
-const PROGRAM: &str = "/functions/function";
-/// The models are in the cache, which sleep leaves to its own time.
+pub const PROGRAM: &str = "/functions/function";
+/// The models are in the cache, which ages once sleep has unmapped it.
 const SLEEP: &str = "sleep_after_seconds = 4\ncache_seconds = 12";
 
 /// An instance's number is never used again.
@@ -152,75 +149,5 @@ impl Fleet for Contained {
             Runtime::Runc => Ok(on_the_host(&FUNCTIONS[function])),
             _ => self.rams[function].resident(),
         }
-    }
-}
-
-/// It plugs an instance's limit before the start, and unplugs as much after the exit.
-pub struct Stock {
-    vms: Vec<Mutex<StockVm>>,
-    rams: Vec<GuestRam>,
-}
-
-struct StockVm {
-    vm: BareVm,
-    address: [u8; 4],
-    requested: Size,
-}
-
-impl Stock {
-    pub fn boot() -> Result<Self> {
-        let spec = BareVmSpec {
-            boot_memory: Size::mib(256),
-            region: Size::mib(4096),
-            cpus: bare::cpus()?,
-            reclaim: Reclaim::StockVirtioMem,
-        };
-        let (count, disk) = (FUNCTIONS.len().try_into()?, built("functions.img")?);
-        let mut vms = BareVm::boot_linked(&spec, count, Some(&disk))?;
-        for (vm, _) in &mut vms {
-            vm.sh("mkdir /functions && mount -t ext4 -o ro /dev/vda /functions")?;
-        }
-        let rams = vms.iter().map(|(vm, _)| GuestRam::of_bare([vm])).collect();
-        let requested = Size::ZERO;
-        let vms = vms.into_iter().map(|(vm, address)| {
-            StockVm {
-                vm,
-                address,
-                requested,
-            }
-            .into()
-        });
-        Ok(Self {
-            vms: vms.collect(),
-            rams,
-        })
-    }
-}
-
-impl Fleet for Stock {
-    fn start(&self, function: usize, instance: u16) -> Result<SocketAddr> {
-        let StockVm {
-            vm,
-            address,
-            requested,
-        } = &mut *self.vms[function].lock();
-        *requested = *requested + FUNCTIONS[function].limit;
-        vm.request(*requested)?;
-        poll("a plug", || Ok(vm.plugged()? >= *requested))?;
-        let port = 1024 + instance;
-        let kind = FUNCTIONS[function].kind;
-        vm.sh(&format!("{PROGRAM} {kind} {port} & pid{instance}=$!"))?;
-        Ok((*address, port).into())
-    }
-
-    fn stop(&self, function: usize, instance: u16) -> Result<()> {
-        let StockVm { vm, requested, .. } = &mut *self.vms[function].lock();
-        bare::kill_workload(vm, instance.into())?;
-        *requested = *requested - FUNCTIONS[function].limit;
-        vm.request(*requested)
-    }
-
-    fn resident(&self, function: usize) -> Result<Size> {
-        self.rams[function].resident()
     }
 }

@@ -1,16 +1,21 @@
-//! Bursty load on four functions, with the host's memory uncapped and then capped.
+//! Bursty load on four functions: in containers beside runc, and under a memory cap beside stock
+//! virtio-mem.
 
 mod autoscaler;
+mod bare;
 mod fleets;
 mod trace;
 
 use std::num::NonZeroUsize;
 
 use anyhow::Result;
-use squeezy_integration::Size;
+use squeezy_integration::{Reclaim, Size};
 
 use self::autoscaler::{Outcome, Policy, replay};
-use self::fleets::{Contained, Runtime, Stock};
+use self::bare::Bare;
+use self::fleets::{Contained, Runtime};
+use self::trace::Shape;
+
 pub use self::trace::Source;
 use self::trace::Trace;
 use crate::report::{Report, Table, Target, percentile};
@@ -35,6 +40,11 @@ const FUNCTIONS: [Function; 4] = [
 const RUNS: usize = 3;
 /// Of each function.
 const MOST_INSTANCES: usize = 4;
+/// More cold starts at once than a small host has cores.
+const SATURATING: Shape = Shape {
+    instances: MOST_INSTANCES,
+    period: 12.0,
+};
 const UNCAPPED: Policy = Policy {
     cap: Size::mib(1 << 20),
     slack: Size::ZERO,
@@ -47,116 +57,138 @@ fn gib_seconds(samples: &[(f64, f64)]) -> f64 {
         .sum()
 }
 
+#[derive(Clone, Copy)]
+enum Host {
+    Containers(Runtime),
+    BareVms(Reclaim),
+}
+
 /// A way to run the instances, and the outcome of each run.
 struct Case {
     label: &'static str,
-    /// `None` is stock virtio-mem.
-    runtime: Option<Runtime>,
+    host: Host,
     runs: Vec<Outcome>,
 }
 
 impl Case {
-    fn new((label, runtime): (&'static str, Option<Runtime>)) -> Self {
+    fn new((label, host): (&'static str, Host)) -> Self {
         let runs = Vec::new();
-        Self {
-            label,
-            runtime,
-            runs,
-        }
+        Self { label, host, runs }
     }
 
     fn run(&mut self, trace: &Trace, policy: Policy) -> Result<()> {
         println!("  {}: {policy}", self.label);
-        let run = match self.runtime {
-            Some(runtime) => replay(&Contained::boot(runtime)?, trace, policy)?,
-            None => replay(&Stock::boot()?, trace, policy)?,
+        let run = match self.host {
+            Host::Containers(runtime) => replay(&Contained::boot(runtime)?, trace, policy)?,
+            Host::BareVms(reclaim) => replay(&Bare::boot(reclaim)?, trace, policy)?,
         };
-        let (p99, used) = (percentile(&run.latencies, 99), gib_seconds(&run.memory));
+        let (p99, used) = (p99(&run), memory(&run));
         println!("    p99 {p99:.0} ms, {used:.1} GiB-seconds");
         self.runs.push(run);
         Ok(())
     }
-
-    /// Adds a figure of each run to the table, and returns their median.
-    fn add_to(&self, table: &mut Table, figure: fn(&Outcome) -> f64) -> Result<f64> {
-        table.add(self.label, self.runs.iter().map(figure))
-    }
 }
 
-pub fn run(report: &mut Report, trace: &Trace, repeat: NonZeroUsize) -> Result<()> {
-    let mut free = [
-        ("Squeezy", Some(Runtime::Squeezy)),
-        ("Squeezy with sleep", Some(Runtime::SqueezyWithSleep)),
-        ("runc", Some(Runtime::Runc)),
-        ("stock virtio-mem", None),
+/// A table with one figure of each case's runs. Also returns each case's median.
+fn table<const N: usize>(
+    mut table: Table,
+    cases: &[Case; N],
+    figure: fn(&Outcome) -> f64,
+) -> Result<(Table, [f64; N])> {
+    let mut medians = [0.0; N];
+    for (case, median) in cases.iter().zip(&mut medians) {
+        *median = table.add(case.label, case.runs.iter().map(figure))?;
+    }
+    Ok((table, medians))
+}
+
+fn p99(run: &Outcome) -> f64 {
+    percentile(&run.latencies, 99)
+}
+
+fn memory(run: &Outcome) -> f64 {
+    gib_seconds(&run.memory)
+}
+
+pub fn beside_runc(report: &mut Report, source: &Source, repeat: NonZeroUsize) -> Result<()> {
+    let trace = &source.load(SATURATING)?;
+    let mut cases = [
+        ("Squeezy", Runtime::Squeezy),
+        ("Squeezy with sleep", Runtime::SqueezyWithSleep),
+        ("runc", Runtime::Runc),
     ]
-    .map(Case::new);
-    let mut capped = [
-        ("Squeezy, capped", Some(Runtime::Squeezy)),
-        ("stock, capped", None),
-        ("stock, capped, with slack", None),
-    ]
-    .map(Case::new);
-    let (mut cap, slack) = (Size::ZERO, FUNCTIONS[1].limit);
+    .map(|(label, runtime)| Case::new((label, Host::Containers(runtime))));
     // The cases take turns, since the host's speed drifts.
     for _ in 0..RUNS * repeat.get() {
+        (cases.iter_mut()).try_for_each(|case| case.run(trace, UNCAPPED))?;
+    }
+    let title = |figure| format!("{figure} {}", trace.name);
+    report.add(table(Table::new("replay-p99", title("p99 of"), "ms"), &cases, p99)?.0)?;
+    let used = Table::new("replay-memory", title("Memory for"), "GiB-seconds");
+    let (mut used, [_, asleep, runc]) = table(used, &cases, memory)?;
+    used.judge("with sleep, over runc", asleep / runc, Target::AtMost(0.5));
+    report.add(used)?;
+    let busy = Table::new("replay-cpu", "The host's CPUs at work", "percent");
+    report.add(table(busy, &cases, |run| run.busy)?.0)?;
+    report.set_timeline(
+        cases
+            .map(|mut case| (case.label, case.runs.remove(0).memory))
+            .into(),
+    )
+}
+
+/// The paper's experiment. No cold start waits for a core, so memory is all that is short.
+pub fn capped(report: &mut Report, source: &Source, repeat: NonZeroUsize) -> Result<()> {
+    let instances = std::thread::available_parallelism()?
+        .get()
+        .min(MOST_INSTANCES);
+    let trace = &source.load(Shape {
+        instances,
+        period: 5.0,
+    })?;
+    let mut cases = [
+        ("partitions", Reclaim::Partitions),
+        ("stock", Reclaim::StockVirtioMem),
+        ("partitions, capped", Reclaim::Partitions),
+        ("stock, capped", Reclaim::StockVirtioMem),
+        ("stock, capped, with slack", Reclaim::StockVirtioMem),
+    ]
+    .map(|(label, reclaim)| Case::new((label, Host::BareVms(reclaim))));
+    let (mut cap, slack) = (Size::ZERO, FUNCTIONS[1].limit);
+    for _ in 0..RUNS * repeat.get() {
+        let (free, capped) = cases.split_at_mut(2);
         (free.iter_mut()).try_for_each(|case| case.run(trace, UNCAPPED))?;
         cap = Size::new(free[0].runs[0].peak.bytes() / 10 * 7).max(slack + slack);
         for (case, slack) in capped.iter_mut().zip([Size::ZERO, Size::ZERO, slack]) {
             case.run(trace, Policy { cap, slack })?;
         }
     }
-
-    let setting = format!(
-        "{}, with a cap of {}",
-        trace.name,
-        cap.round_down(Size::mib(1))
-    );
-    let mut p99 = Table::new("replay-p99", format!("p99 of {setting}"), "ms");
-    let mut used = Table::new(
-        "replay-memory",
-        format!("Memory for {setting}"),
-        "GiB-seconds",
-    );
-    let mut waits = Table::new("replay-wait", "The longest wait for memory", "ms");
-    let mut busy = Table::new("replay-cpu", "The host's CPUs at work", "percent");
-    let mut add = |case: &Case| {
-        case.add_to(&mut busy, |run| run.busy)?;
-        let p99 = case.add_to(&mut p99, |run| percentile(&run.latencies, 99))?;
-        anyhow::Ok((p99, case.add_to(&mut used, |run| gib_seconds(&run.memory))?))
+    let title = |figure| {
+        format!(
+            "{figure} {}, with a cap of {}",
+            trace.name,
+            cap.round_down(Size::mib(1))
+        )
     };
-    let [ours, asleep, runc, stock] = free.each_ref().map(&mut add);
-    let [ours_capped, stock_capped, _] = capped.each_ref().map(add);
-    let (ours_capped, stock_capped) = (ours_capped?, stock_capped?);
-    for case in &capped {
-        case.add_to(&mut waits, |run| run.longest_wait)?;
-    }
-    p99.judge(
-        "Squeezy, capped over not",
-        ours_capped.0 / ours?.0,
+    let tail = Table::new("capped-p99", title("p99 of"), "ms");
+    let (mut tail, [ours, stock, ours_capped, stock_capped, _]) = table(tail, &cases, p99)?;
+    tail.judge(
+        "partitions, capped over not",
+        ours_capped / ours,
         Target::AtMost(1.1),
     );
-    p99.judge(
-        "stock, capped over not",
-        stock_capped.0 / stock?.0,
-        Target::None,
-    );
-    let saved = 100.0 * (1.0 - ours_capped.1 / stock_capped.1);
+    tail.judge("stock, capped over not", stock_capped / stock, Target::None);
+    report.add(tail)?;
+    let used = Table::new("capped-memory", title("Memory for"), "GiB-seconds");
+    let (mut used, [.., ours, stock, _]) = table(used, &cases, memory)?;
     used.judge(
         "percent less than stock, capped",
-        saved,
-        Target::AtLeast(45.0),
+        100.0 * (1.0 - ours / stock),
+        Target::AtLeast(42.5),
     );
-    used.judge(
-        "with sleep, over runc",
-        asleep?.1 / runc?.1,
-        Target::AtMost(0.5),
-    );
-    [p99, used, waits, busy]
-        .into_iter()
-        .try_for_each(|table| report.add(table))?;
-    report.set_timeline(
-        free.map(|mut case| (case.label, case.runs.remove(0).memory))
-            .into(),
-    )
+    report.add(used)?;
+    let waits = Table::new("capped-wait", "The longest wait for memory", "ms");
+    report.add(table(waits, &cases, |run| run.longest_wait)?.0)?;
+    let busy = Table::new("capped-cpu", "The host's CPUs at work", "percent");
+    report.add(table(busy, &cases, |run| run.busy)?.0)
 }

@@ -9,15 +9,22 @@ use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 use serde::Deserialize;
 
-use super::{FUNCTIONS, MOST_INSTANCES};
+use super::FUNCTIONS;
 
 const SEED: u64 = 1;
 const BURSTS: u32 = 8;
-/// Long enough for a burst's cold starts to end before the next, also under emulation.
-const BURST_PERIOD: f64 = 12.0;
 const BURST_LENGTH: f64 = 3.0;
 /// A burst starts with a call for each instance that a function may have, and then has these.
 const LATER_CALLS: usize = 4;
+
+/// How hard the synthetic trace's bursts are.
+#[derive(Clone, Copy)]
+pub struct Shape {
+    /// The most instances that a function may have.
+    pub instances: usize,
+    /// The seconds between bursts: enough for one's cold starts to end before the next.
+    pub period: f64,
+}
 
 #[derive(clap::Args)]
 pub struct Source {
@@ -34,14 +41,25 @@ pub struct Source {
 
 pub struct Trace {
     pub name: &'static str,
+    /// The most instances that a function may have.
+    pub instances: usize,
     /// In order: when, and which of the [`FUNCTIONS`].
     pub calls: Vec<(Duration, usize)>,
 }
 
 impl Source {
-    pub fn load(&self) -> Result<Trace> {
+    /// Fails if the trace cannot be read.
+    pub fn check(&self) -> Result<()> {
+        self.load(super::SATURATING).map(drop)
+    }
+
+    pub fn load(&self, shape: Shape) -> Result<Trace> {
         let Some(path) = &self.trace else {
-            return Ok(Trace::new("a synthetic trace", synthetic()));
+            return Ok(Trace::new(
+                "a synthetic trace",
+                shape.instances,
+                synthetic(shape),
+            ));
         };
         let read = || {
             azure(
@@ -51,25 +69,29 @@ impl Source {
             )
         };
         let calls = read().with_context(|| format!("read {}", path.display()))?;
-        Ok(Trace::new("an Azure trace", calls))
+        Ok(Trace::new("an Azure trace", shape.instances, calls))
     }
 }
 
 impl Trace {
-    fn new(name: &'static str, calls: Vec<(f64, usize)>) -> Self {
+    fn new(name: &'static str, instances: usize, calls: Vec<(f64, usize)>) -> Self {
         let call = |(at, function)| (Duration::from_secs_f64(at), function);
         let mut calls: Vec<_> = calls.into_iter().map(call).collect();
         calls.sort();
-        Self { name, calls }
+        Self {
+            name,
+            instances,
+            calls,
+        }
     }
 }
 
 /// The functions take turns to have a burst, so each needs the memory that another has left.
-fn synthetic() -> Vec<(f64, usize)> {
+fn synthetic(shape: Shape) -> Vec<(f64, usize)> {
     let (mut rng, mut calls) = (Rng::with_seed(SEED), Vec::new());
     for (burst, function) in (0..BURSTS).zip((0..FUNCTIONS.len()).cycle()) {
-        let start = f64::from(burst) * BURST_PERIOD;
-        calls.extend([(start, function); MOST_INSTANCES]);
+        let start = f64::from(burst) * shape.period;
+        calls.extend(std::iter::repeat_n((start, function), shape.instances));
         calls.extend((0..LATER_CALLS).map(|_| (start + rng.f64() * BURST_LENGTH, function)));
     }
     calls
@@ -114,8 +136,9 @@ mod tests {
 
     #[test]
     fn the_synthetic_trace_is_the_same_each_time() {
-        assert_eq!(synthetic(), synthetic());
-        assert_eq!(synthetic().len(), 64);
+        let shape = super::super::SATURATING;
+        assert_eq!(synthetic(shape), synthetic(shape));
+        assert_eq!(synthetic(shape).len(), 64);
     }
 
     #[test]

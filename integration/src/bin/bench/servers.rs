@@ -1,0 +1,80 @@
+//! HTTP servers with a heap of 200 MiB, in three languages.
+
+use anyhow::{Result, ensure};
+use squeezy_integration::host::PodNetwork;
+use squeezy_integration::image::{DEBIAN, Image};
+use squeezy_integration::{Node, Size, http};
+
+use crate::meter::{time, wait_for_listener};
+
+/// These two do what `server.py` does.
+const JAVASCRIPT: &str = "const records = Array.from({length: 200000}, (_, n) => Array(125).fill(n));
+    const row = () => `<li>${records[Math.floor(Math.random() * records.length)][60]}</li>`;
+    require('http').createServer((request, response) =>
+        response.end(Array.from({length: request.url == '/' ? 100 : 0}, row).join(''))).listen(80);";
+const JAVA: &str = r#"class Server { public static void main(String[] arguments) throws Exception {
+    var records = new byte[200000][1000];
+    for (var record : records) record[500] = 1;
+    var server = com.sun.net.httpserver.HttpServer.create(new java.net.InetSocketAddress(80), 0);
+    server.createContext("/", call -> {
+        var body = new StringBuilder();
+        for (int n = call.getRequestURI().getPath().equals("/") ? 100 : 0; n > 0; n--)
+            body.append("<li>").append(records[(int) (Math.random() * records.length)][500]).append("</li>");
+        call.sendResponseHeaders(200, 0);
+        try (var out = call.getResponseBody()) { out.write(body.toString().getBytes()); }
+    });
+    server.start();
+}}"#;
+
+#[derive(Clone, Copy)]
+pub struct Server {
+    pub name: &'static str,
+    command: &'static [&'static str],
+}
+
+pub const PYTHON: Server = Server {
+    name: "Python",
+    command: &["python3", "-S", "/server.py"],
+};
+pub const NODE: Server = Server {
+    name: "Node",
+    command: &["node", "-e", JAVASCRIPT],
+};
+pub const JVM: Server = Server {
+    name: "JVM",
+    command: &["java", "-Xmx384m", "-cp", "/classes", "Server"],
+};
+
+/// Gives the node the servers' image, and compiles the JVM's class.
+pub fn import(node: &Node) -> Result<()> {
+    let image = Image::debian()?.file("server.py", 0o644, include_str!("server.py"));
+    node.import(&image.file("Server.java", 0o644, JAVA), "default")?;
+    let compiler = node.run("javac").image(DEBIAN).on_runc(true);
+    let compiler = compiler.flags(&node.volume("classes", "rw")?);
+    compiler
+        .sh("javac -d /classes /Server.java")?
+        .success()
+        .map(drop)
+}
+
+/// A request that reads 100 records from across the heap.
+pub fn request(network: &PodNetwork) -> Result<()> {
+    ensure!(http::get(network.address(80), "/")?.starts_with("<li>"));
+    Ok(())
+}
+
+impl Server {
+    /// Starts the container `sNUMBER`. Also returns the milliseconds until its first answer.
+    pub fn start(self, node: &Node, number: u8, on_runc: bool) -> Result<(PodNetwork, f64)> {
+        let network = PodNetwork::new(number)?;
+        let run = node.run(&format!("s{number}")).image(DEBIAN);
+        let run = run.on_runc(on_runc).limit(Size::mib(512));
+        let run = (run.flags(&network.flags())).flags(&node.volume("classes", "ro")?);
+        let took = time(|| {
+            run.detach(self.command)?;
+            wait_for_listener(network.address(80))?;
+            request(&network)
+        })?;
+        Ok((network, took))
+    }
+}
