@@ -46,7 +46,7 @@ impl Bare {
             }
             vm.sh("echo 0 >/sys/module/mem_partition/parameters/cache_seconds")?;
             vm.sh("mkdir /functions && mount -t ext4 -o ro /dev/vda /functions")?;
-            vm.sh("find /functions -type f -exec workload 'read {}' \\;")?;
+            vm.sh("find /functions -type f -exec workload 'read {}' \\; </dev/null")?;
         }
         let rams = vms.iter().map(|(vm, _)| GuestRam::of_bare([vm])).collect();
         let limits = Size::ZERO;
