@@ -3,7 +3,8 @@
 use std::fs;
 
 use anyhow::{Context, Result, ensure};
-use squeezy_integration::cri::{Cri, setup};
+use rustix::fs::inotify::{self, CreateFlags};
+use squeezy_integration::cri::{Cri, publish, setup};
 use squeezy_integration::{Containerd, IMAGE, RUNTIME, Size, eventually, host, on_host};
 
 use crate::{installed, load, prepare_empty};
@@ -105,6 +106,39 @@ fn pods_run_in_the_slices_that_the_kubelet_names() -> Result<()> {
     cri.node.wait_until_empty()?;
     drop(cri);
     wait_until_no_scope()
+}
+
+#[test]
+fn a_pod_follows_its_slice_and_volume_when_root_has_no_inotify_instance_left() -> Result<()> {
+    prepare_empty("")?;
+    let cri = Cri::new(Containerd {
+        cri: Some(with_systemd_cgroups),
+        ..installed()
+    })?;
+    let open = || inotify::init(CreateFlags::CLOEXEC).ok();
+    let held = Vec::from_iter(std::iter::from_fn(open));
+    assert!(fs::File::open("/").is_ok(), "descriptors ran out first");
+
+    let slice = "kubepods-podfollower.slice";
+    let parent = format!("/kubepods.slice/{slice}");
+    let pod = cri.pod("follower").in_cgroup(&parent).run()?;
+    let volume = pod.volume("configmap", "settings")?;
+    publish(&volume, 1)?;
+    let app = pod.container("app", "exec workload pause");
+    let app = app.mount_read_only(&volume, "/settings").start()?;
+    publish(&volume, 2)?;
+    on_host(&format!(
+        "systemctl set-property --runtime {slice} TasksMax=40"
+    ))?;
+    eventually(|| {
+        let said = app.sh("cat /settings/key; workload 'threads 50' </dev/null")?;
+        ensure!(said.starts_with("value 2\nerror"), "{said}");
+        Ok(())
+    })?;
+
+    drop(held);
+    cri.remove_all_pods()?;
+    cri.node.wait_until_empty()
 }
 
 #[test]
