@@ -4,11 +4,11 @@
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use squeezy_integration::cluster::{Cluster, NODE_NAME};
-use squeezy_integration::{Containerd, IMAGE, Size, TIMEOUT, built, on_host, source, within};
+use squeezy_integration::{IMAGE, Size, TIMEOUT, built, on_host, source, within};
 
 use crate::kubelet::Kubelet;
-use crate::systemd::{wait_until_no_scope, with_systemd_cgroups};
-use crate::{installed, prepare_empty};
+use crate::prepare_empty;
+use crate::systemd::{installed_with_cri, wait_until_no_scope};
 
 /// Serves, holds some memory, and exits with 1 when told to.
 const APP: &str = "httpd -h /etc; workload 'touch-huge 64' pause &
@@ -103,10 +103,7 @@ struct Day {
 impl Day {
     fn start() -> Result<Self> {
         prepare_empty("")?;
-        let cluster = Cluster::with_no_node(Containerd {
-            cri: Some(with_systemd_cgroups),
-            ..installed()
-        })?;
+        let cluster = Cluster::with_no_node(installed_with_cri())?;
         cluster.node().set_config("vm.idle_seconds = 1")?;
         let settings = json!({"podPidsLimit": 60, "featureGates": {"EnvFiles": true}});
         // The kubelet counts a container that is still starting as dead, and would collect the one before.

@@ -72,13 +72,18 @@ pub fn with_systemd_cgroups(dir: &std::path::Path) -> Result<String> {
     ))
 }
 
+/// As [`installed`], with CRI and the systemd cgroup driver.
+pub fn installed_with_cri() -> Containerd {
+    Containerd {
+        cri: Some(with_systemd_cgroups),
+        ..installed()
+    }
+}
+
 #[test]
 fn pods_run_in_the_slices_that_the_kubelet_names() -> Result<()> {
     prepare_empty("")?;
-    let cri = Cri::new(Containerd {
-        cri: Some(with_systemd_cgroups),
-        ..installed()
-    })?;
+    let cri = Cri::new(installed_with_cri())?;
     for handler in ["runc", "squeezy"] {
         let slice = format!("kubepods-burstable-pod{handler}.slice");
         let parent = format!("/kubepods.slice/kubepods-burstable.slice/{slice}");
@@ -111,10 +116,7 @@ fn pods_run_in_the_slices_that_the_kubelet_names() -> Result<()> {
 #[test]
 fn a_pod_follows_its_slice_and_volume_when_root_has_no_inotify_instance_left() -> Result<()> {
     prepare_empty("")?;
-    let cri = Cri::new(Containerd {
-        cri: Some(with_systemd_cgroups),
-        ..installed()
-    })?;
+    let cri = Cri::new(installed_with_cri())?;
     let open = || inotify::init(CreateFlags::CLOEXEC).ok();
     let held = Vec::from_iter(std::iter::from_fn(open));
     assert!(fs::File::open("/").is_ok(), "descriptors ran out first");
