@@ -11,7 +11,7 @@ use crate::memory::partition::Partition;
 use crate::sys::mount_new;
 
 /// The tag that the kernel's release must contain. The patch in `kernel-patches/abi` adds it.
-const KERNEL_ABI: &str = "squeezy1";
+const KERNEL_ABI: &str = "squeezy2";
 const MAX_OPEN_FILES: u64 = 1 << 20;
 
 const HUGE_PAGES: [(&str, &str); 5] = [
@@ -34,6 +34,7 @@ pub fn set_up() -> Result<()> {
     mount_new("cgroup2", "cgroup2", crate::sys::cgroup::ROOT, "")?;
     crate::sys::cgroup::make_parent_of_pods()?;
     Share::ALL.into_iter().try_for_each(mount_share)?;
+    fs::create_dir("/tmp").context("make a mount point for CRIU")?;
     seal_root()?;
     crate::sys::sysctls::set_defaults()?;
     for (name, value) in HUGE_PAGES {

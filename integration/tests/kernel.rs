@@ -96,6 +96,11 @@ fn sleep_loses_nothing_and_changes_no_limit() -> Result<()> {
 }
 
 #[test]
+fn restored_pages_are_shared_and_stay_anonymous() -> Result<()> {
+    selftest("cowfs_test")
+}
+
+#[test]
 fn the_syscall_is_closed_and_extensible() -> Result<()> {
     selftest("syscall_test")
 }

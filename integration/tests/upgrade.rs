@@ -192,7 +192,7 @@ fn a_config_that_names_the_releases_kernel_is_told_so() -> Result<()> {
     host.node.set_config("vm.kernel = '/run/vmlinuz'")?;
     let said = host.node.run("a").sh("true")?.stderr;
     assert!(
-        said.contains("and not for squeezy1: rebuild [vm] kernel"),
+        said.contains("and not for squeezy2: rebuild [vm] kernel"),
         "{said}"
     );
     Ok(())
