@@ -15,11 +15,12 @@ build_programs() {
 # Side by side, since each has long steps that use one core.
 exec {built}< <(hack/build-kernel.sh)
 build_programs
+criu=$(hack/build-criu.sh)
 read -r -u "$built" kernel || die "the kernel's build failed"
 
 rm -rf "$dist"
 install -D -t "$dist/bin" "$PROGRAMS"/{containerd-shim-squeezy-v2,squeezy}
-install -D -t "$dist/libexec/squeezy" hack/packaging/uninstall "$PROGRAMS/squeezy-fileserver"
+install -D -t "$dist/libexec/squeezy" hack/packaging/uninstall "$PROGRAMS/squeezy-fileserver" "$criu/criu"
 install "$PROGRAMS/squeezy-payer" "$dist/libexec/squeezy/payer"
 install -D -m 644 -t "$dist/share/squeezy" "$kernel/vmlinuz"
 install -D "$PROGRAMS/squeezy-agent" target/initrd/init
@@ -28,3 +29,4 @@ echo init | cpio --quiet -o -H newc -R 0:0 -D target/initrd >"$dist/share/squeez
 # Not installed.
 install -D -t target/guest "$PROGRAMS"/{squeezy-installer,squeezy-workload,fake-agent}
 ln -sfn "$kernel" target/kernel
+ln -sfn "$criu" target/criu

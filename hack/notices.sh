@@ -8,7 +8,11 @@ cd "$ROOT"
 out=${1:?usage: notices.sh DIR}
 registry=${CARGO_HOME:-$HOME/.cargo}/registry/src
 install -D -m 644 LICENSE "$out/copyright"
-cp -r kernel-patches "$out"
+cp -r kernel-patches criu-patches "$out"
+install -m 644 target/criu/COPYING "$out/criu-patches"
+for library in libprotobuf-c-dev libnl-3-dev libnet1-dev uuid-dev; do
+    [ ! -e "/usr/share/doc/$library/copyright" ] || cat "/usr/share/doc/$library/copyright"
+done | gzip -n >"$out/criu-libraries.txt.gz"
 cp target/kernel/config "$out/kernel.config"
 
 cargo tree --locked --quiet --edges normal,no-proc-macro --prefix none --format '{p} {l}' \
@@ -27,6 +31,9 @@ Squeezy is under Apache-2.0: see the file "copyright". This package also has:
 vmlinuz     $(sed -n 's/^# \(Linux.*\) Kernel Configuration/\1/p' target/kernel/config), under GPL-2.0 (kernel-patches/COPYING). Its source is
             $kernel,
             with kernel-patches applied in the order of its file "series", configured by kernel.config.
+criu        CRIU $CRIU_VERSION, under GPL-2.0 (criu-patches/COPYING). Its source is Debian's package criu,
+            with criu-patches applied. It is linked statically with glibc, and with the
+            libraries in criu-libraries.txt.gz: protobuf-c, libnl, libnet and libuuid.
 crates      crates.txt.gz names each one that is linked in, with its licence.
 libraries   Squeezy's own programs are linked statically with glibc $(package_version libc6),
             the file server and the agent, in initrd.cpio, with libseccomp $(package_version libseccomp2),
