@@ -8,8 +8,8 @@
 //! [`sys::threads::Threads`] if that pod can make it wait. The agent logs to the console.
 //!
 //! ```text
-//! rpc ─▶ pod ─▶ storage ─▶ process ─▶ memory ─▶ sys
-//!         ╰───▶ network ────────────────────────╯
+//! rpc ─▶ snapshot ─▶ pod ─▶ storage ─▶ process ─▶ memory ─▶ sys
+//!                     ╰───▶ network ────────────────────────╯
 //! ```
 //!
 //! A module imports only from the modules to its right.
@@ -20,6 +20,7 @@ mod network;
 mod pod;
 mod process;
 mod rpc;
+mod snapshot;
 mod storage;
 mod sys;
 
@@ -55,6 +56,7 @@ fn run() -> Result<()> {
     let zygote = zygote::start(move |child| match child.role {
         Role::Helper => helper::serve(child, &mounts),
         Role::Copier => copier::serve(child),
+        Role::Snapshots => snapshot::worker::serve(child, &mounts),
     })?;
     tokio::runtime::Builder::new_current_thread()
         .max_blocking_threads(sys::threads::MAX_THREADS)

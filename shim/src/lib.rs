@@ -14,6 +14,7 @@ mod inotify;
 mod io;
 mod pod;
 mod resources;
+mod snapshot;
 pub mod spec;
 pub mod storage;
 mod task;

@@ -5,6 +5,7 @@ use std::num::NonZeroU64;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::builder::NonEmptyStringValueParser;
 use clap::{Args, Parser, Subcommand};
 
 #[derive(Parser)]
@@ -67,6 +68,11 @@ pub enum Command {
         #[arg(long)]
         force: bool,
     },
+    /// List the snapshots that containers are restored from, or remove some
+    #[command(after_help = "Examples:
+  sudo squeezy snapshots
+  sudo squeezy snapshots --remove 3f9a1c")]
+    Snapshots(Snapshots),
     /// Check a config file, and print it with every default filled in
     #[command(after_help = "Examples:
   squeezy config
@@ -123,6 +129,20 @@ pub struct Check {
     /// Fail on a host without KVM, unless the config asks for emulation
     #[arg(long)]
     pub no_fallback: bool,
+    #[command(flatten)]
+    pub format: Format,
+}
+
+#[derive(Args)]
+pub struct Snapshots {
+    /// Remove the snapshot whose id starts with this. Containers restored from it keep running
+    #[arg(long, value_name = "ID", value_parser = NonEmptyStringValueParser::new())]
+    pub remove: Option<String>,
+    /// Remove every snapshot
+    #[arg(long, conflicts_with = "remove")]
+    pub remove_all: bool,
+    #[command(flatten)]
+    pub file: ConfigFile,
     #[command(flatten)]
     pub format: Format,
 }

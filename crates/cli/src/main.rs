@@ -8,6 +8,7 @@ mod logs;
 mod metrics;
 mod output;
 mod report;
+mod snapshots;
 mod top;
 mod vms;
 
@@ -52,6 +53,7 @@ async fn run(command: Command) -> Result<()> {
         Command::Logs(arguments) => logs::run(&arguments).await,
         Command::Drain { which, wait } => control::drain(&which, wait).await,
         Command::Stop { which, force } => control::stop(&which, force).await,
+        Command::Snapshots(arguments) => snapshots::run(&arguments),
         Command::Config { file, format } => {
             let config = Config::load(file.path.as_deref())?.effective()?;
             match format.json {

@@ -4,6 +4,7 @@ mod kvm;
 mod parse;
 mod plan;
 mod pools;
+mod snapshots;
 mod sysctls;
 mod vmm;
 
@@ -19,14 +20,18 @@ pub use squeezy_cgroup::Driver as CgroupDriver;
 use squeezy_util::Size;
 
 pub use kvm::{HOW_TO_EMULATE, Kvm};
-pub use plan::{SleepPlan, VmPlan, payer_program};
+pub use plan::{SleepPlan, VmPlan, criu_program, payer_program};
 use pools::Pattern;
+pub use snapshots::Snapshots;
 pub use sysctls::Sysctls;
 pub use vmm::VmmKind;
 
 pub const DEFAULT_PATH: &str = "/etc/squeezy/config.toml";
 /// The annotation by which a pod opts out of sleep.
 pub const SLEEP_ANNOTATION: &str = "io.containerd.squeezy.sleep";
+/// The annotations that name a pod's containers for snapshots, and choose the moment.
+pub const SNAPSHOT_ANNOTATION: &str = "io.containerd.squeezy.snapshot";
+pub const SNAPSHOT_AT_ANNOTATION: &str = "io.containerd.squeezy.snapshot-at";
 const DEFAULT_VMS_PER_NAMESPACE: usize = 32;
 
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -34,6 +39,7 @@ const DEFAULT_VMS_PER_NAMESPACE: usize = 32;
 pub struct Config {
     vm: Vm,
     security: Security,
+    snapshots: Snapshots,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pools: BTreeMap<Pattern, Overrides>,
 }
@@ -219,6 +225,10 @@ impl Config {
         self.vm_of(tenant).scratch_disk.unwrap_or_default()
     }
 
+    pub fn snapshots(&self) -> &Snapshots {
+        &self.snapshots
+    }
+
     /// How many spares the node keeps with this tenant's settings.
     pub fn spares(&self, tenant: &str) -> usize {
         self.vm_of(tenant).spares.unwrap_or_default()
@@ -237,6 +247,7 @@ impl Config {
                 vms_per_namespace: NonZeroUsize::new(self.vms_per_namespace()),
                 ..self.security.clone()
             },
+            snapshots: self.snapshots.clone(),
             pools: pools.collect::<Result<_>>()?,
         })
     }

@@ -49,7 +49,10 @@ fn all_keys() -> Vec<String> {
         let keys = expected(&message.unwrap_or_default());
         keys.into_iter().map(move |key| format!("{table}.{key}"))
     };
-    ["vm", "security"].into_iter().flat_map(keys_of).collect()
+    ["vm", "security", "snapshots"]
+        .into_iter()
+        .flat_map(keys_of)
+        .collect()
 }
 
 /// The names that serde lists after "expected".

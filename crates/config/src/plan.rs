@@ -157,6 +157,11 @@ pub fn payer_program() -> Result<PathBuf> {
     Ok(prefix()?.join("libexec/squeezy/payer"))
 }
 
+/// The path of CRIU, which only guests run.
+pub fn criu_program() -> Result<PathBuf> {
+    Ok(prefix()?.join("libexec/squeezy/criu"))
+}
+
 /// The path that the config gives for a VMM.
 fn configured_program(vm: &Vm, kind: VmmKind) -> Option<&Path> {
     let set = match kind {

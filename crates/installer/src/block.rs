@@ -49,7 +49,7 @@ pub fn add(text: Option<&str>, shim: &Path) -> Result<String> {
     // Not `runtime_path`, which some releases of containerd 1.6 and 1.7 ignore.
     block += &format!(
         "[{table}.squeezy]\nruntime_type = {shim}\n\
-         pod_annotations = [\"io.containerd.squeezy.pool\", \"io.containerd.squeezy.sleep\"]\n"
+         pod_annotations = [\"io.containerd.squeezy.*\"]\n"
     );
     let whole = [&theirs.unwrap_or_default(), BEGIN, &block, END].concat();
     parse(&whole).context("add a table after an inline one: add the runtime by hand")?;

@@ -22,6 +22,7 @@ mod settings;
 mod splice;
 mod trunk;
 
+pub use bpf::hold_connections;
 pub use catch_all::CatchAll;
 pub use events::Events;
 pub use firewall::Firewall;

@@ -4,6 +4,7 @@
 //! outlasts the VM, and a later supervisor reuses it. A reader adds up all the files.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -37,6 +38,11 @@ pub struct Counters {
     pub unplugs: Histogram,
     pub sleeps: u64,
     pub wakes: Histogram,
+    pub restores: u64,
+    /// The starts of containers that use snapshots and were not restored.
+    pub cold_starts: BTreeMap<ColdCause, u64>,
+    pub snapshots: u64,
+    pub failed_snapshots: u64,
     /// The last few unplugs, with the newest first.
     pub latest: Vec<Unplug>,
 }
@@ -60,6 +66,19 @@ pub struct Unplug {
     pub took: Duration,
 }
 
+/// Why a container that uses snapshots was not restored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum ColdCause {
+    /// It has no snapshot yet.
+    First,
+    /// Its snapshot is being taken of another container.
+    Pending,
+    Unsupported,
+    /// The directory of snapshots cannot be used.
+    Store,
+    FailedRestore,
+}
+
 /// Something to be counted.
 #[derive(Serialize, Deserialize)]
 pub enum Event {
@@ -72,6 +91,10 @@ pub enum Event {
     Unplug(Unplug),
     Sleep,
     Wake(Duration),
+    Restore,
+    ColdStart(ColdCause),
+    /// An attempt to take a snapshot, and whether it has succeeded.
+    Snapshot(bool),
 }
 
 impl Histogram {
@@ -129,6 +152,12 @@ impl Counters {
         self.unplugs.add(&other.unplugs);
         self.sleeps += other.sleeps;
         self.wakes.add(&other.wakes);
+        self.restores += other.restores;
+        for (cause, count) in other.cold_starts {
+            *self.cold_starts.entry(cause).or_default() += count;
+        }
+        self.snapshots += other.snapshots;
+        self.failed_snapshots += other.failed_snapshots;
         self.keep_latest(other.latest);
     }
 
@@ -152,6 +181,10 @@ impl Counters {
             }
             Event::Sleep => self.sleeps += 1,
             Event::Wake(took) => self.wakes.observe(took),
+            Event::Restore => self.restores += 1,
+            Event::ColdStart(cause) => *self.cold_starts.entry(cause).or_default() += 1,
+            Event::Snapshot(true) => self.snapshots += 1,
+            Event::Snapshot(false) => self.failed_snapshots += 1,
         }
     }
 }

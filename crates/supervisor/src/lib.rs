@@ -41,7 +41,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use self::current_pool::CurrentPool;
 use self::memory::Cap;
-pub use self::memory::sleep_disk;
+pub use self::memory::{HostMemory, sleep_disk};
 use self::pod::Orphans;
 use self::state::VmState;
 use self::vm::Vm;

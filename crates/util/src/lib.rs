@@ -37,6 +37,14 @@ pub fn tolerate(kind: io::ErrorKind, result: io::Result<()>) -> io::Result<()> {
     }
 }
 
+/// How much more Squeezy may write to the disk of this file. A sixth of the disk stays free, since
+/// the kubelet evicts pods at 15%.
+pub fn disk_room(file: impl AsFd) -> io::Result<Size> {
+    let disk = rustix::fs::fstatvfs(file)?;
+    let blocks = disk.f_bavail.saturating_sub(disk.f_blocks / 6);
+    Ok(Size::new(blocks.saturating_mul(disk.f_frsize)))
+}
+
 /// A duration in nanoseconds, as the protocols carry it.
 pub fn nanos(time: Duration) -> u64 {
     time.as_nanos().try_into().unwrap_or(u64::MAX)

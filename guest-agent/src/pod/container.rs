@@ -1,19 +1,20 @@
 //! A container: its partition, its cgroup and its processes.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use nix::sched::CloneFlags;
+use nix::unistd::Pid;
 use oci_spec::runtime::{self as oci, LinuxDeviceCgroup, LinuxResources, LinuxSeccomp, Spec};
 use parking_lot::Mutex;
 use slog::{Logger, o, warn};
 use squeezy_error::{Context, Error, Result};
 use squeezy_logging::log_failure;
 use squeezy_network::Namespace;
-use squeezy_protocol::agent::{CreateRequest, ExecRequest, Ooms};
+use squeezy_protocol::agent::{CreateRequest, ExecRequest, Ooms, PodVolume};
 use squeezy_util::{Size, memory_limit, on_a_thread};
 
 use super::{Pod, namespaces};
@@ -32,20 +33,25 @@ pub struct Container {
     pub partition: Arc<Partition>,
     /// A pause container has its pod's partition, and none of its own.
     pub is_pause: bool,
-    is_fenced: bool,
+    pub is_fenced: bool,
+    is_restored: AtomicBool,
     /// Whether the pod's CPU weight is recomputed when the container is added, updated or removed.
     weighs_on_pod: bool,
     /// `None` if the container stays awake. A pause container sleeps as a part of its pod.
     pub sleeper: Option<Arc<Sleeper>>,
     pub log: Logger,
     pub bundle: Bundle,
+    pod_volumes: Vec<PodVolume>,
+    /// The mounts whose volumes another container has been able to write to during this one's life.
+    pub shared_mounts: Mutex<HashSet<u32>>,
     threads: Threads,
     stream_threads: Threads,
     seccomp: Option<LinuxSeccomp>,
     devices: Option<Vec<LinuxDeviceCgroup>>,
     processes: Mutex<HashMap<u64, Arc<Process>>>,
-    /// Held while an exec starts, since execs share the files that describe them.
-    exec_lock: tokio::sync::Mutex<()>,
+    /// Held while an exec starts, since execs share the files that describe them. A snapshot and
+    /// a pause hold it too.
+    pub exec_lock: tokio::sync::Mutex<()>,
 }
 
 fn limit_of(resources: &LinuxResources) -> Option<i64> {
@@ -85,9 +91,12 @@ impl Container {
             partition,
             is_pause: request.pause,
             is_fenced: !request.in_privileged_pool,
+            is_restored: AtomicBool::new(false),
             weighs_on_pod: !request.pause && !pod.has_own_weight.load(Ordering::Relaxed),
             log: pod.log.new(o!("container" => request.name.clone())),
             bundle: Bundle::of(request.container),
+            pod_volumes: request.pod_volumes.clone(),
+            shared_mounts: Mutex::default(),
             threads: pod.threads.clone(),
             stream_threads: pod.stream_threads.clone(),
             seccomp: linux.seccomp().clone(),
@@ -110,6 +119,17 @@ impl Container {
         Ok(container)
     }
 
+    /// Notes which of this container's volumes another one of its pod can write to.
+    pub fn meet(&self, other: &Self) {
+        let theirs = other.pod_volumes.iter().filter(|it| it.is_writable);
+        let theirs = HashSet::<_>::from_iter(theirs.map(|it| it.volume));
+        let common = self
+            .pod_volumes
+            .iter()
+            .filter(|it| theirs.contains(&it.volume));
+        self.shared_mounts.lock().extend(common.map(|it| it.mount));
+    }
+
     /// Runs a step that may block, on one of the pod's threads.
     pub async fn blocking<T: Send + 'static>(
         self: &Arc<Self>,
@@ -127,7 +147,10 @@ impl Container {
         let prepared = self.blocking(move |this| {
             let binds = this.bundle.mount(&mut spec, &request)?;
             this.cgroup.make()?;
-            let job = this.job(spec.process_mut().get_or_insert_default(), None)?;
+            let mut job = this.job(spec.process_mut().get_or_insert_default(), None)?;
+            if request.is_surveyed {
+                job.confinement.forbid_io_uring()?;
+            }
             let saved = spec.save(this.bundle.path.join("config.json"));
             saved
                 .context("save the spec")
@@ -168,6 +191,24 @@ impl Container {
         (started.context("start the container")?).context("start the container")
     }
 
+    /// Notes, for later execs, that a restored process is to be the first. This blocks.
+    pub fn note_restore(&self, pid: Pid) -> Result<()> {
+        self.is_restored.store(true, Ordering::Relaxed);
+        let state = libcontainer::container::Container::load(helper::state_dir(&self.bundle.path));
+        let saved = state.and_then(|mut state| {
+            let running = libcontainer::container::ContainerStatus::Running;
+            state.set_pid(pid.as_raw()).set_status(running).save()
+        });
+        saved.context("note the restored process")
+    }
+
+    /// Whether the container is not paused, and has no exec running. This blocks.
+    pub fn is_undisturbed(&self) -> Result<bool> {
+        let has_exec =
+            (self.processes.lock().iter()).any(|(exec, it)| *exec != 0 && !it.has_exited());
+        Ok(!has_exec && !self.cgroup.is_frozen()?)
+    }
+
     pub async fn exec(self: &Arc<Self>, request: ExecRequest) -> Result<Arc<Process>> {
         let _one_at_a_time = self.exec_lock.lock().await;
         if self.process(0)?.has_exited() {
@@ -176,7 +217,11 @@ impl Container {
         let mut spec = serde_json::from_slice(&request.process).context("read the process")?;
         let job = self.blocking(move |this| {
             let path = this.bundle.path.join("exec.json");
+            let is_restored = this.is_restored.load(Ordering::Relaxed);
             let exec = Exec {
+                clocks: is_restored
+                    .then(|| this.first_in_proc("ns/time"))
+                    .transpose()?,
                 process: path.clone(),
                 cgroup: this.cgroup.child_for_exec(this.process(0)?.pid())?,
             };
@@ -209,7 +254,7 @@ impl Container {
         self.processes.lock().remove(&exec);
     }
 
-    fn first_in_proc(&self, path: &str) -> Result<PathBuf> {
+    pub fn first_in_proc(&self, path: &str) -> Result<PathBuf> {
         match self.process(0)? {
             // The pid may belong to another pod by now.
             first if first.has_exited() => Err(Error::Refused("the container has stopped".into())),
@@ -224,6 +269,10 @@ impl Container {
     /// Pauses or resumes the container. A client pauses a container to commit it, so a pause also
     /// syncs the root file system to the host.
     pub async fn freeze(&self, frozen: bool) -> Result<()> {
+        let _no_snapshot = match frozen {
+            true => Some(self.exec_lock.lock().await),
+            false => None,
+        };
         self.cgroup.freeze(frozen).await?;
         if frozen {
             let root = self.first_in_proc("root")?;
@@ -237,6 +286,9 @@ impl Container {
 
     /// Signals every process in the container. This blocks.
     pub fn signal_all(&self, signal: u32) -> Result<()> {
+        if let Ok(first) = self.process(0) {
+            first.has_had_input.store(true, Ordering::Relaxed);
+        }
         let pids = self.cgroup.pids()?;
         pids.iter().try_for_each(|pid| process::kill(*pid, signal))
     }

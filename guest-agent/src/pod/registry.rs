@@ -98,6 +98,12 @@ impl Registry {
         }
         let register = |container| drop(self.maps().containers.insert(number, container));
         let container = Container::create(pod, request, register).await?;
+        for (_, other) in self.maps().containers.iter().filter(|(n, _)| **n != number) {
+            if other.pod == container.pod && !other.is_pause {
+                container.meet(other);
+                other.meet(&container);
+            }
+        }
         let first = container.process(0)?;
         let spawned = first.spawned();
         // In a shared PID namespace, the first process's exit does not kill the others.

@@ -9,6 +9,8 @@ pub mod zygote;
 use std::io::Read;
 use std::os::unix::net::UnixListener;
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use nix::unistd::Pid;
@@ -27,10 +29,12 @@ use crate::sys::threads::Threads;
 const MAX_COMMAND_LINE: u64 = 1024;
 
 pub struct Process {
-    pid: Pid,
+    pid: Mutex<Pid>,
     plug_wait: Duration,
     pub status: reaper::Status,
     pub ends: Mutex<Ends>,
+    /// Whether its standard input has been given data or been closed, or it has been signalled.
+    pub has_had_input: Arc<AtomicBool>,
 }
 
 impl Process {
@@ -66,15 +70,26 @@ impl Process {
         };
         let ends = Mutex::new(ends);
         Ok(Self {
-            pid,
+            pid: pid.into(),
             plug_wait,
             status,
             ends,
+            has_had_input: Arc::default(),
         })
     }
 
     pub fn pid(&self) -> u32 {
-        self.pid.as_raw().unsigned_abs()
+        self.pid.lock().as_raw().unsigned_abs()
+    }
+
+    /// Kills the process, and has `new` take its place. `new` must not have been reaped.
+    pub fn replace(&self, new: Pid) -> Result<()> {
+        let mut pid = self.pid.lock();
+        if !reaper::rename(*pid, new) {
+            return Err(Error::Refused("the container has stopped".into()));
+        }
+        let old = std::mem::replace(&mut *pid, new);
+        nix::sys::signal::kill(old, nix::sys::signal::SIGKILL).context("end the waiting process")
     }
 
     pub fn spawned(&self) -> Spawned {
@@ -98,6 +113,7 @@ impl Process {
         if self.has_exited() {
             return Err(Error::NotFound("process already finished".into()));
         }
+        self.has_had_input.store(true, Ordering::Relaxed);
         kill(self.pid(), signal)
     }
 }

@@ -24,6 +24,13 @@ pub fn watch(pid: Pid) -> Status {
     status
 }
 
+/// Has the watchers of `old` watch `new` instead. Returns false if `old` has exited.
+pub fn rename(old: Pid, new: Pid) -> bool {
+    let mut watched = WATCHED.lock();
+    let sender = watched.remove(&old);
+    sender.map(|sender| watched.insert(new, sender)).is_some()
+}
+
 pub async fn wait(status: &Status) -> u32 {
     let mut status = status.clone();
     let status = status.wait_for(Option::is_some).await;

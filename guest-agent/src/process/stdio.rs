@@ -4,6 +4,8 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::net::UnixListener;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer};
@@ -11,7 +13,7 @@ use squeezy_protocol::guest::Stdio;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::pipe::{Pipe, Stop};
-use super::reaper;
+use super::{Process, reaper};
 use crate::sys::threads::Threads;
 
 const CHUNK: usize = 64 << 10;
@@ -137,13 +139,21 @@ async fn copy_output(
     }
 }
 
-async fn copy_input(end: &Pipe, stream: &mut (impl AsyncRead + Unpin)) -> io::Result<()> {
+async fn copy_input(
+    end: &Pipe,
+    stream: &mut (impl AsyncRead + Unpin),
+    has_had_input: &AtomicBool,
+) -> io::Result<()> {
     let mut chunk = Vec::with_capacity(CHUNK);
-    while stream.read_buf(&mut chunk).await? > 0 {
+    loop {
+        let read = stream.read_buf(&mut chunk).await;
+        has_had_input.store(true, Ordering::Relaxed);
+        if read? == 0 {
+            return Ok(());
+        }
         end.write_all(&chunk).await?;
         chunk.clear();
     }
-    Ok(())
 }
 
 /// Copies between the host's stream and the process until either is done.
@@ -151,15 +161,18 @@ pub async fn copy(
     which: Stdio,
     end: Pipe,
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
-    process: reaper::Status,
+    process: Arc<Process>,
 ) -> io::Result<()> {
+    // The stream must not keep the rest of the process's ends open.
+    let (status, has_had_input) = (process.status.clone(), process.has_had_input.clone());
+    drop(process);
     // An error here is only another way to end.
     let _ = if which == Stdio::In {
         tokio::select! {
             biased;
-            copied = copy_input(&end, &mut stream) => copied,
+            copied = copy_input(&end, &mut stream, &has_had_input) => copied,
             // A child may keep the pipe, and never read what is in it.
-            _ = reaper::wait(&process) => Ok(()),
+            _ = reaper::wait(&status) => Ok(()),
         }
     } else {
         copy_output(&end, &mut stream).await

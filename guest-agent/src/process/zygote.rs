@@ -35,6 +35,7 @@ static REQUESTS: OnceLock<UnixDatagram> = OnceLock::new();
 pub enum Role {
     Helper,
     Copier,
+    Snapshots,
 }
 
 /// A new process, as it sees itself.
@@ -72,15 +73,9 @@ fn receive(requests: &UnixDatagram) -> io::Result<(Role, Vec<OwnedFd>)> {
     if let Some(RecvAncillaryMessage::ScmRights(rights)) = passed.drain().next() {
         fds.extend(rights);
     }
-    let is_copier = byte == [Role::Copier as u8];
-    Ok((
-        if is_copier {
-            Role::Copier
-        } else {
-            Role::Helper
-        },
-        fds,
-    ))
+    let roles = [Role::Helper, Role::Copier, Role::Snapshots];
+    let role = roles.into_iter().find(|role| byte == [*role as u8]);
+    Ok((role.ok_or(Errno::EINVAL)?, fds))
 }
 
 /// Forks for each request, and returns in the child. If a fork fails, the agent sees its socket close.

@@ -23,7 +23,7 @@ use self::service::Service;
 use crate::network::resolver::Resolver;
 use crate::pod::registry::Registry;
 use crate::process::pipe::Pipe;
-use crate::process::{reaper, stdio};
+use crate::process::{Process, reaper, stdio};
 
 type Rpc = UnboundedSender<Socket>;
 
@@ -33,7 +33,7 @@ pub async fn serve() -> Result<()> {
 
     let registry = Arc::new(Registry::default());
     let (rpc, rpc_streams) = unbounded();
-    let service = Service(registry.clone(), Default::default());
+    let service = Service(registry.clone(), Default::default(), Default::default());
     let mut server = Server::new()
         .add_listener(Listener::new(rpc_streams.map(Ok::<Socket, _>)))
         .register_service(agent::create_agent(Arc::new(service)));
@@ -141,9 +141,9 @@ fn take_end(
     container: u64,
     exec: u64,
     which: Stdio,
-) -> Result<(Pipe, reaper::Status)> {
+) -> Result<(Pipe, Arc<Process>)> {
     let process = registry.container(container)?.process(exec)?;
     let end = process.ends.lock().take(which);
     let end = end.ok_or_else(|| Error::NotFound(format!("no stream {which:?} to attach to")))?;
-    Ok((end, process.status.clone()))
+    Ok((end, process))
 }

@@ -20,6 +20,7 @@ use crate::pod::container::Container;
 use crate::pod::registry::Registry;
 use crate::pod::warm_up;
 use crate::process;
+use crate::snapshot::Snapshots;
 use crate::storage::{env_files, shares};
 use crate::sys::cgroup::Cgroup;
 use crate::sys::{clock, sysctls};
@@ -28,7 +29,7 @@ use crate::sys::{clock, sysctls};
 /// the container.
 const UNPLUG_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Service(pub Arc<Registry>, pub Sleep);
+pub struct Service(pub Arc<Registry>, pub Sleep, pub Arc<Snapshots>);
 
 fn done<T>(result: squeezy_error::Result<T>) -> Result<Empty> {
     Ok(result.map(|_| Empty::new())?)
@@ -273,5 +274,41 @@ impl Agent for Service {
             values: blocking(move || cgroup.stats()).await?,
             ..Default::default()
         })
+    }
+
+    async fn survey(&self, _: &Ctx, request: SurveyRequest) -> Result<Digest> {
+        let container = self.0.container(request.container)?;
+        Ok(Digest {
+            digest: uncancelled(self.2.clone().survey(container, request)).await?,
+            ..Default::default()
+        })
+    }
+
+    async fn restore(&self, _: &Ctx, file: SnapshotFile) -> Result<Spawned> {
+        let snapshots = self.2.clone();
+        Ok(uncancelled(async move { snapshots.restore(file).await }).await?)
+    }
+
+    async fn arm(&self, _: &Ctx, request: ContainerRef) -> Result<Empty> {
+        done(self.2.arm(request.container).await)
+    }
+
+    async fn dump(&self, _: &Ctx, request: DumpRequest) -> Result<Bytes> {
+        let snapshots = self.2.clone();
+        let size = uncancelled(async move { snapshots.dump(request).await });
+        Ok(Bytes {
+            bytes: size.await?.bytes(),
+            ..Default::default()
+        })
+    }
+
+    async fn save(&self, _: &Ctx, file: SnapshotFile) -> Result<Empty> {
+        done(self.2.save(file).await)
+    }
+
+    async fn release(&self, _: &Ctx, request: ReleaseRequest) -> Result<Empty> {
+        let container = self.0.container(request.container)?;
+        let answer = request.program_asks.then_some("cold\n");
+        done(self.2.release(request.container, &container, answer).await)
     }
 }

@@ -33,6 +33,8 @@ struct Mounts {
     disks: Vec<Arc<Disk>>,
     /// The root of each of the pod's tmpfs mounts and disks, by the index of a mount that uses it.
     pods_volumes: HashMap<u32, String>,
+    /// The root's upper directory, until a snapshot's survey takes it.
+    upper: Option<fs::File>,
 }
 
 impl Bundle {
@@ -54,8 +56,13 @@ impl Bundle {
     /// Mounts the root and all that the spec will bind, and points the spec at their places in the
     /// bundle. Returns what the helper must put in those places.
     pub fn mount(&self, spec: &mut Spec, request: &CreateRequest) -> Result<Vec<Bind>> {
-        let (root, mut mounts) = (self.root(), self.mounts.lock());
-        mounts.disks.extend(rootfs::mount(&request.rootfs, &root)?);
+        let (root, mounts) = (self.root(), &mut *self.mounts.lock());
+        let disk = rootfs::mount(&request.rootfs, &root, |upper| {
+            let opened = request.is_surveyed.then(|| fs::File::open(upper));
+            mounts.upper = opened.transpose().context("open the upper directory")?;
+            Ok(())
+        })?;
+        mounts.disks.extend(disk);
         for tmpfs in &request.tmpfs {
             let top = guest::pod_tmpfs(request.pod, tmpfs.number);
             if !tmpfs.sub_path.is_empty() {
@@ -66,7 +73,7 @@ impl Bundle {
             mounts.pods_volumes.insert(tmpfs.mount, top);
         }
         for volume in &request.volumes {
-            self.stage(volume, &mut mounts)?;
+            self.stage(volume, mounts)?;
         }
         let mut binds = vec![Bind {
             source: root.as_str().into(),
@@ -84,10 +91,17 @@ impl Bundle {
         }
         let spec_root = spec.root_mut().get_or_insert_default();
         spec_root.set_path(root.as_str().into());
+        // CRIU needs this directory for its `pivot_root`, unless it can make one.
+        if request.is_surveyed && spec_root.readonly() == Some(true) {
+            let _ = rootfs::make_dir(&root, "/tmp".as_ref());
+        }
 
         let process = spec.process().as_ref();
         let process = process.ok_or_else(|| Error::Invalid("the spec has no process".into()))?;
-        rootfs::make_working_dir(&root, process.cwd()).map(|()| binds)
+        // runc makes a missing working directory, and libcontainer does not.
+        let made = rootfs::make_dir(&root, process.cwd());
+        let doing = format!("make the working directory {}", process.cwd().display());
+        made.context(doing).map(|()| binds)
     }
 
     /// Stages a volume for the container to bind. A single export needs no mount in the bundle.
@@ -117,6 +131,11 @@ impl Bundle {
     pub fn pods_volume(&self, mount: u32) -> Result<String> {
         let top = self.mounts.lock().pods_volumes.get(&mount).cloned();
         top.ok_or_else(|| Error::NotFound(format!("no volume {mount}")))
+    }
+
+    pub fn take_upper(&self) -> Result<fs::File> {
+        let upper = self.mounts.lock().upper.take();
+        upper.ok_or_else(|| Error::NotFound("the root has no upper directory".into()))
     }
 
     /// Changes the mounts below a volume that follows the host's.

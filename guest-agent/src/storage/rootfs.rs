@@ -27,13 +27,19 @@ const FEATURES: [(&str, &str); 4] = [
 /// The top layer of a root that cannot be written, with the mount point that the image may lack.
 const BARE_LAYER: &str = "/run/bare";
 
-/// Mounts the root. Returns its scratch disk, if it has one.
-pub fn mount(rootfs: &Rootfs, target: &str) -> Result<Option<Arc<Disk>>> {
+/// Mounts the root. Returns its scratch disk, if it has one. `with_upper` gets the path of the upper
+/// directory, which is hidden afterwards.
+pub fn mount(
+    rootfs: &Rootfs,
+    target: &str,
+    with_upper: impl FnOnce(&str) -> Result<()>,
+) -> Result<Option<Arc<Disk>>> {
     fs::create_dir_all(target).context("make the root's mount point")?;
     for layer in &rootfs.lower {
         shares::automount(layer)?;
     }
     let overlay = |upper: String, work: String| {
+        with_upper(&upper)?;
         mount_overlay(
             &rootfs.lower,
             &[("upperdir", &upper), ("workdir", &work)],
@@ -84,10 +90,9 @@ fn mount_overlay(lower: &[String], writable: &[(&str, &str)], target: &str) -> R
         .context("mount the root overlay")
 }
 
-/// runc makes a missing working directory, and libcontainer does not.
-pub fn make_working_dir(root: &str, cwd: &Path) -> Result<()> {
-    let doing = format!("make the working directory {}", cwd.display());
-    let root = pathrs::Root::open(root).context(&doing)?;
-    let made = root.mkdir_all(cwd, &Permissions::from_mode(0o755));
-    made.map(drop).context(&doing)
+/// Makes a directory and its parents within a root.
+pub fn make_dir(root: &str, path: &Path) -> std::result::Result<(), pathrs::error::Error> {
+    let root = pathrs::Root::open(root)?;
+    root.mkdir_all(path, &Permissions::from_mode(0o755))
+        .map(drop)
 }

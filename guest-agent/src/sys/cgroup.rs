@@ -12,6 +12,7 @@ use libcgroups::v2::manager::Manager;
 use nix::errno::Errno;
 use oci_spec::runtime::LinuxResources;
 use procfs::process::Process;
+use serde::{Deserialize, Serialize};
 use squeezy_error::{Context, Result, blocking};
 use squeezy_protocol::agent::LimitPodRequest;
 use squeezy_protocol::guest::POD_TASKS_VARIABLE;
@@ -60,7 +61,7 @@ pub fn fit_to_guest(resources: &mut LinuxResources) {
 }
 
 /// A cgroup, by its path. The methods that are not `async` may block on the kernel's cgroup lock.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Cgroup(PathBuf);
 
 impl Cgroup {
@@ -84,6 +85,10 @@ impl Cgroup {
 
     fn file(&self, name: &str) -> PathBuf {
         format!("{ROOT}{}/{name}", self.0.display()).into()
+    }
+
+    pub fn dir(&self) -> PathBuf {
+        self.file("")
     }
 
     fn read(&self, name: &str) -> Result<String> {
@@ -194,6 +199,11 @@ impl Cgroup {
         self.size("memory.current")
     }
 
+    /// The cgroup's tmpfs files and shared memory.
+    pub fn shmem(&self) -> Result<Size> {
+        self.value("memory.stat", "shmem").map(Size::new)
+    }
+
     /// The cgroup's memory that is on the sleep disk.
     pub fn in_swap(&self) -> Result<Size> {
         self.size("memory.swap.current")
@@ -251,6 +261,10 @@ impl Cgroup {
     pub fn pids(&self) -> Result<Vec<u32>> {
         let pids = libcgroups::common::get_all_pids(&self.file("")).context("list processes")?;
         Ok(pids.iter().map(|pid| pid.as_raw().unsigned_abs()).collect())
+    }
+
+    pub fn is_frozen(&self) -> Result<bool> {
+        Ok(self.read("cgroup.freeze")?.trim() == "1")
     }
 
     pub async fn freeze(&self, frozen: bool) -> Result<()> {

@@ -41,6 +41,7 @@ use crate::io::log_uri::Owner;
 use crate::io::{Paths, Streams};
 use crate::resources::accounting::Account;
 use crate::resources::pod_limits::PodLimits;
+use crate::snapshot::Snapshots;
 use crate::spec;
 use crate::storage::env_files::EnvFiles;
 
@@ -71,6 +72,8 @@ pub struct Container {
     pub live: LiveState,
     /// The task that propagates the host's mounts below the container's volumes to the guest.
     pub follower: Option<AbortOnDropHandle<()>>,
+    /// Set if the pod names this container for snapshots.
+    pub snapshots: Option<Snapshots>,
     /// Writes to the VM's log, with the names of the pool, the pod and this container.
     pub log: Logger,
 }
@@ -81,6 +84,8 @@ pub struct LiveState {
     execs: Mutex<HashMap<String, Arc<Process>>>,
     last_exec: AtomicU64,
     paused: AtomicBool,
+    /// Whether its first process has been sent a signal.
+    pub was_signalled: AtomicBool,
     /// The topology of the container's own network namespace, as last sent to the supervisor.
     pub network: tokio::sync::Mutex<Topology>,
     pub placeholders: Placeholders,
@@ -221,6 +226,7 @@ impl Container {
         if process.state().guest_pid == 0 {
             return Err(Error::Refused("process not created".into()));
         }
+        (self.live.was_signalled).fetch_or(process.is_first(), Relaxed);
         let request = rpc::SignalRequest {
             process: Some(process.reference.clone()).into(),
             signal,

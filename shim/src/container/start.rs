@@ -13,6 +13,7 @@ use squeezy_protocol::agent as rpc;
 use super::process::Process;
 use super::{Container, firewall, monitor, network};
 use crate::exit::{Exit, SIGKILL, UNKNOWN_STATUS};
+use crate::snapshot::{self, Start};
 
 impl Container {
     pub async fn start(self: &Arc<Self>, process: &Arc<Process>) -> Result<()> {
@@ -61,7 +62,7 @@ impl Container {
             link_events = Some(self.link_events()?);
             self.connect().await?;
         }
-        let started = agent::call(self.lease.agent.start(context(), &self.reference())).await;
+        let started = self.run_first().await;
         if let Err(Error::TimedOut(_)) = started {
             // The process may yet start, though the client is told that Start failed. So kill it.
             let this = self.clone();
@@ -77,6 +78,24 @@ impl Container {
         {
             self.kill(&self.first).await;
             return Err(error);
+        }
+        Ok(())
+    }
+
+    /// Restores the first process from a snapshot, or else lets it run its program.
+    async fn run_first(self: &Arc<Self>) -> Result<()> {
+        let start = match &self.snapshots {
+            Some(snapshots) => snapshots.start(self).await?,
+            None => Start::Cold(None),
+        };
+        match start {
+            Start::Restored(pid) => self.first.state().guest_pid = pid,
+            Start::Cold(draft) => {
+                agent::call(self.lease.agent.start(context(), &self.reference())).await?;
+                if let Some(draft) = draft {
+                    tokio::spawn(snapshot::take(self.clone(), *draft));
+                }
+            }
         }
         Ok(())
     }

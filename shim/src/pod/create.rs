@@ -26,6 +26,7 @@ use crate::io::log_uri::Owner;
 use crate::io::{Ends, Paths, Streams};
 use crate::resources::accounting::{Account, Cgroups, PayerWatch};
 use crate::resources::pod_limits::PodLimits;
+use crate::snapshot::{self, Snapshots};
 use crate::spec::{self, GuestSpec, Network};
 use crate::storage::{Files, mirror, submounts};
 
@@ -71,6 +72,7 @@ struct Prepared {
     paths: Paths,
     streams: Streams,
     ends: Ends,
+    snapshots: Option<snapshot::Plan>,
 }
 
 impl Creation<'_> {
@@ -79,7 +81,7 @@ impl Creation<'_> {
         let mut prepared = self.prepare().await?;
         let lease = self.join_vm(&prepared).await?;
         let hooks = self.set_up_host(&mut prepared, &lease).await?;
-        let added = self.reserve(&prepared, &lease).await?;
+        let (added, snapshots) = self.reserve(&mut prepared, &lease).await?;
 
         let (mut spec, mut files) = (prepared.spec, prepared.files);
         let state = State {
@@ -107,6 +109,7 @@ impl Creation<'_> {
             env_files: std::mem::take(&mut files.volumes.env_files),
             live: Default::default(),
             follower: None,
+            snapshots,
             log: self.log.clone(),
         };
         let payer = start_payer(&container, &added, spec.oom_score());
@@ -135,7 +138,7 @@ impl Creation<'_> {
     async fn prepare(&mut self) -> Result<Prepared> {
         let (request, namespace) = (self.request, &self.pod.namespace);
         if !request.checkpoint.is_empty() {
-            return spec::unsupported("checkpoint", "there is no CRIU in the VM");
+            return spec::unsupported("checkpoint", snapshot::INSTEAD);
         }
         let config_path = options::config_path(request.options.as_ref())?;
         let config = Config::load(config_path.as_deref())?;
@@ -152,6 +155,7 @@ impl Creation<'_> {
             terminal: request.terminal,
         };
         let id = &request.id;
+        let snapshots = snapshot::Plan::new(id, &spec, &files.rootfs, &paths, &config)?;
         let (streams, ends) = Streams::open(&paths, Owner { namespace, id }).await?;
         Ok(Prepared {
             config,
@@ -162,6 +166,7 @@ impl Creation<'_> {
             paths,
             streams,
             ends,
+            snapshots,
         })
     }
 
@@ -215,12 +220,21 @@ impl Creation<'_> {
     }
 
     /// Has the supervisor grant the container's memory and export its files.
-    async fn reserve(&mut self, prepared: &Prepared, lease: &Arc<Lease>) -> Result<Added> {
-        let info = prepared.spec.info(&self.request.id);
-        let exports = prepared.files.exports();
+    async fn reserve(
+        &mut self,
+        prepared: &mut Prepared,
+        lease: &Arc<Lease>,
+    ) -> Result<(Added, Option<Snapshots>)> {
+        let (info, plan) = (
+            prepared.spec.info(&self.request.id),
+            prepared.snapshots.take(),
+        );
+        let mut exports = prepared.files.exports();
+        exports.extend(plan.iter().filter_map(|plan| plan.criu.clone()));
         let added = lease.add(NewContainer { info, exports }).await?;
         self.reserved = Some(added.container);
-        Ok(added)
+        let snapshots = plan.map(|plan| Snapshots::new(plan, &added.paths));
+        Ok((added, snapshots.transpose()?))
     }
 
     /// Raises the pod's limit, and copies ConfigMaps and their like.
@@ -302,6 +316,8 @@ async fn spawn(
         ..Default::default()
     };
     files.describe(&added.paths, spec, &mut request)?;
+    let snapshots = container.snapshots.as_ref();
+    request.is_surveyed = snapshots.is_some_and(Snapshots::is_surveyed);
     request.spec = spec.encode()?;
     let spawned = agent::call(lease.agent.create(context(), &request)).await?;
     container.first.state().guest_pid = spawned.pid;

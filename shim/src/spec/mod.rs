@@ -138,6 +138,14 @@ impl GuestSpec {
         })
     }
 
+    pub fn oci(&self) -> &Spec {
+        &self.spec
+    }
+
+    pub fn annotation(&self, key: &str) -> Option<&str> {
+        annotation(&self.spec, key)
+    }
+
     pub fn sandbox_id(&self) -> Option<&str> {
         annotation(&self.spec, SANDBOX_ID)
     }

@@ -20,7 +20,7 @@ pub use self::volumes::{PodMounts, Volumes};
 use crate::spec::GuestSpec;
 
 /// The guest's path of an export other than a submount. Only submounts can be gone or left out.
-fn guest_path(paths: &GuestPaths, id: ExportId) -> Result<String> {
+pub fn guest_path(paths: &GuestPaths, id: ExportId) -> Result<String> {
     match paths.get(&id) {
         Some(Exported::At(path)) => Ok(path.clone()),
         _ => Err(Error::Failed(format!(

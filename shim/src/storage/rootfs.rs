@@ -144,6 +144,14 @@ impl Rootfs {
         }
     }
 
+    /// An overlay's read-only layers.
+    pub fn layers(&self) -> Option<impl Iterator<Item = &Path>> {
+        match self {
+            Self::Overlay(overlay) => Some(overlay.lower.iter().map(|(_, dir)| dir.as_path())),
+            Self::Directory { .. } => None,
+        }
+    }
+
     /// Leaves an overlay's writable layer out, for a container that will not even make mount points.
     pub fn make_bare(&mut self) {
         if let Self::Overlay(overlay) = self {

@@ -11,7 +11,7 @@ use oci_spec::runtime::Mount;
 use squeezy_api::limits::MOUNTS;
 use squeezy_api::{Export, ExportId, GuestPaths};
 use squeezy_error::{Context, Error, Result};
-use squeezy_protocol::agent::{CreateRequest, PodTmpfs, Volume};
+use squeezy_protocol::agent::{CreateRequest, PodTmpfs, PodVolume, Volume};
 use squeezy_protocol::guest;
 use squeezy_util::mounts::RESTRICTIONS;
 
@@ -24,7 +24,7 @@ use crate::spec::{GuestSpec, has_option, kubelet, unsupported};
 /// The decisions about volumes that all of a pod's containers share.
 #[derive(Default)]
 pub struct PodMounts {
-    /// The number of each guest tmpfs, by the host path that it replaces.
+    /// The number of each emptyDir and guest tmpfs, by its path on the host.
     tmpfs: HashMap<PathBuf, u64>,
     /// The disk of each emptyDir, or `None` for an emptyDir that stays on virtio-fs.
     disks: HashMap<PathBuf, Option<Disk>>,
@@ -44,6 +44,7 @@ enum Source {
 /// A container's bind mounts, each with its index in the spec.
 pub struct Volumes {
     sources: Vec<(u32, Source)>,
+    pods: Vec<PodVolume>,
     /// The env files of each writable emptyDir that lives in the guest, by its mount's index.
     pub env_files: Vec<(u32, EnvFiles)>,
 }
@@ -122,6 +123,7 @@ impl Volumes {
         let (sandbox, mounts) = (sandbox.as_deref(), spec.mounts_mut());
         MOUNTS.check(mounts.len())?;
         let (mut sources, mut env_files, table) = (Vec::new(), Vec::new(), MountTable::default());
+        let mut pods = Vec::new();
         for (index, mount) in (0..).zip(mounts) {
             if mount.typ().as_deref() != Some("bind") && !has_option(mount, &["bind", "rbind"]) {
                 continue;
@@ -136,8 +138,20 @@ impl Volumes {
             }
             mount.set_typ(Some("bind".into()));
             let source = bundle.join(mount.source().clone().unwrap_or_default());
+            let memory = kubelet::pod_memory(&source, sandbox);
+            let whole = memory.as_ref().map(|(tmpfs, _)| tmpfs.clone());
+            pods.extend(
+                whole
+                    .or_else(|| kubelet::empty_dir_of(&source))
+                    .map(|dir| PodVolume {
+                        mount: index,
+                        volume: pod.number(dir),
+                        is_writable: access(mount) == Access::ReadWrite,
+                        ..Default::default()
+                    }),
+            );
             let restrictions;
-            let source = if let Some((tmpfs, sub_path)) = kubelet::pod_memory(&source, sandbox) {
+            let source = if let Some((tmpfs, sub_path)) = memory {
                 if kubelet::empty_dir_of(&tmpfs).is_some() && access(mount) == Access::ReadWrite {
                     env_files.push((index, pod.env_files(tmpfs.clone())));
                 }
@@ -155,7 +169,11 @@ impl Volumes {
             restrict(mount, restrictions);
             sources.push((index, source));
         }
-        Ok(Self { sources, env_files })
+        Ok(Self {
+            sources,
+            pods,
+            env_files,
+        })
     }
 
     /// Puts emptyDirs on their disks. With `are_wanted`, an emptyDir with no disk gets a new one.
@@ -200,6 +218,7 @@ impl Volumes {
         mounts: &mut [Mount],
         request: &mut CreateRequest,
     ) -> Result<()> {
+        request.pod_volumes.clone_from(&self.pods);
         for (index, source) in &self.sources {
             let (mut volume, mount) = (Volume::new(), &mut mounts[*index as usize]);
             volume.mount = *index;

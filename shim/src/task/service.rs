@@ -192,7 +192,7 @@ impl Task for Service {
     }
 
     async fn checkpoint(&self, _: &Ctx, _: CheckpointTaskRequest) -> Result<Empty> {
-        Err(Error::unsupported("checkpoint", "there is no CRIU in the VM").into())
+        Err(Error::unsupported("checkpoint", crate::snapshot::INSTEAD).into())
     }
 
     async fn resize_pty(&self, _: &Ctx, request: ResizePtyRequest) -> Result<Empty> {

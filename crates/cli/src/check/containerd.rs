@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use procfs::process::Process;
-use squeezy_config::SLEEP_ANNOTATION;
+use squeezy_config::{SLEEP_ANNOTATION, SNAPSHOT_ANNOTATION, SNAPSHOT_AT_ANNOTATION};
 use tokio::net::UnixStream;
 use tokio::process::Command;
 use toml::Value;
@@ -78,16 +78,32 @@ fn named_shim(runtime: &Value) -> Option<PathBuf> {
     paths.find(|shim| shim.is_absolute() && shim.is_file())
 }
 
-/// Fails unless containerd passes on the annotation by which a pod opts out of sleep.
-fn lets_pods_opt_out(runtime: &Value) -> Result<String> {
+/// Whether containerd passes on a pod's annotation.
+fn passes_on(runtime: &Value, annotation: &str) -> bool {
     let patterns = runtime.get("pod_annotations").and_then(Value::as_array);
     let mut patterns = patterns.into_iter().flatten().filter_map(Value::as_str);
-    let passes = patterns.any(|pattern| match pattern.strip_suffix('*') {
-        Some(start) => SLEEP_ANNOTATION.starts_with(start),
-        None => pattern == SLEEP_ANNOTATION,
-    });
+    patterns.any(|pattern| match pattern.strip_suffix('*') {
+        Some(start) => annotation.starts_with(start),
+        None => pattern == annotation,
+    })
+}
+
+fn lets_pods_opt_out(runtime: &Value) -> Result<String> {
+    let passes = passes_on(runtime, SLEEP_ANNOTATION);
     ensure!(passes, "a pod that opts out would sleep all the same");
     Ok("a pod can opt out".into())
+}
+
+fn lets_pods_ask_for_snapshots(runtime: &Value) -> Finding {
+    let passes = [SNAPSHOT_ANNOTATION, SNAPSHOT_AT_ANNOTATION].map(|it| passes_on(runtime, it));
+    let outcome = match passes {
+        [true, true] => Ok("a pod can ask for them".into()),
+        _ => Err(anyhow::anyhow!(
+            "containerd drops the annotations that ask for them"
+        )),
+    };
+    let fix = "add io.containerd.squeezy.* to the runtime's pod_annotations";
+    Finding::of("snapshots", outcome, fix).optional()
 }
 
 pub async fn check(socket: &Path, has_sleep: bool) -> Vec<Finding> {
@@ -108,11 +124,16 @@ pub async fn check(socket: &Path, has_sleep: bool) -> Vec<Finding> {
     let for_sleep = format!("add {SLEEP_ANNOTATION} to the runtime's pod_annotations");
     let sleep = runtime.as_ref().ok().filter(|_| has_sleep);
     let sleep = sleep.map(|runtime| Finding::of("sleep", lets_pods_opt_out(runtime), &for_sleep));
+    let snapshots = runtime.as_ref().ok().map(lets_pods_ask_for_snapshots);
     let shim = shim.map(|shim| format!("it finds {}", shim.display()));
     let runtime = runtime.map(|_| "containerd's config has the runtime".into());
     let shim = Finding::of("containerd", shim, &for_shim);
     let cri = Finding::of("Kubernetes", runtime, for_cri).optional();
-    [shim, cri].into_iter().chain(sleep).collect()
+    [shim, cri]
+        .into_iter()
+        .chain(sleep)
+        .chain(snapshots)
+        .collect()
 }
 
 #[cfg(test)]

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use squeezy_config::{HOW_TO_EMULATE, Kvm, VmPlan, VmmKind, payer_program};
+use squeezy_config::{HOW_TO_EMULATE, Kvm, VmPlan, VmmKind, criu_program, payer_program};
 use squeezy_supervisor::{sleep_disk, vmm};
 use squeezy_util::Size;
 use tokio::process::Command;
@@ -21,13 +21,18 @@ fn kvm(plan: &VmPlan) -> Result<String> {
 }
 
 async fn files(plan: &VmPlan) -> Result<String> {
-    for file in [&plan.kernel, &plan.initrd, &payer_program()?] {
+    for file in [
+        &plan.kernel,
+        &plan.initrd,
+        &payer_program()?,
+        &criu_program()?,
+    ] {
         File::open(file).with_context(|| format!("open {}", file.display()))?;
     }
     let version = output_of(Command::new(&plan.file_server).arg("--version")).await?;
     let server = version.trim();
     Ok(format!(
-        "the guest's kernel, its agent, the payer and {server}"
+        "the guest's kernel, its agent, the payer, CRIU and {server}"
     ))
 }
 

@@ -9,7 +9,7 @@ use prometheus::TextEncoder;
 use prometheus::proto::{
     self, Bucket, Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType,
 };
-use squeezy_state::counters::{BOUNDS, Counters, Histogram};
+use squeezy_state::counters::{BOUNDS, ColdCause, Counters, Histogram};
 use squeezy_util::Size;
 
 pub use self::server::serve;
@@ -79,13 +79,24 @@ fn gauge_of(vm: &Vm, more: &[(&str, &str)], value: u64) -> Metric {
 type Series<Of, Value> = (&'static str, fn(&Of) -> Value, &'static str);
 
 #[rustfmt::skip]
-const OF_THE_NODE: [Series<Counters, u64>; 6] = [
+const OF_THE_NODE: [Series<Counters, u64>; 9] = [
     ("returned_bytes_total", |all| all.returned.bytes(), "Memory unplugged from partitions."),
     ("boots_total", |all| all.boots, "Attempts to boot a VM."),
     ("failures_total", |all| all.failures, "VMs that failed, in their boot or later."),
     ("oom_kills_total", |all| all.oom_kills, "Processes of containers killed for lack of memory."),
     ("kernel_warnings_total", |all| all.kernel_warnings, "Lines in which a guest's kernel reported a warning, a bug or an oops."),
     ("sleeps_total", |all| all.sleeps, "Times that a container fell asleep."),
+    ("restores_total", |all| all.restores, "Containers that were restored from a snapshot."),
+    ("snapshots_total", |all| all.snapshots, "Snapshots that were taken."),
+    ("snapshot_failures_total", |all| all.failed_snapshots, "Snapshots that could not be taken."),
+];
+
+const COLD_CAUSES: [(ColdCause, &str); 5] = [
+    (ColdCause::First, "first"),
+    (ColdCause::Pending, "pending"),
+    (ColdCause::Unsupported, "unsupported"),
+    (ColdCause::Store, "store"),
+    (ColdCause::FailedRestore, "failed_restore"),
 ];
 
 #[rustfmt::skip]
@@ -121,7 +132,17 @@ fn of_the_node(all: &Counters) -> Vec<MetricFamily> {
         histogram("unplug_seconds", "From a partition being empty to the host having it.", &all.unplugs),
         histogram("wake_seconds", "How long a sleeping container took to read its memory back.", &all.wakes),
     ];
-    histograms.into_iter().chain(counters).collect()
+    let cold = COLD_CAUSES.map(|(cause, label)| {
+        let count = all.cold_starts.get(&cause).copied().unwrap_or(0);
+        metric(MetricType::COUNTER, [("cause", label.into())], count as f64)
+    });
+    let help = "Containers that use snapshots and were not restored.";
+    let cold = own_family("cold_starts_total", help, MetricType::COUNTER, cold.into());
+    histograms
+        .into_iter()
+        .chain(counters)
+        .chain([cold])
+        .collect()
 }
 
 fn of_vms(vms: &[Vm]) -> Vec<MetricFamily> {

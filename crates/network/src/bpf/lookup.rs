@@ -73,5 +73,6 @@ pub fn assign(namespace: BorrowedFd, to: Destination, socket: BorrowedFd) -> io:
     };
     code[..INSN_SIZE].copy_from_slice(&load_map.to_array());
     let program = load(ProgramType::SocketLookup, &code)?;
-    sys::attach_lookup(program.as_fd(), namespace).io_context("attach a socket lookup program")
+    sys::attach(ProgramType::SocketLookup, program.as_fd(), namespace)
+        .io_context("attach a socket lookup program")
 }

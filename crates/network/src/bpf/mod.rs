@@ -6,7 +6,7 @@ mod splice;
 mod sys;
 
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use squeezy_error::Context;
 
@@ -23,6 +23,9 @@ const SK_RELEASE: u32 = 86;
 const SKB_VLAN_PRESENT: u32 = 20;
 const SKB_VLAN_TCI: u32 = 24;
 const SKB_IFINDEX: u32 = 40;
+const SKB_SK: u32 = 168;
+const SOCK_STATE: u32 = 72;
+const TCP_LISTEN: u32 = 10;
 const TC_ACT_SHOT: u32 = 2;
 
 /// A channel's link has its tag as the low bits of its index, so the programs need no table.
@@ -74,4 +77,21 @@ pub fn untag() -> io::Result<OwnedFd> {
          mov r0, {TC_ACT_SHOT}
          exit"
     ))
+}
+
+/// Drops each packet for a listening socket of a cgroup, until the result is closed. A client
+/// repeats its SYN, so its connection only waits.
+pub fn hold_connections(cgroup: BorrowedFd) -> io::Result<OwnedFd> {
+    let code = assemble(&format!(
+        "mov r0, 1
+         ldxdw r1, [r1+{SKB_SK}]
+         jeq r1, 0, @end
+         ldxw r1, [r1+{SOCK_STATE}]
+         jne r1, {TCP_LISTEN}, @end
+         mov r0, 0
+         end:
+         exit"
+    ))?;
+    let program = load(ProgramType::CgroupIngress, &code)?;
+    sys::attach(ProgramType::CgroupIngress, program.as_fd(), cgroup)
 }

@@ -7,6 +7,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use rbpf::ebpf::INSN_SIZE;
 
 const MAP_TYPE_SOCKMAP: u32 = 15;
+const ATTACH_CGROUP_INGRESS: u32 = 0;
 const ATTACH_SK_LOOKUP: u32 = 36;
 
 /// Where a program runs.
@@ -15,8 +16,20 @@ const ATTACH_SK_LOOKUP: u32 = 36;
 pub enum ProgramType {
     /// On each frame of a link, under tc.
     Classifier = 3,
+    /// On each packet for a socket of a cgroup.
+    CgroupIngress = 8,
     /// When a namespace looks for the socket that a new connection is for.
     SocketLookup = 30,
+}
+
+impl ProgramType {
+    fn attach_type(self) -> u32 {
+        match self {
+            Self::Classifier => 0,
+            Self::CgroupIngress => ATTACH_CGROUP_INGRESS,
+            Self::SocketLookup => ATTACH_SK_LOOKUP,
+        }
+    }
 }
 
 /// The attributes of a command, whose number is `COMMAND`.
@@ -105,10 +118,7 @@ pub fn load(kind: ProgramType, code: &[u8]) -> io::Result<OwnedFd> {
         prog_flags: 0,
         prog_name: [0; 16],
         prog_ifindex: 0,
-        expected_attach_type: match kind {
-            ProgramType::Classifier => 0,
-            ProgramType::SocketLookup => ATTACH_SK_LOOKUP,
-        },
+        expected_attach_type: kind.attach_type(),
     })
 }
 
@@ -130,11 +140,11 @@ pub fn map_of_socket(socket: BorrowedFd) -> io::Result<OwnedFd> {
     Ok(map)
 }
 
-/// Attaches a [`ProgramType::SocketLookup`] to a namespace, for as long as the result is open.
-pub fn attach_lookup(program: BorrowedFd, namespace: BorrowedFd) -> io::Result<OwnedFd> {
+/// Attaches a program to a namespace or a cgroup, for as long as the result is open.
+pub fn attach(kind: ProgramType, program: BorrowedFd, to: BorrowedFd) -> io::Result<OwnedFd> {
     create(&LinkCreate {
         prog_fd: program,
-        target_fd: namespace,
-        attach_type: ATTACH_SK_LOOKUP,
+        target_fd: to,
+        attach_type: kind.attach_type(),
     })
 }

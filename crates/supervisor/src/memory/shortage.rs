@@ -44,9 +44,14 @@ impl HostMemory {
         self.available < self.threshold()
     }
 
+    /// How much more may be used before the host is short.
+    pub fn spare(self) -> Size {
+        self.available - self.threshold()
+    }
+
     /// When to read the host's memory again: the soonest that it is likely to be short.
     pub fn next_poll(self) -> Duration {
-        let millis = (self.available - self.threshold()).bytes() / (FILL_RATE.bytes() / 1000);
+        let millis = self.spare().bytes() / (FILL_RATE.bytes() / 1000);
         Duration::from_millis(millis).clamp(SHORTEST_POLL, LONGEST_POLL)
     }
 

@@ -11,11 +11,9 @@ use std::path::Path;
 use nix::sys::statfs::{FsType, TMPFS_MAGIC, statfs};
 use rustix::fs::{Mode, OFlags};
 use squeezy_error::{Context, Error, Result};
-use squeezy_util::Size;
+use squeezy_util::{Size, disk_room};
 
 const RAMFS_MAGIC: FsType = FsType(0x8584_58f6);
-/// One part in this many of the file system stays free. The kubelet evicts pods at 15%.
-const RESERVE: u64 = 6;
 
 /// Makes a sparse file of that size in `directory`.
 pub fn create(directory: &Path, size: Size) -> Result<File> {
@@ -33,7 +31,5 @@ pub fn create(directory: &Path, size: Size) -> Result<File> {
 
 /// How much more may be written to the file.
 pub fn room(file: impl AsFd) -> Result<Size> {
-    let disk = rustix::fs::fstatvfs(file).context("measure the disk for sleep")?;
-    let blocks = disk.f_bavail.saturating_sub(disk.f_blocks / RESERVE);
-    Ok(Size::new(blocks.saturating_mul(disk.f_frsize)))
+    disk_room(file).context("measure the disk for sleep")
 }

@@ -6,7 +6,7 @@
 mod areas;
 mod idleness;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -23,6 +23,9 @@ use crate::sys::cgroup::Cgroup;
 /// The factor by which emulation multiplies CPU time.
 const EMULATION_COST: u32 = 10;
 
+/// Takes or lets go of memory that a container shares with others.
+type Hold = Box<dyn Fn(bool) + Send + Sync>;
+
 /// A container that may sleep, or a pod with the memory that its containers share.
 pub struct Sleeper {
     number: u64,
@@ -31,6 +34,7 @@ pub struct Sleeper {
     idleness: Mutex<Idleness>,
     /// The last cause of a failure to sleep, so that the same cause is reported once.
     failure: Mutex<String>,
+    shared: OnceLock<(Size, Hold)>,
 }
 
 impl Sleeper {
@@ -41,7 +45,19 @@ impl Sleeper {
             partition: partition.clone(),
             idleness: Mutex::default(),
             failure: Mutex::default(),
+            shared: OnceLock::new(),
         })
+    }
+
+    /// The container shares `size` of memory, which may have to be written too. `hold` gets false
+    /// before each write, and true when the container is awake again.
+    pub fn share(&self, size: Size, hold: impl Fn(bool) + Send + Sync + 'static) {
+        self.shared.get_or_init(|| (size, Box::new(hold)));
+    }
+
+    fn hold_shared(&self, is_awake: bool) -> Size {
+        let shared = self.shared.get().inspect(|(_, hold)| hold(is_awake));
+        shared.map_or(Size::ZERO, |(size, _)| *size)
     }
 
     /// The sleeper's number and state. This blocks.
@@ -94,6 +110,7 @@ impl Round<'_> {
                 ..sleeper.event(Kind::WOKE)
             })),
         };
+        sleeper.hold_shared(!sleeper.idleness.lock().is_asleep());
         outcome.unwrap_or_else(|error| {
             let cause = error.to_string();
             let before = std::mem::replace(&mut *sleeper.failure.lock(), cause.clone());
@@ -106,6 +123,7 @@ impl Round<'_> {
 
     fn write(&mut self, sleeper: &Sleeper, size: Size) -> Result<Option<SleepEvent>> {
         let (start, was_asleep) = (Instant::now(), sleeper.idleness.lock().is_asleep());
+        let size = size + sleeper.hold_shared(false);
         let written = match size {
             Size::ZERO => Ok(()),
             _ => self.write_out(&sleeper.partition, size),

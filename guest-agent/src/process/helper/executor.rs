@@ -23,7 +23,8 @@ use squeezy_error::{Context, Error, Result};
 /// A process's seccomp filter and capabilities.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Confinement {
-    seccomp: Option<LinuxSeccomp>,
+    /// In the order of loading.
+    filters: Vec<LinuxSeccomp>,
     capabilities: LinuxCapabilities,
     no_new_privileges: bool,
 }
@@ -41,14 +42,28 @@ impl Confinement {
         capabilities.set_inheritable(or_empty(capabilities.inheritable()));
         process.set_capabilities(None);
         Ok(Self {
-            seccomp,
+            filters: seccomp.into_iter().collect(),
             capabilities,
             no_new_privileges: process.no_new_privileges() == Some(true),
         })
     }
 
+    /// Makes it seem that the kernel has no io_uring.
+    pub fn forbid_io_uring(&mut self) -> Result<()> {
+        let filter = serde_json::from_value(serde_json::json!({
+            "defaultAction": "SCMP_ACT_ALLOW",
+            "architectures": ["SCMP_ARCH_X86_64", "SCMP_ARCH_X86", "SCMP_ARCH_X32"],
+            "syscalls": [
+                {"names": ["io_uring_setup"], "action": "SCMP_ACT_ERRNO", "errnoRet": libc::ENOSYS},
+            ],
+        }));
+        // The spec's filter may forbid loading another.
+        self.filters.insert(0, filter.context("describe a filter")?);
+        Ok(())
+    }
+
     fn load_filter(&self) -> Result<()> {
-        if let Some(filter) = &self.seccomp {
+        for filter in &self.filters {
             libcontainer::seccomp::initialize_seccomp(filter).context("load the seccomp filter")?;
         }
         Ok(())

@@ -5,16 +5,19 @@
 //! process with one thread.
 
 mod executor;
-mod fence;
+pub mod fence;
 mod mounts;
 
+use std::fs::File;
 use std::io::ErrorKind::TimedOut;
 use std::io::{BufRead, BufReader, Read, Write};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use libcontainer::container::builder::ContainerBuilder;
 use libcontainer::syscall::syscall::SyscallType;
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 use serde::{Deserialize, Serialize};
 use squeezy_error::{Context, Error, Result};
 
@@ -53,6 +56,8 @@ pub struct Exec {
     pub process: PathBuf,
     /// The child of the container's cgroup to join, or `None` for the container's cgroup itself.
     pub cgroup: Option<String>,
+    /// The time namespace of a restored container, which libcontainer would not join.
+    pub clocks: Option<PathBuf>,
 }
 
 /// The error for a helper or a new process that ends without an answer.
@@ -119,7 +124,7 @@ fn run(job: Job, template: &Template) -> Result<i32> {
         template.enter(&job.binds)?;
     }
     if let Some(cgroup) = job.fence {
-        fence::confine(cgroup)?;
+        fence::confine(cgroup, fence::From::Exec)?;
     }
     let builder = ContainerBuilder::new(NAME.into(), SyscallType::default())
         .with_root_path(&job.bundle)
@@ -127,6 +132,11 @@ fn run(job: Job, template: &Template) -> Result<i32> {
         .with_console_socket(job.console)
         .with_executor(job.confinement);
     if let Some(exec) = job.exec {
+        if let Some(path) = exec.clocks {
+            let (doing, kind) = ("join the time namespace", Some(LinkNameSpaceType::Time));
+            let namespace = File::open(path).context(doing)?;
+            move_into_link_name_space(namespace.as_fd(), kind).context(doing)?;
+        }
         let builder = builder.as_tenant().with_detach(true);
         let builder = builder.with_process(Some(exec.process));
         let built = builder.with_sub_cgroup(exec.cgroup).build().context("exec");

@@ -1,0 +1,35 @@
+//! The table `[snapshots]`.
+
+use std::path::PathBuf;
+
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use squeezy_util::Size;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Snapshots {
+    #[serde(deserialize_with = "absolute")]
+    pub directory: PathBuf,
+    /// The most that all the node's snapshots together may take. With 0, none is taken or used.
+    #[serde(serialize_with = "exact")]
+    pub max_size: Size,
+}
+
+impl Default for Snapshots {
+    fn default() -> Self {
+        Self {
+            directory: "/var/lib/squeezy/snapshots".into(),
+            max_size: Size::mib(10 << 10),
+        }
+    }
+}
+
+fn absolute<'de, D: Deserializer<'de>>(from: D) -> Result<PathBuf, D::Error> {
+    let path = Some(PathBuf::deserialize(from)?).filter(|path| path.is_absolute());
+    path.ok_or_else(|| D::Error::custom("it must be an absolute path"))
+}
+
+fn exact<S: Serializer>(size: &Size, to: S) -> Result<S::Ok, S::Error> {
+    size.exact().serialize(to)
+}

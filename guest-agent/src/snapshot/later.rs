@@ -1,0 +1,25 @@
+//! Closes on another thread what may take long to close, such as the last reference to a mount.
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+/// A descriptor that does not hold up the agent's main thread when it is dropped.
+pub struct Later(Vec<OwnedFd>);
+
+impl Later {
+    pub fn new(fd: impl Into<OwnedFd>) -> Self {
+        Self(vec![fd.into()])
+    }
+}
+
+impl AsFd for Later {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0[0].as_fd()
+    }
+}
+
+impl Drop for Later {
+    fn drop(&mut self) {
+        let fd = self.0.pop();
+        tokio::task::spawn_blocking(|| drop(fd));
+    }
+}
