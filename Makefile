@@ -2,10 +2,10 @@
 PREFIX ?= /usr/local
 KERNEL_TREE ?= ../squeezy-linux
 FUZZ_SECONDS ?= 120
-export KERNEL_SOURCE
+export KERNEL_SOURCE CRIU_SOURCE
 
 SANDBOXED = hack/cargo.sh --sandbox
-SUITES = kernel runtime memory cri files faults boundary operator packages
+SUITES = kernel runtime memory cri files faults boundary operator packages snapshots
 
 .PHONY: build build-release setup install uninstall package demo bench soak fuzz lint check test test-upgrade test-compat \
 	test-conformance test-cluster test-host test-kernel-debug test-kernel-off test-clone kernel-import kernel-export
@@ -63,6 +63,7 @@ test-upgrade: build-release
 test-compat: build
 	@hack/build-compat-image.sh
 	@hack/build-file-testers.sh
+	@hack/build-go-tools.sh twins
 	@$(SANDBOXED) test --test compat -- --nocapture --test-threads=1 $(ARGS)
 
 test-conformance: build

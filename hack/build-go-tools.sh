@@ -17,7 +17,7 @@ lock go
 mkdir -p "$ROOT/target/go"
 for name in "$@"; do
     module=$ROOT/integration/go/$name
-    out=$CACHE/go-$name-$({ cat "$module"/go.{mod,sum} && declare -f build; } | digest)
+    out=$CACHE/go-$name-$({ find "$module" -type f -print0 | sort -z | xargs -0 cat && declare -f build; } | digest)
     if [ ! -d "$out" ]; then
         say "Building $name"
         mkdir -p "$out.new"

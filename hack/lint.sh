@@ -14,6 +14,6 @@ say "shellcheck"
 shellcheck --external-sources hack/*.sh hack/packaging/{prerm,uninstall} .ci/run integration/tests/compat/services/*.sh
 
 say "flake8 and mypy"
-python=(integration/src/bin/bench/*.py integration/tests/compat/{,services/}*.py)
+python=(integration/src/bin/bench/*.py integration/tests/compat/{,services/,twins/}*.py)
 flake8 --max-line-length 100 "${python[@]}"
 mypy --strict --no-error-summary --cache-dir "$CACHE/mypy" "${python[@]}"

@@ -42,6 +42,10 @@ pub use tasks::Tasks;
 
 pub const RUNTIME: &str = "io.containerd.squeezy.v2";
 
+/// The annotations that name a container for snapshots, and choose the moment.
+pub const SNAPSHOT: &str = "io.containerd.squeezy.snapshot";
+pub const SNAPSHOT_AT: &str = "io.containerd.squeezy.snapshot-at";
+
 /// How long a test waits for anything that should happen. It allows for an emulated guest.
 pub const TIMEOUT: Duration = Duration::from_secs(180);
 

@@ -86,6 +86,27 @@ impl Node {
         ))
     }
 
+    /// The line of a config that keeps snapshots at the node's path `snapshots`.
+    pub fn snapshots_config(&self) -> String {
+        format!("snapshots.directory = {:?}\n", self.path("snapshots"))
+    }
+
+    /// What `squeezy snapshots` lists.
+    pub fn snapshots(&self) -> Result<Vec<serde_json::Value>> {
+        let (squeezy, config) = (crate::built("dist/bin/squeezy")?, self.path("squeezy.toml"));
+        let json = crate::on_host(&format!("{squeezy:?} snapshots --json --config {config:?}"))?;
+        let mut listing: serde_json::Value = serde_json::from_str(&json)?;
+        Ok(serde_json::from_value(listing["snapshots"].take())?)
+    }
+
+    pub fn wait_for_snapshots(&self, count: usize) -> Result<()> {
+        crate::within(crate::TIMEOUT, || {
+            let all = self.snapshots()?;
+            ensure!(all.len() == count, "{all:?}");
+            Ok(())
+        })
+    }
+
     /// A node with a VMM's program that adds to the end of the guest kernel's command line.
     pub fn with_kernel_arguments(arguments: &str, config: &str) -> Result<Self> {
         let edit = format!("[[ $word != console=* ]] || word+=' {arguments}'");

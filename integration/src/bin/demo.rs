@@ -1,9 +1,10 @@
 //! `make demo`: three containers share a VM, and each one's memory goes back as it exits.
+//! Then three replicas share one heap.
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use squeezy_integration::{Node, Size};
+use anyhow::{Context, Result, ensure};
+use squeezy_integration::{Node, SNAPSHOT, Size};
 
 /// Each container's name and limit in MiB. It touches three quarters of that.
 const CONTAINERS: [(&str, u64); 3] = [("small", 256), ("medium", 512), ("large", 1024)];
@@ -47,6 +48,32 @@ fn main() -> Result<()> {
             .context("no unplug was timed")?;
         let note = format!("  unplugged in {:.1?}", Duration::from_nanos(nanos));
         show(&node, &format!("{name} exits"), &note)?;
+    }
+    replicas(&node)
+}
+
+/// One server starts cold, and three more are restored from its snapshot.
+fn replicas(node: &Node) -> Result<()> {
+    node.set_config(&node.snapshots_config())?;
+    let start = |name: &str| {
+        let run = node.run(name).annotation(SNAPSHOT, name);
+        run.detach(&["workload", "touch 200", "serve 80"])
+    };
+    println!();
+    start("server")?;
+    node.wait_for_snapshots(1)?;
+    node.remove("server")?;
+    for number in 1..=3 {
+        start(&format!("replica{number}"))?;
+        ensure!(
+            node.snapshots()?[0]["uses"] == number,
+            "it was not restored"
+        );
+        show(
+            node,
+            &format!("replica {number} has a heap of 200 MiB"),
+            "  restored from a snapshot",
+        )?;
     }
     Ok(())
 }

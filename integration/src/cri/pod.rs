@@ -76,6 +76,10 @@ impl<'a> PodSpec<'a> {
         self.security(|context| edit(context.namespace_options.get_or_insert_default()))
     }
 
+    pub fn annotation(self, key: &str, value: &str) -> Self {
+        self.edit(|config| drop(config.annotations.insert(key.into(), value.into())))
+    }
+
     pub fn in_namespace(self, namespace: &str) -> Self {
         self.edit(|config| config.metadata.get_or_insert_default().namespace = namespace.into())
     }

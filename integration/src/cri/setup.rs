@@ -23,7 +23,7 @@ pub fn set_up(dir: &Path) -> Result<String> {
          runtime_type = 'io.containerd.runc.v2'
          [plugins.'io.containerd.grpc.v1.cri'.containerd.runtimes.squeezy]
          runtime_type = 'io.containerd.squeezy.v2'
-         pod_annotations = ['io.containerd.squeezy.pool', 'io.containerd.squeezy.sleep']
+         pod_annotations = ['io.containerd.squeezy.*']
          options = {{ ConfigPath = {config:?} }}
         "
     ))

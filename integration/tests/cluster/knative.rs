@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
-use squeezy_integration::{Size, eventually, http, on_host, source};
+use squeezy_integration::{SNAPSHOT, Size, eventually, host, http, on_host, source};
 
 use crate::kubectl::{cluster, container, deploy_pod};
 
@@ -53,6 +53,52 @@ fn revision() -> Value {
             {"name": "pod-info", "downwardAPI": {"items": [annotations]}},
         ],
     })
+}
+
+#[test]
+fn a_revision_that_has_scaled_to_zero_comes_back_from_its_snapshot() -> Result<()> {
+    let cluster = cluster()?;
+    let node = cluster.node();
+    node.set_config(&(node.snapshots_config() + "vm.idle_seconds = 0"))?;
+    let mut pod = revision();
+    // Without collection of `/var/log`, Knative gives the container nothing that names its pod.
+    let serve = "mkdir /tmp/www; cat /proc/sys/kernel/random/uuid >/tmp/www/index.html
+        httpd -h /tmp/www -p 127.0.0.1:8080; workload 'touch 32' pause & wait";
+    pod["containers"][0] = container("user-container", serve, "128Mi");
+    pod["containers"][1]["lifecycle"].take();
+    let service = deploy_pod(&cluster, "revision", 8012, pod)?;
+    let template = json!({"metadata": {"annotations": {SNAPSHOT: "user-container"}}});
+    let patch = json!({"spec": {"template": template}});
+    cluster.kubectl(&format!("patch deployment revision -p '{patch}'"))?;
+
+    cluster.scale("revision", 1)?;
+    let born = eventually(|| http::get(service, "/"))?;
+    node.wait_for_snapshots(1)?;
+    cluster.scale("revision", 0)?;
+    eventually(|| {
+        ensure!(host::vm_dirs().is_empty(), "the VM still runs");
+        Ok(())
+    })?;
+
+    cluster.scale("revision", 3)?;
+    assert_eq!(eventually(|| http::get(service, "/"))?, born);
+    assert_eq!(node.snapshots()?[0]["uses"], 3);
+    // Each has its own token.
+    let tokens = cluster.kubectl("get pods -o name")?;
+    let token = |pod| {
+        cluster.kubectl(&format!(
+            "exec {pod} -c user-container -- sh -c 'cat /proc/1/root/var/run/secrets/*/*/token'"
+        ))
+    };
+    assert_eq!(
+        tokens
+            .lines()
+            .map(token)
+            .collect::<Result<HashSet<_>>>()?
+            .len(),
+        3
+    );
+    cluster.history.ensure_restarts(&[])
 }
 
 #[test]

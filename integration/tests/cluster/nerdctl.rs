@@ -7,8 +7,8 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use squeezy_integration::packages::Mounts;
 use squeezy_integration::{
-    Containerd, IMAGE, Node, Output, RUNTIME, Session, Size, built, eventually, http, installer,
-    on_host,
+    Containerd, IMAGE, Node, Output, RUNTIME, SNAPSHOT, Session, Size, built, eventually, http,
+    installer, on_host,
 };
 
 struct Shell {
@@ -110,6 +110,28 @@ fn each_flag_of_run_applies() -> Result<()> {
     let killed = shell.try_nerdctl("run --rm -m 32m IMAGE workload 'touch 64'")?;
     assert_eq!(killed.code, 137);
     assert_eq!(shell.nerdctl("ps -aq")?, "");
+    shell.node.wait_until_empty()
+}
+
+#[test]
+fn a_second_server_is_restored_from_the_firsts_snapshot() -> Result<()> {
+    let shell = Shell::start()?;
+    let config = "vm.accelerator = 'emulation'\n".to_owned() + &shell.node.snapshots_config();
+    fs::write(squeezy_config::DEFAULT_PATH, &config)?;
+    shell.node.set_config(&shell.node.snapshots_config())?;
+    let run = |name: &str, port: u16| {
+        shell.nerdctl(&format!(
+            "run -d --name {name} -p 127.0.0.1:{port}:80 --annotation {SNAPSHOT}=true IMAGE \
+             sh -c 'cp /proc/sys/kernel/random/uuid /tmp/index.html; exec httpd -f -h /tmp'"
+        ))?;
+        eventually(|| http::get(([127, 0, 0, 1], port).into(), "/"))
+    };
+    let born = run("one", 8081)?;
+    shell.node.wait_for_snapshots(1)?;
+    assert_eq!(run("two", 8082)?, born);
+    shell.nerdctl("pause two")?;
+    shell.nerdctl("unpause two")?;
+    shell.nerdctl("rm -f one two")?;
     shell.node.wait_until_empty()
 }
 

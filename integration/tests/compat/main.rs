@@ -6,6 +6,7 @@ mod files;
 mod listed;
 mod services;
 mod sweep;
+mod twins;
 
 use std::time::Duration;
 

@@ -59,6 +59,13 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
             regions.push(region);
         }
         ["map", size] => drop(Region::map(mib(size)?, false)?),
+        ["touch-wiped-on-fork"] => {
+            let mut region = Region::map(memory::PAGE, false)?.wiped_on_fork()?;
+            region.fill(false);
+            regions.push(region);
+        }
+        ["refill"] => regions.iter_mut().for_each(|region| region.fill(false)),
+        ["scribble"] => regions.iter_mut().for_each(Region::scribble),
         ["free"] => drop(regions.pop()),
         ["ping"] => {}
         ["verify"] if regions.is_empty() => return Err("no memory has been touched".into()),

@@ -42,6 +42,20 @@ impl Region {
         self
     }
 
+    pub fn wiped_on_fork(self) -> io::Result<Self> {
+        // SAFETY: the range is ours, and holds plain numbers.
+        match unsafe { libc::madvise(self.start.cast(), self.len, libc::MADV_WIPEONFORK) } {
+            0 => Ok(self),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+
+    /// Spoils the pattern in every page.
+    pub fn scribble(&mut self) {
+        // SAFETY: the word is mapped and writable for as long as `self` lives.
+        (self.words()).for_each(|word| unsafe { word.write_volatile(1) });
+    }
+
     pub fn address(&self) -> usize {
         self.start.addr()
     }

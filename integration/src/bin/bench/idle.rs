@@ -8,7 +8,7 @@ use squeezy_integration::Node;
 
 use crate::meter::time;
 use crate::report::{Report, Table, Target, paired_ratio, percentile};
-use crate::servers::{self, NODE, PYTHON};
+use crate::servers::{self, How, NODE, PYTHON};
 
 const IDLE: Duration = Duration::from_secs(100);
 const WARM_REQUESTS: usize = 21;
@@ -24,7 +24,7 @@ pub fn run(report: &mut Report, turns: usize) -> Result<()> {
             .into_iter()
             .flat_map(|one| [(one, false), (one, true)]),
     ) {
-        let (network, _) = server.start(&node, number, on_runc)?;
+        let (network, _) = server.start(&node, number, How::cold(on_runc))?;
         arms.push((server, on_runc, network, Vec::new(), Vec::new()));
     }
     for _ in 0..turns {

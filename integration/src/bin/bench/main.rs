@@ -23,6 +23,7 @@ mod rescan;
 mod servers;
 mod sleep;
 mod small_files;
+mod snapshots;
 mod spares;
 mod start;
 mod wake_ups;
@@ -79,6 +80,8 @@ enum Row {
     Spares,
     /// What an idle Python, Node or JVM server takes asleep, and its first request
     Sleep,
+    /// How soon a restored Python, Node or JVM server answers, and what each replica takes
+    Snapshots,
     /// Bursty load through an autoscaler, beside runc
     Replay,
     /// Bursty load under a memory cap, beside stock virtio-mem
@@ -134,6 +137,7 @@ fn main() -> Result<()> {
             Row::Pods => pods::run(report),
             Row::Spares => spares::run(report),
             Row::Sleep => sleep::run(report),
+            Row::Snapshots => snapshots::run(report),
             Row::Replay => replay::beside_runc(report, &trace, repeat),
             Row::Capped => replay::capped(report, &trace, repeat),
             Row::Io => io::run(report),

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use squeezy_integration::host::PodNetwork;
 use squeezy_integration::image::{DEBIAN, Image};
-use squeezy_integration::{Node, Size, http};
+use squeezy_integration::{Node, SNAPSHOT, SNAPSHOT_AT, Size, http};
 
 use crate::meter::{time, wait_for_listener};
 
@@ -12,10 +12,9 @@ const JAVASCRIPT: &str = "const records = Array.from({length: 200000}, (_, n) =>
     const row = () => `<li>${records[Math.floor(Math.random() * records.length)][60]}</li>`;
     require('http').createServer((request, response) =>
         response.end(Array.from({length: request.url == '/' ? 100 : 0}, row).join(''))).listen(80);";
-const JAVA: &str = r#"class Server { public static void main(String[] arguments) throws Exception {
-    var records = new byte[200000][1000];
-    for (var record : records) record[500] = 1;
-    var server = com.sun.net.httpserver.HttpServer.create(new java.net.InetSocketAddress(80), 0);
+const JAVA: &str = r#"class Server {
+static com.sun.net.httpserver.HttpServer serve(byte[][] records, int port) throws Exception {
+    var server = com.sun.net.httpserver.HttpServer.create(new java.net.InetSocketAddress(port), 0);
     server.createContext("/", call -> {
         var body = new StringBuilder();
         for (int n = call.getRequestURI().getPath().equals("/") ? 100 : 0; n > 0; n--)
@@ -24,7 +23,25 @@ const JAVA: &str = r#"class Server { public static void main(String[] arguments)
         try (var out = call.getResponseBody()) { out.write(body.toString().getBytes()); }
     });
     server.start();
+    return server;
+}
+public static void main(String[] arguments) throws Exception {
+    var records = new byte[200000][1000];
+    for (var record : records) record[500] = 1;
+    if (arguments.length > 0) {
+        var trial = serve(records, 81);
+        try (var client = new java.net.Socket("127.0.0.1", 81)) {
+            client.getOutputStream().write("GET / HTTP/1.0\r\n\r\n".getBytes());
+            client.getInputStream().readAllBytes();
+        }
+        trial.stop(0);
+        try (var answer = new java.io.FileInputStream("/dev/checkpoint")) { answer.read(); }
+        catch (java.io.FileNotFoundException none) {}
+    }
+    serve(records, 80);
 }}"#;
+/// The last argument of a server that sends itself a request, and then asks for its snapshot.
+const WARM_UP: &str = "--warm-up";
 
 #[derive(Clone, Copy)]
 pub struct Server {
@@ -32,9 +49,29 @@ pub struct Server {
     command: &'static [&'static str],
 }
 
+/// How an instance is started.
+#[derive(Clone, Copy, PartialEq)]
+pub enum How {
+    Runc,
+    Cold,
+    /// From a snapshot, if there is one.
+    Snapshots,
+}
+
+impl How {
+    pub fn cold(on_runc: bool) -> Self {
+        if on_runc { Self::Runc } else { Self::Cold }
+    }
+}
+
 pub const PYTHON: Server = Server {
     name: "Python",
     command: &["python3", "-S", "/server.py"],
+};
+/// Its records are in one object, as a model's weights are, so a read changes no reference count.
+pub const PYTHON_BUFFER: Server = Server {
+    name: "Python with one buffer",
+    command: &["python3", "-S", "/server.py", "--buffer"],
 };
 pub const NODE: Server = Server {
     name: "Node",
@@ -43,6 +80,11 @@ pub const NODE: Server = Server {
 pub const JVM: Server = Server {
     name: "JVM",
     command: &["java", "-Xmx384m", "-cp", "/classes", "Server"],
+};
+
+pub const WARM_JVM: Server = Server {
+    name: "JVM that warms up",
+    command: &["java", "-Xmx384m", "-cp", "/classes", "Server", WARM_UP],
 };
 
 /// Gives the node the servers' image, and compiles the JVM's class.
@@ -65,10 +107,13 @@ pub fn request(network: &PodNetwork) -> Result<()> {
 
 impl Server {
     /// Starts the container `sNUMBER`. Also returns the milliseconds until its first answer.
-    pub fn start(self, node: &Node, number: u8, on_runc: bool) -> Result<(PodNetwork, f64)> {
+    pub fn start(self, node: &Node, number: u8, how: How) -> Result<(PodNetwork, f64)> {
         let network = PodNetwork::new(number)?;
         let run = node.run(&format!("s{number}")).image(DEBIAN);
-        let run = run.on_runc(on_runc).limit(Size::mib(512));
+        let run = run.on_runc(how == How::Runc).limit(Size::mib(512));
+        let run = run.annotation(SNAPSHOT, &(how == How::Snapshots).to_string());
+        let asks = self.command.contains(&WARM_UP);
+        let run = run.annotation(SNAPSHOT_AT, if asks { "program" } else { "idle" });
         let run = (run.flags(&network.flags())).flags(&node.volume("classes", "ro")?);
         let took = time(|| {
             run.detach(self.command)?;

@@ -10,7 +10,7 @@ use squeezy_integration::{Node, Size, TIMEOUT, http, within};
 
 use crate::meter::{Spent, time};
 use crate::report::{Report, Table, Target, mib, paired_ratio};
-use crate::servers::{self, JVM, NODE, PYTHON, Server, request};
+use crate::servers::{self, How, JVM, NODE, PYTHON, Server, request};
 
 /// The image's cache stays, so that it is the same before and after instances are added.
 const CONFIG: &str = "vm.cache_seconds = 0";
@@ -38,7 +38,9 @@ struct Measured {
 
 impl Instances<'_> {
     fn start(&self, number: u8) -> Result<f64> {
-        let (network, took) = self.server.start(self.node, number, self.on_runc)?;
+        let (network, took) = self
+            .server
+            .start(self.node, number, How::cold(self.on_runc))?;
         self.networks.lock().push(network);
         Ok(took)
     }

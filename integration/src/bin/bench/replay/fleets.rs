@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use procfs::process::Process;
 use squeezy_integration::host::{self, PodNetwork};
-use squeezy_integration::{Node, Run, Session, Size, Tasks, built, together};
+use squeezy_integration::{Node, Run, SNAPSHOT, Session, Size, Tasks, built, together};
 use squeezy_state::VmDir;
 
 use super::{FUNCTIONS, Function, MOST_INSTANCES};
@@ -32,6 +32,7 @@ pub trait Fleet: Sync {
 pub enum Runtime {
     Squeezy,
     SqueezyWithSleep,
+    SqueezyWithSnapshots,
     Runc,
 }
 
@@ -72,8 +73,10 @@ impl Contained {
         } else {
             ""
         };
-        let node = Node::with_config(&format!(
-            "[vm]\nmax_memory = '4Gi'\nidle_seconds = 86400\n{sleep}"
+        let node = Node::start()?;
+        let snapshots = node.snapshots_config();
+        node.set_config(&format!(
+            "{snapshots}[vm]\nmax_memory = '4Gi'\nidle_seconds = 86400\n{sleep}"
         ))?;
         together(&Vec::from_iter(0..FUNCTIONS.len()), |&function| {
             let (id, network) = (
@@ -127,6 +130,8 @@ impl Fleet for Contained {
         let run = run.limit(FUNCTIONS[function].limit).flags(&network.flags());
         let run = run.mount(built("functions")?, "/functions", "rbind:ro");
         let run = run.on_runc(self.runtime == Runtime::Runc).flags(&["--rm"]);
+        let has_snapshots = self.runtime == Runtime::SqueezyWithSnapshots;
+        let run = run.annotation(SNAPSHOT, &has_snapshots.to_string());
         let client = Session::start(run.command(&[PROGRAM, FUNCTIONS[function].kind, "80"]))?;
         let address = network.address(80);
         self.running.lock().insert(instance, (client, network));

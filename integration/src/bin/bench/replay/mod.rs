@@ -115,6 +115,7 @@ pub fn beside_runc(report: &mut Report, source: &Source, repeat: NonZeroUsize) -
     let mut cases = [
         ("Squeezy", Runtime::Squeezy),
         ("Squeezy with sleep", Runtime::SqueezyWithSleep),
+        ("Squeezy with snapshots", Runtime::SqueezyWithSnapshots),
         ("runc", Runtime::Runc),
     ]
     .map(|(label, runtime)| Case::new((label, Host::Containers(runtime))));
@@ -125,8 +126,9 @@ pub fn beside_runc(report: &mut Report, source: &Source, repeat: NonZeroUsize) -
     let title = |figure| format!("{figure} {}", trace.name);
     report.add(table(Table::new("replay-p99", title("p99 of"), "ms"), &cases, p99)?.0)?;
     let used = Table::new("replay-memory", title("Memory for"), "GiB-seconds");
-    let (mut used, [_, asleep, runc]) = table(used, &cases, memory)?;
+    let (mut used, [_, asleep, restored, runc]) = table(used, &cases, memory)?;
     used.judge("with sleep, over runc", asleep / runc, Target::AtMost(0.5));
+    used.judge("with snapshots, over runc", restored / runc, Target::None);
     report.add(used)?;
     let busy = Table::new("replay-cpu", "The host's CPUs at work", "percent");
     report.add(table(busy, &cases, |run| run.busy)?.0)?;

@@ -1,0 +1,5 @@
+module twins
+
+go 1.24
+
+tool twins
