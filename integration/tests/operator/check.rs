@@ -36,7 +36,7 @@ fn a_good_host_passes_with_a_boot_that_leaves_nothing() -> Result<()> {
     let cri = Cri::start()?;
     let report = json(&command(&cri.node))?;
     let passed = with_verdict(&report, "ok").join(", ");
-    let all = "config, QEMU, files, huge tmpfs, cgroups, network, containerd, Kubernetes, boot";
+    let all = "config, QEMU, files, huge tmpfs, cgroups, network, containerd, Kubernetes, snapshots, boot";
     assert_eq!(
         (passed.as_str(), &report["ok"]),
         (all, &Value::Bool(true)),
