@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use squeezy_integration::host::PodNetwork;
 use squeezy_integration::image::{DEBIAN, Image};
-use squeezy_integration::{Node, SNAPSHOT, SNAPSHOT_AT, Size, http};
+use squeezy_integration::{Node, SNAPSHOT, Size, http};
 
 use crate::meter::{time, wait_for_listener};
 
@@ -12,9 +12,10 @@ const JAVASCRIPT: &str = "const records = Array.from({length: 200000}, (_, n) =>
     const row = () => `<li>${records[Math.floor(Math.random() * records.length)][60]}</li>`;
     require('http').createServer((request, response) =>
         response.end(Array.from({length: request.url == '/' ? 100 : 0}, row).join(''))).listen(80);";
-const JAVA: &str = r#"class Server {
-static com.sun.net.httpserver.HttpServer serve(byte[][] records, int port) throws Exception {
-    var server = com.sun.net.httpserver.HttpServer.create(new java.net.InetSocketAddress(port), 0);
+const JAVA: &str = r#"class Server { public static void main(String[] arguments) throws Exception {
+    var records = new byte[200000][1000];
+    for (var record : records) record[500] = 1;
+    var server = com.sun.net.httpserver.HttpServer.create(new java.net.InetSocketAddress(80), 0);
     server.createContext("/", call -> {
         var body = new StringBuilder();
         for (int n = call.getRequestURI().getPath().equals("/") ? 100 : 0; n > 0; n--)
@@ -23,25 +24,7 @@ static com.sun.net.httpserver.HttpServer serve(byte[][] records, int port) throw
         try (var out = call.getResponseBody()) { out.write(body.toString().getBytes()); }
     });
     server.start();
-    return server;
-}
-public static void main(String[] arguments) throws Exception {
-    var records = new byte[200000][1000];
-    for (var record : records) record[500] = 1;
-    if (arguments.length > 0) {
-        var trial = serve(records, 81);
-        try (var client = new java.net.Socket("127.0.0.1", 81)) {
-            client.getOutputStream().write("GET / HTTP/1.0\r\n\r\n".getBytes());
-            client.getInputStream().readAllBytes();
-        }
-        trial.stop(0);
-        try (var answer = new java.io.FileInputStream("/dev/checkpoint")) { answer.read(); }
-        catch (java.io.FileNotFoundException none) {}
-    }
-    serve(records, 80);
 }}"#;
-/// The last argument of a server that sends itself a request, and then asks for its snapshot.
-const WARM_UP: &str = "--warm-up";
 
 #[derive(Clone, Copy)]
 pub struct Server {
@@ -82,11 +65,6 @@ pub const JVM: Server = Server {
     command: &["java", "-Xmx384m", "-cp", "/classes", "Server"],
 };
 
-pub const WARM_JVM: Server = Server {
-    name: "JVM that warms up",
-    command: &["java", "-Xmx384m", "-cp", "/classes", "Server", WARM_UP],
-};
-
 /// Gives the node the servers' image, and compiles the JVM's class.
 pub fn import(node: &Node) -> Result<()> {
     let image = Image::debian()?.file("server.py", 0o644, include_str!("server.py"));
@@ -112,8 +90,6 @@ impl Server {
         let run = node.run(&format!("s{number}")).image(DEBIAN);
         let run = run.on_runc(how == How::Runc).limit(Size::mib(512));
         let run = run.annotation(SNAPSHOT, &(how == How::Snapshots).to_string());
-        let asks = self.command.contains(&WARM_UP);
-        let run = run.annotation(SNAPSHOT_AT, if asks { "program" } else { "idle" });
         let run = (run.flags(&network.flags())).flags(&node.volume("classes", "ro")?);
         let took = time(|| {
             run.detach(self.command)?;

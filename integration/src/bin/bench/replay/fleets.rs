@@ -3,6 +3,7 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
@@ -17,6 +18,9 @@ use crate::meter::GuestRam;
 pub const PROGRAM: &str = "/functions/function";
 /// The models are in the cache, which ages once sleep has unmapped it.
 const SLEEP: &str = "sleep_after_seconds = 4\ncache_seconds = 12";
+
+/// By then a guest has given back the kernel memory that held a dump.
+const RECALL: Duration = Duration::from_secs(15);
 
 /// An instance's number is never used again.
 pub trait Fleet: Sync {
@@ -100,14 +104,28 @@ impl Contained {
             }
             GuestRam::of_vms(vms)
         };
-        Ok(Self {
+        let fleet = Self {
             runtime,
             running: Mutex::default(),
             free: Mutex::new(free.collect::<Result<_>>()?),
             tasks: node.tasks()?,
             rams: FUNCTIONS.iter().map(ram).collect::<Result<_>>()?,
             node,
-        })
+        };
+        if runtime == Runtime::SqueezyWithSnapshots {
+            fleet.take_snapshots()?;
+        }
+        Ok(fleet)
+    }
+
+    /// Leaves the node as if it had run each function before, with its VMs empty again.
+    fn take_snapshots(&self) -> Result<()> {
+        let instances = || (0..FUNCTIONS.len()).zip(u16::MAX / 2..);
+        instances().try_for_each(|(function, number)| self.start(function, number).map(drop))?;
+        self.node.wait_for_snapshots(FUNCTIONS.len())?;
+        instances().try_for_each(|(function, number)| self.stop(function, number))?;
+        std::thread::sleep(RECALL);
+        Ok(())
     }
 }
 
