@@ -145,12 +145,7 @@ fn at(top: &File, path: &Path, action: impl FnOnce(&Path) -> io::Result<()>) -> 
 }
 
 fn remove(top: &File, path: &Path) -> io::Result<()> {
-    let removed = at(top, path, |entry| {
-        match entry.symlink_metadata()?.is_dir() {
-            true => fs::remove_dir_all(entry),
-            false => fs::remove_file(entry),
-        }
-    });
+    let removed = at(top, path, crate::sys::tree::remove);
     removed.or_else(|error| is_absent(&error).then_some(()).ok_or(error))
 }
 

@@ -7,12 +7,14 @@ use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, ResolveFlags, StatxFlags, openat2, statx};
+use rustix::fs::{AtFlags, FileType, OFlags, StatxFlags, statx};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use squeezy_error::Context;
 use squeezy_util::{Size, fd_path};
+
+use crate::sys::tree::open;
 
 const MAX_ENTRIES: usize = 10_000;
 /// The most that is read of one tree.
@@ -54,12 +56,6 @@ pub enum Compare {
     Contents,
     ContentsAndTimes,
     Stamps,
-}
-
-fn open(top: &File, path: &Path, flags: OFlags) -> io::Result<File> {
-    let flags = flags | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    let within = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
-    Ok(openat2(top, path, flags, Mode::empty(), within)?.into())
 }
 
 /// An `O_PATH` descriptor of what is at `path`, even if that is a symlink.

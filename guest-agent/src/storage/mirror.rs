@@ -12,9 +12,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, Gid, Mode, OFlags, ResolveFlags, Uid, chownat, openat2};
+use rustix::fs::{AtFlags, Gid, OFlags, Uid, chownat};
 use squeezy_protocol::agent::{Tree, TreeEntry};
 use squeezy_util::{fd_path, tolerate};
+
+use crate::sys::tree::{open, remove};
 
 fn is(entry: &TreeEntry, kind: u32) -> bool {
     entry.mode & libc::S_IFMT == kind
@@ -26,21 +28,12 @@ fn path_in_tree(entry: &TreeEntry) -> PathBuf {
 
 /// An `O_PATH` descriptor of what is at `path`, even if that is a symlink.
 fn find(dir: &File, path: &Path) -> io::Result<File> {
-    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    let within = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
-    Ok(openat2(dir, path, flags, Mode::empty(), within)?.into())
+    open(dir, path, OFlags::PATH)
 }
 
 /// Like [`find`], but `path` must be a directory.
 fn find_dir(root: &File, path: &Path) -> io::Result<File> {
     find(root, &path.join("."))
-}
-
-fn remove(path: &Path) -> io::Result<()> {
-    match path.symlink_metadata()?.is_dir() {
-        true => fs::remove_dir_all(path),
-        false => fs::remove_file(path),
-    }
 }
 
 /// Makes `name` in `dir` an entry of the right kind, and for a symlink with the right target.

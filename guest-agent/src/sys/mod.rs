@@ -5,6 +5,7 @@ pub mod clock;
 pub mod device;
 pub mod sysctls;
 pub mod threads;
+pub mod tree;
 
 use std::fs;
 use std::io::ErrorKind;

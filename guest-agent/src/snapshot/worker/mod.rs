@@ -59,7 +59,8 @@ struct Manifest {
 /// For a restore, the pid of the new first process.
 type Outcome = std::result::Result<Option<i32>, String>;
 
-/// Runs a job. The error is `Lost` if the worker has died. The worker remains the parent of a restored process until the socket is closed.
+/// Runs a job. The error is `Lost` if the worker has died. The worker remains the parent of a
+/// restored process until the socket is closed.
 pub async fn run(job: &Job, partition: &Partition) -> Result<(Option<i32>, UnixStream)> {
     let doing = "run CRIU";
     let null = || File::open("/dev/null").map(Into::into).context(doing);
