@@ -1,6 +1,7 @@
 //! A container's first process, or an exec.
 
 pub mod helper;
+pub mod job;
 pub mod pipe;
 pub mod reaper;
 pub mod stdio;
@@ -17,10 +18,8 @@ use nix::unistd::Pid;
 use parking_lot::Mutex;
 use squeezy_error::{Context, Error, Result};
 use squeezy_protocol::agent::{Listed, Spawned};
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
-use tokio::net::UnixStream;
 
-use self::helper::{Job, Outcome};
+use self::helper::{Job, Made};
 use self::stdio::{Ends, Streams};
 use self::zygote::Role;
 use crate::memory::partition::Partition;
@@ -49,15 +48,14 @@ impl Process {
         let piped = console.as_ref().map_or(streams, |_| Streams::default());
         let (pipes, stdio) = Ends::pipes(threads, piped).context("make pipes")?;
         let started = zygote::spawn(Role::Helper, partition, stdio).await;
-        let (control, helper) = started.context("start the helper")?;
-        let mut control = BufReader::new(control);
+        let (mut control, helper) = started.context("start the helper")?;
         let outcome = tokio::select! {
             biased;
-            outcome = ask(&mut control, &job) => outcome,
+            outcome = job::ask::<Made>(&mut control, &job) => outcome,
             _ = reaper::wait(&helper) => None,
         };
         let killed = || Error::Failed(helper::KILLED.into());
-        let (pid, plug_wait) = outcome.ok_or_else(killed)?.map_err(Error::Failed)?;
+        let (pid, plug_wait) = outcome.ok_or_else(killed)??;
         // The helper is the parent until `control` closes, so the exit cannot be missed.
         let pid = Pid::from_raw(pid);
         let status = reaper::watch(pid);
@@ -148,12 +146,4 @@ pub fn describe(pid: u32) -> Option<Listed> {
 fn listen(path: &Path) -> Result<UnixListener> {
     let _ = std::fs::remove_file(path);
     UnixListener::bind(path).context("listen for the terminal")
-}
-
-async fn ask(control: &mut BufReader<UnixStream>, job: &Job) -> Option<Outcome> {
-    let line = serde_json::to_string(job).ok()? + "\n";
-    control.write_all(line.as_bytes()).await.ok()?;
-    let mut line = String::new();
-    control.read_line(&mut line).await.ok()?;
-    serde_json::from_str(&line).ok()
 }

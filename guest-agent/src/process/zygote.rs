@@ -4,6 +4,7 @@
 //! A fork of the agent itself would copy the descriptors and page tables of every pod, and would
 //! need an exec to be rid of them.
 
+use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut, Write};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -142,4 +143,13 @@ pub async fn spawn(
     let mut control = UnixStream::from_std(ours)?;
     let pid = Pid::from_raw(control.read_i32().await?);
     Ok((control, reaper::watch(pid)))
+}
+
+/// As [`spawn`], with `/dev/null` for each stream.
+pub async fn spawn_silent(
+    role: Role,
+    partition: &Partition,
+) -> io::Result<(UnixStream, reaper::Status)> {
+    let null = || File::open("/dev/null").map(OwnedFd::from);
+    spawn(role, partition, [null()?, null()?, null()?]).await
 }

@@ -1,8 +1,7 @@
 //! The copier: a short-lived child of [the zygote](zygote) that writes one mirrored volume. It
 //! joins the pod's cgroup and partition first, so that the pod is charged for the pages.
 
-use std::fs::File;
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufReader, Read, Write};
 use std::path::PathBuf;
 
 use protobuf::Message;
@@ -16,7 +15,7 @@ use tokio::net::UnixStream;
 use super::mirror;
 use crate::memory::partition::Partition;
 use crate::process::zygote::{self, Child, Role};
-use crate::process::{helper, reaper};
+use crate::process::{helper, job, reaper};
 use crate::sys::cgroup::Cgroup;
 
 /// The memory that a copier needs besides the tree, which it holds while it writes the files.
@@ -59,11 +58,10 @@ impl Copier {
         })
         .await?;
         let doing = "start the copier";
-        let null = || File::open("/dev/null").map(Into::into).context(doing);
-        let started = zygote::spawn(Role::Copier, partition, [null()?, null()?, null()?]).await;
+        let started = zygote::spawn_silent(Role::Copier, partition).await;
         let (mut control, status) = started.context(doing)?;
-        let job = serde_json::to_string(&Job { pod, root, len }).context(doing)? + "\n";
-        control.write_all(job.as_bytes()).await.context(doing)?;
+        let sent = job::send(&mut control, &Job { pod, root, len }).await;
+        sent.context(doing)?;
         control.read_u8().await.context(doing)?;
         Ok(Self { control, status })
     }
@@ -90,9 +88,8 @@ pub fn serve(
         control, partition, ..
     }: Child,
 ) -> Option<()> {
-    let (mut input, mut line) = (BufReader::new(&control), String::new());
-    input.read_line(&mut line).ok()?;
-    let job: Job = serde_json::from_str(&line).ok()?;
+    let mut input = BufReader::new(&control);
+    let job: Job = job::receive(&mut input)?;
     std::fs::write("/proc/self/oom_score_adj", "1000").ok()?;
     let joined = Cgroup::of_copies(job.pod).join();
     writeln!(&control).ok()?;

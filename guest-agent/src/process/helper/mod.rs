@@ -10,7 +10,6 @@ mod mounts;
 
 use std::fs::File;
 use std::io::ErrorKind::TimedOut;
-use std::io::{BufRead, BufReader, Read, Write};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -21,6 +20,7 @@ use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 use serde::{Deserialize, Serialize};
 use squeezy_error::{Context, Error, Result};
 
+use super::job;
 use super::zygote::Child;
 
 pub use executor::Confinement;
@@ -64,26 +64,18 @@ pub struct Exec {
 pub const KILLED: &str = "killed while starting: is the memory limit too low?";
 
 /// The new process's pid, and how long the helper waited for the partition to have memory.
-pub type Outcome = std::result::Result<(i32, Duration), String>;
+pub type Made = (i32, Duration);
 
 /// libcontainer's state directory for the bundle's container.
 pub fn state_dir(bundle: &Path) -> PathBuf {
     bundle.join(NAME)
 }
 
-pub fn serve(
-    Child {
-        control, partition, ..
-    }: Child,
-    template: &Template,
-) -> Option<()> {
-    let mut line = String::new();
-    BufReader::new(&control).read_line(&mut line).ok()?;
-    let job = serde_json::from_str(&line).ok()?;
-    let outcome = bind(partition).and_then(|waited| Ok((run(job, template)?, waited)));
-    let outcome: Outcome = outcome.map_err(|error| error.to_string());
-    writeln!(&control, "{}", serde_json::to_string(&outcome).ok()?).ok()?;
-    (&control).read(&mut [0]).ok().map(drop)
+pub fn serve(child: Child, template: &Template) -> Option<()> {
+    job::serve(&child.control, |job| -> Result<Made> {
+        let waited = bind(child.partition)?;
+        Ok((run(job, template)?, waited))
+    })
 }
 
 /// Strips the three empty layers in which libcontainer wraps an error from the new process. A broken

@@ -9,7 +9,6 @@ mod restore;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read, Write};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
@@ -17,7 +16,6 @@ use nix::sched::{CloneFlags, setns};
 use rust_criu::rust_criu_protobuf::rpc::{Criu_opts, Ext_mount_map};
 use serde::{Deserialize, Serialize};
 use squeezy_error::{Context, Error, Result};
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 
 pub use self::dump::Dump;
@@ -28,6 +26,7 @@ use super::opened::Opened;
 use super::survey::Target;
 use crate::memory::partition::Partition;
 use crate::process::helper::Template;
+use crate::process::job;
 use crate::process::zygote::{self, Child, Role};
 use crate::{network, sys};
 
@@ -56,38 +55,22 @@ struct Manifest {
     changes: Vec<(PathBuf, Vec<Change>)>,
 }
 
-/// For a restore, the pid of the new first process.
-type Outcome = std::result::Result<Option<i32>, String>;
-
-/// Runs a job. The error is `Lost` if the worker has died. The worker remains the parent of a
-/// restored process until the socket is closed.
+/// Runs a job. The error is `Lost` if the worker has died. For a restore, returns the pid of the new
+/// first process, whose parent the worker remains until the socket is closed.
 pub async fn run(job: &Job, partition: &Partition) -> Result<(Option<i32>, UnixStream)> {
-    let doing = "run CRIU";
-    let null = || File::open("/dev/null").map(Into::into).context(doing);
-    let started = zygote::spawn(Role::Snapshots, partition, [null()?, null()?, null()?]).await;
-    let mut control = tokio::io::BufReader::new(started.context(doing)?.0);
-    let mut line = serde_json::to_string(job).context(doing)? + "\n";
-    control.write_all(line.as_bytes()).await.context(doing)?;
-    line.clear();
-    control.read_line(&mut line).await.context(doing)?;
-    let outcome = serde_json::from_str(&line);
-    let outcome: Outcome =
-        outcome.map_err(|_| Error::Lost("killed: is the memory limit too low?".into()))?;
-    Ok((outcome.map_err(Error::Failed)?, control.into_inner()))
+    let started = zygote::spawn_silent(Role::Snapshots, partition).await;
+    let (mut control, _) = started.context("run CRIU")?;
+    let killed = || Error::Lost("killed: is the memory limit too low?".into());
+    let pid = job::ask(&mut control, job).await.ok_or_else(killed)??;
+    Ok((pid, control))
 }
 
 pub fn serve(child: Child, template: &Template) -> Option<()> {
-    let (control, mut line) = (child.control, String::new());
-    BufReader::new(&control).read_line(&mut line).ok()?;
-    let Job { criu, task } = serde_json::from_str(&line).ok()?;
-    let outcome = match task {
+    job::serve(&child.control, |Job { criu, task }| match task {
         Task::Probe => probe(&criu, template).map(|()| None),
         Task::Dump(dump) => dump.run(&criu, template).map(|()| None),
         Task::Restore(restore) => restore.run(&criu, template, child.partition).map(Some),
-    };
-    let outcome: Outcome = outcome.map_err(|error| error.to_string());
-    writeln!(&control, "{}", serde_json::to_string(&outcome).ok()?).ok()?;
-    (&control).read(&mut [0]).ok().map(drop)
+    })
 }
 
 /// CRIU's tests need a loopback, which the agent's own network lacks.
