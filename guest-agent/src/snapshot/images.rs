@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
@@ -78,19 +78,20 @@ fn pack(dir: &Path, name: &str, to: impl Write) -> io::Result<()> {
 fn unpack(mut from: File, name: &str, dir: &Path) -> io::Result<()> {
     let (mut sum, start) = ([0; 8], Instant::now());
     let len = from.metadata()?.len().saturating_sub(8);
-    let mut archive = tar::Archive::new(Summed::new((&from).take(len), name));
+    // Small files and headers come in one request. A whole chunk passes this buffer by.
+    let reader = BufReader::new(Summed::new((&from).take(len), name));
+    let (mut archive, mut chunk) = (tar::Archive::new(reader), vec![0; CHUNK]);
     for entry in archive.entries()? {
         let mut entry = entry?;
-        let path = dir.join(entry.path()?.file_name().unwrap_or_default());
-        let mut file = BufWriter::with_capacity(CHUNK, File::create_new(path)?);
-        while io::copy(&mut (&mut entry).take(64 * CHUNK as u64), &mut file)? > 0 {
+        let mut file = File::create_new(dir.join(entry.path()?.file_name().unwrap_or_default()))?;
+        while let len @ 1.. = entry.read(&mut chunk)? {
+            file.write_all(&chunk[..len])?;
             if start.elapsed() > LOAD_TIMEOUT {
                 return Err(io::ErrorKind::TimedOut.into());
             }
         }
-        file.flush()?;
     }
-    let mut rest = archive.into_inner();
+    let mut rest = archive.into_inner().into_inner();
     io::copy(&mut rest, &mut io::sink())?;
     let found = rest.1.digest().to_le_bytes();
     from.read_exact(&mut sum)?;
