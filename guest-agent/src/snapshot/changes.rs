@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use squeezy_error::Context;
 use squeezy_util::{Size, fd_path, tolerate};
 
-use super::tree::{self, Compare, Content, Listing, Node};
+use super::tree::{self, Compare, Content, Lister, Listing, Node};
 
 /// The most data that a snapshot's files may have. It stays in memory while a replica runs.
 const MAX_DATA: Size = Size::mib(256);
@@ -119,7 +119,7 @@ impl<'a> Keeper<'a> {
         if keeps_dir || !old.metadata()?.is_dir() {
             return Ok(vec![self.save(top, path)?]);
         }
-        for below in tree::list(&old, Compare::Stamps)?.keys() {
+        for below in Lister::default().list(&old, Compare::Stamps)?.keys() {
             undo.push(self.save(top, &PathBuf::from_iter(path.iter().chain(below)))?);
         }
         Ok(undo)
@@ -236,7 +236,7 @@ mod tests {
         let outcome = TestRunner::new_with_rng(config, seed).run(&(steps(), steps()), |(a, b)| {
             let [first, replica, data, kept] = [(); 4].map(|()| tempdir().unwrap());
             let [source, top] = [&first, &replica].map(|dir| File::open(dir.path()).unwrap());
-            let list = |top| tree::list(top, Compare::Contents).unwrap();
+            let list = |top| Lister::default().list(top, Compare::Contents).unwrap();
             edit(&first, &a);
             edit(&replica, &a);
             let old = list(&source);

@@ -3,23 +3,23 @@
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 /// A descriptor that does not hold up the agent's main thread when it is dropped.
-pub struct Later(Vec<OwnedFd>);
+pub struct Later(Option<OwnedFd>);
 
 impl Later {
     pub fn new(fd: impl Into<OwnedFd>) -> Self {
-        Self(vec![fd.into()])
+        Self(Some(fd.into()))
     }
 }
 
 impl AsFd for Later {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0[0].as_fd()
+        self.0.as_ref().expect("only drop takes it").as_fd()
     }
 }
 
 impl Drop for Later {
     fn drop(&mut self) {
-        let fd = self.0.pop();
+        let fd = self.0.take();
         tokio::task::spawn_blocking(|| drop(fd));
     }
 }

@@ -53,7 +53,7 @@ impl Subject {
         };
         let target = Target {
             pid,
-            cgroup: container.cgroup.dir(),
+            cgroup: container.cgroup.clone(),
             upper: agents_path(&upper),
             volumes: asked.volumes.iter().map(kind_of).collect(),
         };
@@ -123,7 +123,6 @@ impl Subject {
         let start = self.start.lock().take();
         let dump = Dump {
             target: self.target.clone(),
-            cgroup: container.cgroup.clone(),
             images: self.dumped.lock().insert(images).path(),
             start: start.ok_or_else(|| Error::Refused("it has been dumped".into()))?,
             pipes: self.pipes.clone(),
@@ -151,7 +150,6 @@ impl Subject {
         let size = images.size()?;
         let restore = Restore {
             target: self.target.clone(),
-            cgroup: container.cgroup.clone(),
             images: images.path(),
             is_fenced: container.is_fenced,
             start: self

@@ -18,7 +18,8 @@ use squeezy_error::{Context, Error, Result};
 use squeezy_util::{cpus, fd_path, mount_table};
 use xxhash_rust::xxh64::xxh64;
 
-use super::tree::{self, Compare, Content, Listing};
+use super::tree::{self, Compare, Content, Lister, Listing};
+use crate::sys::cgroup::Cgroup;
 
 const LIMITS: [&str; 4] = ["memory.max", "cpu.max", "cpu.weight", "pids.max"];
 const CPU_FIELDS: [&str; 6] = [
@@ -48,7 +49,7 @@ pub enum Kind {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Target {
     pub pid: u32,
-    pub cgroup: PathBuf,
+    pub cgroup: Cgroup,
     /// The upper directory of its root.
     pub upper: PathBuf,
     /// The kind of each volume, by the path at which the spec mounts it.
@@ -112,12 +113,12 @@ fn token_identity(data: &[u8]) -> Option<String> {
 }
 
 /// Lists a ConfigMap or its like, leaving out the time in the name of its directory.
-fn list_kubelets(top: &File) -> io::Result<Listing> {
+fn list_kubelets(lister: &mut Lister, top: &File) -> io::Result<Listing> {
     let data = match open_in(top, "..data".as_ref()) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => top.try_clone()?,
         data => data?,
     };
-    let mut listing = tree::list(&data, Compare::Contents)?;
+    let mut listing = lister.list(&data, Compare::Contents)?;
     for (path, node) in &mut listing {
         if let Content::Digest(digest) = &mut node.content
             && let Some(identity) = token_identity(&tree::read(&tree::find(&data, path)?)?)
@@ -139,7 +140,7 @@ impl Target {
     }
 
     fn facts(&self, mounts: &[MountInfo]) -> io::Result<String> {
-        let read = |name| fs::read_to_string(self.cgroup.join(name));
+        let read = |name| fs::read_to_string(self.cgroup.dir().join(name));
         let limits = LIMITS
             .into_iter()
             .map(read)
@@ -150,22 +151,28 @@ impl Target {
         Ok(format!("{} {limits} {cpus:?} {points:?}", machine()?))
     }
 
-    fn list(&self, top: &File, point: &Path, kind: Kind) -> io::Result<Listing> {
+    fn list(
+        &self,
+        lister: &mut Lister,
+        top: &File,
+        point: &Path,
+        kind: Kind,
+    ) -> io::Result<Listing> {
         match kind {
-            _ if point == "/" => tree::list(&File::open(&self.upper)?, Compare::Contents),
-            Kind::Kubelet => list_kubelets(top),
+            _ if point == "/" => lister.list(&File::open(&self.upper)?, Compare::Contents),
+            Kind::Kubelet => list_kubelets(lister, top),
             // Such a directory is the same one for each replica, and may be large.
-            Kind::Fixed if fd_path(top).is_dir() => tree::list(top, Compare::Stamps),
-            Kind::Scratch => tree::list(top, Compare::ContentsAndTimes),
-            _ => tree::list(top, Compare::Contents),
+            Kind::Fixed if fd_path(top).is_dir() => lister.list(top, Compare::Stamps),
+            Kind::Scratch => lister.list(top, Compare::ContentsAndTimes),
+            _ => lister.list(top, Compare::Contents),
         }
     }
 
     /// Fails if a ConfigMap or its like is no longer as in `places`. This blocks.
     pub fn require_no_update(&self, places: &Places) -> Result<()> {
-        let root = self.root()?;
+        let (root, mut lister) = (self.root()?, Lister::default());
         for (point, (_, old)) in places.iter().filter(|(_, it)| it.0 == Kind::Kubelet) {
-            let new = open_in(&root, point).and_then(|top| list_kubelets(&top));
+            let new = open_in(&root, point).and_then(|top| list_kubelets(&mut lister, &top));
             if new.context("read a volume")? != *old {
                 return Err(Error::Refused(format!(
                     "{point:?} has been updated meanwhile"
@@ -182,7 +189,7 @@ impl Target {
             let id = open_in(&root, path).and_then(|top| mount_id(&top));
             kinds.insert(id.context("find a volume")?, *kind);
         }
-        let mut places = BTreeMap::new();
+        let (mut places, mut lister) = (BTreeMap::new(), Lister::default());
         for mount in &mounts {
             let (id, point) = (mount.mnt_id.unsigned_abs().into(), &mount.mount_point);
             let kind = match kinds.get(&id) {
@@ -196,7 +203,7 @@ impl Target {
             let top = open_in(&root, point).context(&doing)?;
             // Another mount may hide this one.
             if mount_id(&top).context(&doing)? == id {
-                let listing = self.list(&top, point, kind).context(&doing)?;
+                let listing = self.list(&mut lister, &top, point, kind).context(&doing)?;
                 places.insert(point.clone(), (kind, listing));
             }
         }
@@ -233,7 +240,7 @@ mod tests {
         let claims = URL_SAFE_NO_PAD.encode(claims.to_string());
         fs::write(dir.join("token"), format!("head.{claims}.{pod}")).unwrap();
         fs::write(dir.join("setting"), setting).unwrap();
-        list_kubelets(&File::open(top.path()).unwrap()).unwrap()
+        list_kubelets(&mut Lister::default(), &File::open(top.path()).unwrap()).unwrap()
     }
 
     #[test]

@@ -16,8 +16,8 @@ use squeezy_util::{Size, fd_path};
 
 use crate::sys::tree::open;
 
+/// The most files that a [`Lister`] lists, and the most that it reads of them.
 const MAX_ENTRIES: usize = 10_000;
-/// The most that is read of one tree.
 const MAX_TOTAL: Size = Size::mib(256);
 /// A larger file is known by its size and times.
 const MAX_READ: Size = Size::mib(64);
@@ -138,38 +138,62 @@ impl Node {
     }
 }
 
-/// Lists `top` and all below it, except mount points.
-pub fn list(top: &File, compare: Compare) -> io::Result<Listing> {
-    let (mut listing, mut pending) = (Listing::new(), vec![PathBuf::new()]);
-    let mut read = Size::ZERO;
-    while let Some(path) = pending.pop() {
-        let file = match find_anew(top, &path) {
-            Err(error) if [Some(Errno::XDEV), Some(Errno::NOENT)].contains(&errno(&error)) => {
-                continue;
+/// Lists trees, within bounds that hold for all of them together.
+#[derive(Default)]
+pub struct Lister {
+    listed: usize,
+    read: Size,
+}
+
+impl Lister {
+    /// Lists `top` and all below it, except mount points.
+    pub fn list(&mut self, top: &File, compare: Compare) -> io::Result<Listing> {
+        let (mut listing, mut pending) = (Listing::new(), vec![PathBuf::new()]);
+        let too_much = |what| Err(io::Error::other(format!("its volumes have {what} in all")));
+        while let Some(path) = pending.pop() {
+            let file = match find_anew(top, &path) {
+                Err(error) if [Some(Errno::XDEV), Some(Errno::NOENT)].contains(&errno(&error)) => {
+                    continue;
+                }
+                file => file.io_context(format_args!("{path:?}"))?,
+            };
+            let stat = file.metadata()?;
+            if stat.is_dir() {
+                for entry in fs::read_dir(fd_path(&file))?.take(MAX_ENTRIES) {
+                    pending.push(path.join(entry?.file_name()));
+                }
             }
-            file => file.io_context(format_args!("{path:?}"))?,
-        };
-        let stat = file.metadata()?;
-        if stat.is_dir() {
-            for entry in fs::read_dir(fd_path(&file))?.take(MAX_ENTRIES) {
-                pending.push(path.join(entry?.file_name()));
+            self.listed += 1;
+            if self.listed + pending.len() >= MAX_ENTRIES {
+                return too_much(format!("{MAX_ENTRIES} files or more"));
+            }
+            let node = Node::of(&file, &stat, compare)?;
+            if let Content::Digest(_) = node.content {
+                self.read = self.read + Size::new(stat.len());
+            }
+            listing.insert(path, node);
+            if self.read > MAX_TOTAL {
+                return too_much(format!("more than {MAX_TOTAL} to compare"));
             }
         }
-        if listing.len() + pending.len() >= MAX_ENTRIES {
-            return Err(io::Error::other(format!("{MAX_ENTRIES} files or more")));
-        }
-        let node = Node::of(&file, &stat, compare)?;
-        if let Content::Digest(_) = node.content {
-            read = read + Size::new(stat.len());
-        }
-        listing.insert(path, node);
-        if read > MAX_TOTAL {
-            return Err(io::Error::other(format!("more than {MAX_TOTAL} of files")));
-        }
+        Ok(listing)
     }
-    Ok(listing)
 }
 
 fn errno(error: &io::Error) -> Option<Errno> {
     Errno::from_io_error(error)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_volume_that_is_mounted_many_times_counts_each_time() {
+        let dir = tempfile::tempdir().unwrap();
+        (1..100).for_each(|name| fs::write(dir.path().join(name.to_string()), "").unwrap());
+        let (top, mut lister) = (File::open(dir.path()).unwrap(), Lister::default());
+        let listed = (0..200).take_while(|_| lister.list(&top, Compare::Stamps).is_ok());
+        assert_eq!(listed.count(), MAX_ENTRIES / 100 - 1);
+    }
 }

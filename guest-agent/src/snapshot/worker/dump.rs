@@ -14,12 +14,10 @@ use crate::process::helper::Template;
 use crate::snapshot::changes::Keeper;
 use crate::snapshot::survey::{Kind, Survey, Target, open_in};
 use crate::snapshot::{criu, opened, sockets};
-use crate::sys::cgroup::Cgroup;
 
 #[derive(Serialize, Deserialize)]
 pub struct Dump {
     pub target: Target,
-    pub cgroup: Cgroup,
     pub images: PathBuf,
     /// The survey from before the container started.
     pub start: Survey,
@@ -54,7 +52,7 @@ impl Dump {
     /// Checks and saves what CRIU does not, while the container is still stopped.
     fn finish(&self) -> Result<()> {
         let refuse = |cause: String| Err(Error::Refused(cause));
-        let pids = self.cgroup.pids()?;
+        let pids = self.target.cgroup.pids()?;
         if let Some(cause) = sockets::inspect(&pids).obstacle {
             return refuse(cause);
         }

@@ -22,7 +22,6 @@ use crate::process::helper::{self, Template, fence};
 use crate::snapshot::changes::Keeper;
 use crate::snapshot::survey::{Places, Target, open_in};
 use crate::snapshot::{criu, opened, sockets};
-use crate::sys::cgroup::Cgroup;
 use crate::{process, sys};
 
 /// Where CRIU finds the container's mounts.
@@ -32,7 +31,6 @@ const SIGKILL: u32 = libc::SIGKILL.unsigned_abs();
 #[derive(Serialize, Deserialize)]
 pub struct Restore {
     pub target: Target,
-    pub cgroup: Cgroup,
     pub images: PathBuf,
     pub is_fenced: bool,
     /// What the survey has found.
@@ -42,7 +40,7 @@ pub struct Restore {
 impl Restore {
     /// After a failure, the container is as it was, or else it has been killed.
     pub fn run(self, program: &Path, template: &Template, partition: Partition) -> Result<i32> {
-        self.cgroup.join()?;
+        self.target.cgroup.join()?;
         helper::bind(partition)?;
         // At the limit, the kernel is to kill CRIU, and not the waiting process.
         let (path, doing) = (
@@ -101,7 +99,7 @@ impl Restore {
     /// they have missed the update of a ConfigMap.
     fn check_files(&self, first: u32, manifest: &Manifest) -> Result<()> {
         let namespace = |pid: u32| fs::read_link(format!("/proc/{pid}/ns/pid")).ok();
-        let (own, mut pids) = (namespace(first), self.cgroup.pids()?);
+        let (own, mut pids) = (namespace(first), self.target.cgroup.pids()?);
         pids.retain(|pid| own.is_some() && namespace(*pid) == own);
         let cause = match opened::list(&pids) {
             Ok(opened) => match opened.difference(&manifest.opened).next() {
@@ -135,7 +133,7 @@ impl Restore {
             options.inherit_fd.push(inherited);
         }
         if self.is_fenced {
-            fence::confine(self.cgroup.id()?, fence::From::Restore)?;
+            fence::confine(self.target.cgroup.id()?, fence::From::Restore)?;
         }
         nix::sys::prctl::set_child_subreaper(true).context("adopt the container")?;
 
