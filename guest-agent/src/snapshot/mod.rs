@@ -15,6 +15,7 @@ mod images;
 mod later;
 mod moment;
 mod opened;
+mod room;
 mod sockets;
 mod subject;
 mod survey;

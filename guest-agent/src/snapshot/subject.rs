@@ -7,8 +7,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use nix::unistd::Pid;
 use parking_lot::Mutex;
-use procfs::process::Process;
-use procfs::{Current, Meminfo};
 use squeezy_error::{Context, Error, Result};
 use squeezy_logging::log_failure;
 use squeezy_protocol::agent::surveyed_volume::Kind as VolumeKind;
@@ -16,12 +14,12 @@ use squeezy_protocol::agent::{DumpRequest, SnapshotFile, Spawned, SurveyRequest,
 use squeezy_util::Size;
 use tokio::sync::OnceCell;
 
-use super::agents_path;
 use super::images::{self, Images};
 use super::later::Later;
 use super::moment::{self, Request};
 use super::survey::{Kind, Survey, Target};
 use super::worker::{self, Dump, Job, Restore, Task};
+use super::{agents_path, room};
 use crate::pod::container::Container;
 use crate::storage::shares;
 
@@ -115,7 +113,8 @@ impl Subject {
         self.probe().await?;
         let _no_exec_or_pause = container.exec_lock.lock().await;
         moment::undisturbed(container).await?;
-        let images = container.blocking(move |it| require_room(it, &limits).and(Images::new()));
+        let images =
+            container.blocking(move |it| room::require(&it.cgroup, &limits).and(Images::new()));
         let images = images.await?;
         let is_shared =
             |volume: &&SurveyedVolume| container.shared_mounts.lock().contains(&volume.mount);
@@ -188,35 +187,4 @@ impl Subject {
         });
         Ok(spawned)
     }
-}
-
-/// A dump is in memory until it has been saved, and must fill neither the VM nor the host.
-fn require_room(container: &Container, limits: &DumpRequest) -> Result<()> {
-    // CRIU saves a page for each process that has it.
-    let of_process = |pid: u32| {
-        let status = Process::new(pid.cast_signed())
-            .and_then(|it| it.status())
-            .ok()?;
-        Some(Size::new((status.rssanon? + status.vmswap?) << 10))
-    };
-    let private: Size = container
-        .cgroup
-        .pids()?
-        .into_iter()
-        .filter_map(of_process)
-        .sum();
-    let (size, most) = (
-        private + container.cgroup.shmem()?,
-        Size::new(limits.max_size),
-    );
-    let free = Meminfo::current().context("read meminfo")?.mem_available;
-    // The host's figure is from before the container grew.
-    let free = Size::new(free.unwrap_or(0)).min(Size::new(limits.host_memory) - size);
-    let cause = match container.cgroup.oom_kills()? {
-        1.. => "it has run out of memory".into(),
-        _ if size > most => format!("it has {size} of memory, and [snapshots] max_size is {most}"),
-        _ if size + size > free => format!("it has {size} of memory, and only {free} is free"),
-        _ => return Ok(()),
-    };
-    Err(Error::Refused(cause))
 }

@@ -5,7 +5,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 
 use anyhow::{Context, Result};
 use squeezy_integration::cri::api;
-use squeezy_integration::{SNAPSHOT, SNAPSHOT_AT, built, eventually, logs, on_host};
+use squeezy_integration::{SNAPSHOT, SNAPSHOT_AT, Size, built, eventually, logs, on_host};
 
 use crate::{STARTED, ask, is_restored, metric, pod, restored, server, start};
 
@@ -124,6 +124,31 @@ fn a_failed_restore_gives_a_clean_cold_start_and_a_new_snapshot() -> Result<()> 
     );
     assert_eq!((status.exit_code, metric(series)?), (1, failed + 2));
     Ok(())
+}
+
+/// CRIU runs within the replica's limit.
+#[test]
+fn no_snapshot_is_taken_that_would_not_be_restored_within_its_limit() -> Result<()> {
+    let cri = start()?;
+    let threads = "workload 'threads 200' pause >/up & until [ -s /up ]; do sleep 0.1; done";
+    let cases = [
+        ("for n in $(seq 40); do sleep 999 & done", [11, 22]),
+        (threads, [14, 28]),
+        ("head -c 29m /dev/zero >/dev/shm/file", [30, 33]),
+    ];
+    for (number, (set_up, [tight, enough])) in cases.into_iter().enumerate() {
+        let run = |name: &str, limit| {
+            let pod = cri.pod(&format!("{name}{number}"));
+            let pod = pod.annotation(SNAPSHOT, "job");
+            let pod = pod.annotation(SNAPSHOT_AT, "program").run()?;
+            let job = pod.container("job", &format!("{set_up}; cat /dev/checkpoint"));
+            job.limit(Size::mib(limit)).output()
+        };
+        assert_eq!(run("a", tight)?, "cold");
+        assert!(warning(&format!("a{number}"))?.contains("a restore would need"));
+        assert_eq!([run("b", enough)?, run("c", enough)?], ["cold", "restored"]);
+    }
+    logs::ensure_no_warnings(&logs::supervisor("k8s.io/default")?, &["would need"])
 }
 
 #[test]
