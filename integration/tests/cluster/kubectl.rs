@@ -7,7 +7,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use squeezy_integration::cluster::{Cluster, NODE_NAME};
-use squeezy_integration::{Output, Session, Size, built, eventually, http, source};
+use squeezy_integration::{Output, SNAPSHOT, Session, Size, built, eventually, http, source};
 
 pub fn cluster() -> Result<Cluster> {
     with_runtime_class(Cluster::start()?)
@@ -211,4 +211,52 @@ fn an_oom_restarts_its_container_and_a_finished_job_holds_no_partition() -> Resu
     cluster.node().wait_until_empty()?;
     assert_eq!(cluster.kubectl("logs -l job-name=job | grep -c ^ok")?, "6");
     (cluster.history).ensure_restarts(&[("greedy-*/greedy", 1..=3)])
+}
+
+#[test]
+fn restored_replicas_pass_their_probes_and_a_rollout_takes_a_new_snapshot() -> Result<()> {
+    let cluster = cluster()?;
+    let node = cluster.node();
+    node.set_config(&node.snapshots_config())?;
+    let script = "echo $VERSION $(cat /proc/sys/kernel/random/uuid) >/tmp/index.html
+        httpd -h /tmp; workload pause & wait";
+    let mut web = container("web", script, "64Mi");
+    web["env"] = json!([{"name": "VERSION", "value": "old"}]);
+    web["readinessProbe"] =
+        json!({"httpGet": {"port": 80}, "periodSeconds": 1, "timeoutSeconds": 10});
+    let is_well = json!({"command": ["test", "!", "-e", "/tmp/ill"]});
+    web["livenessProbe"] = json!({"exec": is_well, "periodSeconds": 3, "timeoutSeconds": 20});
+    let service = deploy(&cluster, "web", 80, json!([web]))?;
+    let patch = json!({"spec": {"template": {"metadata": {"annotations": {SNAPSHOT: "web"}}}}});
+    cluster.kubectl(&format!("patch deployment web -p '{patch}'"))?;
+    let pages = |pods: &[String]| {
+        let page = |pod| cluster.kubectl(&format!("exec {pod} -- wget -qO- 127.0.0.1"));
+        pods.iter().map(page).collect::<Result<HashSet<_>>>()
+    };
+
+    cluster.scale("web", 1)?;
+    node.wait_for_snapshots(1)?;
+    let old = eventually(|| http::get(service, "/"))?;
+    assert_eq!(pages(&cluster.scale("web", 3)?)?, [old].into());
+
+    cluster.scale("web", 1)?;
+    cluster.kubectl("set env deployment/web VERSION=new")?;
+    cluster.kubectl("rollout status deployment/web --timeout=170s")?;
+    node.wait_for_snapshots(2)?;
+    let pods = cluster.scale("web", 3)?;
+    let new = pages(&pods)?;
+    assert!(new.iter().all(|page| page.starts_with("new ")), "{new:?}");
+    assert_eq!(new.len(), 1);
+    cluster.history.ensure_restarts(&[])?;
+
+    cluster.kubectl(&format!("exec {} -- touch /tmp/ill", pods[0]))?;
+    let pod = format!("pod/{}", pods[0]);
+    wait_for(
+        &cluster,
+        &pod,
+        ".status.containerStatuses[0].restartCount",
+        "1",
+    )?;
+    assert_eq!(eventually(|| pages(&pods))?, new);
+    Ok(())
 }
