@@ -9,6 +9,7 @@ pub mod blocked;
 pub mod cluster;
 pub mod contention;
 pub mod cri;
+pub mod erofs;
 pub mod host;
 pub mod http;
 pub mod image;

@@ -1,6 +1,7 @@
 //! Small types and wrappers of system calls that the other crates share, on the host and in the guest.
 
 pub mod cpus;
+pub mod erofs;
 pub mod mount_table;
 pub mod mounts;
 pub mod share;

@@ -1,12 +1,10 @@
 //! The forms in which snapshotters and their options give a root.
 
-use std::fs;
-
 use anyhow::{Result, ensure};
 use containerd_client::services::v1::CreateTaskRequest;
 use containerd_client::types::Mount;
 use serde_json::json;
-use squeezy_integration::{Node, Session, on_host};
+use squeezy_integration::{Node, Session, erofs};
 
 /// Starts a container whose snapshot's overlay has been edited, and the workload in it.
 fn start(node: &Node, id: &str, edit: impl FnOnce(&mut Mount) -> Result<()>) -> Result<Session> {
@@ -53,33 +51,11 @@ fn only_an_option_that_matters_keeps_layers_apart_and_is_logged() -> Result<()> 
     node.logged(&["layers are not shared", "redirect_dir=off"])
 }
 
-/// From containerd 2.2, each container gets mounts of its own of the same erofs images.
 #[test]
 fn erofs_layers_are_shared_though_each_container_has_its_own_mounts() -> Result<()> {
     let node = Node::start()?;
-    let to_erofs = |id: &str, mount: &mut Mount| {
-        for option in &mut mount.options {
-            if let Some(upper) = option.strip_prefix("upperdir=") {
-                fs::write(format!("{upper}/../.erofslayer"), "")?;
-            }
-            let Some(layers) = option.strip_prefix("lowerdir=") else {
-                continue;
-            };
-            let mounted = layers.split(':').enumerate().map(|(n, layer)| {
-                let [image, dir] = [format!("{n}.erofs"), format!("{id}{n}")].map(|p| node.path(&p));
-                on_host(&format!(
-                    "[ -e {image:?} ] || mkfs.erofs --quiet {image:?} {layer}
-                     loop=$(losetup --find --show --read-only {image:?})
-                     mount --mkdir -t erofs -o ro $loop {dir:?}; losetup --detach $loop; echo {dir:?}"
-                ))
-            });
-            *option = format!(
-                "lowerdir={}",
-                mounted.collect::<Result<Vec<_>>>()?.join(":")
-            );
-        }
-        Ok(())
-    };
+    let to_erofs =
+        |id: &str, root: &mut Mount| erofs::convert(root, &node.path("images"), &node.path(id));
     assert!(shares_layers(&node, to_erofs)?);
     Ok(())
 }

@@ -3,9 +3,10 @@
 use std::fs;
 
 use anyhow::Result;
+use containerd_client::services::v1::CreateTaskRequest;
 use squeezy_integration::cri::{ContainerSpec, Pod, api, publish};
 use squeezy_integration::image::Image;
-use squeezy_integration::{IMAGE, Node, SNAPSHOT, Size, eventually};
+use squeezy_integration::{IMAGE, Node, SNAPSHOT, SNAPSHOT_AT, Size, erofs, eventually};
 
 use crate::{is_restored, pod, server, start};
 
@@ -159,4 +160,34 @@ fn no_replica_has_another_users_file_open() -> Result<()> {
     assert!(start("same", 7)? && !start("other", 8)?);
     cri.node
         .logged(&["cold start", "is not the file that it had open"])
+}
+
+/// After a reboot, another image's layers may be mounted at the same paths.
+#[test]
+fn an_erofs_layer_is_known_by_its_image_and_not_by_where_it_is_mounted() -> Result<()> {
+    let node = Node::start()?;
+    node.set_config(&node.snapshots_config())?;
+    let tasks = node.tasks()?;
+    let start = |id: &str, images: &str, mounts: &str| {
+        let run = node.run(id).annotation(SNAPSHOT, "true");
+        run.annotation(SNAPSHOT_AT, "program").create(&[
+            "sh",
+            "-c",
+            "cat /dev/checkpoint >/how; exec sleep 999",
+        ])?;
+        let mut rootfs = tasks.snapshot(id)?;
+        erofs::convert(&mut rootfs[0], &node.path(images), &node.path(mounts))?;
+        let request = CreateTaskRequest {
+            rootfs,
+            ..Default::default()
+        };
+        tasks.create_with(id, request)?;
+        tasks.start(id)?;
+        let how = eventually(|| node.exec(id, "grep . /how")?.success())?;
+        node.remove(id).map(|()| how)
+    };
+    assert_eq!(start("first", "one", "here")?, "cold");
+    assert_eq!(start("other", "two", "here")?, "cold");
+    assert_eq!(start("same", "one", "there")?, "restored");
+    Ok(())
 }

@@ -1,13 +1,14 @@
 //! The host's part of a snapshot's key: the pool, the image and the spec. The guest's
 //! [survey](squeezy_protocol::agent::SurveyRequest) is the rest.
 
-use std::fs;
+use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use oci_spec::runtime::{Mount, Spec};
 use serde_json::{Value, json};
-use squeezy_error::{Context, Result};
+use squeezy_error::{Context, Error, Result};
+use squeezy_util::erofs;
 
 /// What the kubelet writes in `/etc/hosts` before a pod's `hostAliases`.
 const ALIASES: &str = "# Entries added by HostAliases.";
@@ -22,6 +23,20 @@ pub fn identity(path: &Path) -> Result<Value> {
         stat.mtime(),
         stat.mtime_nsec()
     ]))
+}
+
+/// The identity of a layer, which must hold through a reboot. An image chooses the inode numbers
+/// and times of its own files, so only the host's birth time makes it unique.
+pub fn of_layer(dir: &Path) -> Result<Value> {
+    let doing = format!("inspect {dir:?}");
+    let image = File::open(dir).and_then(|dir| erofs::image_of(&dir));
+    let path = image.context(&doing)?.map_or(dir.into(), |(path, _)| path);
+    match path.metadata().context(&doing)?.created() {
+        Ok(_) => identity(&path),
+        Err(_) => Err(Error::Refused(format!(
+            "its layer {path:?} is on a file system without birth times"
+        ))),
+    }
 }
 
 fn mounted_text(spec: &Spec, destination: &str) -> Option<String> {

@@ -88,7 +88,7 @@ fn key_of(spec: &GuestSpec, root: &Rootfs, paths: &Paths, config: &Config) -> Re
     let layers = root
         .layers()
         .ok_or_else(|| refused("its root is not an overlay of layers"))?;
-    let layers = layers.map(key::identity).collect::<Result<Vec<_>>>()?;
+    let layers = layers.map(key::of_layer).collect::<Result<Vec<_>>>()?;
     let vm = config.plan(&spec.pool.tenant())?;
     Ok(json!({
         "pool": spec.pool,

@@ -1,7 +1,6 @@
 //! The host's files that the guest may see. Each is an *export* in one of two *shares*, and each
 //! share has its own file server.
 
-mod erofs;
 mod exports;
 pub mod server;
 mod share;

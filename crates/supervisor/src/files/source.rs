@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::OwnedFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxFlags, openat2, statx};
@@ -9,9 +10,9 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use squeezy_api::{EXPORT_TIMEOUT, Export, ExportKind};
 use squeezy_error::{Context, Result, blocking, within};
+use squeezy_util::erofs;
 use squeezy_util::share::Share;
 
-use super::erofs;
 use super::tree::Tree;
 
 /// What identifies an export. Containers that ask for equal keys share one export.
@@ -86,7 +87,7 @@ impl Source {
         Ok(Some(Self {
             pin: pin.transpose()?,
             key: Key {
-                identity: image.unwrap_or(tree.identity),
+                identity: image.map_or(tree.identity, |(_, stat)| (stat.dev(), stat.ino())),
                 export: (export.kind != ExportKind::Layer).then(|| export.clone()),
             },
             export,

@@ -2,17 +2,17 @@
 
 use std::fs;
 use std::io;
-use std::os::fd::OwnedFd;
-use std::os::unix::fs::MetadataExt;
+use std::os::fd::AsFd;
 use std::path::PathBuf;
 
 use rustix::fs::{AtFlags, FsWord, StatxAttributes, StatxFlags, fstatfs, statx};
-use squeezy_util::mount_table;
+
+use crate::mount_table;
 
 const MAGIC: FsWord = 0xe0f5_e1e2;
 
-/// Returns the device and inode of the image file, if `dir` is the root of a file-backed erofs.
-pub fn image_of(dir: &OwnedFd) -> io::Result<Option<(u64, u64)>> {
+/// Returns the image file, if `dir` is the root of a file-backed erofs.
+pub fn image_of(dir: &impl AsFd) -> io::Result<Option<(PathBuf, fs::Metadata)>> {
     if fstatfs(dir)?.f_type != MAGIC {
         return Ok(None);
     }
@@ -29,7 +29,6 @@ pub fn image_of(dir: &OwnedFd) -> io::Result<Option<(u64, u64)>> {
         (Ok(path), Ok(offset)) if offset == "0\n" => path.strip_suffix('\n').map(PathBuf::from),
         _ => mount.mount_source.map(PathBuf::from),
     };
-    let image = image.and_then(|path| path.metadata().ok());
-    let image = image.filter(fs::Metadata::is_file);
-    Ok(image.map(|image| (image.dev(), image.ino())))
+    let image = image.and_then(|path| path.metadata().ok().map(|stat| (path, stat)));
+    Ok(image.filter(|(_, stat)| stat.is_file()))
 }
