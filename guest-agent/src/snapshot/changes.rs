@@ -1,8 +1,9 @@
 //! What a container has written before its snapshot, and the same writes in a replica.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{AtFlags, CWD, FileType, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
@@ -10,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use squeezy_error::Context;
 use squeezy_util::{Size, fd_path, tolerate};
 
+use super::data::Data;
 use super::tree::{self, Compare, Content, Lister, Listing, Node};
 
 /// The most data that a snapshot's files may have. It stays in memory while a replica runs.
@@ -20,16 +22,20 @@ const MAX_XATTRS: usize = 64 << 10;
 pub enum Change {
     Remove(PathBuf),
     Put(PathBuf, Saved),
+    /// Sets a directory's time, once its entries have been changed.
+    Touch(PathBuf, Time),
 }
+
+/// The seconds and nanoseconds of a file's last write.
+type Time = (i64, i64);
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Saved {
     node: Node,
-    /// The seconds and nanoseconds of its last write.
-    written: (i64, i64),
+    written: Time,
     xattrs: Vec<(String, Vec<u8>)>,
-    /// For a regular file, the number of the file that holds its data.
-    data: Option<usize>,
+    /// Only a regular file has this.
+    data: Option<Data>,
 }
 
 /// A directory that holds the data of saved files.
@@ -37,10 +43,6 @@ pub struct Keeper<'a> {
     dir: &'a Path,
     count: usize,
     size: Size,
-}
-
-fn data_path(dir: &Path, number: usize) -> PathBuf {
-    dir.join(format!("data-{number}"))
 }
 
 fn xattrs_of(file: &File) -> io::Result<Vec<(String, Vec<u8>)>> {
@@ -66,12 +68,13 @@ impl<'a> Keeper<'a> {
         let file = tree::find(top, path)?;
         let (stat, mut data) = (file.metadata()?, None);
         if stat.is_file() {
-            (self.count, self.size) = (self.count + 1, self.size + Size::new(stat.len()));
+            let source = File::open(fd_path(&file))?;
+            let found = data.insert(Data::find(&source, stat.len(), self.count)?);
+            (self.count, self.size) = (self.count + 1, self.size + found.size());
             if self.size > MAX_DATA {
                 return Err(io::Error::other(format!("more than {MAX_DATA} of files")));
             }
-            let mut copy = File::create_new(data_path(self.dir, *data.insert(self.count)))?;
-            io::copy(&mut File::open(fd_path(&file))?, &mut copy)?;
+            found.save(&source, self.dir)?;
         }
         let saved = Saved {
             node: Node::of(&file, &stat, Compare::Stamps)?,
@@ -104,12 +107,22 @@ impl<'a> Keeper<'a> {
                 changes.push(self.save(top, path).io_context(format_args!("{path:?}"))?);
             }
         }
+        let parents = BTreeSet::from_iter(changes.iter().filter_map(|it| it.path().parent()));
+        let touch = |dir: &Path| {
+            let stat = tree::find(top, dir)?.metadata()?;
+            Ok(Change::Touch(dir.into(), (stat.mtime(), stat.mtime_nsec())))
+        };
+        let is_left = |dir: &&Path| new.get(*dir).is_some_and(Node::is_dir);
+        let touches = parents.into_iter().filter(is_left).map(touch);
+        changes.extend(touches.collect::<io::Result<Vec<_>>>()?);
         Ok(changes)
     }
 
     /// The changes that would undo `change`, which has not been made yet.
     pub fn reverse(&mut self, top: &File, change: &Change) -> io::Result<Vec<Change>> {
-        let (Change::Remove(path) | Change::Put(path, _)) = change;
+        let (Change::Remove(path) | Change::Put(path, _)) = change else {
+            return Ok(Vec::new());
+        };
         let mut undo = vec![Change::Remove(path.clone())];
         let old = match tree::find(top, path) {
             Err(error) if is_absent(&error) => return Ok(undo),
@@ -135,7 +148,7 @@ fn is_absent(error: &io::Error) -> bool {
 }
 
 /// Runs `action` with a path whose last name alone is looked up.
-fn at(top: &File, path: &Path, action: impl FnOnce(&Path) -> io::Result<()>) -> io::Result<()> {
+fn at<T>(top: &File, path: &Path, action: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
     let (parent, name) = (path.parent().zip(path.file_name())).ok_or(ErrorKind::ResourceBusy)?;
     let parent = tree::find(top, parent)?;
     if !parent.metadata()?.is_dir() {
@@ -149,64 +162,90 @@ fn remove(top: &File, path: &Path) -> io::Result<()> {
     removed.or_else(|error| is_absent(&error).then_some(()).ok_or(error))
 }
 
-fn make(entry: &Path, node: &Node) -> io::Result<()> {
-    let kind = FileType::from_raw_mode(node.mode);
-    match &node.content {
-        Content::Directory { .. } => fs::create_dir(entry),
-        Content::Link(target) => symlink(target, entry),
-        Content::Special(device) => Ok(rustix::fs::mknodat(CWD, entry, kind, Mode::RUSR, *device)?),
-        _ => File::create_new(entry).map(drop),
-    }
+/// Makes an empty entry. A regular file is left open for writing.
+fn make(top: &File, path: &Path, node: &Node) -> io::Result<File> {
+    let (kind, mut options) = (FileType::from_raw_mode(node.mode), File::options());
+    let options = options.write(true).create_new(true).mode(node.mode & 0o777);
+    at(top, path, |entry| {
+        match &node.content {
+            Content::Directory { .. } => fs::create_dir(entry)?,
+            Content::Link(target) => symlink(target, entry)?,
+            Content::Special(device) => rustix::fs::mknodat(CWD, entry, kind, Mode::RUSR, *device)?,
+            _ => return options.open(entry),
+        }
+        tree::find(top, path)
+    })
 }
 
-fn put(top: &File, path: &Path, saved: &Saved, data: &Path) -> io::Result<()> {
+/// As [`make`], but a directory or a regular file that is there already keeps its inode.
+fn make_or_reuse(top: &File, path: &Path, saved: &Saved) -> io::Result<File> {
     let node = &saved.node;
-    let is_alike = |file: &File| Ok((file.metadata()?.mode() ^ node.mode) & libc::S_IFMT == 0);
-    let may_stay = node.is_dir() || saved.data.is_some();
-    if !(may_stay && (tree::find(top, path).and_then(|old| is_alike(&old))).unwrap_or(false)) {
-        remove(top, path)?;
-        at(top, path, |entry| make(entry, node))?;
+    match tree::find(top, path) {
+        Err(error) if is_absent(&error) => {}
+        Ok(old) if saved.data.is_some() && old.metadata()?.is_file() => {
+            return File::create(fd_path(&old));
+        }
+        Ok(old) if node.is_dir() && old.metadata()?.is_dir() => return Ok(old),
+        _ => remove(top, path)?,
     }
-    let file = tree::find(top, path)?;
-    if !is_alike(&file)? {
+    make(top, path, node)
+}
+
+fn touch(file: &File, (tv_sec, tv_nsec): Time) -> io::Result<()> {
+    let times = Timestamps {
+        last_access: Timespec { tv_sec, tv_nsec },
+        last_modification: Timespec { tv_sec, tv_nsec },
+    };
+    let set = rustix::fs::utimensat(CWD, fd_path(file), &times, AtFlags::empty());
+    tolerate(ErrorKind::Unsupported, set.map_err(Into::into))
+}
+
+/// Each change may be a round trip to the host, so what is right already is left alone.
+fn put(top: &File, path: &Path, saved: &Saved, dir: &Path) -> io::Result<()> {
+    let (node, file) = (&saved.node, make_or_reuse(top, path, saved)?);
+    let (itself, stat) = (fd_path(&file), file.metadata()?);
+    if (stat.mode() ^ node.mode) & libc::S_IFMT != 0 {
         return Err(io::Error::other("another container has replaced it"));
     }
-    let itself = fd_path(&file);
-    if let Some(number) = saved.data {
-        let mut copy = File::open(data_path(data, number))?;
-        io::copy(&mut copy, &mut File::create(&itself)?)?;
+    if let Some(data) = &saved.data {
+        data.write(dir, &file)?;
     }
-    let (uid, gid) = (Uid::from_raw(node.uid), Gid::from_raw(node.gid));
-    rustix::fs::chownat(&file, "", Some(uid), Some(gid), AtFlags::EMPTY_PATH)?;
-    if !matches!(node.content, Content::Link(_)) {
+    if (stat.uid(), stat.gid()) != (node.uid, node.gid) {
+        let (uid, gid) = (Uid::from_raw(node.uid), Gid::from_raw(node.gid));
+        rustix::fs::chownat(&file, "", Some(uid), Some(gid), AtFlags::EMPTY_PATH)?;
+    }
+    // A change of owner clears the set-id bits.
+    let has_set_id = node.mode & (libc::S_ISUID | libc::S_ISGID) != 0;
+    if !stat.is_symlink() && (stat.mode() != node.mode || has_set_id) {
         fs::set_permissions(&itself, Permissions::from_mode(node.mode))?;
     }
     for (name, value) in &saved.xattrs {
         rustix::fs::setxattr(&itself, name, value, XattrFlags::empty())?;
     }
-    let (tv_sec, tv_nsec) = saved.written;
-    let times = Timestamps {
-        last_access: Timespec { tv_sec, tv_nsec },
-        last_modification: Timespec { tv_sec, tv_nsec },
-    };
-    let set = rustix::fs::utimensat(CWD, &itself, &times, AtFlags::empty());
-    tolerate(ErrorKind::Unsupported, set.map_err(Into::into))
+    touch(&file, saved.written)
 }
 
 impl Change {
-    /// `data` is the directory of the [`Keeper`] that made this change.
-    pub fn apply(&self, top: &File, data: &Path) -> io::Result<()> {
-        match self {
-            Self::Remove(path) => remove(top, path).io_context(format_args!("remove {path:?}")),
-            Self::Put(path, saved) => {
-                put(top, path, saved, data).io_context(format_args!("write {path:?}"))
-            }
-        }
+    fn path(&self) -> &Path {
+        let (Self::Remove(path) | Self::Put(path, _) | Self::Touch(path, _)) = self;
+        path
+    }
+
+    /// `dir` is the directory of the [`Keeper`] that made this change.
+    pub fn apply(&self, top: &File, dir: &Path) -> io::Result<()> {
+        let done = match self {
+            Self::Remove(path) => remove(top, path),
+            Self::Put(path, saved) => put(top, path, saved, dir),
+            Self::Touch(path, time) => tree::find(top, path).and_then(|it| touch(&it, *time)),
+        };
+        done.io_context(format_args!("{:?}", self.path()))
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::os::unix::fs::FileExt;
+
     use proptest::prelude::*;
     use proptest::test_runner::{Config, TestRng, TestRunner};
     use tempfile::{TempDir, tempdir};
@@ -223,6 +262,11 @@ mod tests {
                 0..3 => fs::create_dir(entry),
                 3 => symlink("/nowhere", entry),
                 4 => Ok(()),
+                5 => File::create(entry).and_then(|sparse| {
+                    sparse.write_all_at(b"first", 9000)?;
+                    sparse.write_all_at(b"second", 30_000)?;
+                    sparse.set_len(50_000)
+                }),
                 _ => fs::write(entry, [*action]),
             });
         }
@@ -230,7 +274,7 @@ mod tests {
 
     #[test]
     fn a_replica_gets_the_same_files_and_can_get_its_own_back() {
-        let steps = || prop::collection::vec((0..7u8, prop::collection::vec(0..2u8, 1..4)), 0..20);
+        let steps = || prop::collection::vec((0..8u8, prop::collection::vec(0..2u8, 1..4)), 0..20);
         let config = Config::with_cases(100);
         let seed = TestRng::deterministic_rng(config.rng_algorithm);
         let outcome = TestRunner::new_with_rng(config, seed).run(&(steps(), steps()), |(a, b)| {

@@ -11,6 +11,7 @@
 
 mod changes;
 mod criu;
+mod data;
 mod images;
 mod later;
 mod moment;

@@ -149,8 +149,15 @@ impl Lister {
     /// Lists `top` and all below it, except mount points.
     pub fn list(&mut self, top: &File, compare: Compare) -> io::Result<Listing> {
         let (mut listing, mut pending) = (Listing::new(), vec![PathBuf::new()]);
-        let too_much = |what| Err(io::Error::other(format!("its volumes have {what} in all")));
+        let too_much = |what| {
+            Err(io::Error::other(format!(
+                "{what}, in its root and volumes together"
+            )))
+        };
         while let Some(path) = pending.pop() {
+            if path.to_str().is_none() {
+                return Err(io::Error::other(format!("the name {path:?} is not UTF-8")));
+            }
             let file = match find_anew(top, &path) {
                 Err(error) if [Some(Errno::XDEV), Some(Errno::NOENT)].contains(&errno(&error)) => {
                     continue;

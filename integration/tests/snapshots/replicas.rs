@@ -20,6 +20,8 @@ fn writer<'a>(pod: &'a Pod) -> Result<ContainerSpec<'a>> {
     let set_up = "cat /settings/key >/etc/read; hostname >/scratch/first; echo shm >/dev/shm/file
         rm /large; rm -r /opaque; mkdir -m 750 /opaque; ln -s /etc/read /opaque/link
         echo more >>/etc/group; chown 7:8 /etc/group; touch -d 2001-02-03 /etc/group
+        truncate -s 300M /dev/shm/sparse /sparse; echo end | tee -a /sparse >>/dev/shm/sparse
+        touch /set-id; chown 7 /set-id; chmod 6755 /set-id; touch -d 2002-03-04 /opaque
         exec 3>>/scratch/log 4</etc/passwd 5<>/tmp/gone; echo kept >&5; rm /tmp/gone";
     let server = server(pod, set_up).mount_read_only(&settings, "/settings");
     Ok(server.mount(&scratch, "/scratch"))
@@ -34,7 +36,8 @@ fn a_replica_has_the_firsts_memory_and_files_and_all_else_of_its_own() -> Result
     let [two, three] = [restored(writer(&pods[1])?)?, restored(writer(&pods[2])?)?];
 
     let files = "cat /etc/read /etc/group /opaque/* /scratch/first /dev/shm/file /proc/1/fd/5
-        stat -c '%n %a %u %g' /opaque /opaque/* /etc/group; stat -c %Y /etc/group; ls /
+        stat -c '%n %a %u %g' /opaque /opaque/* /etc/group /set-id; ls /
+        stat -c %y /etc/group /opaque /scratch; stat -c '%s %b' /sparse /dev/shm/sparse; tail -c 4 /sparse
         ls -l /proc/1/fd | grep -o '[0-9]* -> /.*'; ps -o pid,comm | grep -E 'httpd|workload'
         cut -d ' ' -f 5,6 /proc/1/mountinfo | sort; cat /proc/1/cgroup /proc/1/limits";
     assert_eq!(two.sh(files)?, first.sh(files)?);

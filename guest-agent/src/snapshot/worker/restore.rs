@@ -1,8 +1,10 @@
 //! Restores a snapshot in a container that has been created, and not started.
 
 use std::fs::{self, File};
+use std::io::ErrorKind;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use nix::sched::{CloneFlags, setns};
 use nix::sys::wait::{WaitPidFlag, waitpid};
@@ -26,6 +28,8 @@ use crate::{process, sys};
 
 /// Where CRIU finds the container's mounts.
 const ROOT: &str = "/tmp/root";
+/// A client waits two minutes for a start, and a cold one must still fit in.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(20);
 const SIGKILL: u32 = libc::SIGKILL.unsigned_abs();
 
 #[derive(Serialize, Deserialize)]
@@ -58,10 +62,13 @@ impl Restore {
         let manifest: Manifest = serde_json::from_slice(&json).context("read the snapshot")?;
         let kept = new_mount("cowfs", [], MountAttrFlags::empty()).context("mount cowfs")?;
         let (root, kept, mut undo) = (self.target.root()?, fd_path(&kept), Vec::new());
-        let mut keeper = Keeper::new(&kept);
+        let (mut keeper, start) = (Keeper::new(&kept), Instant::now());
         let written = manifest.changes.iter().try_for_each(|(point, changes)| {
             let top = open_in(&root, point)?;
             changes.iter().try_for_each(|change| {
+                if start.elapsed() > WRITE_TIMEOUT {
+                    return Err(ErrorKind::TimedOut.into());
+                }
                 undo.push((point, keeper.reverse(&top, change)?));
                 change.apply(&top, &self.images)
             })
