@@ -138,7 +138,7 @@ impl PodNetwork {
              ip link add pod{number} type veth peer name eth0 netns pod{number}
              ip address add 10.79.{number}.1/24 dev pod{number}; ip link set pod{number} up
              ip -n pod{number} address add 10.79.{number}.2/24 dev eth0
-             ip -n pod{number} link set eth0 up"
+             ip -n pod{number} link set eth0 up; ip -n pod{number} link set lo up"
         ))?;
         Ok(Self(number))
     }

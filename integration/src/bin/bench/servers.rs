@@ -24,6 +24,10 @@ const JAVA: &str = r#"class Server { public static void main(String[] arguments)
         try (var out = call.getResponseBody()) { out.write(body.toString().getBytes()); }
     });
     server.start();
+    if (arguments.length > 0) try (var own = new java.net.Socket("127.0.0.1", 80)) {
+        own.getOutputStream().write("GET / HTTP/1.0\r\n\r\n".getBytes());
+        own.getInputStream().readAllBytes();
+    }
 }}"#;
 
 #[derive(Clone, Copy)]
@@ -63,6 +67,12 @@ pub const NODE: Server = Server {
 pub const JVM: Server = Server {
     name: "JVM",
     command: &["java", "-Xmx384m", "-cp", "/classes", "Server"],
+};
+
+/// It sends itself one request, and so has loaded the classes for that before its snapshot.
+pub const JVM_WARMED: Server = Server {
+    name: "JVM that warms itself",
+    command: &["java", "-Xmx384m", "-cp", "/classes", "Server", "--warm"],
 };
 
 /// Gives the node the servers' image, and compiles the JVM's class.

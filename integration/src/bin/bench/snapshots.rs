@@ -10,7 +10,7 @@ use squeezy_state::counters::Counters;
 
 use crate::meter::{GuestRam, Spent};
 use crate::report::{Report, Table, Target, mib, paired_ratio};
-use crate::servers::{self, How, JVM, NODE, PYTHON, PYTHON_BUFFER, Server, request};
+use crate::servers::{self, How, JVM, JVM_WARMED, NODE, PYTHON, PYTHON_BUFFER, Server, request};
 
 /// The image's cache stays, so that it is the same before and after instances are added.
 const WARM: &str = "vm.cache_seconds = 0";
@@ -137,7 +137,7 @@ pub fn run(report: &mut Report) -> Result<()> {
         "MiB",
     );
     let mut unplug = Table::new("snapshot-unplug", "From SIGKILL to the host", "ms");
-    for server in [PYTHON, PYTHON_BUFFER, NODE, JVM] {
+    for server in [PYTHON, PYTHON_BUFFER, NODE, JVM, JVM_WARMED] {
         let (name, node) = (server.name, &Node::start()?);
         println!("  {name}");
         let bench = Bench { node, server };
