@@ -7,16 +7,15 @@ use std::path::Path;
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
-use rustix::process::{DumpableBehavior, Uid, set_dumpable_behavior};
+use rustix::fs::inotify::{self, WatchFlags};
 use squeezy_error::{Context, Result};
-use squeezy_util::{on_a_thread, private_uid};
+use squeezy_util::inotify::open_private;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::watch;
 
-/// Events that come within this time of the first are reported with it. The kubelet makes an update
-/// in several steps.
+/// Events that come within this time of the first are reported with it. The kubelet sets a pod's
+/// limits in several steps.
 const DEBOUNCE: Duration = Duration::from_millis(10);
 
 struct Instance {
@@ -24,16 +23,9 @@ struct Instance {
     events: watch::Sender<()>,
 }
 
-/// Opens an instance that counts against a user of its own. Root may have only 128, for the whole node.
 fn open() -> io::Result<AsyncFd<OwnedFd>> {
-    let fd = on_a_thread(|| {
-        rustix::thread::set_thread_res_uid(None, Uid::from_raw(private_uid()), None)?;
-        Ok(inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK)?)
-    })?;
-    // A change of user turns core dumps off.
-    set_dumpable_behavior(DumpableBehavior::Dumpable)?;
     // SAFETY: an `OwnedFd` always gives the same descriptor.
-    Ok(unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) }?)
+    Ok(unsafe { AsyncFd::register_with_interest(open_private()?, Interest::READABLE) }?)
 }
 
 impl Instance {

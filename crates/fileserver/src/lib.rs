@@ -5,7 +5,7 @@
 //! device ─▶ queue ─▶ requests ─▶ filesystem ─▶ tree ─▶ nodes
 //! (vhost)   (threads) (decoding)  (operations)  (finds   (what the guest knows,
 //!                                    │           files)   as plain data)
-//!                                    ╰─▶ handles, locks, flags
+//!                                    ╰─▶ handles, locks, flags, watches
 //! ```
 //!
 //! The share's root has a mount for each export. A file has one node, whichever exports lead to it.
@@ -25,6 +25,7 @@ mod requests;
 pub mod sandbox;
 mod seccomp;
 mod tree;
+mod watches;
 
 use slog::error;
 use squeezy_logging::root;
@@ -32,6 +33,7 @@ use squeezy_logging::root;
 pub use crate::export::Budget;
 pub use crate::requests::Requests;
 pub use crate::tree::Tree;
+pub use crate::watches::{MAX_WATCHES, Watches};
 
 /// Ends the server, and with it the VM.
 pub fn fail(cause: impl std::fmt::Display) -> ! {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use clap::Parser;
 use slog::error;
-use squeezy_fileserver::{Budget, Requests, Tree, device, fail, sandbox};
+use squeezy_fileserver::{Budget, MAX_WATCHES, Requests, Tree, Watches, device, fail, sandbox};
 use squeezy_logging::root;
 use squeezy_util::share::Share;
 use vhost::vhost_user::Listener;
@@ -53,6 +53,9 @@ fn serve(arguments: Arguments) -> Result<()> {
     // SAFETY: the supervisor passes this descriptor for the server alone.
     let listener = unsafe { Listener::from_raw_fd(arguments.fd) };
     let limit = virtiofsd::limits::setup_rlimit_nofile(None).map_err(anyhow::Error::msg)?;
+    let inotify = squeezy_util::inotify::open_private().context("open an inotify instance")?;
+    let most_watches = std::fs::read_to_string("/proc/sys/fs/inotify/max_user_watches")?;
+    let most_watches = MAX_WATCHES.min(most_watches.trim().parse()?);
     let (listener, mount_table) = sandbox::enter(arguments.shared_dir, arguments.share, listener)?;
     let tree = Tree::new("/", arguments.share, Budget::new(limit.try_into()?));
     let tree = Arc::new(tree.context("open the share")?);
@@ -61,12 +64,17 @@ fn serve(arguments: Arguments) -> Result<()> {
         let Err(error) = watched.watch_exports(&mount_table);
         fail(format_args!("watch the exports: {error}"));
     });
+    let watches = Watches::new(tree.clone(), inotify, most_watches);
     if arguments.share == Share::Volumes {
-        let aged = tree.clone();
+        let (aged, watches) = (tree.clone(), watches.clone());
         std::thread::spawn(move || aged.keep_aging());
+        std::thread::spawn(move || {
+            let Err(error) = watches.keep_reading();
+            fail(format_args!("read inotify's events: {error}"));
+        });
     }
     let poll = Duration::from_micros(arguments.poll);
-    device::serve(listener, Requests::new(tree), poll)
+    device::serve(listener, Requests::new(tree, watches), poll)
 }
 
 fn main() {

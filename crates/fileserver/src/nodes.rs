@@ -104,7 +104,7 @@ impl Nodes {
         self.nodes.get_mut(&id)
     }
 
-    fn id_of(&self, status: &Status) -> Option<u64> {
+    pub fn id_of(&self, status: &Status) -> Option<u64> {
         let id = self.ids.get(&status.identity());
         id.copied().filter(|id| self.nodes[id].is(status))
     }
@@ -148,6 +148,12 @@ impl Nodes {
     /// The directory in which a node was last found, and its name there.
     pub fn last_name(&self, id: u64) -> Option<(u64, CString)> {
         self.get(id)?.names.last().cloned()
+    }
+
+    /// Every directory in which a node was found, with its name there.
+    pub fn names(&self, id: u64) -> Vec<(u64, CString)> {
+        self.get(id)
+            .map_or_else(Vec::new, |node| node.names.clone())
     }
 
     /// Counts a lookup of an export's root. Returns its node.

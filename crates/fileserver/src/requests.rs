@@ -1,5 +1,5 @@
-//! Decodes FUSE requests. The virtiofsd crate decodes all but locks, ioctls, `O_TMPFILE` and
-//! `FUSE_LOOKUP_IN_PLACE`.
+//! Decodes FUSE requests. The virtiofsd crate decodes all but locks, ioctls, `O_TMPFILE` and the
+//! requests that our kernel patches add.
 
 use std::ffi::CStr;
 use std::io::{self, Read, Write};
@@ -17,9 +17,13 @@ use crate::caller::{self, Caller};
 use crate::filesystem::Files;
 use crate::flags;
 use crate::tree::Tree;
+use crate::watches::Watches;
 
-/// `FUSE_LOOKUP_IN_PLACE`, from our kernel patches.
+// The opcodes from our kernel patches.
 const LOOKUP_IN_PLACE: u32 = 1 << 16;
+const WATCH: u32 = LOOKUP_IN_PLACE + 1;
+const UNWATCH: u32 = LOOKUP_IN_PLACE + 2;
+const READ_EVENTS: u32 = LOOKUP_IN_PLACE + 3;
 /// `FUSE_NAME_MAX`, and the NUL.
 const NAME_BYTES: u64 = 1025;
 
@@ -29,8 +33,8 @@ pub struct Requests {
 }
 
 impl Requests {
-    pub fn new(tree: Arc<Tree>) -> Self {
-        let files = Files::new(tree);
+    pub fn new(tree: Arc<Tree>, watches: Arc<Watches>) -> Self {
+        let files = Files::new(tree, watches);
         Self {
             library: Server::new(files.clone()),
             files,
@@ -49,6 +53,15 @@ impl Requests {
             Ok(Opcode::TmpFile) => self.make_tmpfile(&header, &body.read_obj()?),
             Ok(Opcode::Ioctl) => self.ioctl(&header, &body.read_obj()?, body),
             _ if header.opcode == LOOKUP_IN_PLACE => self.lookup_in_place(&header, body),
+            _ if header.opcode == WATCH => {
+                let added = self.files.watches.add(header.nodeid, body.read_obj()?);
+                added.map(|()| Vec::new())
+            }
+            _ if header.opcode == UNWATCH => {
+                self.files.watches.remove(header.nodeid, body.read_obj()?);
+                Ok(Vec::new())
+            }
+            _ if header.opcode == READ_EVENTS => Ok(self.files.watches.next_events()),
             _ => {
                 let answered = self.library.handle_message::<()>(request, reply, None);
                 return answered.map_err(io::Error::other);

@@ -10,8 +10,9 @@ use std::sync::Arc;
 
 use libfuzzer_sys::fuzz_target;
 use nix::sys::signal::{SigHandler, Signal, signal};
+use rustix::fs::inotify::{self, CreateFlags};
 use rustix::process::{Resource, Rlimit, getegid, geteuid, setrlimit};
-use squeezy_fileserver::{Budget, Requests, Tree};
+use squeezy_fileserver::{Budget, Requests, Tree, Watches};
 use squeezy_util::share::Share;
 use virtio_queue::desc::split::Descriptor;
 use virtio_queue::{Queue, QueueT};
@@ -71,7 +72,11 @@ fn set_up(top: &Path, share: Share) -> Requests {
     symlink(top.join("outside/file"), top.join("share/1/l")).unwrap();
     symlink("../../outside", top.join("share/1/o")).unwrap();
     let tree = Tree::new(top.join("share"), share, Budget::new(256)).unwrap();
-    let server = Requests::new(Arc::new(tree));
+    let (tree, inotify) = (
+        Arc::new(tree),
+        inotify::init(CreateFlags::NONBLOCK).unwrap(),
+    );
+    let server = Requests::new(tree.clone(), Watches::new(tree, inotify, 64));
 
     let version = [7u32, 41, 0, u32::MAX, u32::MAX].map(u32::to_le_bytes);
     let init = [version.as_flattened(), &[0; 44]].concat();
@@ -123,11 +128,10 @@ fuzz_target!(|input: &[u8]| {
     while let Some(([opcode, node, len], rest)) = input.split_first_chunk() {
         let body;
         (body, input) = rest.split_at(rest.len().min((*len).into()));
-        // The kernel series' own opcode is the one that does not fit in a byte.
-        let opcode = if *opcode == 0 {
-            1 << 16
-        } else {
-            u32::from(opcode % 64)
+        // The kernel series' own opcodes do not fit in a byte. Its last would wait for an event.
+        let opcode = match opcode % 64 {
+            0 => (1 << 16) + u32::from(opcode / 64 % 3),
+            other => other.into(),
         };
         send(&server, opcode, u64::from(node % 16), body);
     }

@@ -2,6 +2,7 @@
 
 pub mod cpus;
 pub mod erofs;
+pub mod inotify;
 pub mod mount_table;
 pub mod mounts;
 pub mod share;

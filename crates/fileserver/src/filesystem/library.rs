@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
+use libc::{IN_ATTRIB, IN_CLOSE_WRITE, IN_MODIFY};
 use rustix::fs::{
     self, AtFlags, CWD, FallocateFlags, FileType, Mode, OFlags, RenameFlags, SeekFrom, XattrFlags,
 };
@@ -40,7 +41,12 @@ impl FileSystem for Files {
             | FsOptions::CACHE_SYMLINKS
             | FsOptions::POSIX_ACL
             | FsOptions::DONT_MASK
-            | FsOptions::SETXATTR_EXT)
+            | FsOptions::SETXATTR_EXT
+            | FsOptions::ALLOW_IDMAP)
+    }
+
+    fn destroy(&self) {
+        self.watches.clear();
     }
 
     fn lookup(&self, _: Context, dir: u64, name: &CStr) -> io::Result<Entry> {
@@ -76,15 +82,16 @@ impl FileSystem for Files {
         handle: Option<u64>,
         valid: SetattrValid,
     ) -> io::Result<(Attr, Duration)> {
-        match (valid.contains(SetattrValid::SIZE), handle) {
-            (true, Some(handle)) => {
-                attributes::truncate(&self.handles.get(node, handle)?.file, new.size)?
-            }
-            (true, None) => attributes::set_size(&*self.tree.writable(node)?, new.size)?,
-            (false, _) => {}
+        let size = || match handle {
+            Some(handle) => attributes::truncate(&self.handles.get(node, handle)?.file, new.size),
+            None => attributes::set_size(&*self.tree.writable(node)?, new.size),
+        };
+        if valid.contains(SetattrValid::SIZE) {
+            (self.watches).changing_node(node, IN_MODIFY | IN_CLOSE_WRITE, size)?;
         }
         if !(valid - SetattrValid::SIZE).is_empty() {
-            attributes::set_metadata(&*self.tree.writable(node)?, &new, valid)?;
+            let set = || attributes::set_metadata(&*self.tree.writable(node)?, &new, valid);
+            (self.watches).changing_node(node, IN_ATTRIB | IN_MODIFY, set)?;
         }
         self.getattr(context, node, None)
     }
@@ -170,7 +177,9 @@ impl FileSystem for Files {
         let flags = RenameFlags::from_bits_retain(flags);
         let (old, new) = (check_name(old)?, check_name(new)?);
         self.tree.close_cached(&to, new);
-        or_as_requester(&to, || fs::renameat_with(&from, old, &to, new, flags))?;
+        let rename = || fs::renameat_with(&from, old, &to, new, flags);
+        let entries = [(old_dir, &*from, old), (new_dir, &*to, new)];
+        (self.watches).changing_entries(&entries, || Ok(or_as_requester(&to, rename)?))?;
         self.tree.renamed(new_dir, &to, new);
         if flags.contains(RenameFlags::EXCHANGE) {
             self.tree.renamed(old_dir, &from, old);
@@ -182,17 +191,22 @@ impl FileSystem for Files {
         let (file, parent) = self.tree.writable_pair(node, dir)?;
         let (name, follow) = (check_name(name)?, AtFlags::SYMLINK_FOLLOW);
         let link = || fs::linkat(CWD, path_of(&file), &parent, name, follow);
-        or_as_requester(&parent, link)?;
+        let link = || Ok(or_as_requester(&parent, link)?);
+        let enter = || (self.watches).changing_entries(&[(dir, &parent, name)], link);
+        self.watches.changing_node(node, IN_ATTRIB, enter)?;
         Ok((self.tree).enter(file.clone(), &Status::of(&file)?, Some((dir, name))))
     }
 
     fn open(&self, context: Context, node: u64, _: bool, flags: u32) -> io::Result<Opened> {
+        let open = || self.open_node(node, FileType::RegularFile, flags);
+        if flags & OFlags::TRUNC.bits() == 0 {
+            return open();
+        }
         // The server must clear the setuid bit when a user other than root truncates a file.
-        let truncates = flags & OFlags::TRUNC.bits() != 0 && !caller::is_root(&context);
-        let _as_a_user = truncates
+        let _as_a_user = (!caller::is_root(&context))
             .then(|| drop_effective_cap("FSETID"))
             .transpose()?;
-        self.open_node(node, FileType::RegularFile, flags)
+        self.watches.changing_node(node, IN_MODIFY, open)
     }
 
     fn read<W: ZeroCopyWriter>(
@@ -238,7 +252,9 @@ impl FileSystem for Files {
             how.set(WritevFlags::RWF_DSYNC, has(libc::O_DSYNC));
             how.set(WritevFlags::RWF_SYNC, has(libc::O_SYNC));
         }
-        from.write_to_file_at(handle.for_io(asked)?, size as usize, offset, Some(how))
+        let file = handle.for_io(asked)?;
+        let write = || from.write_to_file_at(file, size as usize, offset, Some(how));
+        self.watches.changing_node(node, IN_MODIFY, write)
     }
 
     fn flush(&self, _: Context, node: u64, handle: u64, _: u64) -> io::Result<()> {
@@ -269,7 +285,7 @@ impl FileSystem for Files {
             let hole = fs::seek(&handle.file, SeekFrom::Hole(offset));
             hole.is_ok_and(|hole| hole >= offset.saturating_add(len))
         };
-        match fs::fallocate(&handle.file, mode, offset, len) {
+        let allocate = || match fs::fallocate(&handle.file, mode, offset, len) {
             // A full XFS refuses even allocated ranges, which would fail a store to a mapping.
             Err(Errno::NOSPC | Errno::DQUOT)
                 if mode == FallocateFlags::KEEP_SIZE && has_no_hole() =>
@@ -277,7 +293,8 @@ impl FileSystem for Files {
                 Ok(())
             }
             outcome => Ok(outcome?),
-        }
+        };
+        self.watches.changing_node(node, IN_MODIFY, allocate)
     }
 
     fn lseek(
@@ -313,8 +330,8 @@ impl FileSystem for Files {
         // The reply has 32 bits for the count.
         let len = len.min(1 << 30).try_into().or(Err(Errno::INVAL))?;
         let (from_offset, to_offset) = (Some(&mut from_offset), Some(&mut to_offset));
-        let copied = fs::copy_file_range(&from.file, from_offset, &to.file, to_offset, len);
-        Ok(copied?)
+        let copy = || fs::copy_file_range(&from.file, from_offset, &to.file, to_offset, len);
+        (self.watches).changing_node(target, IN_MODIFY, || Ok(copy()?))
     }
 
     fn release(
@@ -396,18 +413,23 @@ impl FileSystem for Files {
     ) -> io::Result<()> {
         let opath = self.tree.writable(node)?;
         let flags = XattrFlags::from_bits_retain(flags);
-        or_as_requester(&opath, || fs::setxattr(path_of(&opath), name, value, flags))?;
-        if more.contains(SetxattrFlags::SETXATTR_ACL_KILL_SGID)
-            && name == c"system.posix_acl_access"
-        {
-            attributes::set_mode(&opath, Status::of(&opath)?.mode() - Mode::SGID)?;
-        }
-        Ok(())
+        self.watches.changing_node(node, IN_ATTRIB, || {
+            or_as_requester(&opath, || fs::setxattr(path_of(&opath), name, value, flags))?;
+            if more.contains(SetxattrFlags::SETXATTR_ACL_KILL_SGID)
+                && name == c"system.posix_acl_access"
+            {
+                attributes::set_mode(&opath, Status::of(&opath)?.mode() - Mode::SGID)?;
+            }
+            Ok(())
+        })
     }
 
     fn getxattr(&self, _: Context, node: u64, name: &CStr, size: u32) -> io::Result<GetxattrReply> {
         let (opath, mut value) = (self.tree.readable(node)?, vec![0; size as usize]);
-        let get = || fs::getxattr(path_of(&opath), name, &mut value[..]);
+        let get = || match size {
+            0 => fs::getxattr_query(path_of(&opath), name),
+            _ => fs::getxattr(path_of(&opath), name, &mut value[..]),
+        };
         let len = match or_as_requester(&opath, get) {
             // `ENOTSUP` would fail the guest's permission check, so report that there is no ACL.
             Err(Errno::NOTSUP) if is_acl(name.to_bytes()) => Err(Errno::NODATA),
@@ -422,7 +444,10 @@ impl FileSystem for Files {
 
     fn listxattr(&self, _: Context, node: u64, size: u32) -> io::Result<ListxattrReply> {
         let (opath, mut names) = (self.tree.readable(node)?, vec![0; size as usize]);
-        let len = or_as_requester(&opath, || fs::listxattr(path_of(&opath), &mut names[..]))?;
+        let len = or_as_requester(&opath, || match size {
+            0 => fs::listxattr_query(path_of(&opath)),
+            _ => fs::listxattr(path_of(&opath), &mut names[..]),
+        })?;
         names.truncate(len);
         Ok(match size {
             0 => ListxattrReply::Count(count(len)?),
@@ -433,6 +458,6 @@ impl FileSystem for Files {
     fn removexattr(&self, _: Context, node: u64, name: &CStr) -> io::Result<()> {
         let opath = self.tree.writable(node)?;
         let remove = || fs::removexattr(path_of(&opath), name);
-        Ok(or_as_requester(&opath, remove)?)
+        (self.watches).changing_node(node, IN_ATTRIB, || Ok(or_as_requester(&opath, remove)?))
     }
 }

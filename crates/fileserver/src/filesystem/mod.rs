@@ -20,6 +20,7 @@ use crate::export::{OPath, Reserved, reopen};
 use crate::flags;
 use crate::handles::Handles;
 use crate::tree::{Tree, check_name};
+use crate::watches::Watches;
 
 /// The open flags that reach the host. The guest's kernel handles the others.
 const OPEN_FLAGS: OFlags = OFlags::ACCMODE.union(OFlags::TRUNC);
@@ -30,12 +31,14 @@ type Opened = (Option<u64>, OpenOptions);
 pub struct Files {
     tree: Arc<Tree>,
     pub handles: Arc<Handles>,
+    pub watches: Arc<Watches>,
 }
 
 impl Files {
-    pub fn new(tree: Arc<Tree>) -> Self {
+    pub fn new(tree: Arc<Tree>, watches: Arc<Watches>) -> Self {
         Self {
             tree,
+            watches,
             handles: Arc::default(),
         }
     }
@@ -95,9 +98,15 @@ impl Files {
     }
 
     fn close(&self, node: u64, handle: u64) -> io::Result<()> {
-        let _handle = self.handles.remove(node, handle)?;
+        let handle = self.handles.remove(node, handle)?;
         self.tree.nodes().closed(node);
-        Ok(())
+        if !handle.mode.intersects(OFlags::ACCMODE) {
+            return Ok(());
+        }
+        (self.watches).changing_node(node, libc::IN_CLOSE_WRITE, || {
+            drop(handle);
+            Ok(())
+        })
     }
 
     /// Whether a file is as it was when the guest last opened it.
@@ -127,7 +136,8 @@ impl Files {
         };
         let (how, mode) = (how | (flags & OFlags::ACCMODE), Mode::from_raw_mode(mode));
         // On `EEXIST` after a race, the guest looks the file up and checks its permissions.
-        let file = caller.act(|| rustix::fs::openat(&parent, path, how, mode))?;
+        let open = || caller.act(|| rustix::fs::openat(&parent, path, how, mode));
+        let file = (self.watches).changing_entries(&[(dir, &parent, path)], open)?;
         let status = Status::of(&file)?;
         let path_fd = reopen(&file, OFlags::PATH)?;
         let opath = parent.export.adopt(path_fd, status.mount());
@@ -169,10 +179,11 @@ impl Files {
     }
 
     fn remove(&self, dir: u64, name: &CStr, flags: AtFlags) -> io::Result<()> {
-        let (dir, name) = (self.tree.writable(dir)?, check_name(name)?);
-        self.tree.close_cached(&dir, name);
-        let unlink = || rustix::fs::unlinkat(&dir, name, flags);
-        Ok(or_as_requester(&dir, unlink)?)
+        let (parent, name) = (self.tree.writable(dir)?, check_name(name)?);
+        self.tree.close_cached(&parent, name);
+        let unlink = || rustix::fs::unlinkat(&parent, name, flags);
+        let remove = || Ok(or_as_requester(&parent, unlink)?);
+        (self.watches).changing_entries(&[(dir, &parent, name)], remove)
     }
 
     /// Creates a directory, symlink or special file with `make`, as the caller.
@@ -184,7 +195,8 @@ impl Files {
         make: impl FnOnce(&OPath) -> rustix::io::Result<()>,
     ) -> io::Result<Entry> {
         let (parent, name) = (self.tree.writable(dir)?, check_name(name)?);
-        caller.act(|| make(&parent))?;
+        let make = || caller.act(|| make(&parent));
+        (self.watches).changing_entries(&[(dir, &parent, name)], make)?;
         self.tree.lookup_in(dir, &parent, name)
     }
 }
