@@ -1,6 +1,7 @@
 //! Turns the initramfs into a system that can run containers.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 
 use nix::mount::{MsFlags, mount};
 use nix::sys::resource::{Resource, setrlimit};
@@ -30,6 +31,11 @@ pub fn set_up() -> Result<()> {
     check_kernel()?;
     mount_new("sysfs", "sysfs", "/sys", "")?;
     mount_new("devtmpfs", "devtmpfs", "/dev", "")?;
+    // A container in a user namespace gets these very files, with the mode that udev would give them.
+    for device in ["/dev/fuse", "/dev/net/tun"] {
+        let set = fs::set_permissions(device, PermissionsExt::from_mode(0o666));
+        set.context(format_args!("set the mode of {device}"))?;
+    }
     mount_new("tmpfs", "tmpfs", "/run", "mode=755")?;
     mount_new("cgroup2", "cgroup2", crate::sys::cgroup::ROOT, "")?;
     crate::sys::cgroup::make_parent_of_pods()?;
@@ -64,7 +70,7 @@ fn check_kernel() -> Result<()> {
 fn mount_share(share: Share) -> Result<()> {
     let options = match share {
         Share::Images => "remote_locks,reserve_mapped",
-        Share::Volumes => "remote_locks,reserve_mapped,close_to_open",
+        Share::Volumes => "remote_locks,reserve_mapped,close_to_open,remote_events",
     };
     mount_new("virtiofs", share.tag(), &share.mount_point(), options)
 }

@@ -30,7 +30,6 @@ use squeezy_error::{Context, Error, Result};
 
 use self::pod::warm_up;
 use self::process::helper;
-use self::storage::copier;
 use crate::process::reaper;
 use crate::process::zygote::{self, Role};
 
@@ -55,7 +54,6 @@ fn run() -> Result<()> {
     let mounts = helper::Template::take()?;
     let zygote = zygote::start(move |child| match child.role {
         Role::Helper => helper::serve(child, &mounts),
-        Role::Copier => copier::serve(child),
         Role::Snapshots => snapshot::worker::serve(child, &mounts),
     })?;
     tokio::runtime::Builder::new_current_thread()

@@ -15,6 +15,7 @@ mod io;
 mod pod;
 mod resources;
 mod snapshot;
+mod sockets;
 pub mod spec;
 pub mod storage;
 mod task;

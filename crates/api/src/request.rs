@@ -168,7 +168,7 @@ pub enum Exported {
     At(String),
     /// A submount that has been unmounted, or that another mount hides.
     Gone,
-    /// A submount that cannot be exported, such as a socket.
+    /// A submount that cannot be exported, such as a device.
     LeftOut,
 }
 

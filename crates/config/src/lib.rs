@@ -2,6 +2,7 @@
 
 mod kvm;
 mod parse;
+mod paths;
 mod plan;
 mod pools;
 mod snapshots;
@@ -32,6 +33,8 @@ pub const SLEEP_ANNOTATION: &str = "io.containerd.squeezy.sleep";
 /// The annotations that name a pod's containers for snapshots, and choose the moment.
 pub const SNAPSHOT_ANNOTATION: &str = "io.containerd.squeezy.snapshot";
 pub const SNAPSHOT_AT_ANNOTATION: &str = "io.containerd.squeezy.snapshot-at";
+/// The annotation that names a pod's emptyDirs for scratch disks.
+pub const SCRATCH_DISK_ANNOTATION: &str = "io.containerd.squeezy.scratch-disk";
 const DEFAULT_VMS_PER_NAMESPACE: usize = 32;
 
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -132,6 +135,8 @@ pub enum ScratchDisk {
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 struct Security {
     privileged_pools: Vec<Pattern>,
+    #[serde(deserialize_with = "paths::all_absolute")]
+    host_sockets: Vec<PathBuf>,
     vms_per_namespace: Option<NonZeroUsize>,
 }
 
@@ -158,6 +163,11 @@ impl Config {
     pub fn allows_privileged(&self, tenant: &str) -> bool {
         let mut allowed = self.security.privileged_pools.iter();
         allowed.any(|pattern| pattern.matches(tenant))
+    }
+
+    /// The host's sockets that a pod may reach if it mounts them, and directories of such sockets.
+    pub fn host_sockets(&self) -> &[PathBuf] {
+        &self.security.host_sockets
     }
 
     /// How many pools a tenant's annotations may make.

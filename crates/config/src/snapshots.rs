@@ -2,14 +2,13 @@
 
 use std::path::PathBuf;
 
-use serde::de::Error;
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize, Serializer};
 use squeezy_util::Size;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Snapshots {
-    #[serde(deserialize_with = "absolute")]
+    #[serde(deserialize_with = "super::paths::absolute")]
     pub directory: PathBuf,
     /// The most that all the node's snapshots together may take. With 0, none is taken or used.
     #[serde(serialize_with = "exact")]
@@ -23,11 +22,6 @@ impl Default for Snapshots {
             max_size: Size::mib(10 << 10),
         }
     }
-}
-
-fn absolute<'de, D: Deserializer<'de>>(from: D) -> Result<PathBuf, D::Error> {
-    let path = Some(PathBuf::deserialize(from)?).filter(|path| path.is_absolute());
-    path.ok_or_else(|| D::Error::custom("it must be an absolute path"))
 }
 
 fn exact<S: Serializer>(size: &Size, to: S) -> Result<S::Ok, S::Error> {

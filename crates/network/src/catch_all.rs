@@ -13,10 +13,13 @@ pub struct CatchAll {
 }
 
 impl CatchAll {
+    /// The address to which the listener is bound, which tells it from any other.
+    pub(crate) const ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 83);
+
     /// An accepted connection's local address has the port that was dialled.
     pub fn listen(namespace: &Namespace) -> io::Result<(Self, TcpListener)> {
         namespace.bring_loopback_up()?;
-        let listener = namespace.run(|| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))?;
+        let listener = namespace.run(|| TcpListener::bind((Self::ADDRESS, 0)))?;
         let socket = listener.as_fd();
         let _link = bpf::assign(namespace.as_fd(), Destination::RestOfLoopback, socket)?;
         Ok((Self { _link }, listener))

@@ -25,7 +25,7 @@ mod trunk;
 pub use bpf::hold_connections;
 pub use catch_all::CatchAll;
 pub use events::Events;
-pub use firewall::Firewall;
+pub use firewall::{Firewall, Obstacle, Ruleset, Unread};
 pub use namespace::Namespace;
 pub use netlink::Netlink;
 pub use resolver::{RESOLVER, Replies, Stub};

@@ -1,4 +1,4 @@
-//! The protocol between a shim and a payer.
+//! The protocol between a shim and a payer or a dialer.
 
 use std::ffi::CStr;
 use std::time::{Duration, SystemTime};
@@ -7,6 +7,38 @@ use squeezy_util::Size;
 
 /// With this as `argv[0]`, the program is a container's stand-in, and only waits for input to end.
 pub const STAND_IN: &CStr = c"squeezy-task";
+
+/// With this as `argv[0]`, the program is a dialer, and the other arguments are its [`User`]. Each
+/// request on its standard input passes a socket and a socket file. The answer is the error number
+/// of connecting the one to the other, as a big-endian `i32`.
+pub const DIALER: &CStr = c"squeezy-dialer";
+
+/// The credentials with which a dialer connects.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct User {
+    pub uid: u32,
+    pub gid: u32,
+    pub groups: Vec<u32>,
+    /// Whether it has `CAP_DAC_OVERRIDE`. It has no other capability.
+    pub overrides_permissions: bool,
+}
+
+impl User {
+    pub fn to_arguments(&self) -> impl Iterator<Item = String> {
+        let first = [self.overrides_permissions.into(), self.uid, self.gid];
+        (first.into_iter().chain(self.groups.clone())).map(|number| number.to_string())
+    }
+
+    pub fn from_arguments(arguments: impl Iterator<Item = String>) -> Option<Self> {
+        let mut numbers = arguments.map(|text| text.parse::<u32>().ok());
+        Some(Self {
+            overrides_permissions: numbers.next()?? == 1,
+            uid: numbers.next()??,
+            gid: numbers.next()??,
+            groups: numbers.collect::<Option<_>>()?,
+        })
+    }
+}
 
 /// A request to allocate a range of the file that backs the guest's partitions.
 pub struct Order {

@@ -7,6 +7,8 @@
 //!
 //! This is a separate program because each process of the shim's has 0.6 MiB of relocated data.
 
+mod dialer;
+
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::num::NonZeroUsize;
@@ -16,11 +18,14 @@ use std::os::unix::net::UnixStream;
 
 use nix::sys::mman::{MapFlags, ProtFlags, mmap};
 use rustix::fs::{FallocateFlags, fallocate};
-use squeezy_payer::{Encoded, Order, STAND_IN};
+use squeezy_payer::{DIALER, Encoded, Order, STAND_IN};
 use squeezy_util::Size;
 
 fn main() -> io::Result<()> {
     let name = std::env::args_os().next().unwrap_or_default();
+    if name.as_encoded_bytes() == DIALER.to_bytes() {
+        return dialer::serve();
+    }
     if name.as_encoded_bytes() != STAND_IN.to_bytes() {
         return pay();
     }

@@ -1,10 +1,10 @@
 //! What host and guest agree on besides the RPCs: names, paths and kinds of stream.
 
 use std::io;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use squeezy_util::Size;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::frame;
 
@@ -29,8 +29,8 @@ pub const POD_TASKS_VARIABLE: &str = "POD_TASKS";
 /// In the agent's environment: whether the VM is emulated, as `true` or `false`.
 pub const EMULATED_VARIABLE: &str = "EMULATED";
 
-/// The size limit of a volume that is copied into the guest. A ConfigMap or Secret has up to 1 MiB.
-pub const MAX_MIRROR: Size = Size::mib(32);
+/// How long a process waits for its shim to connect to a socket on the host.
+pub const DIAL_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub fn pod_dir(pod: u64) -> String {
     format!("/run/pods/{pod}")
@@ -69,9 +69,8 @@ pub enum StreamKind {
     Forward { pod: u64, port: u16 },
     /// The pod's queries to Docker's resolver, in the format of [`crate::dns`].
     Resolver { pod: u64 },
-    /// An [`crate::agent::Tree`] of `len` bytes, to be copied into the pod's tmpfs `number`. The
-    /// agent answers only when the copy is done.
-    Mirror { pod: u64, number: u64, len: usize },
+    /// The connection that a [`crate::agent::Dial`] has asked for, in the format of [`crate::socket`].
+    Socket { container: u64, number: u64 },
 }
 
 /// The agent's answer to a [`StreamKind`].
@@ -80,17 +79,7 @@ pub type Accepted = Result<(), String>;
 impl StreamKind {
     /// Sends this on a new stream, and waits for the agent to accept it.
     pub async fn open(&self, stream: &mut (impl AsyncRead + AsyncWrite + Unpin)) -> io::Result<()> {
-        self.open_with(stream, &[]).await
-    }
-
-    /// As [`Self::open`], but `data` follows at once.
-    pub async fn open_with(
-        &self,
-        stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
-        data: &[u8],
-    ) -> io::Result<()> {
         frame::send(stream, self).await?;
-        stream.write_all(data).await?;
         let accepted: Accepted = frame::receive(stream).await?;
         accepted.map_err(io::Error::other)
     }

@@ -12,6 +12,7 @@ pub mod frame;
 pub mod guest;
 pub mod mux;
 pub mod session;
+pub mod socket;
 
 /// The version of these messages. A supervisor refuses an agent that has another.
 pub const VERSION: u32 = 2;

@@ -18,6 +18,7 @@ pub fn parse(table: &[u8]) -> Vec<MountInfo> {
     let mut mounts = Vec::from_iter(table.lines().flat_map(MountInfo::from_line));
     for mount in &mut mounts {
         mount.mount_point = PathBuf::from(unescape(&mount.mount_point.to_string_lossy()));
+        mount.root = unescape(&mount.root);
         mount.mount_source = mount.mount_source.as_deref().map(unescape);
     }
     mounts

@@ -48,7 +48,26 @@ pub fn set_attributes(mount: impl AsFd, change: Change) -> io::Result<()> {
         propagation: libc::MS_PRIVATE,
         userns_fd: 0,
     };
-    let flags = libc::AT_EMPTY_PATH | libc::AT_RECURSIVE;
+    mount_setattr(mount, libc::AT_RECURSIVE, attr)
+}
+
+/// Has a mount that is not attached yet map ids as a user namespace does.
+pub fn map_ids(mount: impl AsFd, users: impl AsFd, is_recursive: bool) -> io::Result<()> {
+    let attr = libc::mount_attr {
+        attr_set: libc::MOUNT_ATTR_IDMAP,
+        attr_clr: 0,
+        propagation: 0,
+        userns_fd: users.as_fd().as_raw_fd().unsigned_abs().into(),
+    };
+    mount_setattr(
+        mount,
+        if is_recursive { libc::AT_RECURSIVE } else { 0 },
+        attr,
+    )
+}
+
+fn mount_setattr(mount: impl AsFd, flags: i32, attr: libc::mount_attr) -> io::Result<()> {
+    let flags = flags | libc::AT_EMPTY_PATH;
     let (fd, path, size) = (mount.as_fd().as_raw_fd(), c"".as_ptr(), size_of_val(&attr));
     let attr = &raw const attr;
     // SAFETY: the call only reads `path` and `size` bytes of `attr`, which both outlive it.

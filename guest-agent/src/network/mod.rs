@@ -1,11 +1,10 @@
 //! The guest's side of a pod's network. [`squeezy_network`] has the picture.
 
+pub mod dials;
 pub mod resolver;
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::{AsFd, AsRawFd};
-use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -34,18 +33,15 @@ fn trunk() -> Result<&'static Trunk> {
     trunk.as_ref().context("set up the trunk")
 }
 
-/// A namespace that is ready for a workload, with only its loopback.
-pub fn new_namespace() -> Result<Namespace> {
-    let made = Namespace::new().and_then(|namespace| {
-        namespace.run(sysctls::tune_network)?;
-        namespace.bring_loopback_up().map(|()| namespace)
-    });
-    made.context("set up a network namespace")
+/// Makes a new namespace ready for a workload, with only its loopback.
+pub fn set_up(namespace: Namespace) -> Result<Namespace> {
+    let tuned = namespace.run(sysctls::tune_network);
+    (tuned.and_then(|()| namespace.bring_loopback_up())).context("set up a network namespace")?;
+    Ok(namespace)
 }
 
-/// The path by which the agent's helpers can open the namespace, while the agent has it open.
-pub fn path_of(namespace: &Namespace) -> PathBuf {
-    format!("/proc/1/fd/{}", namespace.as_fd().as_raw_fd()).into()
+pub fn new_namespace() -> Result<Namespace> {
+    set_up(Namespace::new().context("set up a network namespace")?)
 }
 
 impl PodNetwork {

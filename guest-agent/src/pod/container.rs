@@ -17,15 +17,18 @@ use squeezy_network::Namespace;
 use squeezy_protocol::agent::{CreateRequest, ExecRequest, Ooms, PodVolume};
 use squeezy_util::{Size, memory_limit, on_a_thread};
 
-use super::{Pod, namespaces};
+use super::{Pod, devices, namespaces};
 use crate::memory::partition::Partition;
 use crate::memory::sleep::Sleeper;
-use crate::process::helper::{self, Confinement, Exec, Job};
+use crate::network::dials::Dials;
+use crate::process::helper::{self, Confinement, Exec, InUserNamespace, Job, Join};
 use crate::process::stdio::Streams;
 use crate::process::{self, Process};
 use crate::storage::bundle::Bundle;
+use crate::storage::loop_slot::LoopSlot;
 use crate::sys::cgroup::{self, Cgroup};
 use crate::sys::threads::Threads;
+use crate::sys::{path_of, users};
 
 pub struct Container {
     pub pod: u64,
@@ -41,6 +44,11 @@ pub struct Container {
     pub sleeper: Option<Arc<Sleeper>>,
     pub log: Logger,
     pub bundle: Bundle,
+    pub dials: Arc<Dials>,
+    /// The host's uid and gid for the root of its user namespace, if it has one.
+    mapped_root: Option<(u32, u32)>,
+    /// The loop devices of a privileged container.
+    loops: Mutex<Vec<LoopSlot>>,
     pod_volumes: Vec<PodVolume>,
     /// The mounts whose volumes another container has been able to write to during this one's life.
     pub shared_mounts: Mutex<HashSet<u32>>,
@@ -69,6 +77,11 @@ impl Container {
         let mut spec: Spec = serde_json::from_slice(&request.spec).context("read the spec")?;
         let linux = spec.linux_mut().as_mut();
         let linux = linux.ok_or_else(|| Error::Invalid("the spec has no linux".into()))?;
+        let mut loops = Vec::new();
+        if request.is_privileged && !request.pause {
+            loops = pod.threads.run(devices::reserve).await?;
+            devices::grant(linux, &loops)?;
+        }
         let resources = linux.resources().as_ref();
         let partition = if request.pause {
             pod.partition.clone()
@@ -95,6 +108,9 @@ impl Container {
             weighs_on_pod: !request.pause && !pod.has_own_weight.load(Ordering::Relaxed),
             log: pod.log.new(o!("container" => request.name.clone())),
             bundle: Bundle::of(request.container),
+            dials: Arc::default(),
+            mapped_root: request.users.as_ref().and_then(users::root_of),
+            loops: loops.into(),
             pod_volumes: request.pod_volumes.clone(),
             shared_mounts: Mutex::default(),
             threads: pod.threads.clone(),
@@ -108,11 +124,12 @@ impl Container {
         if let Some(resources) = linux.resources_mut() {
             cgroup::fit_to_guest(resources);
         }
-        let _network = namespaces::prepare(linux, pod, request.pod_network).await?;
+        let held = namespaces::prepare(linux, pod, &request).await?;
         linux.set_cgroups_path(Some(container.cgroup.name().into()));
 
         register(container.clone());
-        if let Err(error) = container.spawn_first(spec, request).await {
+        let network = path_of(&held.network);
+        if let Err(error) = container.spawn_first(spec, request, network).await {
             warn!(container.log, "container not created"; "cause" => %error);
             return Err(error);
         }
@@ -139,7 +156,12 @@ impl Container {
         self.threads.run(move || step(&container)).await
     }
 
-    async fn spawn_first(self: &Arc<Self>, mut spec: Spec, request: CreateRequest) -> Result<()> {
+    async fn spawn_first(
+        self: &Arc<Self>,
+        mut spec: Spec,
+        request: CreateRequest,
+        network: PathBuf,
+    ) -> Result<()> {
         let streams = Streams {
             input: request.stdin,
             output: !request.discards_output,
@@ -147,7 +169,11 @@ impl Container {
         let prepared = self.blocking(move |this| {
             let binds = this.bundle.mount(&mut spec, &request)?;
             this.cgroup.make()?;
-            let mut job = this.job(spec.process_mut().get_or_insert_default(), None)?;
+            let mut job = this.job(
+                spec.process_mut().get_or_insert_default(),
+                None,
+                Join::Network(network),
+            )?;
             if request.is_surveyed {
                 job.confinement.forbid_io_uring()?;
             }
@@ -167,7 +193,7 @@ impl Container {
         .await
     }
 
-    fn job(&self, process: &mut oci::Process, exec: Option<Exec>) -> Result<Job> {
+    fn job(&self, process: &mut oci::Process, exec: Option<Exec>, join: Join) -> Result<Job> {
         let bundle = &self.bundle.path;
         Ok(Job {
             bundle: bundle.clone(),
@@ -175,6 +201,11 @@ impl Container {
             exec,
             fence: self.is_fenced.then(|| self.cgroup.id()).transpose()?,
             console: (process.terminal() == Some(true)).then(|| bundle.join("console")),
+            users: self.mapped_root.map(|root| InUserNamespace {
+                root,
+                rlimits: process.rlimits().clone().unwrap_or_default(),
+                join,
+            }),
             confinement: Confinement::take(process, self.seccomp.clone())?,
         })
     }
@@ -225,7 +256,11 @@ impl Container {
                 process: path.clone(),
                 cgroup: this.cgroup.child_for_exec(this.process(0)?.pid())?,
             };
-            let job = this.job(&mut spec, Some(exec))?;
+            let job = this.job(
+                &mut spec,
+                Some(exec),
+                Join::Users(this.first_in_proc("ns/user")?),
+            )?;
             let json = serde_json::to_vec(&spec).context("describe the process")?;
             fs::write(path, json).context("save the process")?;
             Ok(job)
@@ -356,6 +391,7 @@ impl Container {
         self.cgroup.empty().await?;
         self.blocking(|this| {
             this.cgroup.remove()?;
+            drop(std::mem::take(&mut *this.loops.lock()));
             // The pod may have gone meanwhile.
             let _ = this.reweigh_pod();
             this.bundle.remove()

@@ -1,8 +1,10 @@
 //! A pod: the partition, cgroup, network and tmpfs mounts that its containers share.
 
 pub mod container;
+mod devices;
 mod namespaces;
 pub mod registry;
+pub mod unix_relay;
 pub mod warm_up;
 
 use std::collections::HashSet;
@@ -18,14 +20,12 @@ use squeezy_protocol::agent::{LimitPodRequest, PodTmpfs};
 use squeezy_protocol::session::Sessions;
 use squeezy_protocol::{guest, mux};
 use squeezy_util::tolerate;
-use tokio::io::AsyncRead;
 use tokio::sync::{Mutex, MutexGuard};
 
 use crate::memory::partition::Partition;
 use crate::memory::plugs::Plugs;
 use crate::memory::sleep::Sleeper;
 use crate::network::PodNetwork;
-use crate::storage::copier::Copier;
 use crate::storage::shares;
 use crate::sys::cgroup::Cgroup;
 use crate::sys::threads::Threads;
@@ -92,35 +92,13 @@ impl Pod {
     pub async fn mount_tmpfs(&self, state: &mut State, tmpfs: &PodTmpfs) -> Result<()> {
         let path = guest::pod_tmpfs(self.number, tmpfs.number);
         if !state.tmpfs.contains(&path) {
-            let (size, mode, gid) = (tmpfs.size, tmpfs.mode, tmpfs.gid);
-            let options = format!("size={size},mode={mode:o},gid={gid}");
+            let (size, mode, uid, gid) = (tmpfs.size, tmpfs.mode, tmpfs.uid, tmpfs.gid);
+            let options = format!("size={size},mode={mode:o},uid={uid},gid={gid}");
             let target = path.clone();
             blocking(move || crate::sys::mount_new("tmpfs", "tmpfs", &target, &options)).await?;
             state.tmpfs.insert(path);
         }
         Ok(())
-    }
-
-    /// Makes the pod's tmpfs `number` match the serialized `tree`, which has `len` bytes.
-    pub async fn mirror(
-        &self,
-        number: u64,
-        tree: &mut (impl AsyncRead + Unpin),
-        len: usize,
-    ) -> Result<()> {
-        let mut state = self.lock().await?;
-        let tmpfs = PodTmpfs {
-            number,
-            // An update writes the new files before it removes the old.
-            size: 2 * guest::MAX_MIRROR.bytes(),
-            ..Default::default()
-        };
-        self.mount_tmpfs(&mut state, &tmpfs).await?;
-        let root = guest::pod_tmpfs(self.number, number);
-        let copier = Copier::start(self.number, &self.partition, root.into(), len).await?;
-        // Unlock first: if the shim dies before it has sent the tree, the pod must be removable.
-        drop(state);
-        copier.feed(tree).await
     }
 
     pub async fn connect(&self, settings: &[u8], namespace: Option<Namespace>) -> Result<()> {

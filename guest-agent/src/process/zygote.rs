@@ -35,7 +35,6 @@ static REQUESTS: OnceLock<UnixDatagram> = OnceLock::new();
 #[derive(Clone, Copy)]
 pub enum Role {
     Helper,
-    Copier,
     Snapshots,
 }
 
@@ -74,7 +73,7 @@ fn receive(requests: &UnixDatagram) -> io::Result<(Role, Vec<OwnedFd>)> {
     if let Some(RecvAncillaryMessage::ScmRights(rights)) = passed.drain().next() {
         fds.extend(rights);
     }
-    let roles = [Role::Helper, Role::Copier, Role::Snapshots];
+    let roles = [Role::Helper, Role::Snapshots];
     let role = roles.into_iter().find(|role| byte == [*role as u8]);
     Ok((role.ok_or(Errno::EINVAL)?, fds))
 }

@@ -13,15 +13,18 @@ use squeezy_error::{Context, Error, Result};
 use squeezy_logging::{log_stream_failure, root};
 use squeezy_protocol::guest::{Accepted, Stdio, StreamKind};
 use squeezy_protocol::{agent, frame, mux, session};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::oneshot;
 use ttrpc::asynchronous::Server;
 use ttrpc::asynchronous::transport::{Listener, Socket};
 
 use self::port::Port;
 use self::service::Service;
+use crate::network::dials::Answer;
 use crate::network::resolver::Resolver;
 use crate::pod::registry::Registry;
+use crate::pod::unix_relay;
 use crate::process::pipe::Pipe;
 use crate::process::{Process, reaper, stdio};
 
@@ -32,6 +35,7 @@ pub async fn serve() -> Result<()> {
     tokio::spawn(reaper::run(sigchld));
 
     let registry = Arc::new(Registry::default());
+    tokio::spawn(unix_relay::open()?.serve(registry.clone()));
     let (rpc, rpc_streams) = unbounded();
     let service = Service(registry.clone(), Default::default(), Default::default());
     let mut server = Server::new()
@@ -110,14 +114,15 @@ async fn dispatch(
             }
             Err(error) => answer(&mut stream, Err(error)).await,
         },
-        StreamKind::Mirror { pod, number, len } => {
-            let mut tree = (&mut stream).take(len as u64);
-            let applied = async { registry.pod(pod)?.mirror(number, &mut tree, len).await };
-            let applied = applied.await;
-            // Drain the rest, because the shim sends the whole tree before it reads the answer.
-            tokio::io::copy(&mut tree, &mut tokio::io::sink()).await?;
-            answer(&mut stream, applied).await
-        }
+        StreamKind::Socket { container, number } => match answerer(registry, container, number) {
+            Ok(answerer) => {
+                answer(&mut stream, Ok(())).await?;
+                // If the caller has just given up, this closes the stream.
+                drop(answerer.send(Ok(Box::new(stream))));
+                Ok(())
+            }
+            Err(error) => answer(&mut stream, Err(error)).await,
+        },
     }
 }
 
@@ -134,6 +139,11 @@ async fn dial(registry: &Registry, pod: u64, port: u16) -> Result<tokio::net::Tc
 fn resolver(registry: &Registry, pod: u64) -> Result<Arc<Resolver>> {
     let found = (registry.pod(pod)?).with_network(|network| network.resolver.clone())?;
     found.ok_or_else(|| Error::NotFound(format!("pod {pod} has no resolver")))
+}
+
+fn answerer(registry: &Registry, container: u64, number: u64) -> Result<oneshot::Sender<Answer>> {
+    let answerer = registry.container(container)?.dials.answerer(number);
+    answerer.ok_or_else(|| Error::NotFound("the process no longer waits for a socket".into()))
 }
 
 fn take_end(

@@ -5,9 +5,11 @@ use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use rustix::io::Errno;
 use slog::o;
 use squeezy_error::{Context, Error, blocking, uncancelled};
 use squeezy_logging::{root, set_root};
+use squeezy_network::Ruleset;
 use squeezy_protocol::VERSION;
 use squeezy_protocol::agent::*;
 use squeezy_util::Size;
@@ -251,6 +253,33 @@ impl Agent for Service {
         let find =
             move |c: &Container| env_files::find(&c.bundle.pods_volume(request.mount)?, &c.log);
         Ok(container.blocking(find).await?)
+    }
+
+    async fn set_firewall(&self, _: &Ctx, request: SetFirewallRequest) -> Result<Empty> {
+        let rules: Ruleset = serde_json::from_slice(&request.rules).context("read the rules")?;
+        let container = self.0.container(request.container)?;
+        let load = move |c: &Container| {
+            let loaded = c.network()?.run(|| rules.load());
+            loaded.map_err(|cause| Error::Invalid(cause.to_string()))
+        };
+        done(container.blocking(load).await)
+    }
+
+    async fn next_dial(&self, _: &Ctx, request: ContainerRef) -> Result<Dial> {
+        let container = self.0.container(request.container)?;
+        let first = container.process(0)?;
+        tokio::select! {
+            dial = container.dials.next() => Ok(dial),
+            _ = first.wait() => Err(Error::Refused("the container has stopped".into()).into()),
+        }
+    }
+
+    async fn refuse_dial(&self, _: &Ctx, request: RefuseDialRequest) -> Result<Empty> {
+        let container = self.0.container(request.container)?;
+        if let Some(answerer) = container.dials.answerer(request.number) {
+            drop(answerer.send(Err(Errno::from_raw_os_error(request.errno))));
+        }
+        Ok(Empty::new())
     }
 
     async fn pids(&self, _: &Ctx, request: ContainerRef) -> Result<PidsResponse> {

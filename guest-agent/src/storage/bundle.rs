@@ -14,13 +14,17 @@ use squeezy_protocol::agent::{CreateRequest, Submount, Volume};
 use squeezy_protocol::guest;
 
 use super::disk::Disk;
+use super::id_maps::Mapper;
 use super::volume::Staged;
-use super::{rootfs, shares, sub_path};
+use super::{rootfs, shares, sockets, sub_path};
 use crate::process::helper::{self, Bind};
+use crate::sys::users;
 
 pub struct Bundle {
     pub path: PathBuf,
     mounts: Mutex<Mounts>,
+    /// The volumes that may have sockets of the host's.
+    with_sockets: Mutex<Vec<Volume>>,
 }
 
 /// What a bundle has mounted, besides the root.
@@ -28,6 +32,8 @@ pub struct Bundle {
 struct Mounts {
     /// The staged volumes, by the index of the spec's mount that binds each.
     staged: HashMap<u32, Staged>,
+    /// The id-mapped copies of bind mounts' sources, until the container has its own.
+    mapped: Vec<Staged>,
     /// The indices of the volumes whose submounts follow the host's.
     following: Vec<u32>,
     disks: Vec<Arc<Disk>>,
@@ -42,6 +48,7 @@ impl Bundle {
         Self {
             path: format!("/run/containers/{container}").into(),
             mounts: Mutex::default(),
+            with_sockets: Mutex::default(),
         }
     }
 
@@ -57,7 +64,8 @@ impl Bundle {
     /// bundle. Returns what the helper must put in those places.
     pub fn mount(&self, spec: &mut Spec, request: &CreateRequest) -> Result<Vec<Bind>> {
         let (root, mounts) = (self.root(), &mut *self.mounts.lock());
-        let disk = rootfs::mount(&request.rootfs, &root, |upper| {
+        let mut mapper = Mapper::default();
+        let disk = rootfs::mount(&request.rootfs, &root, &mut mapper, |upper| {
             let opened = request.is_surveyed.then(|| fs::File::open(upper));
             mounts.upper = opened.transpose().context("open the upper directory")?;
             Ok(())
@@ -74,6 +82,7 @@ impl Bundle {
         }
         for volume in &request.volumes {
             self.stage(volume, mounts)?;
+            (self.with_sockets.lock()).extend(volume.may_have_sockets.then(|| volume.clone()));
         }
         let mut binds = vec![Bind {
             source: root.as_str().into(),
@@ -81,11 +90,18 @@ impl Bundle {
         }];
         for (index, mount) in (0..).zip(spec.mounts_mut().iter_mut().flatten()) {
             let target = PathBuf::from(self.mount_point(index));
-            let source = match mount.source() {
+            let mut source = match mount.source() {
                 _ if mounts.staged.contains_key(&index) => target.clone(),
                 Some(source) if mount.typ().as_deref() == Some("bind") => source.clone(),
                 _ => continue,
             };
+            if let Some(wanted) = request.mapped_mounts.get(&index) {
+                let copy =
+                    mapper.copy(&source.to_string_lossy(), &wanted.maps, wanted.is_recursive);
+                let copy = copy.context(format_args!("the mount at {:?}", mount.destination()))?;
+                let staged = Staged::attach(&copy, self.mount_point(index) + "-mapped")?;
+                source = mounts.mapped.push_mut(staged).path.as_str().into();
+            }
             mount.set_source(Some(target.clone()));
             binds.push(Bind { source, target });
         }
@@ -93,13 +109,14 @@ impl Bundle {
         spec_root.set_path(root.as_str().into());
         // CRIU needs this directory for its `pivot_root`, unless it can make one.
         if request.is_surveyed && spec_root.readonly() == Some(true) {
-            let _ = rootfs::make_dir(&root, "/tmp".as_ref());
+            let _ = rootfs::make_dir(&root, "/tmp".as_ref(), None);
         }
 
         let process = spec.process().as_ref();
         let process = process.ok_or_else(|| Error::Invalid("the spec has no process".into()))?;
         // runc makes a missing working directory, and libcontainer does not.
-        let made = rootfs::make_dir(&root, process.cwd());
+        let owner = request.users.as_ref().and_then(users::root_of);
+        let made = rootfs::make_dir(&root, process.cwd(), owner);
         let doing = format!("make the working directory {}", process.cwd().display());
         made.context(doing).map(|()| binds)
     }
@@ -138,8 +155,23 @@ impl Bundle {
         upper.ok_or_else(|| Error::NotFound("the root has no upper directory".into()))
     }
 
+    /// The index of the volume that has a socket file, and the file's path in it.
+    pub fn find_socket(&self, file: &fs::File) -> Result<(u32, PathBuf)> {
+        let volumes = self.with_sockets.lock().clone();
+        let found = (volumes.iter()).find_map(|it| Some((it.mount, sockets::find(it, file)?)));
+        found.ok_or_else(|| Error::NotFound("the socket is in no volume".into()))
+    }
+
     /// Changes the mounts below a volume that follows the host's.
     pub fn set_submounts(&self, mount: u32, wanted: &[Submount]) -> Result<()> {
+        if let Some(volume) = self
+            .with_sockets
+            .lock()
+            .iter_mut()
+            .find(|it| it.mount == mount)
+        {
+            volume.submounts = wanted.into();
+        }
         match self.mounts.lock().staged.get_mut(&mount) {
             Some(staged) => staged.set_submounts(wanted),
             None => Err(Error::NotFound(format!("no volume {mount}"))),
@@ -149,6 +181,7 @@ impl Bundle {
     /// Unmounts the root and the volumes that will not change. The container keeps its own mounts.
     pub fn release(&self) -> Result<()> {
         let mounts = &mut *self.mounts.lock();
+        mounts.mapped.clear();
         (mounts.staged).retain(|mount, _| mounts.following.contains(mount));
         shares::detach(&self.root())
     }
@@ -177,7 +210,10 @@ impl Bundle {
         // A mount point that is still in use fails here, before `remove_dir_all` can enter it.
         for entry in entries.flatten() {
             let (name, path) = (entry.file_name(), entry.path());
-            if name == "rootfs" || name.as_encoded_bytes().starts_with(b"volume-") {
+            if [&b"rootfs"[..], b"volume-"]
+                .iter()
+                .any(|it| name.as_encoded_bytes().starts_with(it))
+            {
                 let removed = fs::remove_dir(&path).or_else(|_| fs::remove_file(&path));
                 removed.context("remove a mount point")?;
             }

@@ -1,11 +1,12 @@
-//! Containers' files in the guest: roots, volumes, scratch disks, and copies of ConfigMaps.
+//! Containers' files in the guest: roots, volumes and scratch disks.
 
 pub mod bundle;
-pub mod copier;
 mod disk;
 pub mod env_files;
-mod mirror;
+mod id_maps;
+pub mod loop_slot;
 mod rootfs;
 pub mod shares;
+mod sockets;
 mod sub_path;
 mod volume;

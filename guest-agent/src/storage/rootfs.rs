@@ -1,17 +1,22 @@
 //! A container's root. Mounting the overlay here, not on the host, caches each layer once.
 
 use std::fs::{self, Permissions};
+use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use rustix::fs::CWD;
 use rustix::mount::{MountAttrFlags, MoveMountFlags, move_mount};
+use rustix::thread::{CapabilitiesSecureBits, set_capabilities_secure_bits};
 use squeezy_error::{Context, Error, Result};
 use squeezy_protocol::agent::Rootfs;
 use squeezy_util::mounts::{Change, new_mount, set_attributes};
+use squeezy_util::on_a_thread;
 
 use super::disk::Disk;
+use super::id_maps::Mapper;
+use super::volume::Staged;
 use super::{shares, volume};
 
 const FEATURES: [(&str, &str); 4] = [
@@ -32,26 +37,32 @@ const BARE_LAYER: &str = "/run/bare";
 pub fn mount(
     rootfs: &Rootfs,
     target: &str,
+    mapper: &mut Mapper,
     with_upper: impl FnOnce(&str) -> Result<()>,
 ) -> Result<Option<Arc<Disk>>> {
     fs::create_dir_all(target).context("make the root's mount point")?;
     for layer in &rootfs.lower {
         shares::automount(layer)?;
     }
+    // An overlay takes only mounts that are attached, and then keeps copies of its own.
+    let (mut lower, mut mapped) = (rootfs.lower.clone(), Vec::new());
+    for maps in rootfs.id_maps.iter() {
+        for (index, layer) in lower.iter_mut().enumerate() {
+            let copy = mapper.copy(layer, maps, false)?;
+            *layer = format!("{target}-layer-{index}");
+            mapped.push(Staged::attach(&copy, layer.clone())?);
+        }
+    }
     let overlay = |upper: String, work: String| {
         with_upper(&upper)?;
-        mount_overlay(
-            &rootfs.lower,
-            &[("upperdir", &upper), ("workdir", &work)],
-            target,
-        )
+        mount_overlay(&lower, &[("upperdir", &upper), ("workdir", &work)], target)
     };
     if let Some(disk) = rootfs.disk.as_ref() {
         let disk = Disk::of_root(disk)?;
         overlay(disk.files(), disk.work_dir()?)?;
         return disk.hide().map(|()| Some(disk));
     }
-    match rootfs.lower.as_slice() {
+    match lower.as_slice() {
         layers if rootfs.is_bare => {
             fs::create_dir_all(format!("{BARE_LAYER}/dev")).context("make a mount point")?;
             mount_overlay(&[&[BARE_LAYER.into()], layers].concat(), &[], target)?;
@@ -90,9 +101,20 @@ fn mount_overlay(lower: &[String], writable: &[(&str, &str)], target: &str) -> R
         .context("mount the root overlay")
 }
 
-/// Makes a directory and its parents within a root.
-pub fn make_dir(root: &str, path: &Path) -> std::result::Result<(), pathrs::error::Error> {
-    let root = pathrs::Root::open(root)?;
-    root.mkdir_all(path, &Permissions::from_mode(0o755))
-        .map(drop)
+/// Makes a directory and its parents within a root. New ones belong to `owner`, or else to root.
+pub fn make_dir(root: &str, path: &Path, owner: Option<(u32, u32)>) -> io::Result<()> {
+    let make = || {
+        let made = pathrs::Root::open(root)
+            .and_then(|root| root.mkdir_all(path, &Permissions::from_mode(0o755)));
+        made.map(drop).map_err(io::Error::other)
+    };
+    let Some((uid, gid)) = owner else {
+        return make();
+    };
+    on_a_thread(|| {
+        set_capabilities_secure_bits(CapabilitiesSecureBits::NO_SETUID_FIXUP)?;
+        nix::unistd::setfsuid(uid.into());
+        nix::unistd::setfsgid(gid.into());
+        make()
+    })
 }

@@ -21,7 +21,6 @@ use tokio::io::Interest;
 
 pub const ROOT: &str = "/sys/fs/cgroup";
 const PODS: &str = "/pods";
-const COPIES: &str = "copies";
 
 const TREE_LIMITS: [(&str, &str); 2] = [
     ("cgroup.max.descendants", "4096"),
@@ -42,6 +41,14 @@ pub fn make_parent_of_pods() -> Result<()> {
     root.enable_controllers()?;
     pods.make()?;
     pods.enable_controllers()
+}
+
+/// The number of the container whose cgroup a process is in or below.
+pub fn container_of(process: &Process) -> Option<u64> {
+    let cgroups = process.cgroups().ok()?.0;
+    let unified = cgroups.iter().find(|cgroup| cgroup.hierarchy == 0)?;
+    let below = unified.pathname.strip_prefix(PODS)?;
+    below.split('/').nth(2)?.parse().ok()
 }
 
 /// Puts vCPUs in place of the host's CPUs, and steers libcgroups clear of what the guest lacks.
@@ -73,11 +80,6 @@ impl Cgroup {
         Self(Self::of_pod(pod).0.join(container.to_string()))
     }
 
-    /// The cgroup, beside a pod's containers, that is charged for the pod's mirrored volumes.
-    pub fn of_copies(pod: u64) -> Self {
-        Self(Self::of_pod(pod).0.join(COPIES))
-    }
-
     /// The cgroup's path, as an OCI spec gives it.
     pub fn name(&self) -> &Path {
         &self.0
@@ -97,13 +99,6 @@ impl Cgroup {
 
     pub fn make(&self) -> Result<()> {
         fs::create_dir(self.file("")).context("make a cgroup")
-    }
-
-    pub fn make_if_missing(&self) -> Result<()> {
-        match self.file("").exists() {
-            true => Ok(()),
-            false => self.make(),
-        }
     }
 
     /// Moves this process into the cgroup.
@@ -300,7 +295,6 @@ impl Cgroup {
     pub fn sum_child_weights(&self) -> Result<()> {
         let doing = "set the pod's CPU weight";
         let children = fs::read_dir(self.file("")).context(doing)?.flatten();
-        let children = children.filter(|child| child.file_name() != COPIES);
         let weights = children.filter_map(|child| {
             let text = fs::read_to_string(child.path().join("cpu.weight")).ok()?;
             text.trim().parse::<u64>().ok()

@@ -6,11 +6,12 @@ pub mod device;
 pub mod sysctls;
 pub mod threads;
 pub mod tree;
+pub mod users;
 
 use std::fs;
 use std::io::ErrorKind;
-use std::os::fd::OwnedFd;
-use std::path::Path;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::path::{Path, PathBuf};
 
 use nix::mount::{MsFlags, mount};
 use rustix::fs::{CWD, FileType, fstat};
@@ -22,6 +23,11 @@ use squeezy_util::tolerate;
 /// Whether the supervisor has said, on the kernel's command line, that the VM is emulated.
 pub fn is_emulated() -> bool {
     std::env::var(EMULATED_VARIABLE).as_deref() == Ok("true")
+}
+
+/// The path by which the agent's helpers can open a file, while the agent has it open.
+pub fn path_of(file: impl AsFd) -> PathBuf {
+    format!("/proc/1/fd/{}", file.as_fd().as_raw_fd()).into()
 }
 
 pub fn mount_new(kind: &str, source: &str, target: &str, options: &str) -> Result<()> {

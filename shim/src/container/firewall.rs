@@ -1,6 +1,7 @@
-//! Refuses a container whose network namespace has firewall rules on the host.
+//! Carries the firewall rules of a container's network namespace from the host into the guest.
 //!
-//! The VM's traffic bypasses such rules, yet a service mesh would consider the pod enrolled.
+//! The VM's traffic bypasses the host's copy of the rules, yet a service mesh would consider the pod
+//! enrolled. So a container runs only while the guest has exactly the host's rules.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -9,76 +10,115 @@ use std::sync::Arc;
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared, WeakShared};
 use parking_lot::Mutex;
-use slog::Logger;
+use slog::{Logger, info};
+use squeezy_api::agent::{self, context};
 use squeezy_error::{Context, Error, Result};
 use squeezy_logging::log_failure;
-use squeezy_network::{Firewall, Namespace};
+use squeezy_network::{Firewall, Namespace, Obstacle, Ruleset, Unread};
+use squeezy_protocol::agent::SetFirewallRequest;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 use super::Container;
 
-/// The first rule that appears in a namespace.
-pub type NextRule = Shared<BoxFuture<'static, String>>;
+const DOING: &str = "read the host's firewall rules in the container's namespace";
 
-/// The namespaces that are watched, by inode. A pod's containers share one watch.
-static WATCHED: Mutex<BTreeMap<u64, WeakShared<BoxFuture<'static, String>>>> =
-    Mutex::new(BTreeMap::new());
+/// The first change to a namespace's rules.
+pub type NextChange = Shared<BoxFuture<'static, Obstacle>>;
 
-fn refusal(container: &Container, place: &str) -> Error {
+/// The rules that the guest has for a namespace, and the watch that its containers share.
+type Carried = (Arc<Ruleset>, WeakShared<BoxFuture<'static, Obstacle>>);
+
+/// By each namespace's inode.
+static CARRIED: Mutex<BTreeMap<u64, Carried>> = Mutex::new(BTreeMap::new());
+
+fn refusal(container: &Container, Obstacle { what, why }: Obstacle) -> Error {
     let name = container.names.pod.as_ref().unwrap_or(&container.id);
-    Error::unsupported(
-        format!(
-            "a firewall rule that the host has put in the network namespace of {name:?} ({place})"
-        ),
-        "a VM's traffic would bypass it. Set it from inside the pod, as a mesh's init container does",
-    )
+    let field = format!("what the host has put in the network namespace of {name:?} ({what})");
+    Error::unsupported(field, why)
 }
 
-async fn next_rule(mut firewall: AsyncFd<Firewall>, log: Logger) -> String {
+fn require_same(firewall: &mut Firewall, carried: &Ruleset) -> std::result::Result<(), Unread> {
+    match firewall.read()?.change_since(carried) {
+        None => Ok(()),
+        Some(place) => Err(Unread::Obstacle(Obstacle {
+            what: format!("a change to {place}"),
+            why: "the VM has only the firewall rules from before the pod's start",
+        })),
+    }
+}
+
+async fn next_change(
+    mut firewall: AsyncFd<Firewall>,
+    carried: Arc<Ruleset>,
+    log: Logger,
+) -> Obstacle {
     loop {
-        let ready = firewall
-            .readable()
-            .await
-            .map(|mut ready| ready.clear_ready());
-        match ready.and_then(|()| firewall.get_mut().find_rule()) {
-            Ok(Some(place)) => return place,
+        let ready = firewall.readable().await.map(|mut it| it.clear_ready());
+        match (ready.map_err(Unread::Io)).and_then(|()| require_same(firewall.get_mut(), &carried))
+        {
+            Ok(()) => {}
+            Err(Unread::Obstacle(obstacle)) => return obstacle,
             // A table has changed while it was being read.
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-            result => log_failure(&log, result.context("look for the host's firewall rules")),
+            Err(Unread::Io(error)) if error.kind() == io::ErrorKind::WouldBlock => {}
+            Err(Unread::Io(error)) => log_failure(&log, Err::<(), _>(error).context(DOING)),
         }
     }
 }
 
-/// Fails if the namespace already has a rule. Otherwise, returns what [`watch`] needs.
-pub fn check(container: &Container) -> Result<NextRule> {
-    let doing = "look for the host's firewall rules in the container's namespace";
-    let namespace = Namespace::open(&container.stand_in.network()).context(doing)?;
-    let inode = namespace.inode().context(doing)?;
-    let mut firewall = Firewall::of(namespace).context(doing)?;
-    if let Some(place) = firewall.find_rule().context(doing)? {
-        return Err(refusal(container, &place));
+async fn load(container: &Container, rules: &Ruleset) -> Result<()> {
+    let request = SetFirewallRequest {
+        container: container.number(),
+        rules: serde_json::to_vec(rules).context("encode the firewall rules")?,
+        ..Default::default()
+    };
+    match agent::call(container.lease.agent.set_firewall(context(), &request)).await {
+        Ok(_) => info!(container.log, "firewall rules carried into the VM"),
+        Err(Error::Invalid(what)) => {
+            let why = "the VM's kernel has refused it";
+            return Err(refusal(container, Obstacle { what, why }));
+        }
+        Err(error) => return Err(error),
     }
-    let mut watched = WATCHED.lock();
-    let current = watched.get(&inode).and_then(WeakShared::upgrade);
-    if let Some(next) = current.filter(|next| next.peek().is_none()) {
-        return Ok(next);
+    Ok(())
+}
+
+/// Gives the guest the namespace's rules, unless an earlier container has. Returns what [`watch`]
+/// needs.
+pub async fn carry(container: &Container) -> Result<NextChange> {
+    let explain = |unread| match unread {
+        Unread::Obstacle(obstacle) => refusal(container, obstacle),
+        Unread::Io(error) => Error::Failed(format!("{DOING}: {error}")),
+    };
+    let namespace = Namespace::open(&container.stand_in.network()).context(DOING)?;
+    let inode = namespace.inode().context(DOING)?;
+    let mut firewall = Firewall::of(namespace).context(DOING)?;
+    let known = CARRIED.lock().get(&inode).cloned();
+    if let Some((carried, Some(next))) = known.map(|(rules, weak)| (rules, weak.upgrade())) {
+        return require_same(&mut firewall, &carried)
+            .map(|()| next)
+            .map_err(explain);
+    }
+    let rules = Arc::new(firewall.read().map_err(explain)?);
+    if !rules.is_empty() {
+        firewall.require_no_proxy().map_err(explain)?;
+        load(container, &rules).await?;
     }
     // SAFETY: `Firewall` owns its descriptor, and always gives the same.
     let firewall = unsafe { AsyncFd::register_with_interest(firewall, Interest::READABLE) };
-    let next = next_rule(firewall.context(doing)?, container.lease.log.clone())
-        .boxed()
-        .shared();
-    watched.extend(next.downgrade().map(|weak| (inode, weak)));
+    let log = container.lease.log.clone();
+    let next = next_change(firewall.context(DOING)?, rules.clone(), log);
+    let next = next.boxed().shared();
+    (CARRIED.lock()).extend(next.downgrade().map(|weak| (inode, (rules, weak))));
     Ok(next)
 }
 
-/// Kills the container if a rule appears while it runs.
-pub async fn watch(container: Arc<Container>, next: NextRule) {
-    let place = tokio::select! {
+/// Kills the container if the rules change while it runs.
+pub async fn watch(container: Arc<Container>, next: NextChange) {
+    let obstacle = tokio::select! {
         biased;
         _ = container.first.exit_watch().wait() => return,
-        place = next => place,
+        obstacle = next => obstacle,
     };
-    container.kill_because(refusal(&container, &place)).await;
+    container.kill_because(refusal(&container, obstacle)).await;
 }

@@ -24,7 +24,7 @@ use slog::{Logger, info};
 use squeezy_api::agent::{self, context};
 use squeezy_api::client::Lease;
 use squeezy_api::{CpuClaim, Names, Request};
-use squeezy_error::{Error, Result};
+use squeezy_error::{Context, Error, Result};
 use squeezy_logging::log_failure;
 use squeezy_network::Topology;
 use squeezy_protocol::agent as rpc;
@@ -42,6 +42,7 @@ use crate::io::{Paths, Streams};
 use crate::resources::accounting::Account;
 use crate::resources::pod_limits::PodLimits;
 use crate::snapshot::Snapshots;
+use crate::sockets::Sockets;
 use crate::spec;
 use crate::storage::env_files::EnvFiles;
 
@@ -72,6 +73,8 @@ pub struct Container {
     pub live: LiveState,
     /// The task that propagates the host's mounts below the container's volumes to the guest.
     pub follower: Option<AbortOnDropHandle<()>>,
+    /// Set if its volumes can hold a socket of the host's.
+    pub sockets: Option<Sockets>,
     /// Set if the pod names this container for snapshots.
     pub snapshots: Option<Snapshots>,
     /// Writes to the VM's log, with the names of the pool, the pod and this container.
@@ -172,7 +175,9 @@ impl Container {
         if self.process(&exec_id).is_ok() {
             return Err(Error::Exists(format!("id {exec_id}")));
         }
-        let spec = spec::exec_process(spec, paths.terminal)?;
+        let process = spec::exec_process(spec, paths.terminal)?;
+        self.sockets.iter().for_each(|it| it.admit(&process));
+        let spec = serde_json::to_vec(&process).context("encode the process")?;
         let (namespace, id) = (&self.lease.pool.namespace, &exec_id);
         let (streams, ends) = Streams::open(&paths, Owner { namespace, id }).await?;
         let state = State {

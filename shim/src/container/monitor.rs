@@ -49,6 +49,9 @@ pub async fn exit(container: Arc<Container>, process: Arc<Process>) {
         let running = execs.iter().filter(|exec| exec.status() == Status::RUNNING);
         let exits = futures::future::join_all(running.map(|exec| exec.exit_watch().wait()));
         let _ = tokio::time::timeout(EXECS_TIMEOUT, exits).await;
+        if let Some(sockets) = &container.sockets {
+            sockets.drain().await;
+        }
         for (mount, copies) in container.env_files.iter().filter(|_| waited.is_ok()) {
             let refreshed = copies.refresh(&container.lease, container.number(), *mount);
             log_failure(&container.log, refreshed.await);

@@ -38,8 +38,9 @@ pub struct StandIn {
     ended: CancellationToken,
 }
 
-/// Opens the stand-in's program on a read-only mount, so that `/proc/PID/exe` cannot be written.
-fn program() -> Result<&'static OwnedFd> {
+/// Opens the program of stand-ins and dialers on a read-only mount, so that `/proc/PID/exe` cannot
+/// be written.
+pub fn program() -> Result<&'static OwnedFd> {
     static OPENED: OnceLock<OwnedFd> = OnceLock::new();
     if let Some(program) = OPENED.get() {
         return Ok(program);

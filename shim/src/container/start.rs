@@ -21,7 +21,7 @@ impl Container {
         self.require(process, "start", &[Status::CREATED])?;
         let (container_id, pid) = (self.id.clone(), self.stand_in.pid);
         if process.is_first() {
-            let firewall = match firewall::check(self) {
+            let firewall = match firewall::carry(self).await {
                 Ok(firewall) => firewall,
                 // Clients can delete a task only once it has stopped.
                 Err(refusal) => {

@@ -1,6 +1,5 @@
 //! The steps of a container's creation, and their rollback.
 
-use std::collections::hash_map::Entry;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,8 +26,10 @@ use crate::io::{Ends, Paths, Streams};
 use crate::resources::accounting::{Account, Cgroups, PayerWatch};
 use crate::resources::pod_limits::PodLimits;
 use crate::snapshot::{self, Snapshots};
+use crate::sockets::{Callers, Policy, Sockets};
+use crate::spec::users::IdMaps;
 use crate::spec::{self, GuestSpec, Network};
-use crate::storage::{Files, mirror, submounts};
+use crate::storage::{Files, submounts};
 
 /// Creates a container, or rolls back on failure. Also returns the watch on its payer, if any.
 pub async fn run(
@@ -73,6 +74,7 @@ struct Prepared {
     streams: Streams,
     ends: Ends,
     snapshots: Option<snapshot::Plan>,
+    sockets: Option<Policy>,
 }
 
 impl Creation<'_> {
@@ -81,6 +83,7 @@ impl Creation<'_> {
         let mut prepared = self.prepare().await?;
         let lease = self.join_vm(&prepared).await?;
         let hooks = self.set_up_host(&mut prepared, &lease).await?;
+        let sockets = prepared.sockets.take();
         let (added, snapshots) = self.reserve(&mut prepared, &lease).await?;
 
         let (mut spec, mut files) = (prepared.spec, prepared.files);
@@ -109,18 +112,31 @@ impl Creation<'_> {
             env_files: std::mem::take(&mut files.volumes.env_files),
             live: Default::default(),
             follower: None,
+            sockets: None,
             snapshots,
             log: self.log.clone(),
         };
         let payer = start_payer(&container, &added, spec.oom_score());
         let in_guest = async {
-            self.add_to_pod(&container, &spec, &files).await?;
+            container.update_pod_limits(spec.memory_to_grant()).await?;
             spawn(&container, &mut spec, &files, &added).await
         };
         // The rollback must not start while either is under way.
         let (payer, spawned) = tokio::join!(biased; payer, in_guest);
         let (payer, ()) = (payer?, spawned?);
         let (lease, number) = (&container.lease, added.container);
+        if let (Network::Host(namespace), Some(_)) = (spec.network.clone(), &spec.users) {
+            lease
+                .call(Request::Connect(namespace, Some(number)))
+                .await?;
+        }
+        container.sockets = sockets.map(|policy| {
+            let cgroup = container
+                .account
+                .as_ref()
+                .map(|it| it.for_dialers(&container.id));
+            Sockets::serve(policy, number, lease.clone(), cgroup, self.log.clone())
+        });
         let (volumes, log) = (files.volumes.into_following(), self.log.clone());
         container.follower = submounts::follow(lease.clone(), number, added.paths, volumes, log)?;
         let attached = prepared.ends.attach(lease, number, 0).await?;
@@ -140,7 +156,9 @@ impl Creation<'_> {
         if !request.checkpoint.is_empty() {
             return spec::unsupported("checkpoint", snapshot::INSTEAD);
         }
+        // For a container in a user namespace, CRI may send runc's options in place of ours.
         let config_path = options::config_path(request.options.as_ref())?;
+        let config_path = config_path.or_else(|| self.membership.config_path.clone());
         let config = Config::load(config_path.as_deref())?;
         let pids = self.pod.guest_pids();
         let mut spec = GuestSpec::new(spec::read(self.bundle)?, namespace, &config, &pids)?;
@@ -155,7 +173,8 @@ impl Creation<'_> {
             terminal: request.terminal,
         };
         let id = &request.id;
-        let snapshots = snapshot::Plan::new(id, &spec, &files.rootfs, &paths, &config)?;
+        let snapshots = snapshot::Plan::new(id, &spec, &files, &paths, &config)?;
+        let sockets = socket_policy(&spec, &files, &config).await?;
         let (streams, ends) = Streams::open(&paths, Owner { namespace, id }).await?;
         Ok(Prepared {
             config,
@@ -167,6 +186,7 @@ impl Creation<'_> {
             streams,
             ends,
             snapshots,
+            sockets,
         })
     }
 
@@ -183,6 +203,7 @@ impl Creation<'_> {
             None => {
                 let (config, path) = (&prepared.config, prepared.config_path.clone());
                 let lease = placement::join(spec, config, path, names.of_pod(id)).await?;
+                self.membership.config_path = prepared.config_path.clone();
                 self.membership.lease.insert(Arc::new(lease)).clone()
             }
         };
@@ -208,7 +229,8 @@ impl Creation<'_> {
         if let Some(hooks) = &hooks {
             hooks.create(prepared.stand_in.pid).await?;
         }
-        if let Network::Host(namespace) = spec.network.clone() {
+        // A user namespace must own the guest's network namespace, so both come with the container.
+        if let (Network::Host(namespace), None) = (spec.network.clone(), &spec.users) {
             lease.call(Request::Connect(namespace, None)).await?;
         }
         let disks = prepared.config.scratch_disk(&spec.pool.tenant());
@@ -235,22 +257,6 @@ impl Creation<'_> {
         self.reserved = Some(added.container);
         let snapshots = plan.map(|plan| Snapshots::new(plan, &added.paths));
         Ok((added, snapshots.transpose()?))
-    }
-
-    /// Raises the pod's limit, and copies ConfigMaps and their like.
-    async fn add_to_pod(
-        &mut self,
-        container: &Container,
-        spec: &GuestSpec,
-        files: &Files,
-    ) -> Result<()> {
-        container.update_pod_limits(spec.memory_to_grant()).await?;
-        for (source, tmpfs) in files.volumes.mirrors() {
-            if let Entry::Vacant(entry) = self.membership.mirrors.entry(tmpfs) {
-                entry.insert(mirror::start(source, tmpfs, container.lease.clone()).await?);
-            }
-        }
-        Ok(())
     }
 
     /// Applies the pod's limits. This comes last, or a small CPU quota would slow creating `pause`.
@@ -283,6 +289,24 @@ impl Creation<'_> {
     }
 }
 
+/// `None` for a container whose volumes can hold no socket.
+async fn socket_policy(spec: &GuestSpec, files: &Files, config: &Config) -> Result<Option<Policy>> {
+    let (volumes, mut callers) = (
+        files.volumes.with_sockets(),
+        Callers::new(spec.users.clone()),
+    );
+    if volumes.is_empty() {
+        return Ok(None);
+    }
+    (spec.oci().process().iter()).for_each(|process| callers.add(process));
+    let policy = Policy {
+        volumes,
+        listed: config.host_sockets().into(),
+        callers: callers.into(),
+    };
+    policy.check().await.map(Some)
+}
+
 async fn start_payer(
     container: &Container,
     added: &Added,
@@ -310,7 +334,9 @@ async fn spawn(
         pause: spec.is_pause,
         stays_awake: spec.stays_awake,
         name: container.names.of_container(&container.id).into(),
-        pod_network: matches!(spec.network, Network::Host(_)),
+        pod_network: matches!(spec.network, Network::Host(_)) && spec.users.is_none(),
+        users: spec.users.as_ref().map(IdMaps::in_guest).into(),
+        is_privileged: spec.is_privileged,
         stdin: !container.first.paths.stdin.is_empty(),
         discards_output: container.first.paths.discards_output(),
         ..Default::default()

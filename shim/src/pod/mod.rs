@@ -4,8 +4,8 @@ mod create;
 mod options;
 mod placement;
 
-use std::collections::hash_map::HashMap;
-use std::path::Path;
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use containerd_shim_protos::api::CreateTaskRequest;
@@ -16,7 +16,6 @@ use squeezy_api::client::Lease;
 use squeezy_error::{Error, Result, blocking};
 use squeezy_logging::log_failure;
 use tokio::sync::Notify;
-use tokio_util::task::AbortOnDropHandle;
 
 use crate::container::events::Events;
 use crate::container::hooks::Hooks;
@@ -51,13 +50,13 @@ pub struct Pod {
 struct Membership {
     /// Held from the first container's creation to the last container's removal.
     lease: Option<Arc<Lease>>,
+    /// The config file that the first container's options have named.
+    config_path: Option<PathBuf>,
     mounts: PodMounts,
     /// `None` without a pause container. Such a pod is a single container.
     limits: Option<Arc<PodLimits>>,
     /// `None` unless the pod has its own cgroup on the host.
     account: Option<Arc<Account>>,
-    /// The tasks that keep mirrored volumes up to date, by the number of the tmpfs that each fills.
-    mirrors: HashMap<u64, AbortOnDropHandle<()>>,
 }
 
 impl Pod {
@@ -151,6 +150,9 @@ impl Pod {
         let mut membership = self.membership.lock().await;
         self.container(&container.id)?;
         container.lease.remove(container.number()).await?;
+        if let Some(sockets) = &container.sockets {
+            sockets.close().await;
+        }
         let log = &container.log;
         log_failure(log, unmount_root(&container.bundle).await);
         info!(log, "container removed");

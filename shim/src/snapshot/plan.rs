@@ -1,6 +1,6 @@
 //! Decides at Create whether a container uses snapshots, and whether it can.
 
-use oci_spec::runtime::{Capability, LinuxNamespaceType, Mount, Spec};
+use oci_spec::runtime::{Capability, LinuxNamespaceType, Mount};
 use serde_json::{Value, json};
 use squeezy_api::{Export, ExportId, ExportKind};
 use squeezy_config::{Config, SNAPSHOT_ANNOTATION, SNAPSHOT_AT_ANNOTATION, criu_program};
@@ -12,7 +12,7 @@ use squeezy_snapshots::Store;
 use super::key;
 use crate::io::Paths;
 use crate::spec::{GuestSpec, has_option, kubelet};
-use crate::storage::rootfs::Rootfs;
+use crate::storage::Files;
 
 /// The files that a client writes for each container, by their paths in it and names on the host.
 const OWN_FILES: [(&str, &str); 3] = [
@@ -55,7 +55,8 @@ fn kind_of(mount: &Mount, sandbox: Option<&str>) -> Option<Kind> {
 }
 
 /// What a container has that a snapshot could not carry to a replica.
-fn obstacle(spec: &Spec, paths: &Paths) -> Option<&'static str> {
+fn obstacle(spec: &GuestSpec, files: &Files, paths: &Paths) -> Option<&'static str> {
+    let (has_user_namespace, spec) = (spec.users.is_some(), spec.oci());
     let mut namespaces = spec
         .linux()
         .iter()
@@ -68,24 +69,29 @@ fn obstacle(spec: &Spec, paths: &Paths) -> Option<&'static str> {
         Some("it has a terminal")
     } else if namespaces.any(|it| it.typ() == LinuxNamespaceType::Pid && it.path().is_some()) {
         Some("it shares its PID namespace")
+    } else if has_user_namespace {
+        Some("it has a user namespace")
     } else if has(Capability::SysAdmin) || has(Capability::NetAdmin) {
         Some("with CAP_SYS_ADMIN or CAP_NET_ADMIN, it may have changed its namespaces")
     } else if mounts.any(|mount| has_option(mount, &["slave", "rslave"])) {
         Some("a volume follows the host's mounts")
+    } else if files.has_mapped_mount() {
+        Some("it has an id-mapped mount")
     } else {
         None
     }
 }
 
-fn key_of(spec: &GuestSpec, root: &Rootfs, paths: &Paths, config: &Config) -> Result<Value> {
+fn key_of(spec: &GuestSpec, files: &Files, paths: &Paths, config: &Config) -> Result<Value> {
     let refused = |cause: &str| Error::Refused(cause.into());
     if config.snapshots().max_size.bytes() == 0 {
         return Err(refused("[snapshots] max_size is 0"));
     }
-    if let Some(cause) = obstacle(spec.oci(), paths) {
+    if let Some(cause) = obstacle(spec, files, paths) {
         return Err(refused(cause));
     }
-    let layers = root
+    let layers = files
+        .rootfs
         .layers()
         .ok_or_else(|| refused("its root is not an overlay of layers"))?;
     let layers = layers.map(key::of_layer).collect::<Result<Vec<_>>>()?;
@@ -129,7 +135,7 @@ impl Plan {
     pub fn new(
         id: &str,
         spec: &GuestSpec,
-        root: &Rootfs,
+        files: &Files,
         paths: &Paths,
         config: &Config,
     ) -> Result<Option<Self>> {
@@ -152,7 +158,7 @@ impl Plan {
                 ..Default::default()
             })
         });
-        let (settings, key) = (config.snapshots(), key_of(spec, root, paths, config));
+        let (settings, key) = (config.snapshots(), key_of(spec, files, paths, config));
         let criu = Export::new(criu_program()?, ExportKind::Layer);
         Ok(Some(Self {
             program_asks,

@@ -30,6 +30,16 @@ pub fn empty_dir_of(source: &Path) -> Option<PathBuf> {
     Some(volumes.join(named.file_name()?)).filter(|dir| dir.is_dir())
 }
 
+/// The directory of all emptyDirs of the pod that a mount's source belongs to.
+pub fn empty_dirs_beside(source: &Path) -> Option<PathBuf> {
+    match empty_dir_of(source) {
+        Some(dir) => dir.parent().map(Into::into),
+        None => (source.ancestors().nth(3))
+            .filter(|_| is_termination_log(source))
+            .map(|pod| pod.join("volumes").join(EMPTY_DIR)),
+    }
+}
+
 pub fn is_updated(source: &Path) -> bool {
     UPDATED.iter().any(|plugin| is_in(source, plugin)) && source.is_dir()
 }

@@ -10,6 +10,7 @@ mod pause;
 mod resources;
 mod rlimits;
 mod security;
+pub mod users;
 
 use std::path::{Path, PathBuf};
 
@@ -22,6 +23,7 @@ use squeezy_state::Pool;
 use squeezy_util::{Size, memory_limit};
 
 pub use self::namespaces::{GuestPids, Network};
+use self::users::IdMaps;
 
 const POOL: &str = "io.containerd.squeezy.pool";
 const CONTAINER_TYPE: &str = "io.kubernetes.cri.container-type";
@@ -83,9 +85,12 @@ pub struct GuestSpec {
     pub is_pause: bool,
     /// Whether this is a pause container that has been left with only its image and `/dev`.
     pub is_bare: bool,
+    pub is_privileged: bool,
     pub in_privileged_pool: bool,
     pub stays_awake: bool,
     pub network: Network,
+    /// The maps of its user namespace.
+    pub users: Option<IdMaps>,
 }
 
 impl GuestSpec {
@@ -107,6 +112,7 @@ impl GuestSpec {
         if is_privileged && !in_privileged_pool {
             return Err(security::refuse_privileged(&pool));
         }
+        let users = IdMaps::of(&spec)?;
         let linux = spec.linux_mut().as_mut().ok_or_else(|| missing("linux"))?;
         refuse_host_features(linux)?;
         // libcontainer does not accept these two values. Its default is `rslave`, and in the guest
@@ -115,7 +121,7 @@ impl GuestSpec {
             linux.set_rootfs_propagation(None);
         }
         security::adapt_linux(linux, is_privileged)?;
-        let network = namespaces::adapt(linux, pids)?;
+        let network = namespaces::adapt(linux, pids, users.is_some())?;
         let resources = linux.resources_mut().get_or_insert_default();
         let limit = memory_limit(resources::adapt(resources)?);
         // A pause container never gets a cpuset. Claim no CPUs, since "any" would unpin the VM.
@@ -132,9 +138,11 @@ impl GuestSpec {
             pool,
             is_pause,
             is_bare,
+            is_privileged,
             in_privileged_pool,
             stays_awake,
             network,
+            users,
         })
     }
 
@@ -246,13 +254,13 @@ impl GuestSpec {
     }
 }
 
-pub fn exec_process(json: &[u8], terminal: bool) -> Result<Vec<u8>> {
+pub fn exec_process(json: &[u8], terminal: bool) -> Result<Process> {
     SPEC_BYTES.check(json.len())?;
     let mut process: Process = serde_json::from_slice(json)
         .map_err(|error| Error::Invalid(format!("the exec's process: {error}")))?;
     adapt_process(&mut process)?;
     process.set_terminal(Some(terminal));
-    serde_json::to_vec(&process).context("encode the process")
+    Ok(process)
 }
 
 /// Adapts an Update's resources. Returns them as JSON for the guest, with their memory limit if

@@ -70,7 +70,24 @@ fn in_guest(path: &Path, pids: &GuestPids) -> Option<Result<PathBuf>> {
     })
 }
 
-pub fn adapt(linux: &mut Linux, pids: &GuestPids) -> Result<Network> {
+/// Refuses a user namespace that the guest could not make as the host has it.
+fn check_users(namespaces: &[LinuxNamespace], has_maps: bool) -> Result<()> {
+    let find = |kind| namespaces.iter().find(|namespace| namespace.typ() == kind);
+    let is_joined = |kind| find(kind).is_some_and(|namespace| namespace.path().is_some());
+    if find(Kind::User).is_some() != has_maps {
+        let cause = "a user namespace in linux.namespaces, linux.uidMappings and \
+                     linux.gidMappings each need the others";
+        return Err(Error::Invalid(cause.into()));
+    }
+    if is_joined(Kind::User) && !is_joined(Kind::Network) {
+        let field = "linux.namespaces: joining a user namespace without its network namespace";
+        return unsupported(field, "the VM makes the two together");
+    }
+    Ok(())
+}
+
+/// `has_maps` is whether the spec has the maps of a user namespace.
+pub fn adapt(linux: &mut Linux, pids: &GuestPids, has_maps: bool) -> Result<Network> {
     let namespaces = linux.namespaces_mut().get_or_insert_default();
     for (kind, name) in REQUIRED {
         if !namespaces.iter().any(|namespace| namespace.typ() == kind) {
@@ -88,11 +105,7 @@ pub fn adapt(linux: &mut Linux, pids: &GuestPids) -> Result<Network> {
     }
 
     let mut network = Network::Own;
-    for namespace in namespaces {
-        if namespace.typ() == Kind::User {
-            let why = "files cannot be id-mapped in the VM";
-            return unsupported("linux.namespaces: user", why);
-        }
+    for namespace in namespaces.iter_mut() {
         let path = namespace.path().clone();
         namespace.set_path(None);
         let Some(path) = path.filter(|path| path != Path::new("")) else {
@@ -107,11 +120,13 @@ pub fn adapt(linux: &mut Linux, pids: &GuestPids) -> Result<Network> {
                 }
             }
             None if is_network && !belongs_to_container(&path) => network = Network::Host(path),
+            // CRI makes a pod's user namespace beforehand. The guest makes one with the same maps.
+            None if namespace.typ() == Kind::User && !belongs_to_container(&path) => {}
             None => {
                 let field = format!("linux.namespaces: joining {path:?}");
                 return unsupported(&field, "only its own pod's namespaces are in the VM");
             }
         }
     }
-    Ok(network)
+    check_users(namespaces, has_maps).map(|()| network)
 }

@@ -43,6 +43,7 @@ fn is_virtual(device: &LinuxDevice) -> bool {
 pub fn adapt_linux(linux: &mut Linux, is_privileged: bool) -> Result<()> {
     if is_privileged {
         // containerd lists every host device, but those numbers mean other devices in the guest.
+        // The agent adds the guest's own.
         linux.set_devices(None);
     }
     if !linux.devices().iter().flatten().all(is_virtual) {

@@ -1,8 +1,8 @@
 //! The host's files that one container gets: its root and its volumes.
 
 mod disk;
+mod disk_wishes;
 pub mod env_files;
-pub mod mirror;
 pub mod rootfs;
 pub(crate) mod submounts;
 mod volumes;
@@ -15,6 +15,7 @@ use squeezy_config::ScratchDisk;
 use squeezy_error::{Error, Result};
 use squeezy_protocol::agent::CreateRequest;
 
+use self::disk_wishes::Wishes;
 use self::rootfs::Rootfs;
 pub use self::volumes::{PodMounts, Volumes};
 use crate::spec::GuestSpec;
@@ -50,18 +51,24 @@ impl Files {
         Ok(Self { volumes, rootfs })
     }
 
-    /// Moves the root and emptyDirs to scratch disks, as `setting` says. Only CRI's pods get disks.
+    pub fn has_mapped_mount(&self) -> bool {
+        self.rootfs.is_id_mapped() || !self.volumes.mapped.is_empty()
+    }
+
+    /// Moves the root and emptyDirs to scratch disks, as `setting` and the pod's annotation say.
+    /// Only CRI's pods get disks.
     pub fn use_disks(
         &mut self,
         setting: ScratchDisk,
         spec: &GuestSpec,
         pod: &mut PodMounts,
     ) -> Result<()> {
+        let wishes = Wishes::new(setting, spec)?;
         if !spec.is_cri() || spec.is_pause {
             return Ok(());
         }
         (self.rootfs).use_disk(setting != ScratchDisk::None && spec.has_writable_root())?;
-        self.volumes.use_disks(pod, setting == ScratchDisk::All)
+        self.volumes.use_disks(pod, &wishes)
     }
 
     pub fn exports(&self) -> Exports {

@@ -18,6 +18,8 @@ use squeezy_protocol::agent;
 use super::disk::{self, Disk};
 use super::guest_path;
 use super::submounts::{Access, Binding, HostTree, MountTable};
+use crate::spec::unsupported;
+use crate::spec::users::IdMaps;
 
 /// The overlay options that make no difference to the files in the layers.
 const HARMLESS_OPTIONS: [&str; 5] = [
@@ -41,6 +43,8 @@ pub struct Overlay {
     work: String,
     /// With a scratch disk, the guest writes to the disk, and sees neither `upper` nor `work`.
     disk: Option<Disk>,
+    /// The maps for the lower directories.
+    id_maps: Option<IdMaps>,
 }
 
 pub enum Rootfs {
@@ -60,12 +64,15 @@ impl Overlay {
             _ => return Err("the snapshot is not one overlay".into()),
         };
         let (mut lower, mut upper, mut work) = (None, None, None);
+        let (mut uids, mut gids) = (None, None);
         for option in &mount.options {
             match option.split_once('=') {
                 _ if option.contains('\\') => return Err("a layer's path has an escape".into()),
                 Some(("lowerdir", dirs)) => lower = Some(dirs.split(':').map(Into::into).collect()),
                 Some(("upperdir", dir)) => upper = Some(Path::new(dir)),
                 Some(("workdir", dir)) => work = Some(Path::new(dir)),
+                Some(("uidmap", map)) => uids = Some(map),
+                Some(("gidmap", map)) => gids = Some(map),
                 // This is the spec's SELinux label, which has been checked.
                 Some(("context", _)) => {}
                 _ if HARMLESS_OPTIONS.contains(&option.as_str()) => {}
@@ -73,7 +80,14 @@ impl Overlay {
             }
         }
         let overlay = || Self::with_dirs(lower?, upper?, work?);
-        overlay().ok_or("the overlay has no upper and work directory side by side".into())
+        let overlay =
+            overlay().ok_or("the overlay has no upper and work directory side by side")?;
+        let id_maps = uids.or(gids).map(|_| IdMaps::parse(uids?, gids?));
+        let id_maps = id_maps.map(|maps| maps.ok_or("its uidmap or gidmap is not valid"));
+        Ok(Self {
+            id_maps: id_maps.transpose()?,
+            ..overlay
+        })
     }
 
     fn with_dirs(lower: Vec<PathBuf>, upper: &Path, work: &Path) -> Option<Self> {
@@ -85,6 +99,7 @@ impl Overlay {
             upper: name(upper)?,
             work: name(work)?,
             disk: None,
+            id_maps: None,
         })
     }
 
@@ -115,6 +130,10 @@ impl Rootfs {
             }
             Err(cause) => cause,
         };
+        let mut options = mounts.iter().flat_map(|mount| &mount.options);
+        if options.any(|it| it.starts_with("uidmap=") || it.starts_with("gidmap=")) {
+            return unsupported("an id-mapped root whose layers cannot be shared", &cause);
+        }
         let target = bundle.join("rootfs");
         for mount in mounts {
             let (kind, source) = (Some(mount.type_.as_str()), Some(mount.source.as_str()));
@@ -142,6 +161,10 @@ impl Rootfs {
             Self::Overlay(_) => None,
             Self::Directory { cause, .. } => Some(cause),
         }
+    }
+
+    pub fn is_id_mapped(&self) -> bool {
+        matches!(self, Self::Overlay(overlay) if overlay.id_maps.is_some())
     }
 
     /// An overlay's read-only layers.
@@ -192,6 +215,7 @@ impl Rootfs {
                 // overlayfs refuses a repeated layer, and the higher copy hides the lower anyway.
                 let mut seen = HashSet::new();
                 rootfs.lower.retain(|path| seen.insert(path.clone()));
+                rootfs.id_maps = overlay.id_maps.as_ref().map(IdMaps::in_guest).into();
                 let Some(writable) = overlay.writable else {
                     rootfs.is_bare = true;
                     return Ok(rootfs);

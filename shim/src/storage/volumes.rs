@@ -3,7 +3,7 @@
 
 use std::collections::HashMap;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use nix::sys::statfs::statfs;
@@ -11,15 +11,17 @@ use oci_spec::runtime::Mount;
 use squeezy_api::limits::MOUNTS;
 use squeezy_api::{Export, ExportId, GuestPaths};
 use squeezy_error::{Context, Error, Result};
-use squeezy_protocol::agent::{CreateRequest, PodTmpfs, PodVolume, Volume};
+use squeezy_protocol::agent::{CreateRequest, MappedMount, PodTmpfs, PodVolume, Volume};
 use squeezy_protocol::guest;
 use squeezy_util::mounts::RESTRICTIONS;
 
 use super::disk::{self, Disk};
+use super::disk_wishes::Wishes;
 use super::env_files::EnvFiles;
 use super::guest_path;
 use super::submounts::{Access, Binding, HostTree, MountTable, restrictions_at};
-use crate::spec::{GuestSpec, has_option, kubelet, unsupported};
+use crate::sockets;
+use crate::spec::{GuestSpec, has_option, kubelet, unsupported, users};
 
 /// The decisions about volumes that all of a pod's containers share.
 #[derive(Default)]
@@ -34,9 +36,8 @@ pub struct PodMounts {
 
 enum Source {
     Host(HostTree),
-    Memory(PodTmpfs),
-    /// A copy of this directory, in the tmpfs with this number.
-    Mirror(PathBuf, u64),
+    /// A tmpfs of the pod, and the host's directory that it stands in for.
+    Memory(PodTmpfs, PathBuf),
     /// An emptyDir's disk, and the subPath within it.
     Disk(ExportId, Disk, PathBuf),
 }
@@ -45,6 +46,8 @@ enum Source {
 pub struct Volumes {
     sources: Vec<(u32, Source)>,
     pods: Vec<PodVolume>,
+    /// The id-mapped mounts, by index.
+    pub mapped: HashMap<u32, MappedMount>,
     /// The env files of each writable emptyDir that lives in the guest, by its mount's index.
     pub env_files: Vec<(u32, EnvFiles)>,
 }
@@ -65,6 +68,7 @@ impl PodMounts {
             mount,
             size: fs.blocks() * fs.block_size().unsigned_abs(),
             mode: metadata.mode() & 0o7777,
+            uid: metadata.uid(),
             gid: metadata.gid(),
             ..Default::default()
         })
@@ -116,25 +120,30 @@ fn restrict(mount: &mut Mount, restrictions: u64) {
     mount.set_options(Some(options.chain(own).collect()));
 }
 
+fn may_have_sockets(tree: &HostTree) -> bool {
+    tree.kind.is_socket() || (tree.kind.is_dir() && !kubelet::is_updated(&tree.top))
+}
+
 impl Volumes {
     pub async fn plan(spec: &mut GuestSpec, bundle: &Path, pod: &mut PodMounts) -> Result<Self> {
         let sandbox = spec.sandbox_id().map(String::from);
-        let may_set_immutable = spec.may_set_immutable();
+        let (may_set_immutable, own_maps) = (spec.may_set_immutable(), spec.users.clone());
         let (sandbox, mounts) = (sandbox.as_deref(), spec.mounts_mut());
         MOUNTS.check(mounts.len())?;
         let (mut sources, mut env_files, table) = (Vec::new(), Vec::new(), MountTable::default());
-        let mut pods = Vec::new();
+        let (mut pods, mut mapped) = (Vec::new(), HashMap::new());
         for (index, mount) in (0..).zip(mounts) {
+            let field = format!("the mount at {:?}", mount.destination());
+            mapped.extend(users::take_mapping(mount, own_maps.as_ref())?.map(|it| (index, it)));
             if mount.typ().as_deref() != Some("bind") && !has_option(mount, &["bind", "rbind"]) {
+                if mapped.contains_key(&index) {
+                    return unsupported(&format!("id mapping for {field}"), "it is no bind mount");
+                }
                 continue;
             }
-            let field = format!("the mount at {:?}", mount.destination());
             if has_option(mount, &["shared", "rshared"]) {
                 let field = format!("shared propagation for {field}");
                 return unsupported(&field, "mounts do not propagate from the VM to the host");
-            }
-            if has_option(mount, &["idmap", "ridmap"]) || mount.uid_mappings().is_some() {
-                return unsupported(&format!("id mapping for {field}"), "virtio-fs lacks it");
             }
             mount.set_typ(Some("bind".into()));
             let source = bundle.join(mount.source().clone().unwrap_or_default());
@@ -156,10 +165,7 @@ impl Volumes {
                     env_files.push((index, pod.env_files(tmpfs.clone())));
                 }
                 restrictions = restrictions_at(&tmpfs).context(&field)?;
-                Source::Memory(pod.tmpfs(tmpfs, sub_path, index)?)
-            } else if kubelet::is_updated(&source) && access(mount) != Access::ReadWrite {
-                restrictions = restrictions_at(&source).context(&field)?;
-                Source::Mirror(source.clone(), pod.number(source))
+                Source::Memory(pod.tmpfs(tmpfs.clone(), sub_path, index)?, tmpfs)
             } else {
                 let binding = binding(mount, may_set_immutable);
                 let tree = HostTree::find(&source, binding, &table).await?;
@@ -172,26 +178,39 @@ impl Volumes {
         Ok(Self {
             sources,
             pods,
+            mapped,
             env_files,
         })
     }
 
-    /// Puts emptyDirs on their disks. With `are_wanted`, an emptyDir with no disk gets a new one.
-    pub fn use_disks(&mut self, pod: &mut PodMounts, are_wanted: bool) -> Result<()> {
+    /// Puts emptyDirs on their disks. An emptyDir that is wished for and has no disk gets a new one.
+    pub fn use_disks(&mut self, pod: &mut PodMounts, wishes: &Wishes) -> Result<()> {
         for (index, source) in &mut self.sources {
-            // Mounts that the host makes in an emptyDir could not reach a disk.
-            if let Source::Host(tree) = source
-                && let Some(dir) = kubelet::empty_dir_of(&tree.top)
-                && let Some(disk) =
-                    pod.disk(dir.clone(), are_wanted && !tree.binding.follows_host)?
+            if let Source::Memory(_, dir) = source
+                && kubelet::empty_dir_of(dir).is_some()
             {
-                if tree.binding.access == Access::ReadWrite {
-                    self.env_files.push((*index, pod.env_files(dir.clone())));
-                }
-                let lost = || Error::Failed(format!("{:?} is no part of {dir:?}", tree.top));
-                let sub_path = kubelet::sub_path(&dir, &tree.top).ok_or_else(lost)?;
-                *source = Source::Disk(ExportId::next(), disk, sub_path);
+                wishes.go_without(dir, "which is in memory")?;
             }
+            let Source::Host(tree) = source else {
+                continue;
+            };
+            let Some(dir) = kubelet::empty_dir_of(&tree.top) else {
+                continue;
+            };
+            // Mounts that the host makes in an emptyDir could not reach a disk.
+            let is_wanted = wishes.include(&dir) && !tree.binding.follows_host;
+            let Some(disk) = pod.disk(dir.clone(), is_wanted)? else {
+                let why = "but a scratch disk needs an emptyDir that is empty, has no mount \
+                           propagation, and is on ext4, XFS or tmpfs";
+                wishes.go_without(&dir, why)?;
+                continue;
+            };
+            if tree.binding.access == Access::ReadWrite {
+                self.env_files.push((*index, pod.env_files(dir.clone())));
+            }
+            let lost = || Error::Failed(format!("{:?} is no part of {dir:?}", tree.top));
+            let sub_path = kubelet::sub_path(&dir, &tree.top).ok_or_else(lost)?;
+            *source = Source::Disk(ExportId::next(), disk, sub_path);
         }
         Ok(())
     }
@@ -204,11 +223,20 @@ impl Volumes {
         })
     }
 
-    pub fn mirrors(&self) -> impl Iterator<Item = (PathBuf, u64)> {
-        self.sources.iter().filter_map(|(_, source)| match source {
-            Source::Mirror(path, number) => Some((path.clone(), *number)),
+    /// The volumes that are sockets or may hold some, by index.
+    pub fn with_sockets(&self) -> HashMap<u32, sockets::Volume> {
+        let with_sockets = |(index, source): &(u32, Source)| match source {
+            Source::Host(tree) if may_have_sockets(tree) => {
+                let volume = sockets::Volume {
+                    top: tree.top.clone(),
+                    has_submounts: tree.binding.is_recursive || tree.binding.follows_host,
+                    is_id_mapped: self.mapped.contains_key(index),
+                };
+                Some((*index, volume))
+            }
             _ => None,
-        })
+        };
+        self.sources.iter().filter_map(with_sockets).collect()
     }
 
     /// Tells the agent what to mount first, and points the spec's mounts at the guest.
@@ -219,19 +247,20 @@ impl Volumes {
         request: &mut CreateRequest,
     ) -> Result<()> {
         request.pod_volumes.clone_from(&self.pods);
+        request.mapped_mounts.clone_from(&self.mapped);
         for (index, source) in &self.sources {
             let (mut volume, mount) = (Volume::new(), &mut mounts[*index as usize]);
             volume.mount = *index;
             let path = match source {
-                Source::Memory(tmpfs) => {
+                Source::Memory(tmpfs, _) => {
                     request.tmpfs.push(tmpfs.clone());
                     Some(guest::pod_tmpfs(request.pod, tmpfs.number))
                 }
-                Source::Mirror(_, number) => Some(guest::pod_tmpfs(request.pod, *number)),
                 Source::Host(tree) => {
                     volume.source = guest_path(paths, tree.id)?;
                     volume.submounts = tree.submounts(paths);
                     volume.follows_host = tree.binding.follows_host;
+                    volume.may_have_sockets = may_have_sockets(tree);
                     Some(request.volumes.push_mut(volume).source.clone())
                 }
                 Source::Disk(id, disk, sub_path) => {

@@ -51,12 +51,18 @@ pub fn print_info() -> Result<()> {
         version: env!("CARGO_PKG_VERSION").into(),
         ..Default::default()
     };
-    // CRI offers recursive read-only mounts only on a runtime that lists the option.
+    // CRI offers recursive read-only mounts and user namespaces only on a runtime that lists them.
     let options = [
         "bind", "rbind", "ro", "rro", "rw", "private", "rprivate", "nodev", "noexec", "nosuid",
+        "idmap", "ridmap",
     ];
-    let features =
-        json!({"ociVersionMin": "1.0.0", "ociVersionMax": "1.2.0", "mountOptions": options});
+    let features = json!({
+        "ociVersionMin": "1.0.0", "ociVersionMax": "1.2.0", "mountOptions": options,
+        "linux": {
+            "namespaces": ["cgroup", "ipc", "mount", "network", "pid", "time", "user", "uts"],
+            "mountExtensions": {"idmap": {"enabled": true}},
+        },
+    });
     let features = Any {
         type_url: "types.containerd.io/opencontainers/runtime-spec/1/features/Features".into(),
         value: features.to_string().into(),

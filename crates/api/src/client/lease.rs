@@ -94,11 +94,10 @@ async fn open_stream(
     (pod, number): (u64, u64),
     log: &Logger,
     kind: StreamKind,
-    data: &[u8],
 ) -> Result<DuplexStream> {
     let opened = agent::in_time(async {
         let mut stream = open_session(dir, pod, number, log).await?;
-        let opened = kind.open_with(&mut stream, data).await;
+        let opened = kind.open(&mut stream).await;
         let opened = opened.map_err(|error| agent::printable(&error.to_string()));
         opened
             .context("open a stream to the guest")
@@ -129,7 +128,7 @@ impl Lease {
             let kept = task.await.context("keep the pod's lease");
             log_failure(&task_log, kept);
         }));
-        let agent = open_stream(&dir, (pod, 0), &log, StreamKind::Rpc, &[]).await;
+        let agent = open_stream(&dir, (pod, 0), &log, StreamKind::Rpc).await;
         Ok(Self {
             pod,
             max_memory: identity.plan.max_memory(),
@@ -209,12 +208,7 @@ impl Lease {
 
     /// Opens a stream to the agent.
     pub async fn open(&self, kind: StreamKind) -> Result<DuplexStream> {
-        self.open_with(kind, &[]).await
-    }
-
-    /// Opens a stream, and sends `data` on it before waiting for the agent's answer.
-    pub async fn open_with(&self, kind: StreamKind, data: &[u8]) -> Result<DuplexStream> {
         let number = self.last_session.fetch_add(1, Relaxed) + 1;
-        open_stream(&self.dir, (self.pod, number), &self.log, kind, data).await
+        open_stream(&self.dir, (self.pod, number), &self.log, kind).await
     }
 }

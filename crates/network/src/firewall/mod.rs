@@ -1,11 +1,13 @@
-//! Finds firewall rules and IPsec policies in a pod's namespace on the host.
+//! Reads the firewall rules of a pod's namespace on the host, and loads them in the guest.
 //!
-//! A [`crate::Splice`] takes each frame before netfilter or IPsec sees it, so neither would apply.
+//! A [`crate::Splice`] takes each frame before netfilter or IPsec sees it, so nothing in the host's
+//! namespace applies to the pod's traffic.
 
 mod changes;
 mod legacy;
 mod lister;
 mod nftables;
+mod rules;
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
@@ -17,21 +19,24 @@ use squeezy_error::Context;
 use self::changes::Changes;
 use self::lister::Lister;
 use self::nftables::Nftables;
-use crate::{Events, Namespace};
+pub use self::rules::{Obstacle, Ruleset, Unread};
+use crate::{CatchAll, Events, Namespace, RESOLVER};
 
 /// From linux/xfrm.h.
 const GET_IPSEC_POLICY: u16 = 0x15;
 const IPSEC_POLICY_GROUP: u32 = 4;
+/// A listener's state in `/proc/net/tcp`.
+const LISTENING: &str = "0A";
 
 /// A network namespace's firewall. It keeps the namespace alive. Its descriptor is readable when
-/// [`Self::find_rule`] is due.
+/// [`Self::read`] is due.
 pub struct Firewall {
     namespace: Namespace,
     nftables: Option<Nftables>,
     ipsec: Option<Lister>,
     changes: Changes,
-    /// Whether nftables and IPsec have not been read since they last changed.
-    is_stale: bool,
+    /// The rules of nftables, unless those or IPsec have changed since they were read.
+    known: Option<Vec<nftables::Message>>,
 }
 
 impl Firewall {
@@ -52,36 +57,53 @@ impl Firewall {
             nftables,
             ipsec,
             changes: Changes::new(events)?,
-            is_stale: true,
+            known: None,
         })
     }
 
-    /// Describes the first rule or drop policy that is found. Empty tables do not count, and nor do
-    /// the rules for Docker's resolver, whose traffic stays on the host's side.
-    pub fn find_rule(&mut self) -> io::Result<Option<String>> {
-        self.is_stale |= self.changes.drain();
-        if self.is_stale
-            && let Some(rule) = self.find_by_netlink()?
-        {
-            return Ok(Some(rule));
-        }
-        self.is_stale = false;
-        self.namespace
-            .run(legacy::find_rule)
-            .io_context("read iptables")
+    /// Reads the rules for the guest. Empty tables do not count, and nor do the rules for Docker's
+    /// resolver, whose traffic stays on the host's side.
+    pub fn read(&mut self) -> Result<Ruleset, Unread> {
+        let has_changed = self.changes.drain();
+        let nftables = match self.known.take() {
+            Some(known) if !has_changed => known,
+            _ => self.read_by_netlink()?,
+        };
+        Ok(Ruleset {
+            nftables: self.known.insert(nftables).clone(),
+            legacy: self.namespace.run(|| Ok(legacy::read()))??,
+        })
     }
 
-    fn find_by_netlink(&self) -> io::Result<Option<String>> {
-        if let Some(nftables) = &self.nftables
-            && let Some(rule) = nftables.find_rule().io_context("read nftables")?
-        {
-            return Ok(Some(rule));
-        }
-        let policies = (self.ipsec.as_ref()).map(|ipsec| ipsec.list(GET_IPSEC_POLICY));
+    fn read_by_netlink(&self) -> Result<Vec<nftables::Message>, Unread> {
+        let policies = (self.ipsec.as_ref()).map(|it| it.list(GET_IPSEC_POLICY, &Lister::ALL));
         let policies = policies.transpose().io_context("read IPsec")?;
-        Ok(policies
-            .filter(|all| !all.is_empty())
-            .map(|_| "an IPsec policy".into()))
+        if policies.is_some_and(|all| !all.is_empty()) {
+            let why = "the VM's traffic would bypass it";
+            return Err(Unread::because("an IPsec policy", why));
+        }
+        (self.nftables.as_ref()).map_or(Ok(Vec::new()), Nftables::read)
+    }
+
+    /// Refuses a namespace in which another process of the host listens. Rules that lead to that
+    /// listener would lead nowhere in the guest.
+    pub fn require_no_proxy(&self) -> Result<(), Unread> {
+        let read = |name| std::fs::read_to_string(format!("/proc/thread-self/net/{name}"));
+        // A host may have no IPv6.
+        let read = || Ok(read("tcp")? + &read("tcp6").unwrap_or_default());
+        let own = [CatchAll::ADDRESS, *RESOLVER.ip()];
+        let own = own.map(|ip| format!("{:08X}", u32::from_ne_bytes(ip.octets())));
+        for line in self.namespace.run(read)?.lines() {
+            if let [_, local, _, LISTENING, ..] = Vec::from_iter(line.split_whitespace())[..]
+                && let Some((ip, port)) = local.split_once(':')
+                && !own.iter().any(|own| own == ip)
+            {
+                let port = u16::from_str_radix(port, 16).unwrap_or_default();
+                let what = format!("firewall rules beside a proxy on port {port}");
+                return Err(Unread::because(what, "the proxy is outside the VM"));
+            }
+        }
+        Ok(())
     }
 }
 

@@ -23,9 +23,12 @@ impl Tree {
     pub fn copy(root: impl AsFd, read_only: bool) -> io::Result<Self> {
         let stat = rustix::fs::fstat(&root)?;
         let kind = FileType::from_raw_mode(stat.st_mode);
-        if !matches!(kind, FileType::Directory | FileType::RegularFile) {
-            let cause = "only files and directories can be shared with a VM, not sockets, \
-                         pipes or devices";
+        if !matches!(
+            kind,
+            FileType::Directory | FileType::RegularFile | FileType::Socket
+        ) {
+            let cause = "only files, directories and sockets can be shared with a VM, not pipes \
+                         or devices";
             return Err(io::Error::other(cause));
         }
 

@@ -87,7 +87,7 @@ impl Pod {
                     Exported::At(path)
                 }
                 (_, Ok(None)) => Exported::Gone,
-                // On runc, a socket or a dead mount below a volume does not fail the container either.
+                // On runc, a device or a dead mount below a volume does not fail the container either.
                 (ExportKind::Submount(_), Err(cause)) => {
                     warn!(self.log, "mount left out"; "cause" => %cause);
                     Exported::LeftOut

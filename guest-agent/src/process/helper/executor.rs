@@ -9,6 +9,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use libcontainer::syscall::syscall::create_syscall;
 use libcontainer::workload::{Executor, ExecutorError, ExecutorValidationError};
@@ -20,6 +21,8 @@ use rustix::fs::{Access, AtFlags, CWD, OFlags, accessat, fcntl_getfl};
 use serde::{Deserialize, Serialize};
 use squeezy_error::{Context, Error, Result};
 
+use super::users::Entrance;
+
 /// A process's seccomp filter and capabilities.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Confinement {
@@ -27,6 +30,9 @@ pub struct Confinement {
     filters: Vec<LinuxSeccomp>,
     capabilities: LinuxCapabilities,
     no_new_privileges: bool,
+    /// The helper sets this for an exec in a user namespace.
+    #[serde(skip)]
+    pub(super) entrance: Option<Arc<Entrance>>,
 }
 
 impl Confinement {
@@ -45,6 +51,7 @@ impl Confinement {
             filters: seccomp.into_iter().collect(),
             capabilities,
             no_new_privileges: process.no_new_privileges() == Some(true),
+            entrance: None,
         })
     }
 
@@ -70,6 +77,9 @@ impl Confinement {
     }
 
     fn prepare(&self, process: &Process) -> Result<()> {
+        if let Some(entrance) = &self.entrance {
+            entrance.enter(process.user())?;
+        }
         give_stdio_to(process.user().uid())?;
         make_null_writable().context("open /dev/null")?;
         // SAFETY: this installs no handler. Rust ignores SIGPIPE, and exec would pass that on.

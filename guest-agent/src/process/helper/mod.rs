@@ -7,6 +7,7 @@
 mod executor;
 pub mod fence;
 mod mounts;
+mod users;
 
 use std::fs::File;
 use std::io::ErrorKind::TimedOut;
@@ -25,6 +26,7 @@ use super::zygote::Child;
 
 pub use executor::Confinement;
 pub use mounts::{Bind, Template};
+pub use users::{InUserNamespace, Join};
 
 use crate::memory::partition::Partition;
 
@@ -47,6 +49,7 @@ pub struct Job {
     /// The id of the container's cgroup, if Fence is to confine the container.
     pub fence: Option<u64>,
     pub confinement: Confinement,
+    pub users: Option<InUserNamespace>,
 }
 
 /// The part of a job that is only for an exec.
@@ -111,7 +114,10 @@ pub fn bind(partition: Partition) -> Result<Duration> {
     }
 }
 
-fn run(job: Job, template: &Template) -> Result<i32> {
+fn run(mut job: Job, template: &Template) -> Result<i32> {
+    if let Some(users) = &job.users {
+        job.confinement.entrance = users.prepare()?.map(Into::into);
+    }
     if job.exec.is_none() {
         template.enter(&job.binds)?;
     }

@@ -37,6 +37,10 @@ const SHARED_LIMITS: [(&str, u64); 5] = [
 /// In a quiet VM that never happens, and the packet's pages keep their blocks plugged.
 const FREE_PACKETS_AT_ONCE: (&str, u64) = ("net.core.skb_defer_max", 0);
 
+/// How many datagrams may wait for the agent to carry them to a socket on the host. This is
+/// systemd's value for the host's own sockets.
+const RELAYED_DATAGRAMS: (&str, u64) = ("net.unix.max_dgram_qlen", 512);
+
 /// The kernel sizes these from its memory at boot, which leaves out the partitions. Here they are
 /// as Linux would set them on a machine with all of `memory`.
 fn sized(memory: u64) -> [(&'static str, u64); 4] {
@@ -67,7 +71,7 @@ pub fn all(memory: Size) -> Vec<(String, String)> {
         .into_iter()
         .chain(SHARED_LIMITS)
         .chain(sized(memory));
-    let numbers = numbers.chain([FREE_PACKETS_AT_ONCE]);
+    let numbers = numbers.chain([FREE_PACKETS_AT_ONCE, RELAYED_DATAGRAMS]);
     let numbers = numbers.map(|(name, value)| (name.into(), value.to_string()));
     let namespaces = NAMESPACES.map(|kind| {
         let most = memory / PER_NAMESPACE;

@@ -38,7 +38,7 @@ const PAUSE: Duration = Duration::from_millis(1);
 pub struct Cgroups {
     /// The kubelet's cgroup for the pod, which has the pod's limits.
     pod: Cgroup,
-    /// Our subtree of `pod`, which holds `payers` and `sandbox`.
+    /// Our subtree of `pod`, which holds `payers`, `sandbox` and the dialers' cgroups.
     top: Owned,
     payers: Owned,
     /// The pause container's cgroup. It stays empty, and leads cAdvisor to the pod's network.
@@ -155,6 +155,12 @@ impl Account {
             })
         });
         watch.await
+    }
+
+    /// The cgroup for a container's dialers. A server such as SPIRE finds the container's id in its
+    /// name. cAdvisor would too, and report it as the container's, but for the suffix.
+    pub fn for_dialers(&self, id: &str) -> Owned {
+        self.cgroups.top.child(&format!("{id}.mount"))
     }
 
     /// Ends a container's payer.

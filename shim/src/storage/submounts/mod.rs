@@ -3,6 +3,7 @@
 mod follow;
 mod table;
 
+use std::fs::FileType;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -40,6 +41,8 @@ pub struct Binding {
 pub struct HostTree {
     /// The source's canonical path.
     pub top: PathBuf,
+    /// The type of the file at `top`.
+    pub kind: FileType,
     pub binding: Binding,
     /// The restrictions of the mount that holds `top`, as `MOUNT_ATTR_` bits.
     pub restrictions: u64,
@@ -59,11 +62,11 @@ fn with_new_id(mount: HostMount) -> (HostMount, ExportId) {
 impl HostTree {
     pub async fn find(path: &Path, binding: Binding, table: &MountTable) -> Result<Self> {
         let (doing, path) = (format!("share {path:?}"), path.to_owned());
-        let inspect = |top: PathBuf| Ok((top.is_dir(), restrictions_at(&top)?, top));
+        let inspect = |top: PathBuf| Ok((top.metadata()?.file_type(), restrictions_at(&top)?, top));
         let top = blocking(move || Ok(path.canonicalize().and_then(inspect)));
         let top = within(EXPORT_TIMEOUT, "its file system", top).await;
-        let (is_dir, restrictions, top) = (top.context(&doing)??).context(&doing)?;
-        let mounts = match is_dir || binding.follows_host {
+        let (kind, restrictions, top) = (top.context(&doing)??).context(&doing)?;
+        let mounts = match kind.is_dir() || binding.follows_host {
             true => table.within(&top).context("list the host's mounts")?,
             false => Vec::new(),
         };
@@ -72,6 +75,7 @@ impl HostTree {
         SUBMOUNTS.check(below.len())?;
         Ok(Self {
             top,
+            kind,
             binding,
             restrictions,
             id: ExportId::next(),

@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
+use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 use squeezy_util::mount_table::{self, PATH};
 use squeezy_util::mounts::RESTRICTIONS;
 
@@ -59,14 +60,25 @@ fn parse(table: &[u8]) -> Vec<HostMount> {
 }
 
 impl MountTable {
-    /// The mounts at and below a canonical path, parents first.
-    pub fn within(&self, dir: &Path) -> io::Result<Vec<HostMount>> {
+    fn all(&self) -> io::Result<impl Iterator<Item = &HostMount>> {
         if self.0.get().is_none() {
             let _ = self.0.set(parse(&std::fs::read(PATH)?));
         }
-        let all = self.0.get().into_iter().flatten();
-        let within = all.filter(|mount| mount.path.starts_with(dir));
+        Ok(self.0.get().into_iter().flatten())
+    }
+
+    /// The mounts at and below a canonical path, parents first.
+    pub fn within(&self, dir: &Path) -> io::Result<Vec<HostMount>> {
+        let within = self.all()?.filter(|mount| mount.path.starts_with(dir));
         Ok(within.cloned().collect())
+    }
+
+    /// The device of the file at a canonical path, and the file's path on that device. This blocks.
+    pub fn origin_of(&self, path: &Path) -> Option<(&str, PathBuf)> {
+        let stat = statx(CWD, path, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::MNT_ID).ok()?;
+        let mount = self.all().ok()?.find(|it| it.id == stat.stx_mnt_id)?;
+        let inside = path.strip_prefix(&mount.path).ok()?;
+        Some((&mount.origin.0, Path::new(&mount.origin.1).join(inside)))
     }
 }
 

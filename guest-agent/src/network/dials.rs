@@ -1,0 +1,124 @@
+//! The guest's side of a container's connections to the host's Unix sockets.
+
+use std::collections::HashMap;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+use protobuf::Message;
+use rustix::io::Errno;
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
+use squeezy_protocol::agent::Dial;
+use squeezy_protocol::guest::DIAL_TIMEOUT;
+use squeezy_protocol::socket::{self, Socket};
+use tokio::io::{AsyncRead, AsyncWrite, Interest};
+use tokio::sync::{Notify, oneshot};
+
+use crate::sys::device;
+
+const FLAGS: SocketFlags = SocketFlags::CLOEXEC.union(SocketFlags::NONBLOCK);
+/// The bound on what a container has yet to read of a byte stream, which is charged to the agent.
+const SEND_BUFFER: usize = 32 << 10;
+
+/// A stream to the shim, which has connected to the server.
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
+
+/// The shim's answer to a [`Dial`].
+pub type Answer = Result<Box<dyn Stream>, Errno>;
+
+/// A dial that waits for its answer. The message is `None` once the shim has fetched it.
+type Waiting = (Option<Dial>, oneshot::Sender<Answer>);
+
+#[derive(Default)]
+pub struct Dials {
+    waiting: Mutex<std::collections::BTreeMap<u64, Waiting>>,
+    asked: Notify,
+    /// The datagram sockets that stand in for the host's, by the encoded dial that made each. A
+    /// socket that is not connected names its server again for each datagram.
+    datagrams: Mutex<HashMap<Vec<u8>, Weak<Socket>>>,
+}
+
+fn new_socket(kind: SocketType) -> io::Result<OwnedFd> {
+    Ok(rustix::net::socket_with(
+        AddressFamily::UNIX,
+        kind,
+        FLAGS,
+        None,
+    )?)
+}
+
+impl Dials {
+    /// Waits for a dial that the shim has not fetched.
+    pub async fn next(&self) -> Dial {
+        loop {
+            if let Some(dial) = self.waiting.lock().values_mut().find_map(|it| it.0.take()) {
+                return dial;
+            }
+            self.asked.notified().await;
+        }
+    }
+
+    /// Takes the channel for the answer to a dial, unless the caller has given up.
+    pub fn answerer(&self, number: u64) -> Option<oneshot::Sender<Answer>> {
+        Some(self.waiting.lock().remove(&number)?.1)
+    }
+
+    async fn ask(&self, number: u64, dial: Dial) -> Answer {
+        let ((answerer, answer), dial) = (oneshot::channel(), Dial { number, ..dial });
+        self.waiting.lock().insert(number, (Some(dial), answerer));
+        self.asked.notify_one();
+        let answer = tokio::time::timeout(DIAL_TIMEOUT, answer).await;
+        self.waiting.lock().remove(&number);
+        (answer.or(Err(Errno::TIMEDOUT))?).or(Err(Errno::CONNREFUSED))?
+    }
+
+    /// Serves a dial to the end of its connection. `offer` gives the caller a socket to use in place
+    /// of the host's. `exited` completes when the container has.
+    pub async fn serve(
+        &self,
+        (number, dial): (u64, Dial),
+        offer: impl FnOnce(BorrowedFd) -> io::Result<()>,
+        exited: impl Future<Output = ()>,
+    ) -> io::Result<()> {
+        let (kind, key) = (SocketType::from_raw(dial.kind), dial.write_to_bytes()?);
+        let known = self.datagrams.lock().get(&key).and_then(Weak::upgrade);
+        if let Some(known) = known {
+            return offer(known.as_fd());
+        }
+        let (mut from_host, mut to_host) = tokio::io::split(self.ask(number, dial).await?);
+        if kind == SocketType::DGRAM {
+            let relay = Arc::new(Socket::new(new_socket(kind)?, None)?);
+            offer(relay.as_fd())?;
+            self.datagrams.lock().retain(|_, it| it.strong_count() > 0);
+            self.datagrams.lock().insert(key, Arc::downgrade(&relay));
+            return tokio::select! {
+                copied = relay.copy_to(&mut to_host, exited) => copied,
+                ended = socket::next_message(&mut from_host) => ended.map(drop),
+            };
+        }
+        let relay = accept_one(kind, offer).await?;
+        let send = relay.copy_to(&mut to_host, std::future::pending());
+        tokio::try_join!(send, relay.copy_from(&mut from_host)).map(drop)
+    }
+}
+
+/// Offers a listener that no container can name, and accepts the caller's connection.
+async fn accept_one(
+    kind: SocketType,
+    offer: impl FnOnce(BorrowedFd) -> io::Result<()>,
+) -> io::Result<Socket> {
+    let listener = new_socket(kind)?;
+    rustix::net::bind(&listener, &SocketAddrUnix::new_unnamed())?;
+    rustix::net::listen(&listener, 1)?;
+    let listener = device::watch(listener, Interest::READABLE)?;
+    offer(listener.as_fd())?;
+    let accept = |fd: &OwnedFd| Ok(rustix::net::accept_with(fd, FLAGS)?);
+    let accepted = listener.async_io(Interest::READABLE, accept);
+    let accepted = tokio::time::timeout(DIAL_TIMEOUT, accepted).await??;
+    if kind == SocketType::STREAM {
+        sockopt::set_socket_send_buffer_size(&accepted, SEND_BUFFER)?;
+    }
+    Socket::new(accepted, None)
+}
