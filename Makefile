@@ -68,10 +68,12 @@ test-compat: build
 
 test-conformance: build
 	@hack/build-go-tools.sh critest containerd-1.7 containerd-2
+	@hack/install-kubernetes.sh
 	@$(SANDBOXED) test --test conformance -- --nocapture --test-threads=1 $(ARGS)
 
 test-cluster: package
 	@hack/build-go-tools.sh containerd-2 nerdctl
+	@hack/build-compat-image.sh
 	@hack/install-kubernetes.sh
 	@$(SANDBOXED) test --test cluster -- $(ARGS)
 

@@ -1,12 +1,13 @@
 #!/bin/bash
-# Builds what `make test-compat` and `make bench` need from Debian's packages, and links it as target/compat:
+# Builds what `make test-compat`, `test-cluster` and `bench` need from Debian's packages, and links it as target/compat:
 # root.tar, a root filesystem with real services, and kernel/, the kernel that the guest's must match.
 # shellcheck source=hack/lib.sh
 . "$(dirname "$0")/lib.sh"
 
 packages=(
-    curl default-jdk-headless fuse3 bindfs iproute2 iptables libc6-i386 nftables nginx-light nodejs numactl
-    postgresql procps python3 '?name(^libpython3\.[0-9]+-testsuite$)' redis-server
+    buildah busybox-static curl default-jdk-headless docker-cli docker.io fuse3 bindfs iproute2 iptables libc6-i386
+    libcap2-bin netavark nftables nginx-light nodejs numactl postgresql procps python3
+    '?name(^libpython3\.[0-9]+-testsuite$)' redis-server uidmap
 )
 out=$CACHE/compat-$({ cat "$0" && echo "$DEBIAN_SUITE"; } | digest)
 
@@ -14,6 +15,10 @@ out=$CACHE/compat-$({ cat "$0" && echo "$DEBIAN_SUITE"; } | digest)
 # shellcheck disable=SC2016
 download_kernel='chroot "$1" apt-cache depends linux-image-cloud-amd64 | grep -om1 "linux-image-[0-9].*" |
     chroot "$1" sh -ec "cd /tmp; xargs apt-get download -qq; mv ./linux-image-*.deb kernel.deb"'
+# As in docs/pods/ci.md, for rootless buildah.
+# shellcheck disable=SC2016
+add_builder='chroot "$1" sh -ec "useradd --uid 1000 build; cd /usr/bin
+    chmod u-s newuidmap newgidmap; setcap cap_setuid=ep newuidmap cap_setgid=ep newgidmap"'
 
 build() {
     say "Building an image of Debian $DEBIAN_SUITE, which takes about 5 minutes"
@@ -21,6 +26,7 @@ build() {
     mkdir "$out.new"
     as_root mmdebstrap --quiet --variant=apt "${packages[@]/#/--include=}" \
         --dpkgopt='path-exclude=/usr/share/doc/*' --dpkgopt='path-exclude=/usr/share/locale/*' \
+        --customize-hook="$add_builder" \
         --customize-hook="$download_kernel" --customize-hook="download /tmp/kernel.deb $out.new/kernel.deb" \
         "$DEBIAN_SUITE" "$out.new/root.tar"
 

@@ -8,6 +8,8 @@ PJDFSTEST_VERSION=0.2.2
 FSX_VERSION=0.3.2
 KUBERNETES_VERSION=1.34.3
 ETCD_VERSION=3.4.16
+# The reference for user namespaces. Debian's runc has no id-mapped mounts.
+RUNC_VERSION=1.4.0
 DEBIAN_SUITE=trixie
 # The last release, from which `make test-upgrade` upgrades.
 RELEASE=891ff3e

@@ -68,11 +68,12 @@ pub fn processes() -> Vec<(i32, String)> {
     processes.collect()
 }
 
-/// Those of shims, stand-ins, supervisors, VMMs and file servers.
+/// Those of shims, stand-ins, dialers, supervisors, VMMs and file servers.
 pub fn squeezy_processes() -> Vec<(i32, String)> {
     let ours = [
         "containerd-shim-squeezy-v2",
         "squeezy-task",
+        "squeezy-dialer",
         "qemu-system-x86_64",
         "cloud-hypervisor",
         "squeezy-fileserver",

@@ -122,7 +122,11 @@ impl Image {
 
     /// Real services: what `hack/build-compat-image.sh` has made.
     pub fn debian() -> Result<Self> {
-        let image = Self::named(DEBIAN).based_on(crate::built("compat/root.tar")?);
+        Self::debian_named(DEBIAN)
+    }
+
+    pub fn debian_named(name: &str) -> Result<Self> {
+        let image = Self::named(name).based_on(crate::built("compat/root.tar")?);
         let hosts = "127.0.0.1 localhost box\n::1 localhost\n";
         let image = image.file("etc/hosts", 0o644, hosts);
         Ok(image.file("etc/resolv.conf", 0o644, "nameserver 127.0.0.1\n"))

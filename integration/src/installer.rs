@@ -1,6 +1,6 @@
 //! A node for the DaemonSet's installer to work on.
 
-use std::fs;
+use std::{fs, io};
 
 use anyhow::Result;
 use squeezy_config::DEFAULT_PATH;
@@ -33,13 +33,27 @@ pub fn import(node: &Node, namespace: &str) -> Result<()> {
     node.ctr(&import).map(drop)
 }
 
-/// Gives the sandbox an `/etc/squeezy/config.toml` that asks for emulation, until the result is dropped.
-pub fn ask_for_emulation(node: &Node) -> Result<Mounts> {
+fn with_default_config(node: &Node, make: impl FnOnce() -> io::Result<()>) -> Result<Mounts> {
     let mut etc = Mounts::default();
     etc.overlay(node, "etc", "/etc")?;
     fs::create_dir_all("/etc/squeezy")?;
-    fs::write(DEFAULT_PATH, "vm.accelerator = 'emulation'")?;
+    make()?;
     Ok(etc)
+}
+
+/// Gives the sandbox an `/etc/squeezy/config.toml` that asks for emulation, until the result is dropped.
+pub fn ask_for_emulation(node: &Node) -> Result<Mounts> {
+    with_default_config(node, || {
+        fs::write(DEFAULT_PATH, "vm.accelerator = 'emulation'")
+    })
+}
+
+/// Makes the node's config the sandbox's `/etc/squeezy/config.toml`, until the result is dropped.
+pub fn link_config(node: &Node) -> Result<Mounts> {
+    with_default_config(node, || {
+        let _ = fs::remove_file(DEFAULT_PATH);
+        std::os::unix::fs::symlink(node.path("squeezy.toml"), DEFAULT_PATH)
+    })
 }
 
 /// The flags that point the installer at the node, which has no systemd.

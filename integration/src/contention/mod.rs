@@ -16,9 +16,8 @@ const IDLE: &str = "exec workload pause";
 /// Causes a fault, checks that the witnesses go on meanwhile, and leaves nothing of it.
 pub type Fault = fn(&Scene) -> Result<()>;
 
-pub const FAULTS: [(&str, Fault); 10] = [
+pub const FAULTS: [(&str, Fault); 9] = [
     ("moves between cpusets", pod::move_between_cpusets),
-    ("symlinks in a ConfigMap", pod::plant_symlinks),
     ("execs leave children", pod::leave_children),
     ("splices hold pipes", pod::hold_pipes),
     ("a terminal leaves a job", pod::leave_a_job),
@@ -32,7 +31,7 @@ pub const FAULTS: [(&str, Fault); 10] = [
 /// A node with two VMs. Faults happen in that of the namespace `default`.
 pub struct Scene<'a> {
     pub cri: &'a Cri,
-    /// A witness in that VM. It has the volume at `/v`, and the ConfigMap at `/c`.
+    /// A witness in that VM. It has the volume at `/v`.
     pub near: &'a Container<'a>,
     pub near_pod: &'a Pod<'a>,
     /// A witness in another pool.
@@ -61,10 +60,10 @@ impl Scene<'_> {
 
         let near_pod = cri.pod("near").run()?;
         let vm_dir = host::vm_dirs().pop().context("there is no VM")?;
-        let config = near_pod.volume("configmap", "c")?;
-        std::fs::write(config.join("key"), "mine")?;
-        let near = near_pod.container("app", IDLE).mount(&volume, "/v");
-        let near = near.mount_read_only(&config, "/c").start()?;
+        let near = near_pod
+            .container("app", IDLE)
+            .mount(&volume, "/v")
+            .start()?;
         let far_pod = cri.pod("far").in_namespace("other").run()?;
         let far = far_pod.container("app", IDLE).start()?;
         let scene = Scene {

@@ -31,35 +31,6 @@ pub fn move_between_cpusets(scene: &Scene) -> Result<()> {
     pod.remove()
 }
 
-/// The links lead to where the guest keeps the near witness's ConfigMap.
-pub fn plant_symlinks(scene: &Scene) -> Result<()> {
-    let containers = scene.vm()?.containers;
-    let near = containers.iter().find(|one| one.id == scene.near.id);
-    let target = squeezy_protocol::guest::pod_tmpfs(near.context("no witness")?.pod, 1);
-    let script = format!(
-        "mount -o remount,bind,rw /c && echo writable
-         exec workload 'plant-symlinks {target}/key /c/key'"
-    );
-    let pod = scene.pod()?;
-    let config = pod.volume("configmap", "c")?;
-    fs::write(config.join("key"), "theirs")?;
-    let planter = pod
-        .container("app", &script)
-        .add_capabilities(&["SYS_ADMIN"]);
-    let planter = planter.mount_read_only(&config, "/c").start()?;
-    planter.wait_for_log("writable")?;
-
-    // It answers each time that an update has replaced its link.
-    eventually(|| {
-        fs::write(config.join("key"), format!("theirs {}", fastrand::u64(..)))?;
-        ensure!(planter.log()?.matches("replaced").count() >= 10);
-        Ok(())
-    })?;
-    let kept = scene.near.sh("cat /c/key")?;
-    ensure!(kept == "mine", "the witness's file now has {kept:?}");
-    pod.remove()
-}
-
 fn descriptors(pid: impl std::fmt::Display) -> Result<usize> {
     Ok(fs::read_dir(format!("/proc/{pid}/fd"))?.count())
 }

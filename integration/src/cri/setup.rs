@@ -7,7 +7,7 @@ use std::process::Command;
 use anyhow::Result;
 use serde_json::json;
 
-use crate::{IMAGE, Output};
+use crate::{Containerd, IMAGE, Output, built};
 
 pub const BRIDGE: &str = "pods";
 /// The host's address on the bridge.
@@ -27,6 +27,23 @@ pub fn set_up(dir: &Path) -> Result<String> {
          options = {{ ConfigPath = {config:?} }}
         "
     ))
+}
+
+/// containerd 2 with conda-forge's runc, which both have what a pod's user namespace needs. It
+/// refuses such a pod on a runtime that has options, so this needs [`crate::installer::link_config`].
+pub fn newest() -> Result<Containerd> {
+    let with_runc = |dir: &Path| {
+        let (old, runc) = ("'io.containerd.runc.v2'", built("kubernetes/runc")?);
+        let config = set_up(dir)?.replace("options = { ConfigPath", "# ");
+        Ok(config.replace(
+            old,
+            &format!("{old}\noptions = {{ BinaryName = {runc:?} }}"),
+        ))
+    };
+    Ok(Containerd {
+        cri: Some(with_runc),
+        ..Containerd::built_from("containerd-2")?
+    })
 }
 
 pub fn without_squeezy(dir: &Path) -> Result<String> {

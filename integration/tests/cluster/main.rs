@@ -1,10 +1,12 @@
 //! The real clients: nerdctl, and kubectl on a one-node cluster.
 
+mod builds;
 mod installer;
 mod knative;
 mod kubectl;
 mod nerdctl;
 mod node;
+mod users;
 
 use anyhow::Result;
 use squeezy_integration::image::Image;

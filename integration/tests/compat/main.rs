@@ -4,6 +4,7 @@
 mod cpython;
 mod files;
 mod listed;
+mod node;
 mod services;
 mod sweep;
 mod twins;

@@ -7,8 +7,8 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
-use squeezy_integration::cri::Cri;
-use squeezy_integration::{Containerd, built, eventually};
+use squeezy_integration::cri::{Cri, setup};
+use squeezy_integration::{Containerd, built, eventually, installer};
 
 /// These pull from public registries, or need an NRI plugin.
 const NOT_RUN: &str = "Image Manager|Image Consistency|Image Identifier|Image Volume|NRI";
@@ -62,6 +62,7 @@ fn critest(cri: &Cri, handler: &str) -> Result<BTreeMap<String, Option<String>>>
 fn compare(containerd: Containerd) -> Result<()> {
     let cri = Cri::new(containerd)?;
     cri.node.set_config(CONFIG)?;
+    let _config = installer::link_config(&cri.node)?;
     images::import(&cri.node)?;
     let (runc, ours) = (critest(&cri, "runc")?, critest(&cri, "squeezy")?);
 
@@ -108,5 +109,5 @@ fn containerd_1_7() -> Result<()> {
 
 #[test]
 fn containerd_2() -> Result<()> {
-    compare(Containerd::built_from("containerd-2")?)
+    compare(setup::newest()?)
 }

@@ -3,6 +3,7 @@
 mod accounting;
 mod capabilities;
 mod kubelet;
+mod mesh;
 mod netfilter;
 mod network;
 mod node;

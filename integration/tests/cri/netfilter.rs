@@ -1,8 +1,7 @@
-//! Firewall rules in a pod: its own work, and those of the host are refused.
+//! Firewall rules in a pod: its own work, and one that the host adds later ends the pod.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use squeezy_integration::cri::{Container, Cri, Pod};
-use squeezy_integration::host::PodNetwork;
 use squeezy_integration::{eventually, http};
 
 use crate::IDLE;
@@ -18,19 +17,22 @@ const MESH: &str = "-t nat -N MESH_OUT
     -t mangle -A PREROUTING -p udp -j TPROXY --tproxy-mark 1337 --on-port 15006
     -A INPUT -m conntrack --ctstate INVALID -j DROP";
 
+const PORTS: [u16; 3] = [8080, 15001, 15006];
+
 const MESH_FOR_NFT: &str = "nft 'table inet mesh {
     chain in { type nat hook prerouting priority -100; tcp dport != { 15020, 15090 } redirect to 15006; }
     chain out { type nat hook output priority -100; meta skuid 1337 return; meta l4proto tcp redirect to 15001; }
 }'";
 
 /// Answers with each port's number, as the proxy's user.
-fn proxy<'a>(pod: &'a Pod) -> Result<Container<'a>> {
+pub fn proxy<'a>(pod: &'a Pod, user: i64, ports: &[u16]) -> Result<Container<'a>> {
+    let ports = String::from_iter(ports.iter().map(|port| format!(" {port}")));
     let script = format!(
-        "for port in 8080 15001 15006; do
+        "for port in{ports}; do
              mkdir /tmp/$port; echo $port >/tmp/$port/port; httpd -p $port -h /tmp/$port
          done; echo ready; {IDLE}"
     );
-    let proxy = pod.container("proxy", &script).as_user(1337).start()?;
+    let proxy = pod.container("proxy", &script).as_user(user).start()?;
     proxy.wait_for_log("ready")?;
     Ok(proxy)
 }
@@ -45,7 +47,7 @@ fn init(pod: &Pod, name: &str, script: &str) -> Result<String> {
 fn a_meshs_rules_hold_in_their_pod_and_in_no_other() -> Result<()> {
     let cri = Cri::start()?;
     let plain = cri.pod("plain").run()?;
-    let neighbour = proxy(&plain)?;
+    let neighbour = proxy(&plain, 1337, &PORTS)?;
     let iptables = |kind: &str| {
         format!(
             "for program in iptables ip6tables; do
@@ -60,7 +62,10 @@ fn a_meshs_rules_hold_in_their_pod_and_in_no_other() -> Result<()> {
     ] {
         let pod = cri.pod(name).run()?;
         init(&pod, "init", &rules)?;
-        let (proxy, app) = (proxy(&pod)?, pod.container("app", IDLE).start()?);
+        let (proxy, app) = (
+            proxy(&pod, 1337, &PORTS)?,
+            pod.container("app", IDLE).start()?,
+        );
         for (own, other) in pod.addresses()?.into_iter().zip(plain.addresses()?) {
             let from_host = |ip| eventually(|| http::get((ip, 8080).into(), "/port"));
             assert_eq!([from_host(own)?, from_host(other)?], ["15006", "8080"]);
@@ -89,49 +94,6 @@ fn a_meshs_rules_hold_in_their_pod_and_in_no_other() -> Result<()> {
         "nft list ruleset; cat /proc/net/ip_tables_names; iptables-legacy -S | grep -v ACCEPT || :";
     assert_eq!(init(&plain, "list", list)?, "");
     Ok(())
-}
-
-#[test]
-fn a_rule_that_the_host_has_put_in_the_namespace_is_refused() -> Result<()> {
-    let cri = Cri::start()?;
-    let redirect = "-t nat -A OUTPUT -p tcp -j REDIRECT --to-ports 15001";
-    let commands = ["iptables-nft", "iptables-legacy", "ip6tables-legacy"].map(|program| {
-        [
-            (format!("{program} {redirect}"), r#""OUTPUT" of the"#),
-            (format!("{program} -P INPUT DROP"), r#""INPUT" of the"#),
-        ]
-    });
-    for (command, place) in commands.concat() {
-        let network = PodNetwork::new(1)?;
-        let run = || {
-            cri.node
-                .run("meshed")
-                .flags(&network.flags())
-                .sh("echo ran")
-        };
-        // Tables with nothing in them are no rules.
-        let program = command.split(' ').next().unwrap();
-        network.run(&format!("{program} -t nat -N EMPTY"))?;
-        network.run(&format!("{program} -P INPUT ACCEPT"))?;
-        assert_eq!(run()?.success()?, "ran");
-        cri.node.wait_until_empty()?;
-
-        network.run(&command)?;
-        let refused = run()?;
-        let said = refused.stderr.replace('\\', "");
-        ensure!(
-            refused.stdout.is_empty() && said.contains(place),
-            "{command}: {said}"
-        );
-        assert!(said.contains(r#"namespace of "meshed""#), "{said}");
-        cri.node.wait_until_empty()?;
-    }
-
-    let network = PodNetwork::new(1)?;
-    network.run("ip xfrm policy add dir out action block")?;
-    let refused = cri.node.run("a").flags(&network.flags()).sh("true")?;
-    assert!(refused.stderr.contains("an IPsec policy"), "{refused:?}");
-    cri.node.wait_until_empty()
 }
 
 #[test]

@@ -1,8 +1,9 @@
 //! A pod's security context holds, and what a VM cannot give is refused.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use squeezy_integration::cri::api::{self, NamespaceMode, security_profile::ProfileType};
 use squeezy_integration::cri::{Cri, PodSpec};
+use squeezy_integration::eventually;
 
 use crate::IDLE;
 
@@ -58,7 +59,7 @@ fn a_privileged_container_needs_its_pools_leave_and_gets_no_host_device() -> Res
     let run = |namespace: &str| {
         let pod = cri.pod(namespace).in_namespace(namespace);
         let pod = pod.security(|context| context.privileged = true).run()?;
-        let script = "brctl addbr own && find /dev -type b | wc -l";
+        let script = "brctl addbr own && find /dev -type b ! -name 'loop*' | wc -l";
         let container = pod.container("app", script);
         container.security(|c| c.privileged = true).output()
     };
@@ -67,6 +68,40 @@ fn a_privileged_container_needs_its_pools_leave_and_gets_no_host_device() -> Res
     let hint = r#"add "k8s.io/web" to [security] privileged_pools"#;
     assert!(error.replace('\\', "").contains(hint), "{error}");
     Ok(())
+}
+
+#[test]
+fn a_privileged_container_has_loop_devices_and_no_other_pods_disk() -> Result<()> {
+    let cri = Cri::start()?;
+    (cri.node).set_config("security.privileged_pools = ['k8s.io/*']")?;
+    let pods = ["one", "other"].map(|name| cri.pod(name).security(|it| it.privileged = true).run());
+    let pods = pods.into_iter().collect::<Result<Vec<_>>>()?;
+    let script = "set -e; truncate -s 8M /image; mke2fs -F /image >/dev/null; mkdir /m
+        device=$(losetup -f); losetup $device /image; mount -t ext4 $device /m; hostname >/m/f; cat /m/f
+        : </dev/fuse </dev/net/tun";
+    let mut apps = Vec::new();
+    for (pod, name) in pods.iter().zip(["one", "other"]) {
+        let app = pod
+            .container("app", IDLE)
+            .security(|it| it.privileged = true);
+        assert_eq!(apps.push_mut(app.start()?).sh(script)?, name);
+    }
+    // Each pod has a scratch disk and eight devices, one of which it has attached.
+    let open_all = "for device in /sys/block/*; do
+            rm -f /dev/tried; mknod /dev/tried b $(tr : ' ' <$device/dev)
+            if true 2>/dev/null </dev/tried; then ls /dev/${device##*/}; else echo refused; fi
+        done | tr -d 0-9 | sort | uniq -c | xargs";
+    assert_eq!(apps[0].sh(open_all)?, "8 /dev/loop 10 refused");
+    let take_all = "while losetup -f /image 2>/dev/null; do echo; done | wc -l";
+    assert_eq!(apps[0].sh(take_all)?, "7");
+
+    apps[0].stop()?;
+    eventually(|| {
+        ensure!(apps[1].sh("ls /sys/block | wc -l")? == "9");
+        Ok(())
+    })?;
+    cri.remove_all_pods()?;
+    cri.node.wait_until_empty()
 }
 
 #[test]

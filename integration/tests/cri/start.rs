@@ -11,9 +11,9 @@ use squeezy_integration::host;
 use crate::IDLE;
 
 const MOST_ROUND_TRIPS: u64 = 6;
-/// For the pause container and one more: six processes, a copier, a thread for each Start, and the
-/// scratch disk's.
-const MOST_GUEST_TASKS: u64 = 10;
+/// For the pause container and one more: six processes, a thread for each Start, and the scratch
+/// disk's.
+const MOST_GUEST_TASKS: u64 = 9;
 
 /// How many processes and threads the guest has made since its boot.
 fn guest_tasks(witness: &mut Stream) -> Result<u64> {

@@ -89,6 +89,45 @@ fn the_kubelet_can_read_an_init_containers_env_file_in_any_empty_dir() -> Result
 }
 
 #[test]
+fn an_annotation_puts_the_empty_dirs_that_it_names_on_disks() -> Result<()> {
+    let cri = Cri::start()?;
+    let run = |name: &str, wanted: &str| {
+        let pod = cri
+            .pod(name)
+            .annotation("io.containerd.squeezy.scratch-disk", wanted);
+        let pod = pod.run()?;
+        let mut app = pod.container("app", "awk '$2 ~ /^.v-/ { print $3 }' /proc/mounts | xargs");
+        for name in ["a", "b", "c"] {
+            app = app.mount(&pod.volume("empty-dir", name)?, &format!("/v-{name}"));
+        }
+        fs::write(pod.volume("empty-dir", "c")?.join("file"), "")?;
+        app.mount(&in_memory(&pod, "empty-dir", "memory")?, "/m")
+            .output()
+    };
+    assert_eq!(run("none", "")?, "virtiofs virtiofs virtiofs");
+    assert_eq!(run("one", "b")?, "virtiofs ext4 virtiofs");
+    assert_eq!(run("two", "b, a")?, "ext4 ext4 virtiofs");
+    let refused = |name, wanted, cause: &str| {
+        let error = run(name, wanted).unwrap_err().to_string();
+        assert!(
+            error.contains("scratch-disk") && error.contains(cause),
+            "{error}"
+        );
+    };
+    refused("typo", "a,bb", "no emptyDir that the pod mounts");
+    refused(
+        "path",
+        "../kubernetes.io~empty-dir/a",
+        "no emptyDir that the pod mounts",
+    );
+    refused("memory", "memory", "is in memory");
+    refused("filled", "c", "needs an emptyDir that is empty");
+    cri.node.set_config("vm.scratch_disk = 'none'")?;
+    refused("forbidden", "a", "[vm] scratch_disk");
+    Ok(())
+}
+
+#[test]
 fn the_host_can_remove_a_directory_that_a_pod_has_a_mount_on() -> Result<()> {
     let cri = Cri::start()?;
     let pod = cri.pod("pod").run()?;

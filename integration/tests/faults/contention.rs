@@ -9,11 +9,6 @@ fn a_process_that_moves_between_cpusets_as_it_grows() -> Result<()> {
 }
 
 #[test]
-fn symlinks_where_an_update_lands() -> Result<()> {
-    Scene::with(pod::plant_symlinks)
-}
-
-#[test]
 fn execs_that_leave_silent_children() -> Result<()> {
     Scene::with(pod::leave_children)
 }

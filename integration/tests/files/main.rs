@@ -2,6 +2,7 @@
 //! themselves.
 
 mod disks;
+mod events;
 mod host_changes;
 mod identity;
 mod like_a_disk;
@@ -11,6 +12,7 @@ mod mounts;
 mod neighbours;
 mod posix;
 mod round_trips;
+mod sockets;
 
 use std::path::PathBuf;
 

@@ -100,7 +100,7 @@ fn mounts_below_a_volume_are_as_on_runc() -> Result<()> {
         assert_eq!(run.sh(script)?.success()?, expected);
         std::fs::remove_file(dir.join("new"))?;
     }
-    node.logged(&["mount left out", "socket"])?;
+    node.logged(&["mount left out", "masked"])?;
 
     // It is the host that guards what the mounts hide.
     let run = node.run("a").auditable().mount(&dir, "/v", "rbind:rw");

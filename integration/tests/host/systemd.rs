@@ -128,7 +128,10 @@ fn a_pod_follows_its_slice_and_volume_when_root_has_no_inotify_instance_left() -
     publish(&volume, 1)?;
     let app = pod.container("app", "exec workload pause");
     let app = app.mount_read_only(&volume, "/settings").start()?;
+    let mut watcher = app.exec("workload 'watch /settings' </dev/null", false)?;
+    watcher.expect(1, "ok watching\n")?;
     publish(&volume, 2)?;
+    watcher.expect(1, "move:..data")?;
     on_host(&format!(
         "systemctl set-property --runtime {slice} TasksMax=40"
     ))?;

@@ -80,43 +80,18 @@ fn with_no_cgroup_it_follows_its_containers_limits() -> Result<()> {
 }
 
 #[test]
-fn the_copies_of_its_config_maps_count_towards_it() -> Result<()> {
+fn config_maps_are_cache_and_may_be_larger_than_its_limit() -> Result<()> {
     let cri = Cri::start()?;
-    cri.node.set_config("vm.max_memory = '2Gi'")?;
-    let other = cri.pod("neighbour").run()?;
-    let witness = other
-        .container("witness", "exec workload pause")
-        .limit(Size::mib(16))
-        .start()?;
-    let total = |pod: &Pod, limit| {
-        let script = "cat /maps/*/file >/dev/null && echo $(($(stat -c %s+ /maps/*/file) 0))";
-        let mut app = burstable(pod.container("app", script), limit);
-        for number in 0..12 {
-            let volume = pod.volume("configmap", &number.to_string())?;
-            on_host(&format!("truncate -s 30M {volume:?}/file"))?;
-            app = app.mount_read_only(&volume, &format!("/maps/{number}"));
-        }
-        app.output()
-    };
-
-    let large = limited(&cri, "large", Size::mib(512))?;
-    assert_eq!(total(&large, Size::mib(512))?, (360 << 20).to_string());
-    let charges = cri
-        .node
-        .vm()?
-        .pod_partitions
-        .into_iter()
-        .map(|pod| pod.charged);
-    assert!(charges.max() > Some(Size::mib(360)));
-    large.remove()?;
-
-    let error = total(&limited(&cri, "small", Size::mib(100))?, Size::mib(100)).unwrap_err();
-    assert!(
-        error
-            .to_string()
-            .contains("of the pod's memory limit of 108 MiB"),
-        "{error}"
+    let pod = limited(&cri, "small", Size::mib(32))?;
+    let mut app = burstable(
+        pod.container("app", "cat /maps/*/file | wc -c"),
+        Size::mib(32),
     );
-    assert_eq!(witness.sh("echo here")?, "here");
+    for number in 0..3 {
+        let volume = pod.volume("configmap", &number.to_string())?;
+        on_host(&format!("truncate -s 40M {volume:?}/file"))?;
+        app = app.mount_read_only(&volume, &format!("/maps/{number}"));
+    }
+    assert_eq!(app.output()?, (120 << 20).to_string());
     Ok(())
 }

@@ -70,10 +70,6 @@ fn a_vm_that_cannot_boot_says_why() -> Result<()> {
 #[test]
 fn what_a_vm_cannot_give_is_refused() -> Result<()> {
     let node = Node::start()?;
-    let socket = format!(
-        "type=bind,src={},dst=/s,options=rbind",
-        node.path("containerd.sock").display()
-    );
     for (flags, cause) in [
         (
             ["--with-ns", "ipc:/proc/self/ns/ipc"],
@@ -84,7 +80,10 @@ fn what_a_vm_cannot_give_is_refused() -> Result<()> {
             ["--mount", "type=bind,src=/no/such/dir,dst=/d,options=rbind"],
             "/no/such/dir",
         ),
-        (["--mount", &socket], "not sockets"),
+        (
+            ["--mount", "type=bind,src=/dev/zero,dst=/z,options=rbind"],
+            "not pipes or devices",
+        ),
     ] {
         let output = node.run("a").flags(&flags).sh("true")?;
         assert!(output.stderr.contains(cause), "{output:?}");

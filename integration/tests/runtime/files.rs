@@ -4,7 +4,8 @@ use std::fs;
 use std::os::unix::fs::FileTypeExt;
 
 use anyhow::{Context, Result, ensure};
-use squeezy_integration::{Node, Output, eventually, host};
+use rustix::fs::{XattrFlags, setxattr};
+use squeezy_integration::{Node, Output, eventually, host, on_host};
 
 use crate::counter;
 
@@ -78,6 +79,36 @@ fn a_user_other_than_root_has_the_rights_that_it_has_on_runc() -> Result<()> {
         assert_eq!(run.sh(script)?.success()?, "1000\n1000\n2\nby an ACL\n750");
     }
     assert!(!node.path("v/f").exists());
+    Ok(())
+}
+
+#[test]
+fn an_images_file_capability_holds_and_its_attributes_outlast_a_write() -> Result<()> {
+    let node = Node::start()?;
+    let in_layer = |path| {
+        on_host(&format!(
+            "ls {:?}/*/snapshots/*/fs/{path}",
+            node.path("root")
+        ))
+    };
+    let (flags, net_raw) = (XattrFlags::empty(), [0x0200_0001_u32, 1 << 13, 0, 0, 0]);
+    let net_raw = net_raw.map(u32::to_le_bytes);
+    setxattr(
+        in_layer("bin/workload")?,
+        "security.capability",
+        net_raw.as_flattened(),
+        flags,
+    )?;
+    setxattr(in_layer("etc/passwd")?, "user.a", b"kept", flags)?;
+    let script = "touch /etc/passwd; workload 'get-xattr /etc/passwd user.a'
+        su user -c 'sleep 99 | workload ping' | { read -r _; grep CapEff /proc/$(pidof workload)/status; killall sleep; }";
+    for on_runc in [true, false] {
+        let run = node.run("a").on_runc(on_runc).flags(&["--allow-new-privs"]);
+        assert_eq!(
+            run.sh(script)?.success()?,
+            "ok kept\nCapEff:\t0000000000002000"
+        );
+    }
     Ok(())
 }
 

@@ -16,6 +16,7 @@ mod snapshots;
 mod streams;
 mod sysctls;
 mod tasks;
+mod users;
 
 /// The number after `key` in a guest's file such as `/proc/vmstat`.
 fn counter(node: &squeezy_integration::Node, id: &str, file: &str, key: &str) -> u64 {

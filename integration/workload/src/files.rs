@@ -86,7 +86,8 @@ pub fn set_xattr(path: &str, name: &str, value: &str) -> Result<()> {
 }
 
 pub fn get_xattr(path: &str, name: &str) -> Result<String> {
-    let mut value = [0; 64];
+    // As most programs do, this asks for the size first.
+    let mut value = vec![0; rustix::fs::getxattr_query(path, name).unwrap_or(0)];
     match rustix::fs::getxattr(path, name, &mut value[..]) {
         Err(rustix::io::Errno::NODATA) => Ok("none".into()),
         length => Ok(String::from_utf8_lossy(&value[..length?]).into()),

@@ -4,6 +4,7 @@
 mod calls;
 mod clock;
 mod dns;
+mod events;
 mod files;
 mod functions;
 mod hoards;
@@ -15,6 +16,7 @@ mod peers;
 mod physical;
 mod pressure;
 mod relay;
+mod sockets;
 mod sweep;
 
 use std::io;
@@ -97,6 +99,8 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
         ["writers", dir, count] => files::ready_writers(dir, count.parse()?)?,
         ["let-write"] => files::let_write(),
         ["file", words @ ..] => return locks::run(words),
+        ["events", words @ ..] => return events::run(words),
+        ["socket", words @ ..] => return sockets::run(words),
         ["serve", port] => functions::serve(port.parse()?)?,
         ["work", seconds] => return Ok(functions::work(seconds.parse()?)),
         ["blocks"] => return physical::blocks(),
@@ -121,7 +125,6 @@ fn run(words: &[&str], regions: &mut Vec<Region>) -> Result<String> {
         ["queue", size] => peers::queue(mib(size)?)?,
         ["send-across-cpus", path] => peers::send_across_cpus(path)?,
         ["never-accept", port] => peers::never_accept(port.parse()?)?,
-        ["plant-symlinks", target, path] => peers::plant_symlinks(target, path),
         ["hold-pipes"] => peers::hold_pipes()?,
         ["sniff"] => return peers::sniff(),
         ["group-listen", group] => return peers::group_listen(group.parse()?),

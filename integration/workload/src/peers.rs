@@ -77,18 +77,6 @@ pub fn hold_pipes() -> Result<()> {
     Err("the splice has ended".into())
 }
 
-/// Keeps making `path` a symlink. Says so whenever it finds that somebody has put a file there.
-pub fn plant_symlinks(target: &str, path: &str) -> ! {
-    loop {
-        if std::os::unix::fs::symlink(target, path).is_err()
-            && std::fs::symlink_metadata(path).is_ok_and(|found| found.is_file())
-        {
-            println!("replaced");
-        }
-        let _ = std::fs::remove_file(path);
-    }
-}
-
 /// Sends itself a file's first page by reference, over TCP, from the first CPU to the second.
 pub fn send_across_cpus(path: &str) -> Result<()> {
     let move_to = |cpu| {
