@@ -28,6 +28,8 @@ make_cgroups() {
     while read -r _ options mount; do
         parent=$(current_cgroup "$options" "$mount")
         cgroups+=("$(mktemp -d "$parent/squeezy-test.XXXXXX")")
+        # runc reads them from within a user namespace.
+        chmod 755 "${cgroups[-1]}"
         for file in cpuset.cpus cpuset.mems; do
             is_v2 || [ ! -e "$parent/$file" ] || cat "$parent/$file" >"${cgroups[-1]}/$file"
         done

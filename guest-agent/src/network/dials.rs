@@ -11,8 +11,8 @@ use rustix::io::Errno;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
 use squeezy_protocol::agent::Dial;
 use squeezy_protocol::guest::DIAL_TIMEOUT;
-use squeezy_protocol::socket::{self, Socket};
-use tokio::io::{AsyncRead, AsyncWrite, Interest};
+use squeezy_protocol::socket::{Frame, Socket};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, Interest};
 use tokio::sync::{Notify, oneshot};
 
 use crate::sys::device;
@@ -76,31 +76,36 @@ impl Dials {
 
     /// Serves a dial to the end of its connection. `offer` gives the caller a socket to use in place
     /// of the host's. `exited` completes when the container has.
-    pub async fn serve(
+    pub async fn serve<F: Future<Output = ()>>(
         &self,
         (number, dial): (u64, Dial),
         offer: impl FnOnce(BorrowedFd) -> io::Result<()>,
-        exited: impl Future<Output = ()>,
+        exited: impl Fn() -> F,
     ) -> io::Result<()> {
         let (kind, key) = (SocketType::from_raw(dial.kind), dial.write_to_bytes()?);
         let known = self.datagrams.lock().get(&key).and_then(Weak::upgrade);
         if let Some(known) = known {
             return offer(known.as_fd());
         }
-        let (mut from_host, mut to_host) = tokio::io::split(self.ask(number, dial).await?);
-        if kind == SocketType::DGRAM {
-            let relay = Arc::new(Socket::new(new_socket(kind)?, None)?);
-            offer(relay.as_fd())?;
-            self.datagrams.lock().retain(|_, it| it.strong_count() > 0);
-            self.datagrams.lock().insert(key, Arc::downgrade(&relay));
-            return tokio::select! {
-                copied = relay.copy_to(&mut to_host, exited) => copied,
-                ended = socket::next_message(&mut from_host) => ended.map(drop),
-            };
+        let stream = self.ask(number, dial).await?;
+        if kind != SocketType::DGRAM {
+            return accept_one(kind, offer).await?.carry(stream, ()).await;
         }
-        let relay = accept_one(kind, offer).await?;
-        let send = relay.copy_to(&mut to_host, std::future::pending());
-        tokio::try_join!(send, relay.copy_from(&mut from_host)).map(drop)
+        let relay = Arc::new(Socket::new(new_socket(kind)?, None)?);
+        offer(relay.as_fd())?;
+        self.datagrams.lock().retain(|_, it| it.strong_count() > 0);
+        self.datagrams.lock().insert(key, Arc::downgrade(&relay));
+        let (mut from_host, mut to_host) = tokio::io::split(stream);
+        let send = async {
+            while let Some(datagram) = relay.receive(exited()).await? {
+                to_host.write_all(&Frame::Data(datagram).encode()?).await?;
+            }
+            Ok(())
+        };
+        tokio::select! {
+            sent = send => sent,
+            ended = Frame::read(&mut from_host) => ended.map(drop),
+        }
     }
 }
 

@@ -79,7 +79,7 @@ async fn answer(device: Arc<AsyncFd<OwnedFd>>, registry: Arc<Registry>, request:
         let (dials, status) = (container.dials.clone(), first.status.clone());
         // A connection may outlast its container, and must keep nothing of that.
         drop((container, first));
-        let exited = reaper::wait(&status).map(drop);
+        let exited = || reaper::wait(&status).map(drop);
         let offer = |socket: BorrowedFd| reply(device, id, Ok(socket));
         dials.serve((id, dial), offer, exited).await
     };

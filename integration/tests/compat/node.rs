@@ -40,8 +40,9 @@ fn psql_reaches_a_database_on_the_node_as_its_own_user_and_again_after_a_restart
             let said = node.exec(id, ask)?.success()?;
             assert_eq!(said, "postgres|9\nPeer authentication failed", "{id}");
         }
+        node.remove(id)?;
     }
-    Ok(())
+    node.remove("server")
 }
 
 #[test]
@@ -66,6 +67,7 @@ fn a_development_server_reloads_when_the_host_saves_a_file() -> Result<()> {
         fs::write(dir.join("lib/.new"), program("three"))?;
         fs::rename(dir.join("lib/.new"), dir.join("lib/word.js"))?;
         wait_for_line(&mut server, "the word is three")?;
+        node.remove(id)?;
     }
     Ok(())
 }

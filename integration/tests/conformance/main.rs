@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 use squeezy_integration::cri::{Cri, setup};
-use squeezy_integration::{Containerd, built, eventually, installer};
+use squeezy_integration::{Containerd, built, eventually, installer, on_host};
 
 /// These pull from public registries, or need an NRI plugin.
 const NOT_RUN: &str = "Image Manager|Image Consistency|Image Identifier|Image Volume|NRI";
@@ -59,14 +59,17 @@ fn critest(cri: &Cri, handler: &str) -> Result<BTreeMap<String, Option<String>>>
     Ok(cases.iter().filter(ran).map(outcome).collect())
 }
 
-fn compare(containerd: Containerd) -> Result<()> {
+/// Returns the names of the cases that both pass.
+fn compare(containerd: Containerd) -> Result<Vec<String>> {
     let cri = Cri::new(containerd)?;
     cri.node.set_config(CONFIG)?;
     let _config = installer::link_config(&cri.node)?;
+    // A user namespace of runc's must reach its root.
+    on_host(&format!("chmod o+x {:?}", cri.node.path("")))?;
     images::import(&cri.node)?;
     let (runc, ours) = (critest(&cri, "runc")?, critest(&cri, "squeezy")?);
 
-    let (mut by_runc, mut by_both, mut surprises) = (0, 0, Vec::new());
+    let (mut by_runc, mut by_both, mut surprises) = (0, Vec::new(), Vec::new());
     for (name, failure) in &runc {
         if let Some(failure) = failure {
             println!("runc fails {name}: {failure:.300}");
@@ -76,14 +79,15 @@ fn compare(containerd: Containerd) -> Result<()> {
         let is_expected = EXPECTED_FAILURES.iter().any(|part| name.contains(part));
         match ours.get(name) {
             Some(None) if is_expected => surprises.push(format!("{name}: it passes")),
-            Some(None) => by_both += 1,
+            Some(None) => by_both.push(name.clone()),
             Some(Some(why)) if is_expected && why.contains("is not supported") => {}
             failure => surprises.push(format!("{name}: {failure:?}")),
         }
     }
     println!(
-        "Of {} cases, runc passes {by_runc}, and Squeezy {by_both} of those.",
-        runc.len()
+        "Of {} cases, runc passes {by_runc}, and Squeezy {} of those.",
+        runc.len(),
+        by_both.len()
     );
     ensure!(
         by_runc * 4 > runc.len() * 3,
@@ -94,20 +98,27 @@ fn compare(containerd: Containerd) -> Result<()> {
     eventually(|| {
         ensure!(cri.node.vms()?.is_empty(), "a VM is left");
         Ok(())
-    })
+    })?;
+    Ok(by_both)
 }
 
 #[test]
 fn containerd_of_the_system() -> Result<()> {
-    compare(Containerd::default())
+    compare(Containerd::default()).map(drop)
 }
 
 #[test]
 fn containerd_1_7() -> Result<()> {
-    compare(Containerd::built_from("containerd-1.7")?)
+    compare(Containerd::built_from("containerd-1.7")?).map(drop)
 }
 
 #[test]
 fn containerd_2() -> Result<()> {
-    compare(setup::newest()?)
+    let mut passed = compare(setup::newest()?)?;
+    passed.retain(|name| name.contains("UserNamespaces"));
+    let has_pod = passed
+        .iter()
+        .any(|name| name.ends_with("NamespaceMode_POD"));
+    ensure!(has_pod, "of user namespaces, both pass only {passed:?}");
+    Ok(())
 }

@@ -66,6 +66,7 @@ const ISTIO_NFT: &str = "table inet istio-proxy-nat {
         ip daddr @excluded counter return
         counter jump istio-redirect
     }
+    chain clamp { type filter hook postrouting priority 0; tcp flags syn tcp option maxseg size set rt mtu; }
     chain prerouting { type nat hook prerouting priority -100; meta l4proto tcp counter jump istio-inbound; }
     chain output { type nat hook output priority -100; counter jump istio-output; }
 }";

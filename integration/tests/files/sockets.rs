@@ -8,14 +8,14 @@ use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::SIGKILL;
 use rustix::net::{
     self, AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, SocketAddrUnix, SocketType, UCred, sockopt,
 };
 use squeezy_integration::cri::Cri;
-use squeezy_integration::{Node, Session, TIMEOUT, eventually, host, on_host};
+use squeezy_integration::{Node, Output, Session, TIMEOUT, eventually, host, on_host};
 
 use crate::{IDLE, dir};
 
@@ -134,6 +134,57 @@ fn all_that_a_container_sends_arrives_though_it_exits_or_its_supervisor_dies() -
     assert!(received.iter().copied().eq((0..251).cycle().take(8 << 20)));
     node.wait_for_successor(&vm)?;
     node.wait_until_empty()
+}
+
+#[test]
+fn a_close_crosses_at_once_and_leaves_nothing_behind() -> Result<()> {
+    let node = Node::start()?;
+    let dir = dir(&node, "v")?;
+    list(&node, &[&dir])?;
+    let (server, log) = (
+        bind(&dir.join("s"), SocketType::STREAM)?,
+        bind(&dir.join("log"), SocketType::DGRAM)?,
+    );
+    let mut pod = node.run("a").mount(&dir, "/v", "rbind:rw").workload()?;
+    pod.ask("socket connect stream /v/s")?;
+    pod.send("socket pour 8192")?;
+    accept(&server)?.write_all(&[b'x'; 150 << 10])?;
+    assert!(
+        pod.answer()
+            .unwrap_err()
+            .to_string()
+            .contains("Broken pipe")
+    );
+    assert_eq!(pod.ask("socket receive")?, "x".repeat(256));
+
+    // This closes the last connection, which the server has not even accepted.
+    pod.ask("socket connect stream /v/s")?;
+    pod.ask("socket connect datagram /v/log")?;
+    let client = accept(&server)?;
+    eventually(|| {
+        ensure!((&client).write(b"x").is_err());
+        Ok(())
+    })?;
+
+    for uid in 2000..2040 {
+        let mut exec = node.command(&[
+            "task",
+            "exec",
+            "--exec-id",
+            "user",
+            "--user",
+            &uid.to_string(),
+        ]);
+        exec.args([
+            "a",
+            "sh",
+            "-c",
+            "workload 'socket send-to /v/log x' </dev/null",
+        ]);
+        assert_eq!(Output::of(&exec, b"")?.success()?, "ok");
+        assert_eq!(receive(&log)?.1.uid.as_raw(), uid);
+    }
+    Ok(())
 }
 
 #[test]

@@ -1,9 +1,12 @@
 //! The machine's own systemd and containerd.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixListener;
 
 use anyhow::{Context, Result, ensure};
 use rustix::fs::inotify::{self, CreateFlags};
+use rustix::net::sockopt::socket_peercred;
 use squeezy_integration::cri::{Cri, publish, setup};
 use squeezy_integration::{Containerd, IMAGE, RUNTIME, Size, eventually, host, on_host};
 
@@ -142,6 +145,36 @@ fn a_pod_follows_its_slice_and_volume_when_root_has_no_inotify_instance_left() -
     })?;
 
     drop(held);
+    cri.remove_all_pods()?;
+    cri.node.wait_until_empty()
+}
+
+#[test]
+fn a_server_finds_the_pod_and_the_container_in_its_peers_cgroup() -> Result<()> {
+    prepare_empty("")?;
+    let cri = Cri::new(installed_with_cri())?;
+    let dir = cri.node.path("agent");
+    fs::create_dir(&dir)?;
+    let server = UnixListener::bind(dir.join("s"))?;
+    fs::set_permissions(dir.join("s"), fs::Permissions::from_mode(0o666))?;
+    (cri.node).set_config(&format!("security.host_sockets = [{dir:?}]"))?;
+    let slice = "/kubepods.slice/kubepods-podcaller.slice";
+    let pod = cri.pod("caller").in_cgroup(slice).run()?;
+    let app = pod.container("app", "exec workload pause");
+    let app = app.mount_read_only(&dir, "/v").start()?;
+    for (user, uid) in [("root", 0), ("user", 1000)] {
+        let said = app.sh(&format!(
+            "su {user} -c \"workload 'socket connect stream /v/s'\""
+        ))?;
+        assert_eq!(said, "ok");
+        let peer = socket_peercred(server.accept()?.0)?;
+        let cgroup = cgroup_of(peer.pid.as_raw_pid().unsigned_abs())?;
+        assert!(
+            cgroup.contains(slice) && cgroup.contains(&app.id),
+            "{cgroup}"
+        );
+        assert_eq!(peer.uid.as_raw(), uid);
+    }
     cri.remove_all_pods()?;
     cri.node.wait_until_empty()
 }

@@ -22,6 +22,8 @@ fn writer<'a>(pod: &'a Pod) -> Result<ContainerSpec<'a>> {
         echo more >>/etc/group; chown 7:8 /etc/group; touch -d 2001-02-03 /etc/group
         truncate -s 300M /dev/shm/sparse /sparse; echo end | tee -a /sparse >>/dev/shm/sparse
         touch /set-id; chown 7 /set-id; chmod 6755 /set-id; touch -d 2002-03-04 /opaque
+        workload 'watch /settings' </dev/null >/scratch/events &
+        until [ -s /scratch/events ]; do sleep 0.1; done
         exec 3>>/scratch/log 4</etc/passwd 5<>/tmp/gone; echo kept >&5; rm /tmp/gone";
     let server = server(pod, set_up).mount_read_only(&settings, "/settings");
     Ok(server.mount(&scratch, "/scratch"))
@@ -49,7 +51,9 @@ fn a_replica_has_the_firsts_memory_and_files_and_all_else_of_its_own() -> Result
         );
     }
     publish(&pods[1].volume("configmap", "settings")?, 2)?;
-    eventually(|| two.sh("grep 'value 2' /settings/key"))?;
+    eventually(|| two.sh("grep move:..data /scratch/events"))?;
+    assert_eq!(two.sh("cat /settings/key")?, "value 2");
+    assert_eq!(three.sh("cat /scratch/events")?, "ok watching");
     two.sh("echo two >/scratch/first; echo two >/etc/read")?;
     assert_eq!(
         fs::read_to_string(pods[1].volume("empty-dir", "tmp")?.join("first"))?,

@@ -28,11 +28,11 @@ use squeezy_logging::log_failure;
 use squeezy_payer::User;
 use squeezy_protocol::agent::{Dial, RefuseDialRequest};
 use squeezy_protocol::guest::{DIAL_TIMEOUT, StreamKind};
-use squeezy_protocol::socket::{self, Socket};
+use squeezy_protocol::socket::{self, Frame, Socket};
 use tokio::io::AsyncRead;
 use tokio::sync::{RwLock, Semaphore};
 use tokio::task::JoinSet;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 pub use self::callers::Callers;
@@ -42,7 +42,9 @@ use crate::container::stand_in;
 
 const KEY: &str = "[security] host_sockets";
 /// How many users of one container may have connections at a time.
-const MAX_DIALERS: usize = 16;
+const MAX_DIALERS: usize = 32;
+/// Nothing says that a sender of datagrams has gone, so it has a connection only this long after each.
+const DATAGRAM_IDLE: Duration = Duration::from_millis(500);
 /// How many of a container's connections may be in the making. More wait in the guest.
 const MAX_PENDING: usize = 64;
 /// The pause before another try, while a server's backlog is full.
@@ -177,19 +179,35 @@ impl Relay {
     async fn send_datagrams(
         &self,
         dial: &Dial,
-        mut connection: Connection,
+        connection: Connection,
         mut stream: impl AsyncRead + Unpin,
     ) -> io::Result<()> {
-        while let Some(message) = socket::next_message(&mut stream).await? {
-            match connection.0.send(&message).await {
-                Err(error) if socket::is_closed(&error) => {
-                    connection = self.connect(dial).await?;
-                    connection.0.send(&message).await?;
+        let mut kept = Some(connection);
+        loop {
+            let mut next = std::pin::pin!(Frame::read(&mut stream));
+            let Some(Frame::Data(datagram)) = (match timeout(DATAGRAM_IDLE, &mut next).await {
+                Ok(next) => next?,
+                Err(_) => {
+                    kept = None;
+                    next.await?
                 }
-                sent => sent?,
+            }) else {
+                return Ok(());
+            };
+            if let Some((socket, _)) = &kept {
+                match socket.send(&datagram).await {
+                    Err(error) if socket::is_closed(&error) => {}
+                    sent => {
+                        sent?;
+                        continue;
+                    }
+                }
             }
+            kept.insert(self.connect(dial).await?)
+                .0
+                .send(&datagram)
+                .await?;
         }
-        Ok(())
     }
 
     async fn refuse(&self, dial: &Dial, error: &io::Error) {
@@ -223,13 +241,7 @@ impl Relay {
         if dial.kind == SocketType::DGRAM.as_raw() {
             return self.send_datagrams(&dial, connection, stream).await;
         }
-        let (mut from_guest, mut to_guest) = tokio::io::split(stream);
-        let send = async {
-            let _sending = sending;
-            connection.0.copy_from(&mut from_guest).await
-        };
-        let receive = connection.0.copy_to(&mut to_guest, std::future::pending());
-        tokio::try_join!(send, receive).map(drop)
+        connection.0.carry(stream, sending).await
     }
 
     /// Serves the container's connections, until the guest has removed it.
@@ -288,7 +300,7 @@ impl Sockets {
 
     /// Waits, after the container's exit, until the servers have what it has sent.
     pub async fn drain(&self) {
-        let _ = tokio::time::timeout(DRAIN_TIMEOUT, self.relay.sending.write()).await;
+        let _ = timeout(DRAIN_TIMEOUT, self.relay.sending.write()).await;
     }
 
     /// Ends the connections and the dialers, and removes their cgroup.

@@ -85,6 +85,7 @@ impl Entrance {
         setns(&self.namespace, CloneFlags::CLONE_NEWUSER).context(doing)?;
         let groups = user.additional_gids().iter().flatten();
         let groups = Vec::from_iter(groups.map(|gid| (*gid).into()));
+        let doing = "take the ids of process.user, which the user namespace must map";
         nix::unistd::setgroups(&groups).context(doing)?;
         (calls.set_id(user.uid().into(), user.gid().into())).context(doing)?;
         libcontainer::capabilities::reset_effective(&*calls).context(doing)

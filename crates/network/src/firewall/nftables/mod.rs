@@ -33,13 +33,16 @@ const CHAIN_POLICY: u16 = 5;
 const CHAIN_FLAGS: u16 = 10;
 const SET_NAME: u16 = 2;
 const SET_FLAGS: u16 = 3;
+const ELEMENTS: u16 = 3;
 const SET_ID: u16 = 10;
 const SET_EXPRESSIONS: [u16; 2] = [17, 18];
 /// The attributes that describe each kind. The others are the kernel's own, such as handles.
 const OF_TABLE: [u16; 3] = [TABLE, TABLE_FLAGS, 6];
 const OF_CHAIN: [u16; 7] = [TABLE, CHAIN_NAME, 4, CHAIN_POLICY, 7, CHAIN_FLAGS, 12];
 const OF_SET: [u16; 10] = [TABLE, SET_NAME, SET_FLAGS, 4, 5, 6, 7, 8, 9, 13];
-const OF_ELEMENTS: [u16; 3] = [TABLE, SET_NAME, 3];
+/// An attribute holds up to 64 KiB.
+const ELEMENTS_IN_A_MESSAGE: usize = 64;
+const SET_OF_INTERVALS: u32 = 0x4;
 /// The flags of a set that has timeouts, is changed by packets, or holds objects.
 const SET_WITH_STATE: u32 = 0x70;
 const DROP: u32 = 0;
@@ -175,18 +178,25 @@ impl Nftables {
     /// `id` is the set's number within the batch.
     fn read_set(&self, id: u32, set: &Object) -> Result<Vec<Message>, Unread> {
         let (attributes, place) = (&set.attributes, set.place("set", SET_NAME));
-        let has_state = attributes.number(SET_FLAGS).unwrap_or(0) & SET_WITH_STATE != 0;
-        if has_state || !attributes.only(&SET_EXPRESSIONS).0.is_empty() {
+        let flags = attributes.number(SET_FLAGS).unwrap_or(0);
+        if flags & SET_WITH_STATE != 0 || !attributes.only(&SET_EXPRESSIONS).0.is_empty() {
             return Err(Unread::of_host("the state", &place));
         }
         let new = attributes.only(&OF_SET).with(SET_ID, id.to_be_bytes());
         let mut messages = vec![set.message(NEW_SET, &new, place.clone())];
-        for part in self.list(
-            NEW_ELEMENTS,
-            &set.payload(&attributes.only(&[TABLE, SET_NAME])),
-        )? {
-            let elements = part.attributes.only(&OF_ELEMENTS);
-            messages.push(set.message(NEW_ELEMENTS, &elements, place.clone()));
+        let (name, mut elements) = (attributes.only(&[TABLE, SET_NAME]), Vec::new());
+        for part in self.list(NEW_ELEMENTS, &set.payload(&name))? {
+            elements.extend(part.attributes.nested(ELEMENTS)?.0);
+        }
+        // A hash table's order changes when it is resized, which is no change to the rules.
+        if flags & SET_OF_INTERVALS == 0 {
+            elements.sort();
+        }
+        for some in elements.chunks(ELEMENTS_IN_A_MESSAGE) {
+            let some = name
+                .clone()
+                .with(ELEMENTS, Attributes(some.into()).encode());
+            messages.push(set.message(NEW_ELEMENTS, &some, place.clone()));
         }
         Ok(messages)
     }

@@ -12,12 +12,13 @@ const COMPAT: u16 = 5;
 const COMMENT: u16 = 7;
 const NAME: u16 = 1;
 const DATA: u16 = 2;
+const EXTHDR_SOURCE: u16 = 7;
 /// The header of an attribute that holds a constant of four bytes.
 const CONSTANT: [u8; 4] = [8, 0, 1, 0];
 
 /// The expressions that go by the packet, its connection and its socket alone.
 const PORTABLE: &str = "bitwise byteorder cmp counter ct exthdr fib hash immediate limit lookup \
-    masq meta nat notrack numgen payload range redir reject socket tproxy";
+    masq meta nat notrack numgen payload range redir reject rt socket tproxy";
 // The keys of `meta` and `socket` for the transport protocol, and for the host's labels and cgroups.
 const META_L4PROTO: u32 = 16;
 const META_OF_HOST: [u32; 2] = [14, 23];
@@ -80,6 +81,11 @@ pub fn to_add(family: u8, listed: &Attributes, place: &str) -> Result<Attributes
         check(&name, &data, place)?;
         if name == "counter" {
             *bytes = expression.only(&[NAME]).encode();
+        }
+        // The kernel lists flags for a change to a TCP option, and refuses them.
+        if name == "exthdr" && !data.get(EXTHDR_SOURCE).is_empty() {
+            let change = data.only(&[2, 3, 4, 6, EXTHDR_SOURCE]).encode();
+            *bytes = expression.only(&[NAME]).with(DATA, change).encode();
         }
         expressions.push((name, data));
     }
