@@ -181,7 +181,7 @@ impl Bundle {
     /// Unmounts the root and the volumes that will not change. The container keeps its own mounts.
     pub fn release(&self) -> Result<()> {
         let mounts = &mut *self.mounts.lock();
-        mounts.mapped.clear();
+        mounts.mapped.drain(..).try_for_each(Staged::drop_copy)?;
         (mounts.staged).retain(|mount, _| mounts.following.contains(mount));
         shares::detach(&self.root())
     }

@@ -82,6 +82,12 @@ impl Staged {
         mount_change(&self.path, MountPropagationFlags::SHARED).context("share a volume's mount")
     }
 
+    /// Unmounts a copy of a volume. The original, which may be its peer, keeps its submounts.
+    pub fn drop_copy(self) -> Result<()> {
+        let private = MountPropagationFlags::PRIVATE | MountPropagationFlags::REC;
+        mount_change(&self.path, private).context("unshare a volume's mount")
+    }
+
     /// Unmounts and mounts until the submounts are `wanted`. One failure does not stop the others.
     pub fn set_submounts(&mut self, wanted: &[Submount]) -> Result<()> {
         let gone = (self.submounts).extract_if(.., |(submount, _)| !wanted.contains(submount));

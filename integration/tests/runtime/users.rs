@@ -98,13 +98,16 @@ fn an_id_mapped_mount_shows_and_stores_the_ids_inside() -> Result<()> {
     on_host(&format!(
         "mkdir -p {root:?}/bin {dir:?}/below; cp /bin/busybox {root:?}/bin; cd {root:?}/bin
          for name in sh stat touch chown xargs; do ln -s busybox $name; done; chown -R 100000:200000 ..
-         mount -t tmpfs none {dir:?}/below"
+         mount -t tmpfs -o size=1m none {dir:?}/below"
     ))?;
     let range = |host| json!([{"containerID": 0, "hostID": host, "size": 65536}]);
     let mount = |target: &str, option: &str| json!({"destination": target, "type": "bind", "source": dir, "options": ["rbind", option]});
     let mut shifted = mount("/shifted", "rw");
     (shifted["uidMappings"], shifted["gidMappings"]) = (range(100_005), range(200_006));
+    let mut following = mount("/following", "ridmap");
+    (following["options"].as_array_mut().unwrap()).push("rslave".into());
     let mounts = [
+        following,
         mount("/top", "idmap"),
         mount("/all", "ridmap"),
         mount("/plain", "rw"),
@@ -126,6 +129,7 @@ fn an_id_mapped_mount_shows_and_stores_the_ids_inside() -> Result<()> {
     };
     let script =
         "stat -c %u:%g /top/of-user /top/below /all/below /plain/of-user /shifted/of-user | xargs
+        stat -f -c %b /following/below /all/below | xargs sh -c '[ $0 = $1 ] || echo unmounted'
         echo >/top/of-root; touch /top/new /top/given; chown 7:8 /top/given";
     let said = run_edited(&node, node.run("a"), script, with(mounts.into()))?.success()?;
     assert_eq!(said, "1000:1000 65534:65534 0:0 65534:65534 1005:1006");
