@@ -114,9 +114,11 @@ fn a_privileged_container_needs_leave_and_still_cannot_make_partitions() -> Resu
     let answer = privileged()
         .sh("workload bind; echo /dev/tty[0-9]* /dev/loop*")?
         .success()?;
+    let own: String = (0..8).map(|n| format!(" /dev/loop{n}")).collect();
+    let refused = "error bind: Operation not permitted (os error 1)";
     assert_eq!(
         answer,
-        "error bind: Operation not permitted (os error 1)\n/dev/tty[0-9]* /dev/loop*"
+        format!("{refused}\n/dev/tty[0-9]* /dev/loop-control{own}")
     );
     Ok(())
 }

@@ -44,8 +44,8 @@ impl Unread {
     }
 
     pub(super) fn beside_resolver(place: &str) -> Self {
-        let why = "it stands beside the rules for Docker's resolver, which stay on the host";
-        Self::because(place, why)
+        let what = format!("a firewall rule beside those for Docker's resolver, in {place}");
+        Self::because(what, "the resolver's rules must stay on the host")
     }
 
     pub(super) fn ambient(place: &str) -> Self {
