@@ -8,7 +8,7 @@
 packages=(
     busybox-static containerd containernetworking-plugins cpio curl dbus docker-cli docker-compose docker.io
     e2fsprogs iproute2 iptables kmod linux-image-amd64 nfs-kernel-server nftables openssl procps
-    qemu-system-x86 runc sqlite3 systemd-sysv udev
+    python3 qemu-system-x86 runc sqlite3 systemd-sysv udev
 )
 out=$CACHE/host-$({ cat "$0" && echo "$DEBIAN_SUITE"; } | digest)
 

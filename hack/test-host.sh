@@ -20,7 +20,7 @@ trap 'rm -rf "$job"' EXIT
 [ "$VMM" = qemu ] || cp "$CLOUD_HYPERVISOR" "$job/cloud-hypervisor"
 build() { "$ROOT/hack/cargo.sh" test --no-run --message-format=json-render-diagnostics "${@/#/--test=}"; }
 build host >"$job/own.json"
-build boundary faults kernel memory runtime snapshots >"$job/sandboxed.json"
+build boundary cri faults files kernel memory runtime snapshots >"$job/sandboxed.json"
 
 # It sees these at the same paths, and cannot change them.
 shares=(-virtfs "local,mount_tag=job,security_model=none,path=${job//,/,,}")
