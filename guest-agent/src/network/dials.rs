@@ -8,16 +8,15 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use protobuf::Message;
 use rustix::io::Errno;
-use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
+use rustix::net::{SocketAddrUnix, SocketType, sockopt};
 use squeezy_protocol::agent::Dial;
 use squeezy_protocol::guest::DIAL_TIMEOUT;
-use squeezy_protocol::socket::{Frame, Socket};
+use squeezy_protocol::socket::{FLAGS, Frame, Socket, new_socket};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, Interest};
 use tokio::sync::{Notify, oneshot};
 
 use crate::sys::device;
 
-const FLAGS: SocketFlags = SocketFlags::CLOEXEC.union(SocketFlags::NONBLOCK);
 /// The bound on what a container has yet to read of a byte stream, which is charged to the agent.
 const SEND_BUFFER: usize = 32 << 10;
 
@@ -38,15 +37,6 @@ pub struct Dials {
     /// The datagram sockets that stand in for the host's, by the encoded dial that made each. A
     /// socket that is not connected names its server again for each datagram.
     datagrams: Mutex<HashMap<Vec<u8>, Weak<Socket>>>,
-}
-
-fn new_socket(kind: SocketType) -> io::Result<OwnedFd> {
-    Ok(rustix::net::socket_with(
-        AddressFamily::UNIX,
-        kind,
-        FLAGS,
-        None,
-    )?)
 }
 
 impl Dials {

@@ -9,28 +9,16 @@ use std::os::unix::net::UnixStream as StdStream;
 use std::process::Stdio;
 
 use rustix::net::{
-    AddressFamily, SendAncillaryBuffer, SendAncillaryMessage, SendFlags, SocketFlags, SocketType,
-    UCred, sendmsg,
+    SendAncillaryBuffer, SendAncillaryMessage, SendFlags, SocketType, UCred, sendmsg,
 };
 use rustix::process::{Gid, Pid, Uid};
 use squeezy_payer::{DIALER, User};
-use squeezy_protocol::socket::{MAX_MESSAGE, Socket};
+use squeezy_protocol::socket::{MAX_MESSAGE, Socket, new_socket};
 use squeezy_util::fd_path;
 use tokio::io::AsyncReadExt;
 use tokio::net::UnixStream;
 use tokio::process::{Child, Command};
 use tokio::sync::Mutex;
-
-/// A new socket that never blocks.
-pub fn new_socket(kind: SocketType) -> io::Result<OwnedFd> {
-    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-    Ok(rustix::net::socket_with(
-        AddressFamily::UNIX,
-        kind,
-        flags,
-        None,
-    )?)
-}
 
 /// The shim's handle to a dialer process, which is killed when this is dropped.
 pub struct Dialer {

@@ -9,9 +9,9 @@ use std::path::{Component, Path, PathBuf};
 use rustix::fs::{CWD, FileType, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::Errno;
 use rustix::net::{SocketAddrUnix, SocketType};
+use squeezy_protocol::socket::new_socket;
 use squeezy_util::fd_path;
 
-use super::dialer::new_socket;
 use crate::storage::submounts::MountTable;
 
 /// A volume that is a socket or may hold one.

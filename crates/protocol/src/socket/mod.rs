@@ -12,8 +12,8 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{Errno, ioctl_fionread};
 use rustix::net::{
-    RecvAncillaryBuffer, RecvFlags, ReturnFlags, SendAncillaryBuffer, SendAncillaryMessage,
-    SendFlags, SocketType, UCred, recv, recvmsg, sendmsg,
+    AddressFamily, RecvAncillaryBuffer, RecvFlags, ReturnFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, SocketFlags, SocketType, UCred, recv, recvmsg, sendmsg,
 };
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -125,6 +125,15 @@ impl Socket {
             }
         }
     }
+}
+
+/// The flags of every socket at either end of a relay.
+pub const FLAGS: SocketFlags = SocketFlags::CLOEXEC.union(SocketFlags::NONBLOCK);
+
+/// A new Unix socket that never blocks.
+pub fn new_socket(kind: SocketType) -> io::Result<OwnedFd> {
+    let made = rustix::net::socket_with(AddressFamily::UNIX, kind, FLAGS, None);
+    Ok(made?)
 }
 
 /// Whether a send has failed because the peer has gone.
