@@ -60,3 +60,13 @@ fn an_acl_and_a_time_that_is_set_after_a_mapped_write_count() -> Result<()> {
     );
     Ok(())
 }
+
+#[test]
+fn a_file_that_is_looked_up_during_its_creation_keeps_its_name() -> Result<()> {
+    let node = Node::start()?;
+    let script = "cd /v; while :; do [ -e f ]; done &
+        for _ in $(seq 100); do readlink /proc/self/fd/3 3>f; rm f; done | sort -u";
+    let run = node.run("a").flags(&node.volume("v", "rw")?);
+    assert_eq!(run.sh(script)?.success()?, "/v/f");
+    Ok(())
+}
