@@ -20,6 +20,9 @@ pub const VSOCK_VARIABLE: &str = "VSOCK";
 /// In the agent's environment: whether the VMM reports a short write to the sleep disk as complete.
 pub const SHORT_WRITES_VARIABLE: &str = "SHORT_WRITES";
 
+/// In the agent's environment: `true` turns sleep's encryption off. Only tests and the benchmark set it.
+pub const CLEAR_SLEEP_VARIABLE: &str = "CLEAR_SLEEP";
+
 /// What the agent writes on the port when a supervisor has connected, before the mux starts.
 pub const GREETING: &[u8; 8] = b"squeezy\n";
 

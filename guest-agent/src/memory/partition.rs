@@ -22,6 +22,7 @@ const LENT: RawFd = -3;
 const LAZY: u64 = 1;
 const MAY_KILL: u64 = 1;
 const MARK_ONLY: u64 = 1;
+const WAKE: u64 = 2;
 const EMPTY: u64 = 0;
 const NO_LIMIT: u64 = u64::MAX;
 
@@ -196,6 +197,11 @@ impl Partition {
     /// their blocks. This blocks.
     pub fn sleep(&self) -> io::Result<()> {
         call(SLEEP, self.0.as_raw_fd(), &mut [0u64]).map(drop)
+    }
+
+    /// Reads back all that `sleep` has written. This blocks.
+    pub fn wake(&self) -> io::Result<()> {
+        call(SLEEP, self.0.as_raw_fd(), &mut [WAKE]).map(drop)
     }
 
     /// Waits until the partition has no users and the host has every block back.

@@ -3,8 +3,8 @@
 use std::collections::{HashMap, HashSet};
 use std::fs;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use nix::sched::CloneFlags;
 use nix::unistd::Pid;
@@ -38,6 +38,8 @@ pub struct Container {
     pub is_pause: bool,
     pub is_fenced: bool,
     is_restored: AtomicBool,
+    /// The size of the snapshot that it was restored from.
+    pub snapshot_size: OnceLock<Size>,
     /// Whether the pod's CPU weight is recomputed when the container is added, updated or removed.
     weighs_on_pod: bool,
     /// `None` if the container stays awake. A pause container sleeps as a part of its pod.
@@ -97,14 +99,19 @@ impl Container {
         }
         let cgroup = Cgroup::of_container(pod.number, request.container);
         let may_sleep = !request.stays_awake && !request.pause;
+        let sleeper = may_sleep.then(|| Sleeper::new(request.container, &cgroup, &partition));
+        for sleeper in sleeper.iter().chain([&pod.sleeper]) {
+            sleeper.sleep_after(request.sleep_after_seconds);
+        }
         let container = Arc::new(Self {
             pod: pod.number,
-            sleeper: may_sleep.then(|| Sleeper::new(request.container, &cgroup, &partition)),
+            sleeper,
             cgroup,
             partition,
             is_pause: request.pause,
             is_fenced: !request.in_privileged_pool,
             is_restored: AtomicBool::new(false),
+            snapshot_size: OnceLock::new(),
             weighs_on_pod: !request.pause && !pod.has_own_weight.load(Ordering::Relaxed),
             log: pod.log.new(o!("container" => request.name.clone())),
             bundle: Bundle::of(request.container),

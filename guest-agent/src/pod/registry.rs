@@ -171,12 +171,30 @@ impl Registry {
         pods.chain(containers).collect()
     }
 
+    fn running(&self) -> Vec<(u64, Arc<Container>)> {
+        let maps = self.maps();
+        let running = (maps.containers.iter())
+            .filter(|(_, container)| container.process(0).is_ok_and(|first| !first.has_exited()));
+        running.map(|(number, c)| (*number, c.clone())).collect()
+    }
+
+    /// The size of each running replica's snapshot, by the container's number.
+    pub fn replicas(&self) -> HashMap<u64, u64> {
+        let size = |(n, c): (u64, Arc<Container>)| Some((n, c.snapshot_size.get()?.bytes()));
+        self.running().into_iter().filter_map(size).collect()
+    }
+
     /// The running containers that may sleep.
     pub fn sleepers(&self) -> Vec<Arc<Sleeper>> {
-        let is_running = |c: &&Arc<Container>| c.process(0).is_ok_and(|first| !first.has_exited());
-        let maps = self.maps();
-        let running = maps.containers.values().filter(is_running);
-        running.filter_map(|c| c.sleeper.clone()).collect()
+        let running = self.running().into_iter();
+        running.filter_map(|(_, c)| c.sleeper.clone()).collect()
+    }
+
+    /// A pod's running containers that may sleep, and then the pod itself.
+    pub fn sleepers_of(&self, pod: &Pod) -> Vec<Arc<Sleeper>> {
+        let members = (self.running().into_iter()).filter(|(_, c)| c.pod == pod.number);
+        let sleepers = members.filter_map(|(_, c)| c.sleeper.clone());
+        sleepers.chain([pod.sleeper.clone()]).collect()
     }
 
     /// The pods whose own partitions may sleep.

@@ -77,7 +77,10 @@ impl Agent for Service {
 
     async fn memory(&self, _: &Ctx, _: Empty) -> Result<MemoryResponse> {
         let (cgroups, sleepers) = (self.0.cgroups(), self.0.sleepers());
-        Ok(blocking(|| memory::measure(cgroups, sleepers)).await?)
+        Ok(MemoryResponse {
+            restored: self.0.replicas(),
+            ..blocking(|| memory::measure(cgroups, sleepers)).await?
+        })
     }
 
     async fn counters(&self, _: &Ctx, request: CountersRequest) -> Result<CountersResponse> {
@@ -106,6 +109,17 @@ impl Agent for Service {
         let sleepers = [self.0.sleepers(), self.0.sleeping_pods()].concat();
         Ok(SleepResponse {
             events: self.1.start_round(sleepers, request),
+            ..Default::default()
+        })
+    }
+
+    async fn order_sleep(&self, _: &Ctx, order: SleepOrder) -> Result<SleepResponse> {
+        let pod = self.0.pod(order.pod)?;
+        if !order.wakes && pod.stays_awake.load(Relaxed) {
+            return Err(Error::Refused("its annotation opts out of sleep".into()).into());
+        }
+        Ok(SleepResponse {
+            events: self.1.obey(self.0.sleepers_of(&pod), order).await?,
             ..Default::default()
         })
     }

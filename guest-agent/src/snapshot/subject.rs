@@ -169,6 +169,7 @@ impl Subject {
         log_failure(&container.log, noted);
         first.replace(pid)?;
         drop(worker);
+        container.snapshot_size.get_or_init(|| size);
 
         // The copy in memory goes once all its replicas sleep or have exited.
         let (weak, held) = (Arc::downgrade(&shared), Arc::new(Mutex::new(Some(shared))));

@@ -199,9 +199,10 @@ impl Cgroup {
         self.value("memory.stat", "shmem").map(Size::new)
     }
 
-    /// The cgroup's memory that is on the sleep disk.
+    /// The cgroup's memory that is on the sleep disk, and has not been read back.
     pub fn in_swap(&self) -> Result<Size> {
-        self.size("memory.swap.current")
+        let read_back = Size::new(self.value("memory.stat", "swapcached")?);
+        Ok(self.size("memory.swap.current")? - read_back)
     }
 
     pub fn cpu_time(&self) -> Result<Duration> {

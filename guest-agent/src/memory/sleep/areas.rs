@@ -1,12 +1,12 @@
 //! The swap areas on the VM's sleep disk.
 //!
 //! An area's tables take a five-hundredth of its size in memory, used or not. So areas are added on
-//! demand, as disk partitions, and each new area doubles the total size.
+//! demand, each as an encrypted device, and each new area doubles the total size.
 
 use std::ffi::CString;
 use std::fs::{self, File};
 use std::io::{self, Seek, SeekFrom};
-use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::FileExt;
 
 use nix::errno::Errno;
@@ -14,6 +14,8 @@ use procfs::{Current, Meminfo};
 use rustix::fs::{Advice, fadvise};
 use squeezy_protocol::guest::SHORT_WRITES_VARIABLE;
 use squeezy_util::Size;
+
+use super::crypt;
 
 const DISK: &str = "/dev/vda";
 const LARGEST_REQUEST: &str = "/sys/block/vda/queue/max_sectors_kb";
@@ -23,31 +25,6 @@ const SLACK: Size = Size::mib(16);
 const PAGE: usize = 4096;
 /// `swapon`'s flags that discard freed slots, so the host gets their disk space back.
 const DISCARD_FREED: i32 = 0x10000 | 0x40000;
-const ADD_PARTITION: i32 = 1;
-
-/// `struct blkpg_partition`.
-#[repr(C)]
-struct Extent {
-    start: u64,
-    length: u64,
-    number: i32,
-    names: [u8; 128],
-}
-
-/// `struct blkpg_ioctl_arg`.
-#[repr(C)]
-struct Change {
-    op: i32,
-    flags: i32,
-    len: i32,
-    extent: *const Extent,
-}
-
-nix::ioctl_write_ptr_bad!(
-    change_partitions,
-    nix::request_code_none!(0x12, 105),
-    Change
-);
 
 /// The first page of an area of that size.
 fn header(size: Size) -> io::Result<[u8; PAGE]> {
@@ -71,7 +48,6 @@ pub fn with_reliable_writes(write: impl FnOnce() -> io::Result<()>) -> io::Resul
 
 #[derive(Default)]
 pub struct Areas {
-    count: i32,
     /// Where the last area ends on the disk.
     end: Size,
 }
@@ -84,44 +60,25 @@ impl Areas {
             if Size::new(free) >= wanted + SLACK {
                 return Ok(true);
             }
-            let mut disk = File::open(DISK)?;
-            let left = Size::new(disk.seek(SeekFrom::End(0))?) - self.end;
+            let left = Size::new(File::open(DISK)?.seek(SeekFrom::End(0))?) - self.end;
             if left == Size::ZERO {
                 return Ok(false);
             }
-            self.add(&disk, self.end.max(FIRST).min(left))?;
+            self.add(self.end.max(FIRST).min(left))?;
         }
     }
 
-    fn add(&mut self, disk: &File, size: Size) -> io::Result<()> {
+    fn add(&mut self, size: Size) -> io::Result<()> {
         // Linux discards swap only on a disk that is not marked as rotational.
         fs::write("/sys/block/vda/queue/rotational", "0")?;
-        let extent = Extent {
-            start: self.end.bytes(),
-            length: size.bytes(),
-            number: self.count + 1,
-            names: [0; 128],
-        };
-        let change = Change {
-            op: ADD_PARTITION,
-            flags: 0,
-            len: 0,
-            extent: &raw const extent,
-        };
-        // SAFETY: the call only reads the two structures.
-        match unsafe { change_partitions(disk.as_raw_fd(), &raw const change) } {
-            // `EBUSY` means that an earlier attempt added the partition.
-            Ok(_) | Err(Errno::EBUSY) => {}
-            Err(error) => return Err(error.into()),
-        }
-        let path = format!("{DISK}{}", extent.number);
+        let path = crypt::map(DISK, self.end, size)?;
         let area = File::options().write(true).open(&path)?;
         area.write_all_at(&header(size)?, 0)?;
         area.sync_data()?;
-        let path = CString::new(path)?;
+        let path = CString::new(path.into_os_string().into_vec())?;
         // SAFETY: the call only reads the path.
         Errno::result(unsafe { libc::swapon(path.as_ptr(), DISCARD_FREED) })?;
-        (self.count, self.end) = (extent.number, self.end + size);
+        self.end = self.end + size;
         // The header would keep a block of the common cache plugged.
         Ok(fadvise(&area, 0, None, Advice::DontNeed)?)
     }

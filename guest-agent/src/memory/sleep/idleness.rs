@@ -124,6 +124,17 @@ impl Idleness {
             false => self.enter(Phase::Awake, now),
         }
     }
+
+    /// Forgets the work before this reading, which would otherwise end a sleep that was ordered.
+    pub fn start_from(&mut self, reading: Reading) {
+        (self.last, self.excess) = (Some(reading), Duration::ZERO);
+    }
+
+    /// Records a wake that was ordered. The idle time starts again.
+    pub fn was_woken(&mut self, took: Option<Duration>) {
+        self.enter(Phase::Awake, Instant::now());
+        self.last_wake = took.or(self.last_wake);
+    }
 }
 
 #[cfg(test)]

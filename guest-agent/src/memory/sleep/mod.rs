@@ -1,110 +1,43 @@
-//! Sleep: the memory of idle containers is swapped out to a disk on the host.
+//! Sleep: the memory of idle containers is swapped out to a disk on the host, encrypted.
 //!
 //! The supervisor asks for a round each second, and gives the host's free disk space. Waking needs
 //! neither the supervisor nor the agent: the kernel reads a page back when it is touched.
 
 mod areas;
+mod crypt;
 mod idleness;
+mod sleeper;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use squeezy_error::{Context, Error, Result};
+use squeezy_error::{Context, Error, Result, blocking};
 use squeezy_protocol::agent::sleep_event::Kind;
-use squeezy_protocol::agent::{SleepEvent, SleepRequest, SleepState};
+use squeezy_protocol::agent::{SleepEvent, SleepOrder, SleepRequest};
 use squeezy_util::{Size, nanos};
 
 use self::areas::Areas;
-use self::idleness::{Idleness, Reading, Step, Timing};
+use self::idleness::{Step, Timing};
+pub use self::sleeper::Sleeper;
 use crate::memory::partition::Partition;
-use crate::sys::cgroup::Cgroup;
 
-/// The factor by which emulation multiplies CPU time.
-const EMULATION_COST: u32 = 10;
-
-/// Takes or lets go of memory that a container shares with others.
-type Hold = Box<dyn Fn(bool) + Send + Sync>;
-
-/// A container that may sleep, or a pod with the memory that its containers share.
-pub struct Sleeper {
-    number: u64,
-    cgroup: Cgroup,
-    partition: Arc<Partition>,
-    idleness: Mutex<Idleness>,
-    /// The last cause of a failure to sleep, so that the same cause is reported once.
-    failure: Mutex<String>,
-    shared: OnceLock<(Size, Hold)>,
-}
-
-impl Sleeper {
-    pub fn new(number: u64, cgroup: &Cgroup, partition: &Arc<Partition>) -> Arc<Self> {
-        Arc::new(Self {
-            number,
-            cgroup: cgroup.clone(),
-            partition: partition.clone(),
-            idleness: Mutex::default(),
-            failure: Mutex::default(),
-            shared: OnceLock::new(),
-        })
-    }
-
-    /// The container shares `size` of memory, which may have to be written too. `hold` gets false
-    /// before each write, and true when the container is awake again.
-    pub fn share(&self, size: Size, hold: impl Fn(bool) + Send + Sync + 'static) {
-        self.shared.get_or_init(|| (size, Box::new(hold)));
-    }
-
-    fn hold_shared(&self, is_awake: bool) -> Size {
-        let shared = self.shared.get().inspect(|(_, hold)| hold(is_awake));
-        shared.map_or(Size::ZERO, |(size, _)| *size)
-    }
-
-    /// The sleeper's number and state. This blocks.
-    pub fn describe(&self) -> Option<(u64, SleepState)> {
-        let (bytes, idleness) = (self.cgroup.in_swap().ok()?.bytes(), self.idleness.lock());
-        let state = SleepState {
-            is_asleep: idleness.is_asleep(),
-            bytes,
-            wake_nanos: idleness.last_wake.map(nanos),
-            ..Default::default()
-        };
-        Some((self.number, state))
-    }
-
-    fn event(&self, kind: Kind) -> SleepEvent {
-        SleepEvent {
-            number: self.number,
-            kind: kind.into(),
-            ..Default::default()
-        }
-    }
-}
-
-/// One pass over all sleepers.
+/// One pass over sleepers.
 struct Round<'a> {
     areas: &'a mut Areas,
-    timing: Timing,
     /// How much more the host's disk can take.
     room: Size,
-    is_emulated: bool,
 }
 
 impl Round<'_> {
     /// Takes the step that is due, and returns any event. An unreadable sleeper has been removed.
-    fn visit(&mut self, sleeper: &Sleeper) -> Option<SleepEvent> {
-        let stat = sleeper.partition.stat().ok()?;
-        let cost = if self.is_emulated { EMULATION_COST } else { 1 };
-        let reading = Reading {
-            at: Instant::now(),
-            cpu: sleeper.cgroup.cpu_time().ok()? / cost,
-            wakes: stat.wakes,
-            wake_time: Duration::from_nanos(stat.wake_ns),
-        };
-        let step = sleeper.idleness.lock().observe(reading, self.timing)?;
+    fn visit(&mut self, sleeper: &Sleeper, mut timing: Timing) -> Option<SleepEvent> {
+        timing.after = *sleeper.own_time.get().unwrap_or(&timing.after);
+        let reading = sleeper.read().ok()?;
+        let step = sleeper.idleness.lock().observe(reading, timing)?;
         let outcome = match step {
             Step::Mark => sleeper.partition.mark().context("mark").map(|()| None),
-            Step::Write => self.write(sleeper, stat.used_without_cache()),
+            Step::Write => self.write(sleeper),
             Step::Report(took) => Ok(Some(SleepEvent {
                 nanos: nanos(took),
                 ..sleeper.event(Kind::WOKE)
@@ -121,9 +54,20 @@ impl Round<'_> {
         })
     }
 
-    fn write(&mut self, sleeper: &Sleeper, size: Size) -> Result<Option<SleepEvent>> {
+    /// Puts it to sleep, however busy it has been.
+    fn force(&mut self, sleeper: &Sleeper) -> Result<Option<SleepEvent>> {
+        sleeper.partition.mark().context("mark")?;
+        let written = self.write(sleeper);
+        sleeper.hold_shared(!sleeper.idleness.lock().is_asleep());
+        let reading = sleeper.read()?;
+        sleeper.idleness.lock().start_from(reading);
+        written
+    }
+
+    fn write(&mut self, sleeper: &Sleeper) -> Result<Option<SleepEvent>> {
+        let stat = sleeper.partition.stat().context("read a partition")?;
         let (start, was_asleep) = (Instant::now(), sleeper.idleness.lock().is_asleep());
-        let size = size + sleeper.hold_shared(false);
+        let size = stat.used_without_cache() + sleeper.hold_shared(false);
         let written = match size {
             Size::ZERO => Ok(()),
             _ => self.write_out(&sleeper.partition, size),
@@ -173,19 +117,39 @@ impl Sleep {
             tokio::task::spawn_blocking(move || {
                 let mut round = Round {
                     areas: &mut areas,
-                    timing: Timing {
-                        after: Duration::from_secs(request.after_seconds),
-                        is_early: request.is_early,
-                    },
                     room: Size::new(request.room),
-                    is_emulated: crate::sys::is_emulated(),
+                };
+                let timing = Timing {
+                    after: Duration::from_secs(request.after_seconds),
+                    is_early: request.is_early,
                 };
                 for sleeper in sleepers {
-                    let event = round.visit(&sleeper);
+                    let event = round.visit(&sleeper, timing);
                     events.lock().extend(event);
                 }
             });
         }
         std::mem::take(&mut self.events.lock())
+    }
+
+    /// Carries out an order on a pod's sleepers, between two rounds, and returns its events.
+    pub async fn obey(
+        &self,
+        sleepers: Vec<Arc<Sleeper>>,
+        order: SleepOrder,
+    ) -> Result<Vec<SleepEvent>> {
+        let mut areas = self.areas.clone().lock_owned().await;
+        blocking(move || {
+            let mut round = Round {
+                areas: &mut areas,
+                room: Size::new(order.room),
+            };
+            let events = sleepers.iter().map(|sleeper| match order.wakes {
+                true => sleeper.wake(),
+                false => round.force(sleeper),
+            });
+            events.filter_map(Result::transpose).collect()
+        })
+        .await
     }
 }
