@@ -1,5 +1,5 @@
 #!/bin/bash
-# Builds everything, and lays it out under target/dist as `make install` will.
+# Builds everything, and lays it out under target/dist flat, as one version's files.
 # shellcheck source=hack/lib.sh
 . "$(dirname "$0")/lib.sh"
 

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Copies target/dist to the directory $1. With --undo after that, removes it from there.
+# Installs target/dist under the directory $1. With --undo after that, removes it from there.
 # shellcheck source=hack/lib.sh
 . "$(dirname "$0")/lib.sh"
 
@@ -11,8 +11,5 @@ if [ "${2:-}" = --undo ]; then
 fi
 run=()
 { mkdir -p "$prefix" && [ -w "$prefix" ]; } 2>/dev/null || run=(as_root)
-# Replaces each file and never rewrites it, so shims and VMs that are running go on.
-while IFS=' ' read -r mode file; do
-    "${run[@]}" install -D -m "$mode" "$ROOT/target/dist/$file" "$prefix/$file"
-done < <(find "$ROOT/target/dist" -type f -printf '%m %P\n')
-say "Installed under $prefix. containerd needs $prefix/bin on its PATH."
+"${run[@]}" "$ROOT/target/dist/bin/squeezy" install "$prefix"
+say "containerd needs $prefix/bin on its PATH."

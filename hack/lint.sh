@@ -11,7 +11,7 @@ cargo fmt --all --check
 hack/cargo.sh clippy --quiet --all-targets --features squeezy-fuzz/targets -- -D warnings
 
 say "shellcheck"
-shellcheck --external-sources hack/*.sh hack/packaging/{prerm,uninstall} .ci/run integration/tests/compat/services/*.sh
+shellcheck --external-sources hack/*.sh hack/packaging/{preinst,postinst,prerm,uninstall} .ci/run integration/tests/compat/services/*.sh
 
 say "flake8 and mypy"
 python=(integration/src/bin/bench/*.py integration/tests/compat/{,services/,twins/}*.py)

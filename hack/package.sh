@@ -19,16 +19,24 @@ cp -r target/dist "$tree"
 hack/notices.sh "$tree/share/doc/squeezy"
 cp -r README.md CHANGELOG.md LICENSE docs deploy kernel-config "$tree/share/doc/squeezy"
 chmod -R u=rwX,go=rX "$work"
-pack --gzip --file "$out/squeezy-$version-x86_64.tar.gz" --directory "$tree" bin libexec share
+# Unpacked over another version, it has its files in place before any link leads to them.
+"$tree/bin/squeezy" install "$work/tarball" >/dev/null
+(cd "$work/tarball" && find libexec share bin ! -type l | sort && find libexec share bin -type l) |
+    pack --gzip --file "$out/squeezy-$version-x86_64.tar.gz" --directory "$work/tarball" --no-recursion --files-from -
 
-cp -r "$tree" "$work/deb/usr"
-rm "$work/deb/usr/libexec/squeezy/uninstall"
+# dpkg replaces files one by one, so it gets the links and a flat copy, which postinst installs.
+cp -a "$work/tarball" "$work/deb/usr"
+rm -r "$work/deb/usr/libexec/squeezy/"{versions,current,uninstall}
+mkdir "$work/deb/usr/lib"
+cp -r target/dist "$work/deb/usr/lib/squeezy"
+rm "$work/deb/usr/lib/squeezy/libexec/squeezy/uninstall"
+chmod -R u=rwX,go=rX "$work/deb"
 for completion in bash:bash-completion/completions/squeezy zsh:zsh/vendor-completions/_squeezy \
     fish:fish/vendor_completions.d/squeezy.fish; do
     "$tree/bin/squeezy" completions "${completion%%:*}" |
         install -D -m 644 /dev/stdin "$work/deb/usr/share/${completion#*:}"
 done
-install -t "$work/deb/DEBIAN" hack/packaging/prerm
+install -t "$work/deb/DEBIAN" hack/packaging/{preinst,postinst,prerm}
 sed "s/@VERSION@/$version/; s/@SIZE@/$(du -sk "$work/deb/usr" | cut -f1)/" hack/packaging/control >"$work/deb/DEBIAN/control"
 dpkg-deb --root-owner-group -Zgzip --build "$work/deb" "$out" >/dev/null
 

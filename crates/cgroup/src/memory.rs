@@ -11,12 +11,20 @@ use crate::{Cgroup, naming};
 
 /// v1 has no word for "no limit", and shows a number just under 2^63.
 const UNLIMITED: u64 = 1 << 62;
+const KERNEL_KEYS: [&str; 4] = [
+    "pagetables",
+    "sec_pagetables",
+    "vmalloc",
+    "slab_unreclaimable",
+];
 
 /// A cgroup's memory usage, including its descendants'.
 pub struct Memory {
     pub limit: Option<Size>,
     pub anonymous: Size,
     pub in_tmpfs: Size,
+    /// The kernel's tables that reclaim cannot free, such as KVM's. Only v2 tells.
+    pub kernel: Size,
     usage: Size,
     active_cache: Size,
     inactive_cache: Size,
@@ -48,6 +56,7 @@ impl Cgroup {
             limit: limit.filter(|bytes| *bytes < UNLIMITED).map(Size::new),
             anonymous: stat("total_rss", "anon"),
             in_tmpfs: stat("total_shmem", "shmem"),
+            kernel: KERNEL_KEYS.into_iter().map(|key| stat(key, key)).sum(),
             usage: Size::new(memory.usage_in_bytes),
             active_cache: stat("total_active_file", "active_file"),
             inactive_cache: stat("total_inactive_file", "inactive_file"),

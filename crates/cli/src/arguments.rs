@@ -41,14 +41,15 @@ pub enum Command {
   sudo squeezy top                    q quits
   sudo squeezy top --json --count 60  A line each second, for a minute")]
     Top(Top),
-    /// Print a VM's logs, also after it has failed
+    /// Print a VM's logs, also after it has ended
     #[command(after_help = "Examples:
   sudo squeezy logs k8s.io/default
+  sudo squeezy logs --all k8s.io/default    With the pool's earlier VMs
   sudo squeezy logs --console --follow Xy3kQa")]
     Logs(Logs),
     /// Send new pods to another VM, and stop this one when it is empty
     #[command(after_help = "Examples:
-  sudo squeezy drain --all            After an upgrade
+  sudo squeezy drain --all            After a fix to QEMU
   sudo squeezy drain --wait default")]
     Drain {
         #[command(flatten)]
@@ -68,6 +69,15 @@ pub enum Command {
         #[arg(long)]
         force: bool,
     },
+    /// Write a pod's memory to the disk now, in a pool that has sleep
+    #[command(after_help = "Examples:
+  sudo squeezy sleep web
+  sudo squeezy sleep shop/cart-5d9c7")]
+    Sleep(Pod),
+    /// Read a sleeping pod's memory back now, ahead of its traffic
+    #[command(after_help = "Examples:
+  sudo squeezy wake shop/cart-5d9c7")]
+    Wake(Pod),
     /// List the snapshots that containers are restored from, or remove some
     #[command(after_help = "Examples:
   sudo squeezy snapshots
@@ -94,6 +104,21 @@ pub enum Command {
         /// In a pod: serve by HTTPS, to bearer tokens that the cluster allows to get /metrics
         #[arg(long, requires = "listen")]
         kubernetes: bool,
+        #[command(flatten)]
+        file: ConfigFile,
+    },
+    /// Write an archive for a bug report, with no environment, secret or memory of a pod
+    #[command(after_help = "Examples:
+  sudo squeezy report
+  sudo squeezy report --output node1.tar.gz")]
+    Report(BugReport),
+    /// Install the version that this program belongs to, in one step
+    #[command(after_help = "Examples:
+  sudo unpacked/bin/squeezy install /usr/local
+  sudo /usr/local/libexec/squeezy/previous/bin/squeezy install /usr/local    Go back")]
+    Install {
+        /// containerd needs its bin on the PATH
+        prefix: PathBuf,
     },
     /// Print a shell's completions
     #[command(after_help = "Examples:
@@ -116,9 +141,7 @@ pub struct ConfigFile {
 }
 
 #[derive(Args)]
-pub struct Check {
-    #[command(flatten)]
-    pub file: ConfigFile,
+pub struct Socket {
     /// containerd's socket
     #[arg(
         long,
@@ -126,6 +149,31 @@ pub struct Check {
         default_value = "/run/containerd/containerd.sock"
     )]
     pub address: PathBuf,
+}
+
+#[derive(Args)]
+pub struct Pod {
+    /// A pod's name, NAMESPACE/NAME, or the id of one of its containers
+    pub pod: String,
+}
+
+#[derive(Args)]
+pub struct BugReport {
+    /// A new file [default: squeezy-report-TIME.tar.gz]
+    #[arg(long, short, value_name = "FILE")]
+    pub output: Option<PathBuf>,
+    #[command(flatten)]
+    pub file: ConfigFile,
+    #[command(flatten)]
+    pub socket: Socket,
+}
+
+#[derive(Args)]
+pub struct Check {
+    #[command(flatten)]
+    pub file: ConfigFile,
+    #[command(flatten)]
+    pub socket: Socket,
     /// Fail on a host without KVM, unless the config asks for emulation
     #[arg(long)]
     pub no_fallback: bool,
@@ -178,6 +226,9 @@ pub struct Logs {
     /// Go on until the VM has gone
     #[arg(long, short)]
     pub follow: bool,
+    /// Every VM of the pool whose logs are kept, the oldest first
+    #[arg(long, conflicts_with = "follow")]
+    pub all: bool,
 }
 
 #[derive(Args)]

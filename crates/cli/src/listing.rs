@@ -60,6 +60,26 @@ fn kinds(report: &Report) -> String {
     further_table(heading, rows)
 }
 
+/// The table of what each pool and the node save. It is empty if no VM answers.
+pub fn savings(report: &Report) -> String {
+    let is_whole = report.vms.iter().all(|vm| vm.figures.is_some());
+    let node = if is_whole {
+        "(node)"
+    } else {
+        "(VMs that answer)"
+    };
+    let pools = report.pools.iter().map(|it| (it.pool.as_str(), it.saving));
+    let node = (!report.pools.is_empty()).then_some((node, report.saving));
+    let rows = node.into_iter().chain(pools).map(|(name, it)| {
+        let [held, spent] = [it.held_bytes, it.spent_bytes].map(|size| size.to_string());
+        [cut(name, NAME_CHARS), held, spent, it.saved()]
+    });
+    further_table(
+        ["SAVING OF", "HELD", "SPENT", "SAVED"].map(String::from),
+        rows,
+    )
+}
+
 /// The table of containers that have slept, with their size on disk. It is empty if none has.
 fn sleepers(report: &Report) -> String {
     let pods = report.figures().flat_map(|vm| &vm.pods);
@@ -98,6 +118,10 @@ fn age(report: &Report, unix_seconds: f64) -> String {
 }
 
 pub fn render(report: &Report) -> String {
+    vms(report) + &savings(report)
+}
+
+pub fn vms(report: &Report) -> String {
     let heading = [
         "VM / POD / CONTAINER",
         "STATE",

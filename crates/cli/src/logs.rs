@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io::{Read, Seek};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use squeezy_state::{CAUSE, CONSOLE_LOG, SUPERVISOR_LOG};
+use anyhow::{Context, Result, ensure};
+use squeezy_state::{CONSOLE_LOG, SUPERVISOR_LOG};
 
 use crate::arguments::Logs;
 use crate::output::{plain, print};
@@ -72,29 +72,38 @@ fn open(vm: &Vm, name: &str, prefix: &'static str) -> Result<Log> {
     })
 }
 
-/// The failed VM with this name, or else the last VM to fail in the pool with this name.
-fn last_failed(name: &str) -> Result<Option<Vm>> {
-    let failed = vms::failed()?.into_iter();
-    let when = |vm: &Vm| vm.dir.file(CAUSE).metadata().ok()?.modified().ok();
-    let matching = failed.filter(|vm| vm.name == name || vm.pool == name);
-    Ok(matching.max_by_key(|vm| (vm.name == name, when(vm))))
+/// The VMs whose logs are wanted, the oldest first.
+fn choose(Logs { vm: name, all, .. }: &Logs) -> Result<Vec<Vm>> {
+    if !all && let Some(vm) = vms::find(vms::live()?, name)? {
+        return Ok(vec![vm]);
+    }
+    Ok(vms::called(vms::with_logs()?, name))
 }
 
 pub async fn run(arguments: &Logs) -> Result<()> {
-    let name = &arguments.vm;
-    let (vm, follow) = match vms::find(vms::live()?, name)? {
-        Some(vm) => (Some(vm), arguments.follow),
-        None => (last_failed(name)?, false),
+    let vms = choose(arguments)?;
+    ensure!(!vms.is_empty(), vms::no_such(&arguments.vm));
+    for vm in &vms {
+        if vms.len() > 1 {
+            print(&format!("==> VM {} <==\n", vm.name))?;
+        }
+        show(vm, arguments, arguments.follow && vm.dir.is_live()).await?;
+    }
+    Ok(())
+}
+
+async fn show(vm: &Vm, arguments: &Logs, follow: bool) -> Result<()> {
+    let mut names = match (arguments.console, arguments.supervisor) {
+        (true, _) => vec![(CONSOLE_LOG, "")],
+        (_, true) => vec![(SUPERVISOR_LOG, "")],
+        _ => vec![(CONSOLE_LOG, "console: "), (SUPERVISOR_LOG, "supervisor: ")],
     };
-    let vm = vm.with_context(|| vms::no_such(name))?;
-    let mut logs = match (arguments.console, arguments.supervisor) {
-        (true, _) => vec![open(&vm, CONSOLE_LOG, "")?],
-        (_, true) => vec![open(&vm, SUPERVISOR_LOG, "")?],
-        _ => vec![
-            open(&vm, CONSOLE_LOG, "console: ")?,
-            open(&vm, SUPERVISOR_LOG, "supervisor: ")?,
-        ],
-    };
+    // A boot may have ended before it had a console.
+    names.retain(|(name, _)| vm.dir.is_live() || vm.dir.file(name).exists());
+    let logs = names
+        .into_iter()
+        .map(|(name, prefix)| open(vm, name, prefix));
+    let mut logs = logs.collect::<Result<Vec<_>>>()?;
     loop {
         let is_last = !follow || vm.is_gone();
         logs.iter_mut()

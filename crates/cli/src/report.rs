@@ -10,6 +10,7 @@ use squeezy_state::counters::{self, Counters};
 use squeezy_state::{CAUSE, Pool};
 use squeezy_util::Size;
 
+use crate::saving::{self, PoolSaving, Saving};
 use crate::vms;
 
 pub const TIMEOUT: Duration = Duration::from_secs(5);
@@ -17,6 +18,8 @@ pub const TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Serialize)]
 pub struct Report {
     pub unix_seconds: f64,
+    pub saving: Saving,
+    pub pools: Vec<PoolSaving>,
     pub vms: Vec<Vm>,
     pub failed_vms: Vec<Failed>,
     pub latest_unplugs: Vec<Unplug>,
@@ -45,8 +48,15 @@ pub struct Figures {
     pub host_bytes: Size,
     pub host_bytes_by_kind: Kinds,
     pub charged_bytes: Size,
+    /// What its containers would take without Squeezy: their charge, and the pages that replicas share.
+    pub held_bytes: Size,
     pub partitions: u64,
     pub pods: Vec<Pod>,
+    /// `None` for a VM of the last release.
+    #[serde(skip)]
+    pub pluggable: Option<Size>,
+    #[serde(skip)]
+    pub has_bad_config: bool,
 }
 
 /// The parts of a VM's `host_bytes`.
@@ -119,9 +129,12 @@ impl Report {
         let vms = futures::future::join_all(vms::live()?.into_iter().map(Vm::ask)).await;
         // Read the counters second, since a status call makes each supervisor update them.
         let counters = Counters::read().context("read the node's counters")?;
+        let vms = Vec::from_iter(vms.into_iter().flatten());
         Ok(Self {
             unix_seconds: unix_seconds(SystemTime::now()),
-            vms: vms.into_iter().flatten().collect(),
+            saving: Saving::of(&vms),
+            pools: saving::by_pool(&vms),
+            vms,
             failed_vms: Vec::from_iter(vms::failed()?.into_iter().filter_map(Failed::read)),
             latest_unplugs: counters.latest.iter().map(Unplug::new).collect(),
             counters,
@@ -130,10 +143,6 @@ impl Report {
 
     pub fn figures(&self) -> impl Iterator<Item = &Figures> {
         self.vms.iter().filter_map(|vm| vm.figures.as_ref())
-    }
-
-    pub fn host_memory(&self) -> Size {
-        self.figures().map(|vm| vm.host_bytes).sum()
     }
 }
 
@@ -165,6 +174,10 @@ impl Figures {
             status.boot_resident,
             status.vmm_resident,
         ];
+        let charged_bytes = pods.iter().map(|pod| pod.charged_bytes).sum();
+        // A replica holds at least its snapshot's size, and is charged only for what it has written.
+        let replicas = status.containers.iter();
+        let shared = replicas.map(|it| Size::new(it.restored) - Size::new(it.charged));
         Self {
             emulated: status.emulated,
             limit_bytes: Size::new(status.max_memory),
@@ -179,15 +192,18 @@ impl Figures {
                 free: Size::new(status.kinds.free),
                 vmm: Size::new(status.vmm_resident),
             },
-            charged_bytes: pods.iter().map(|pod| pod.charged_bytes).sum(),
+            charged_bytes,
+            held_bytes: charged_bytes + shared.sum(),
             partitions: status.partitions,
             pods,
+            pluggable: (status.pluggable > 0).then_some(Size::new(status.pluggable)),
+            has_bad_config: status.has_bad_config,
         }
     }
 }
 
 impl Pod {
-    fn new(own: &PodPartition, vm: &VmStatus) -> Self {
+    pub fn new(own: &PodPartition, vm: &VmStatus) -> Self {
         let members = || vm.containers.iter().filter(|c| c.pod == own.pod);
         let containers: Vec<_> = members().map(Container::new).collect();
         // Outside Kubernetes, a pod is one container and has that container's name.

@@ -41,12 +41,14 @@ fn graph(history: &VecDeque<Size>) -> String {
 
 fn frame(report: &Report, history: &VecDeque<Size>) -> String {
     format!(
-        "{BOLD}Host memory: {}{BOLD:#}. Returned so far: {}.\n{}\n{}\n{}",
-        report.host_memory(),
+        "{BOLD}Host memory: {}{BOLD:#}. Saved: {}. Returned so far: {}.\n{}{}\n{}\n{}",
+        report.saving.spent_bytes,
+        report.saving.saved(),
         report.counters.returned,
         graph(history),
+        listing::savings(report),
         listing::unplugs(report, UNPLUGS),
-        listing::render(report),
+        listing::vms(report),
     )
 }
 
@@ -111,7 +113,7 @@ async fn watch(arguments: &Top, show: impl Fn(&str) -> Result<()>) -> Result<()>
         if history.len() == GRAPH_COLUMNS {
             history.pop_front();
         }
-        history.push_back(report.host_memory());
+        history.push_back(report.saving.spent_bytes);
         match arguments.format.json {
             true => print_json(&report)?,
             false => show(&frame(&report, &history))?,

@@ -1,20 +1,12 @@
 //! The VMs under `/run/squeezy`, and their supervisors.
 
 use std::io;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use squeezy_state::{STATE_DIR, VmDir};
 
-pub const SHIM: &str = "containerd-shim-squeezy-v2";
-
-/// The path of the shim that was installed with this program.
-pub fn shim() -> Result<PathBuf> {
-    Ok(std::env::current_exe()?.with_file_name(SHIM))
-}
-
-/// A VM's directory, or what is kept of it after a failure.
+/// A VM's directory, or what is kept of it after its end.
 pub struct Vm {
     pub name: String,
     pub pool: String,
@@ -46,11 +38,27 @@ pub fn failed() -> Result<Vec<Vm>> {
     list(VmDir::failed())
 }
 
-/// Picks the VM that has this name, or else this pool.
-pub fn find(mut vms: Vec<Vm>, name: &str) -> Result<Option<Vm>> {
+/// Every VM that has logs: those that have ended, the oldest first, and then those that run.
+pub fn with_logs() -> Result<Vec<Vm>> {
+    let (live, mut all) = (live()?, failed()?);
+    all.extend(list(VmDir::stopped())?);
+    all.retain(|ended| live.iter().all(|vm| vm.name != ended.name));
+    all.sort_by_cached_key(|vm| vm.dir.ended());
+    all.extend(live);
+    Ok(all)
+}
+
+/// Picks the VM that has this name, or else the VMs of this pool.
+pub fn called(mut vms: Vec<Vm>, name: &str) -> Vec<Vm> {
     // A VM's name wins, so that naming a pool after another VM cannot redirect a command.
     let is_name = vms.iter().any(|vm| vm.name == name);
     vms.retain(|vm| name == if is_name { &vm.name } else { &vm.pool });
+    vms
+}
+
+/// The same, where there may be only one.
+pub fn find(vms: Vec<Vm>, name: &str) -> Result<Option<Vm>> {
+    let mut vms = called(vms, name);
     let names: Vec<_> = vms.iter().map(|vm| vm.name.as_str()).collect();
     if names.len() > 1 {
         let names = names.join(", ");

@@ -1,6 +1,7 @@
 //! The config file. [`VmPlan`] is the result of applying it to this host.
 
 mod kvm;
+mod limits;
 mod parse;
 mod paths;
 mod plan;
@@ -30,6 +31,8 @@ pub use vmm::VmmKind;
 pub const DEFAULT_PATH: &str = "/etc/squeezy/config.toml";
 /// The annotation by which a pod opts out of sleep.
 pub const SLEEP_ANNOTATION: &str = "io.containerd.squeezy.sleep";
+/// The annotation by which a pod chooses how long it is idle before it sleeps.
+pub const SLEEP_AFTER_ANNOTATION: &str = "io.containerd.squeezy.sleep-after";
 /// The annotations that name a pod's containers for snapshots, and choose the moment.
 pub const SNAPSHOT_ANNOTATION: &str = "io.containerd.squeezy.snapshot";
 pub const SNAPSHOT_AT_ANNOTATION: &str = "io.containerd.squeezy.snapshot-at";
@@ -177,9 +180,9 @@ impl Config {
 
     /// Merges a tenant's settings: the pool's table wins, then its namespace's, then `[vm]`.
     fn vm_of(&self, tenant: &str) -> Vm {
-        let mut tables = Vec::from_iter(self.pools.iter().filter(|(name, _)| name.matches(tenant)));
-        tables.sort_by_key(|(name, _)| name.as_str() == tenant);
-        (tables.into_iter()).fold(self.vm.clone(), |vm, (_, pool)| pool.vm.clone().or(vm))
+        let names = Pattern::matching(tenant);
+        let tables = names.iter().filter_map(|name| self.pools.get(&**name));
+        tables.fold(self.vm.clone(), |vm, pool| pool.vm.clone().or(vm))
     }
 
     /// The settings for this tenant's VMs.
@@ -196,14 +199,27 @@ impl Config {
         VmPlan::new(&vm)
     }
 
+    /// The plan of `[vm]`, and then that of each `[pools]` table, with its name.
+    pub fn plans(&self) -> impl Iterator<Item = Result<(Option<&str>, VmPlan)>> {
+        let pools = self.pools.keys().map(|name| {
+            let plan = self.plan(name.as_str());
+            let plan = plan.context(format_args!("for the pool {}", name.as_str()))?;
+            Ok((Some(name.as_str()), plan))
+        });
+        std::iter::once(VmPlan::new(&self.vm).map(|plan| (None, plan))).chain(pools)
+    }
+
+    /// Fails if any pool's settings cannot hold on this host.
+    pub fn check(&self) -> Result<()> {
+        self.plans().try_for_each(|plan| plan.map(drop))
+    }
+
     /// One plan for each distinct VMM program in the config, starting with the plan of `[vm]`.
     pub fn plan_for_each_vmm(&self) -> Result<Vec<VmPlan>> {
-        let mut plans: Vec<VmPlan> = Vec::new();
-        for vm in self.all_vms() {
-            let new = VmPlan::new(&vm)?;
-            if (plans.iter()).all(|old| old.vmm_kind != new.vmm_kind || old.vmm != new.vmm) {
-                plans.push(new);
-            }
+        let (mut plans, mut seen) = (Vec::new(), BTreeSet::new());
+        for named in self.plans() {
+            let (_, plan) = named?;
+            plans.extend((seen.insert((plan.vmm_kind.name(), plan.vmm.clone()))).then_some(plan));
         }
         Ok(plans)
     }
@@ -216,6 +232,11 @@ impl Config {
     /// Whether every pool is explicitly set to emulate, so that no pool would only fall back to it.
     pub fn asks_for_emulation(&self) -> bool {
         (self.all_vms()).all(|vm| vm.accelerator == Some(Accelerator::Emulation))
+    }
+
+    /// Whether this tenant's idle containers sleep.
+    pub fn sleeps(&self, tenant: &str) -> bool {
+        self.vm_of(tenant).sleep_after_seconds > Some(0)
     }
 
     /// The directory of each pool whose containers sleep.
@@ -290,6 +311,14 @@ mod tests {
         assert_eq!(of("default"), (1, 1));
         let config = parse(b"pools = { a.vm.cpus = 1, 'a/*'.vm.cpus = 2 }").unwrap();
         assert_eq!(config.plan("a").unwrap().cpus, 1);
+    }
+
+    #[test]
+    fn each_of_40000_pools_has_its_settings() {
+        let text = String::from_iter((0..40_000).map(|n| format!("{n}.vm.idle_seconds={n}\n")));
+        let config = parse(format!("[pools]\n{}", &text).as_bytes()).unwrap();
+        let times = config.all_vms().filter_map(|vm| vm.idle_seconds);
+        assert!(BTreeSet::from_iter(times).into_iter().eq(0..40_000));
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 use std::path::Path;
 
-use super::Config;
+use super::{Config, limits};
 
 const MAX_BYTES: u64 = 1 << 20;
 const MAX_CAUSE_CHARS: usize = 400;
@@ -31,6 +31,7 @@ pub fn parse(bytes: &[u8]) -> Result<Config, String> {
     if let Some(offset) = text.find('\0') {
         return Err(not_utf8(offset));
     }
+    limits::check(text).map_err(|(offset, cause)| at(offset, &cause))?;
     let start = |error: &toml::de::Error| error.span().map_or(0, |span| span.start);
     let document = toml::Deserializer::parse(text);
     let document = document.map_err(|error| at(start(&error), error.message()))?;

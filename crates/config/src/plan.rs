@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use squeezy_cgroup::VmCgroup;
+use squeezy_layout::{CRIU, FILE_SERVER, INITRD, KERNEL, PAYER, Version};
 use squeezy_util::Size;
 
 use super::{Accelerator, CgroupDriver, Kvm, Sysctls, Vm, VmmKind};
@@ -68,9 +69,11 @@ impl VmPlan {
         let (cpus, vmm_kind) = (cpus(vm, None)?, vm.vmm.unwrap_or_default());
         check_paths(vm, vmm_kind)?;
         let (boot_memory, partition_memory) = split_memory(vm, host_memory()?, cpus)?;
-        let prefix = prefix()?;
+        let version = Version::own()?;
         let timeout = (vm.timeout_seconds).map_or(DEFAULT_TIMEOUT_SECONDS, u32::from);
-        let (kernel, seconds) = (vm.kernel.clone(), |n: u32| Duration::from_secs(n.into()));
+        // The installed kernel's usual path changes with an upgrade, and must not for this program.
+        let kernel = (vm.kernel.clone()).filter(|path| *path != version.prefix().join(KERNEL));
+        let seconds = |n: u32| Duration::from_secs(n.into());
         Ok(Self {
             boot_memory,
             partition_memory,
@@ -82,9 +85,9 @@ impl VmPlan {
             emulated: emulated(vm)?,
             vmm_kind,
             vmm: program(vm, vmm_kind),
-            file_server: prefix.join("libexec/squeezy/squeezy-fileserver"),
-            kernel: kernel.unwrap_or_else(|| prefix.join("share/squeezy/vmlinuz")),
-            initrd: prefix.join("share/squeezy/initrd.cpio"),
+            file_server: version.file(FILE_SERVER),
+            kernel: kernel.unwrap_or_else(|| version.file(KERNEL)),
+            initrd: version.file(INITRD),
             sysctls: vm.sysctls.clone(),
             sleep: sleep(vm)?,
         })
@@ -100,6 +103,21 @@ impl VmPlan {
             idle: other.idle,
             timeout: other.timeout,
             sysctls: other.sysctls.clone(),
+            ..self
+        }
+    }
+
+    /// This plan, with a fixed value for each setting that needs no reboot. Plans that one VM can
+    /// switch between give the same result.
+    pub fn untuned(mut self) -> Self {
+        self.sleep
+            .iter_mut()
+            .for_each(|it| it.after = Duration::from_secs(1));
+        Self {
+            cache_seconds: 0,
+            idle: Duration::ZERO,
+            timeout: Duration::from_secs(DEFAULT_TIMEOUT_SECONDS.into()),
+            sysctls: Sysctls::default(),
             ..self
         }
     }
@@ -140,26 +158,20 @@ pub(super) fn complete(vm: &Vm) -> Result<Vm> {
         vmm: Some(plan.vmm_kind),
         qemu: Some(program(vm, VmmKind::Qemu)),
         cloud_hypervisor: Some(program(vm, VmmKind::CloudHypervisor)),
-        kernel: Some(plan.kernel),
+        kernel: (vm.kernel.clone()).or(Some(Version::own()?.prefix().join(KERNEL))),
         scratch_disk: Some(vm.scratch_disk.unwrap_or_default()),
         sysctls: plan.sysctls,
     })
 }
 
-/// The installation prefix. This program is in `PREFIX/bin`.
-fn prefix() -> Result<PathBuf> {
-    let exe = std::env::current_exe().context("find this program")?;
-    Ok(exe.ancestors().nth(2).unwrap_or(Path::new("/")).into())
-}
-
 /// The path of the payers' program.
 pub fn payer_program() -> Result<PathBuf> {
-    Ok(prefix()?.join("libexec/squeezy/payer"))
+    Ok(Version::own()?.file(PAYER))
 }
 
 /// The path of CRIU, which only guests run.
 pub fn criu_program() -> Result<PathBuf> {
-    Ok(prefix()?.join("libexec/squeezy/criu"))
+    Ok(Version::own()?.file(CRIU))
 }
 
 /// The path that the config gives for a VMM.

@@ -1,5 +1,7 @@
 //! How the config names pools.
 
+use std::borrow::Borrow;
+
 use serde::{Deserialize, Serialize};
 
 /// A pattern for pools: `NAMESPACE`, `NAMESPACE/KUBERNETES_NAMESPACE` or `NAMESPACE/*`.
@@ -26,16 +28,25 @@ impl TryFrom<String> for Pattern {
     }
 }
 
+impl Borrow<str> for Pattern {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
 impl Pattern {
+    /// The patterns that match a tenant, the widest first.
+    pub fn matching(tenant: &str) -> [String; 2] {
+        let namespace = tenant.split('/').next().unwrap_or_default();
+        [format!("{namespace}/*"), tenant.into()]
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }
 
     pub fn matches(&self, tenant: &str) -> bool {
-        match self.0.strip_suffix("/*") {
-            Some(namespace) => tenant.split('/').next() == Some(namespace),
-            None => tenant == self.0,
-        }
+        Self::matching(tenant).contains(&self.0)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::Arc;
 
 use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, Visitor};
 use serde::{Deserialize, Serialize};
@@ -9,10 +10,11 @@ use squeezy_util::sysctl::{Scope, scope, with_dots};
 
 /// The kernel takes no more in one write.
 const MAX_VALUE_BYTES: usize = 4095;
+const MAX_IN_A_TABLE: usize = 1000;
 
-/// Values for the guest's sysctls, by their names with dots.
-#[derive(Clone, Debug, Default, PartialEq, Serialize)]
-pub struct Sysctls(BTreeMap<String, String>);
+/// Values for the guest's sysctls, by their names with dots. Pools that add none share the map.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize)]
+pub struct Sysctls(Arc<BTreeMap<String, String>>);
 
 impl Sysctls {
     pub fn is_empty(&self) -> bool {
@@ -20,12 +22,14 @@ impl Sysctls {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (String, String)> {
-        self.0.clone().into_iter()
+        BTreeMap::clone(&self.0).into_iter()
     }
 
     /// Takes from `other` each name that `self` does not set.
     pub(crate) fn or(self, mut other: Self) -> Self {
-        other.0.extend(self.0);
+        if !self.is_empty() {
+            Arc::make_mut(&mut other.0).extend(self.iter());
+        }
         other
     }
 
@@ -34,7 +38,10 @@ impl Sysctls {
         if value.is_empty() || value.len() > MAX_VALUE_BYTES || value.contains(['\n', '\0']) {
             return Err("the value must be one line, and not empty");
         }
-        match self.0.insert(name, value.into()) {
+        if self.0.len() == MAX_IN_A_TABLE {
+            return Err("a table may have at most 1,000 sysctls");
+        }
+        match Arc::make_mut(&mut self.0).insert(name, value.into()) {
             Some(_) => Err("it is set twice"),
             None => Ok(()),
         }

@@ -1,14 +1,15 @@
 //! The node's containerd, and how a change to its config takes effect.
 
-use std::fs::{self, Permissions};
+use std::fs;
 use std::io::ErrorKind;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
+use squeezy_layout::replace;
 
-use crate::{files, on_node, run};
+use crate::{on_node, run};
 
 #[derive(Args)]
 pub struct Containerd {
@@ -40,9 +41,8 @@ impl Containerd {
             }
             return Ok(());
         };
-        let permissions = path.metadata().map(|metadata| metadata.permissions());
-        let permissions = permissions.unwrap_or(Permissions::from_mode(0o644));
-        files::replace(&path, config.as_bytes(), permissions)
+        let mode = path.metadata().map(|it| it.permissions().mode());
+        Ok(replace(&path, config.as_bytes(), mode.unwrap_or(0o644))?)
     }
 
     fn restart(&self) -> Result<()> {
@@ -58,7 +58,7 @@ impl Containerd {
         if old.as_deref() == config && !pending.exists() {
             return Ok(());
         }
-        files::replace(&pending, b"", Permissions::from_mode(0o600))?;
+        replace(&pending, b"", 0o600)?;
         self.write(config)?;
         let restarted = self.restart();
         if restarted.is_err() {

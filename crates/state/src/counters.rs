@@ -1,12 +1,13 @@
 //! The counters behind the metrics. They cover the node since it booted, and only rise.
 //!
-//! Each running supervisor writes a file of its own, so no supervisor waits for another. The file
-//! outlasts the VM, and a later supervisor reuses it. A reader adds up all the files.
+//! Each process that counts writes a file of its own, so none waits for another. The file outlasts
+//! the process, and a later one reuses it. A reader adds up all the files.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
@@ -31,6 +32,8 @@ pub struct Counters {
     pub boots: u64,
     pub failures: u64,
     pub oom_kills: u64,
+    /// New pods that were refused for a mistake in the config.
+    pub config_errors: u64,
     /// Lines of guests' consoles that report a warning, a bug or an oops.
     pub kernel_warnings: u64,
     pub returned: Size,
@@ -85,6 +88,7 @@ pub enum Event {
     Boot,
     Failure,
     OomKills(u64),
+    ConfigError,
     KernelWarnings(u64),
     Returned(Size),
     Plug(Duration),
@@ -146,6 +150,7 @@ impl Counters {
         self.boots += other.boots;
         self.failures += other.failures;
         self.oom_kills += other.oom_kills;
+        self.config_errors += other.config_errors;
         self.kernel_warnings += other.kernel_warnings;
         self.returned = self.returned + other.returned;
         self.plugs.add(&other.plugs);
@@ -172,6 +177,7 @@ impl Counters {
             Event::Boot => self.boots += 1,
             Event::Failure => self.failures += 1,
             Event::OomKills(kills) => self.oom_kills += kills,
+            Event::ConfigError => self.config_errors += 1,
             Event::KernelWarnings(lines) => self.kernel_warnings += lines,
             Event::Returned(size) => self.returned = self.returned + size,
             Event::Plug(took) => self.plugs.observe(took),
@@ -199,6 +205,7 @@ struct OwnFile {
 impl OwnFile {
     /// Locks the first counters file in `dir` that no other process has locked.
     fn claim(dir: &Path) -> io::Result<Self> {
+        DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
         let mut number = 0;
         let (path, _lock) = loop {
             let path = dir.join(format!("counters-{number}.json"));
@@ -224,7 +231,7 @@ impl OwnFile {
     }
 }
 
-/// Adds an event to this supervisor's file. A failure is only logged.
+/// Adds an event to this process's file. A failure is only logged.
 pub fn count(event: Event) {
     static OWN: Mutex<Option<OwnFile>> = Mutex::new(None);
     let mut own = OWN.lock();

@@ -4,7 +4,7 @@ use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::{CONSOLE_LOG, FAILURES_DIR, IDENTITY, STATE_DIR, SUPERVISOR_LOG, VmDir};
+use crate::{FAILURES_DIR, STATE_DIR, VmDir};
 use squeezy_error::Error;
 
 /// The file in a failure's directory that says why the VM failed.
@@ -18,19 +18,18 @@ fn failures_dir() -> PathBuf {
 impl VmDir {
     /// Saves this VM's failure record, and deletes the oldest records if there are too many.
     pub fn record_failure(&self, cause: &Error) -> io::Result<()> {
-        let record = failures_dir().join(self.name());
-        fs::create_dir_all(&record)?;
-        let mut all: Vec<_> = fs::read_dir(failures_dir())?.flatten().collect();
-        all.sort_by_cached_key(|entry| entry.metadata().and_then(|m| m.modified()).ok());
+        let record = self.keep_logs(FAILURES_DIR)?;
+        let mut all = Self::failed()?;
+        all.sort_by_cached_key(Self::ended);
         for old in all.iter().rev().skip(KEPT) {
             // Another supervisor may be removing it too.
             let _ = fs::remove_dir_all(old.path());
         }
-        for name in [IDENTITY, CONSOLE_LOG, SUPERVISOR_LOG] {
-            // A boot may have failed before it had a console.
-            let _ = fs::hard_link(self.file(name), record.join(name));
-        }
-        fs::write(record.join(CAUSE), format!("{cause}\n"))
+        fs::write(record.file(CAUSE), format!("{cause}\n"))
+    }
+
+    pub(crate) fn has_failed(&self) -> bool {
+        failures_dir().join(self.name()).exists()
     }
 
     /// Returns the recorded cause of the VM's failure, or `symptom` if there is no record.

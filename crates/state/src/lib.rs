@@ -1,5 +1,6 @@
 //! The state directory, `/run/squeezy`. `docs/internals/architecture.md` lists its files.
 
+mod config_watch;
 pub mod counters;
 mod failures;
 mod identity;
@@ -8,6 +9,8 @@ mod pool;
 pub mod process;
 mod read_only;
 mod records;
+mod stamp;
+mod stopped;
 pub mod vmm_file;
 
 use std::fs;
@@ -20,6 +23,7 @@ use squeezy_config::VmPlan;
 use squeezy_error::{Context, Error, Result};
 use squeezy_util::share::Share;
 
+pub use self::config_watch::ConfigWatch;
 pub use self::failures::CAUSE;
 pub use self::identity::{Identity, Pool, VERSION};
 pub use self::pool::PoolPolicy;
@@ -30,10 +34,11 @@ pub use self::records::pod_record;
 pub const STATE_DIR: &str = "/run/squeezy";
 const VMS_DIR: &str = "vms";
 const FAILURES_DIR: &str = "failures";
+const STOPPED_DIR: &str = "stopped";
 
 // The files in a VM's directory that every version has.
 pub const SOCKET: &str = "supervisor.sock";
-const IDENTITY: &str = "vm.json";
+pub const IDENTITY: &str = "vm.json";
 pub const CONSOLE_LOG: &str = "console.log";
 pub const SUPERVISOR_LOG: &str = "supervisor.log";
 
@@ -73,6 +78,16 @@ impl VmDir {
     /// The records of the last VMs that failed, each with the identity, the logs and the [`CAUSE`].
     pub fn failed() -> io::Result<Vec<Self>> {
         Self::all_in(FAILURES_DIR)
+    }
+
+    /// The records of the last VMs that stopped without a failure, each with the identity and the logs.
+    pub fn stopped() -> io::Result<Vec<Self>> {
+        Self::all_in(STOPPED_DIR)
+    }
+
+    /// Whether this is a VM's own directory, and not the record of one that has ended.
+    pub fn is_live(&self) -> bool {
+        self.0.parent().is_some_and(|dir| dir.ends_with(VMS_DIR))
     }
 
     pub fn path(&self) -> &Path {

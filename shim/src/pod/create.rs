@@ -1,6 +1,6 @@
 //! The steps of a container's creation, and their rollback.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,13 +10,14 @@ use squeezy_api::agent::{self, context};
 use squeezy_api::client::Lease;
 use squeezy_api::{Added, NewContainer, Request};
 use squeezy_cgroup::Cgroup;
-use squeezy_config::Config;
+use squeezy_config::{Config, SLEEP_AFTER_ANNOTATION};
 use squeezy_error::{Context, Error, Result};
 use squeezy_logging::{log_failure, root};
 use squeezy_protocol::agent::CreateRequest;
 use squeezy_state::counters::Event;
 
-use super::{Membership, Pod, VM_LINK, options, placement, unmount_root};
+use super::settings::Settings;
+use super::{Membership, Pod, VM_LINK, placement, unmount_root};
 use crate::container::hooks::Hooks;
 use crate::container::process::{Process, State};
 use crate::container::stand_in::StandIn;
@@ -28,7 +29,7 @@ use crate::resources::pod_limits::PodLimits;
 use crate::snapshot::{self, Snapshots};
 use crate::sockets::{Callers, Policy, Sockets};
 use crate::spec::users::IdMaps;
-use crate::spec::{self, GuestSpec, Network};
+use crate::spec::{self, GuestSpec, Network, Sleep};
 use crate::storage::{Files, submounts};
 
 /// Creates a container, or rolls back on failure. Also returns the watch on its payer, if any.
@@ -65,8 +66,7 @@ struct Creation<'a> {
 
 /// What is worked out and opened before the VM is involved, so that a bad request boots nothing.
 struct Prepared {
-    config: Config,
-    config_path: Option<PathBuf>,
+    settings: Settings,
     spec: GuestSpec,
     stand_in: StandIn,
     files: Files,
@@ -156,12 +156,10 @@ impl Creation<'_> {
         if !request.checkpoint.is_empty() {
             return spec::unsupported("checkpoint", snapshot::INSTEAD);
         }
-        // For a container in a user namespace, CRI may send runc's options in place of ours.
-        let config_path = options::config_path(request.options.as_ref())?;
-        let config_path = config_path.or_else(|| self.membership.config_path.clone());
-        let config = Config::load(config_path.as_deref())?;
+        let settings = Settings::read(request, self.membership.settings.as_ref())?;
+        let config = &*settings.config;
         let pids = self.pod.guest_pids();
-        let mut spec = GuestSpec::new(spec::read(self.bundle)?, namespace, &config, &pids)?;
+        let mut spec = GuestSpec::new(spec::read(self.bundle)?, namespace, config, &pids)?;
         spec.set_terminal(request.terminal);
         let stand_in = StandIn::new(spec.network.path())?;
         let mounts = &mut self.membership.mounts;
@@ -173,12 +171,11 @@ impl Creation<'_> {
             terminal: request.terminal,
         };
         let id = &request.id;
-        let snapshots = snapshot::Plan::new(id, &spec, &files, &paths, &config)?;
-        let sockets = socket_policy(&spec, &files, &config).await?;
+        let snapshots = snapshot::Plan::new(id, &spec, &files, &paths, config)?;
+        let sockets = socket_policy(&spec, &files, config).await?;
         let (streams, ends) = Streams::open(&paths, Owner { namespace, id }).await?;
         Ok(Prepared {
-            config,
-            config_path,
+            settings,
             spec,
             stand_in,
             files,
@@ -193,6 +190,7 @@ impl Creation<'_> {
     /// Puts the pod in its pool's VM, unless an earlier container has.
     async fn join_vm(&mut self, prepared: &Prepared) -> Result<Arc<Lease>> {
         let (spec, names, id) = (&prepared.spec, prepared.spec.names(), &self.request.id);
+        let settings = &prepared.settings;
         let lease = match &self.membership.lease {
             Some(lease) if lease.pool.tenant() == spec.pool.tenant() => lease.clone(),
             Some(lease) => {
@@ -201,13 +199,21 @@ impl Creation<'_> {
                 return Err(Error::Invalid(cause));
             }
             None => {
-                let (config, path) = (&prepared.config, prepared.config_path.clone());
-                let lease = placement::join(spec, config, path, names.of_pod(id)).await?;
-                self.membership.config_path = prepared.config_path.clone();
+                let lease = placement::join(spec, settings, names.of_pod(id)).await?;
+                if spec.sleep.own_seconds().is_some()
+                    && !settings.config.sleeps(&spec.pool.tenant())
+                {
+                    warn!(lease.log, "the pod stays awake, since its pool has no sleep";
+                        "annotation" => SLEEP_AFTER_ANNOTATION);
+                }
                 self.membership.lease.insert(Arc::new(lease)).clone()
             }
         };
         self.log = (lease.log).new(o!("container" => names.of_container(id).to_owned()));
+        if let Some(cause) = &settings.error {
+            warn!(self.log, "the config is invalid, so the pod keeps its settings"; "cause" => %cause);
+        }
+        self.membership.settings = Some(settings.clone());
         let link = self.bundle.join(VM_LINK);
         // An earlier Create may have left a link. If the old link stays, the next line fails.
         let _ = std::fs::remove_file(&link);
@@ -233,7 +239,7 @@ impl Creation<'_> {
         if let (Network::Host(namespace), None) = (spec.network.clone(), &spec.users) {
             lease.call(Request::Connect(namespace, None)).await?;
         }
-        let disks = prepared.config.scratch_disk(&spec.pool.tenant());
+        let disks = (prepared.settings.config).scratch_disk(&spec.pool.tenant());
         files.use_disks(disks, spec, &mut self.membership.mounts)?;
         if let Some(pod) = spec.pod_cgroup() {
             self.membership.account = Some(Account::open(Cgroups::new(&pod, id), lease)?);
@@ -332,7 +338,8 @@ async fn spawn(
         container: added.container,
         in_privileged_pool: spec.in_privileged_pool,
         pause: spec.is_pause,
-        stays_awake: spec.stays_awake,
+        stays_awake: spec.sleep == Sleep::Never,
+        sleep_after_seconds: spec.sleep.own_seconds().unwrap_or(0).into(),
         name: container.names.of_container(&container.id).into(),
         pod_network: matches!(spec.network, Network::Host(_)) && spec.users.is_none(),
         users: spec.users.as_ref().map(IdMaps::in_guest).into(),

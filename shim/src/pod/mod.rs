@@ -3,9 +3,10 @@
 mod create;
 mod options;
 mod placement;
+mod settings;
 
 use std::collections::HashMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use containerd_shim_protos::api::CreateTaskRequest;
@@ -50,8 +51,8 @@ pub struct Pod {
 struct Membership {
     /// Held from the first container's creation to the last container's removal.
     lease: Option<Arc<Lease>>,
-    /// The config file that the first container's options have named.
-    config_path: Option<PathBuf>,
+    /// What the latest container was made by.
+    settings: Option<settings::Settings>,
     mounts: PodMounts,
     /// `None` without a pause container. Such a pod is a single container.
     limits: Option<Arc<PodLimits>>,

@@ -10,6 +10,7 @@ mod pause;
 mod resources;
 mod rlimits;
 mod security;
+mod sleep;
 pub mod users;
 
 use std::path::{Path, PathBuf};
@@ -17,12 +18,13 @@ use std::path::{Path, PathBuf};
 use oci_spec::runtime::{Capability, Linux, LinuxResources, Mount, Process, Spec};
 use squeezy_api::limits::SPEC_BYTES;
 use squeezy_api::{ContainerInfo, CpuClaim, Names};
-use squeezy_config::{Config, SLEEP_ANNOTATION};
+use squeezy_config::Config;
 use squeezy_error::{Context, Error, Result};
 use squeezy_state::Pool;
 use squeezy_util::{Size, memory_limit};
 
 pub use self::namespaces::{GuestPids, Network};
+pub use self::sleep::Sleep;
 use self::users::IdMaps;
 
 const POOL: &str = "io.containerd.squeezy.pool";
@@ -87,7 +89,7 @@ pub struct GuestSpec {
     pub is_bare: bool,
     pub is_privileged: bool,
     pub in_privileged_pool: bool,
-    pub stays_awake: bool,
+    pub sleep: Sleep,
     pub network: Network,
     /// The maps of its user namespace.
     pub users: Option<IdMaps>,
@@ -98,7 +100,7 @@ impl GuestSpec {
         let missing = |field| Error::Invalid(format!("the OCI spec has no {field}"));
         let pool = pool_of(&spec, namespace)?;
         let is_pause = annotation(&spec, CONTAINER_TYPE) == Some("sandbox");
-        let stays_awake = stays_awake(&spec)?;
+        let sleep = Sleep::of(&spec)?;
         let root = spec.root().as_ref().ok_or_else(|| missing("root"))?;
         let root = root.path().clone();
         refuse_hooks(&spec)?;
@@ -140,7 +142,7 @@ impl GuestSpec {
             is_bare,
             is_privileged,
             in_privileged_pool,
-            stays_awake,
+            sleep,
             network,
             users,
         })
@@ -286,17 +288,6 @@ fn pool_of(spec: &Spec, namespace: &str) -> Result<Pool> {
         kubernetes_namespace: name(SANDBOX_NAMESPACE)?,
         split: name(POOL)?,
     })
-}
-
-fn stays_awake(spec: &Spec) -> Result<bool> {
-    match annotation(spec, SLEEP_ANNOTATION) {
-        None | Some("true") => Ok(false),
-        Some("false") => Ok(true),
-        Some(other) => Err(Error::Invalid(format!(
-            "the annotation {SLEEP_ANNOTATION} is {:?}, and must be \"true\" or \"false\"",
-            String::from_iter(other.chars().take(MAX_NAME_CHARS))
-        ))),
-    }
 }
 
 fn adapt_process(process: &mut Process) -> Result<()> {

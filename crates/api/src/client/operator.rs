@@ -8,7 +8,7 @@ use squeezy_state::{SUPERVISOR_ARGUMENT, VmDir};
 
 use super::connection::{Connection, answer};
 use crate::agent::context;
-use crate::wire::{Counted, CountersRequest, Empty, SupervisorClient, VmStatus};
+use crate::wire::{Counted, CountersRequest, Empty, SleepOrder, SupervisorClient, VmStatus};
 
 async fn connect(dir: &VmDir) -> Result<SupervisorClient> {
     let stream = dir.connect_if_alive().await?;
@@ -30,6 +30,13 @@ pub async fn counters(dir: &VmDir, keys: &[&str]) -> Result<Vec<Counted>> {
 /// Sends new pods to another VM. This VM stops as soon as it is empty.
 pub async fn drain(dir: &VmDir) -> Result<()> {
     answer(connect(dir).await?.drain(context(), &Empty::new()).await).map(drop)
+}
+
+/// Puts a pod to sleep, or wakes it. The last release's VMs cannot do this.
+pub async fn order_sleep(dir: &VmDir, pod: u64, wakes: bool) -> Result<()> {
+    let mut order = SleepOrder::new();
+    (order.pod, order.wakes) = (pod, wakes);
+    answer(connect(dir).await?.order_sleep(context(), &order).await).map(drop)
 }
 
 /// Stops the VM and its pods. Returns when the supervisor has exited.

@@ -5,15 +5,19 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use procfs::process::Process;
-use squeezy_config::{SLEEP_ANNOTATION, SNAPSHOT_ANNOTATION, SNAPSHOT_AT_ANNOTATION};
+use squeezy_config::{
+    SLEEP_AFTER_ANNOTATION, SLEEP_ANNOTATION, SNAPSHOT_ANNOTATION, SNAPSHOT_AT_ANNOTATION,
+};
+use squeezy_layout::Version;
 use tokio::net::UnixStream;
 use tokio::process::Command;
 use toml::Value;
 
 use super::{Finding, output_of};
-use crate::vms::{self, SHIM};
 
+const SHIM: &str = "containerd-shim-squeezy-v2";
 const RUNTIME: &str = "io.containerd.squeezy.v2";
+const FOR_ANNOTATIONS: &str = "add io.containerd.squeezy.* to the runtime's pod_annotations";
 
 /// containerd's process.
 struct Daemon(Process);
@@ -102,8 +106,24 @@ fn lets_pods_ask_for_snapshots(runtime: &Value) -> Finding {
             "containerd drops the annotations that ask for them"
         )),
     };
-    let fix = "add io.containerd.squeezy.* to the runtime's pod_annotations";
-    Finding::of("snapshots", outcome, fix).optional()
+    Finding::of("snapshots", outcome, FOR_ANNOTATIONS).optional()
+}
+
+fn lets_pods_choose_their_time(runtime: &Value) -> Finding {
+    let outcome = match passes_on(runtime, SLEEP_AFTER_ANNOTATION) {
+        true => Ok("a pod can choose its time".into()),
+        false => Err(anyhow::anyhow!("containerd drops {SLEEP_AFTER_ANNOTATION}")),
+    };
+    Finding::of("sleep-after", outcome, FOR_ANNOTATIONS).optional()
+}
+
+/// A line with the version of the containerd at this socket, or with why that is unknown.
+pub async fn version(socket: &Path) -> String {
+    let ask = async {
+        let mut command = Command::new(Daemon::at(socket).await?.link("exe"));
+        output_of(command.arg0("containerd").arg("--version")).await
+    };
+    (ask.await).unwrap_or_else(|error| format!("containerd: {error:#}\n"))
 }
 
 pub async fn check(socket: &Path, has_sleep: bool) -> Vec<Finding> {
@@ -117,12 +137,14 @@ pub async fn check(socket: &Path, has_sleep: bool) -> Vec<Finding> {
     let runtime = daemon.runtime().await;
     let named = runtime.as_ref().ok().and_then(named_shim);
     let shim = named.map_or_else(|| daemon.shim_on_path(), Ok);
-    let ours = vms::shim().unwrap_or_default();
+    let ours = Version::own().map(|own| own.prefix().join(squeezy_layout::SHIM));
+    let ours = ours.unwrap_or_default();
     let for_shim = format!("ln -s {} /usr/local/bin", ours.display());
     let for_cri =
         "only Kubernetes needs this: add the table in deploy/containerd, and restart containerd";
     let for_sleep = format!("add {SLEEP_ANNOTATION} to the runtime's pod_annotations");
     let sleep = runtime.as_ref().ok().filter(|_| has_sleep);
+    let time = sleep.map(lets_pods_choose_their_time);
     let sleep = sleep.map(|runtime| Finding::of("sleep", lets_pods_opt_out(runtime), &for_sleep));
     let snapshots = runtime.as_ref().ok().map(lets_pods_ask_for_snapshots);
     let shim = shim.map(|shim| format!("it finds {}", shim.display()));
@@ -132,6 +154,7 @@ pub async fn check(socket: &Path, has_sleep: bool) -> Vec<Finding> {
     [shim, cri]
         .into_iter()
         .chain(sleep)
+        .chain(time)
         .chain(snapshots)
         .collect()
 }

@@ -1,23 +1,22 @@
 //! `squeezy check`.
 
+mod boot;
 mod containerd;
 mod host;
 
 use std::process::Stdio;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anstyle::AnsiColor;
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::Serialize;
 use serde_json::json;
-use squeezy_api::client::Lease;
 use squeezy_config::{Config, DEFAULT_PATH, VmPlan};
-use squeezy_state::{Identity, Pool, PoolPolicy};
 use tokio::process::Command;
 
+pub use self::containerd::version as containerd_version;
 use crate::arguments::Check;
 use crate::output::{plain, print, print_json};
-use crate::vms;
 
 const TIMEOUT: Duration = Duration::from_secs(180);
 
@@ -109,37 +108,9 @@ async fn output_of(command: &mut Command) -> Result<String> {
     }
 }
 
-/// Boots a VM in a private pool, joins it as a pod would, and waits until it has stopped.
-async fn probe(mut plan: VmPlan) -> Result<()> {
-    let pool = Pool {
-        namespace: "squeezy-check".into(),
-        kubernetes_namespace: None,
-        split: Some(std::process::id().to_string()),
-    };
-    plan.idle = Duration::ZERO;
-    let policy = PoolPolicy {
-        most_pools: usize::MAX,
-        takes_spares: false,
-    };
-    let lease = Lease::join(Identity::new(pool, plan), policy, "check").await?;
-    lease.end();
-    let gone = tokio::time::timeout(TIMEOUT, vms::gone(&lease.dir)).await;
-    gone.context("the VM did not stop")
-}
-
-async fn boot(plan: VmPlan) -> Finding {
-    let start = Instant::now();
-    let vmm = plan.vmm_kind.name();
-    let booted = probe(plan).await;
-    let took = start.elapsed();
-    let booted = booted.map(|()| format!("a VM of {vmm} booted and stopped in {took:.1?}"));
-    let fix = "`squeezy ls` lists the VM among the failed, and `squeezy logs` has its console";
-    Finding::of("boot", booted, fix)
-}
-
 fn load(arguments: &Check) -> Result<(VmPlan, Config)> {
     let config = Config::load(arguments.file.path.as_deref())?;
-    config.effective()?;
+    config.check()?;
     Ok((config.plan("")?, config))
 }
 
@@ -174,12 +145,13 @@ pub async fn run(arguments: &Check) -> Result<()> {
         findings.add(host::sleep_disk(directory))?;
     }
     let can_boot = findings.failures().is_empty();
-    for finding in containerd::check(&arguments.address, !for_sleep.is_empty()).await {
+    for finding in containerd::check(&arguments.socket.address, !for_sleep.is_empty()).await {
         findings.add(finding)?;
     }
     if can_boot {
-        for plan in plans {
-            findings.add(boot(plan).await)?;
+        for group in boot::groups(&config)? {
+            let found = group.check().await;
+            found.into_iter().try_for_each(|it| findings.add(it))?;
         }
     } else {
         let untried = Err(anyhow!("not tried"));

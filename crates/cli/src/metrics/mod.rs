@@ -4,16 +4,21 @@ mod cadvisor;
 mod guard;
 mod server;
 
+use std::path::PathBuf;
+use std::sync::Arc;
+
 use anyhow::Result;
 use prometheus::TextEncoder;
 use prometheus::proto::{
     self, Bucket, Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType,
 };
+use squeezy_state::ConfigWatch;
 use squeezy_state::counters::{BOUNDS, ColdCause, Counters, Histogram};
 use squeezy_util::Size;
 
 pub use self::server::serve;
 use crate::report::{Container, Figures, Kinds, Report, Vm};
+use crate::saving::Saving;
 
 fn family(name: &str, help: &str, kind: MetricType, metrics: Vec<Metric>) -> MetricFamily {
     let mut family = MetricFamily::default();
@@ -79,12 +84,13 @@ fn gauge_of(vm: &Vm, more: &[(&str, &str)], value: u64) -> Metric {
 type Series<Of, Value> = (&'static str, fn(&Of) -> Value, &'static str);
 
 #[rustfmt::skip]
-const OF_THE_NODE: [Series<Counters, u64>; 9] = [
+const OF_THE_NODE: [Series<Counters, u64>; 10] = [
     ("returned_bytes_total", |all| all.returned.bytes(), "Memory unplugged from partitions."),
     ("boots_total", |all| all.boots, "Attempts to boot a VM."),
     ("failures_total", |all| all.failures, "VMs that failed, in their boot or later."),
     ("oom_kills_total", |all| all.oom_kills, "Processes of containers killed for lack of memory."),
     ("kernel_warnings_total", |all| all.kernel_warnings, "Lines in which a guest's kernel reported a warning, a bug or an oops."),
+    ("config_errors_total", |all| all.config_errors, "New pods that were refused for a mistake in the config."),
     ("sleeps_total", |all| all.sleeps, "Times that a container fell asleep."),
     ("restores_total", |all| all.restores, "Containers that were restored from a snapshot."),
     ("snapshots_total", |all| all.snapshots, "Snapshots that were taken."),
@@ -117,6 +123,13 @@ const OF_CONTAINERS: [Series<Container, Option<u64>>; 4] = [
     ("container_on_disk_bytes", |c| Some(c.on_disk_bytes.bytes()), "The container's memory that sleep has written to the host's disk."),
 ];
 
+#[rustfmt::skip]
+const OF_SAVINGS: [Series<Saving, f64>; 3] = [
+    ("held_bytes", |it| it.held_bytes.bytes() as f64, "The memory that containers hold, asleep or shared too."),
+    ("spent_bytes", |it| it.spent_bytes.bytes() as f64, "The host's memory that their VMs take."),
+    ("saved_bytes", |it| it.saved_bytes as f64, "What is held less what is spent. A cost is negative."),
+];
+
 fn gauges(name: &str, help: &str, metrics: impl Iterator<Item = Metric>) -> MetricFamily {
     own_family(name, help, MetricType::GAUGE, metrics.collect())
 }
@@ -145,6 +158,20 @@ fn of_the_node(all: &Counters) -> Vec<MetricFamily> {
         .collect()
 }
 
+fn of_savings(report: &Report) -> impl Iterator<Item = MetricFamily> {
+    OF_SAVINGS.into_iter().flat_map(|(name, value, help)| {
+        let node = metric(MetricType::GAUGE, [], value(&report.saving));
+        let pools = report.pools.iter().map(|it| {
+            let labels = [("pool", it.pool.clone())];
+            metric(MetricType::GAUGE, labels, value(&it.saving))
+        });
+        [
+            gauges(&format!("node_{name}"), help, [node].into_iter()),
+            gauges(&format!("pool_{name}"), help, pools),
+        ]
+    })
+}
+
 fn of_vms(vms: &[Vm]) -> Vec<MetricFamily> {
     let answering = || vms.iter().filter_map(|vm| Some((vm, vm.figures.as_ref()?)));
     let up = (vms.iter()).map(|vm| gauge_of(vm, &[], vm.figures.is_some().into()));
@@ -159,6 +186,12 @@ fn of_vms(vms: &[Vm]) -> Vec<MetricFamily> {
         gauges(name, help, metrics)
     }));
     families.push(gauges("host_kind_bytes", help, kinds));
+    let most = answering().filter_map(|(vm, f)| Some(gauge_of(vm, &[], f.pluggable?.bytes())));
+    families.push(gauges(
+        "pluggable_bytes",
+        "The most that can be plugged.",
+        most,
+    ));
     families.extend(OF_CONTAINERS.map(|(name, value, help)| {
         let pods = answering().flat_map(|(vm, f)| f.pods.iter().map(move |pod| (vm, pod)));
         let metrics = pods.flat_map(|(vm, pod)| {
@@ -172,9 +205,27 @@ fn of_vms(vms: &[Vm]) -> Vec<MetricFamily> {
     families
 }
 
-pub async fn text() -> Result<String> {
+/// The config file that this program judges. Each VM's supervisor judges the one that it follows.
+pub struct OwnConfig {
+    /// `None` is the default file.
+    pub path: Option<PathBuf>,
+    pub watch: ConfigWatch,
+}
+
+async fn of_the_config(report: &Report, own: Option<Arc<OwnConfig>>) -> Result<MetricFamily> {
+    let is_bad = move || own.is_some_and(|own| own.watch.is_bad(own.path.clone()));
+    let is_bad = tokio::task::spawn_blocking(is_bad).await?;
+    let is_valid = !is_bad && !report.figures().any(|vm| vm.has_bad_config);
+    let metric = metric(MetricType::GAUGE, [], u8::from(is_valid).into());
+    let help = "Whether the config file is free of mistakes.";
+    Ok(gauges("config_valid", help, [metric].into_iter()))
+}
+
+pub async fn text(config: Option<Arc<OwnConfig>>) -> Result<String> {
     let (report, of_cgroups) = tokio::try_join!(Report::take(), cadvisor::families())?;
     let mut families = of_the_node(&report.counters);
+    families.push(of_the_config(&report, config).await?);
+    families.extend(of_savings(&report));
     families.extend(of_vms(&report.vms));
     families.extend(of_cgroups);
     families.retain(|family| !family.get_metric().is_empty());

@@ -16,6 +16,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 
+use super::OwnConfig;
 use super::guard::Guard;
 
 const PATH: &str = "/metrics";
@@ -23,17 +24,23 @@ const PATH: &str = "/metrics";
 const CLIENTS: usize = 16;
 const TIMEOUT: Duration = Duration::from_secs(20);
 
-async fn reply(request: Request<Incoming>, guard: Option<&Guard>) -> Result<(StatusCode, String)> {
+#[derive(Clone)]
+struct Site {
+    guard: Option<Guard>,
+    config: Option<Arc<OwnConfig>>,
+}
+
+async fn reply(request: Request<Incoming>, site: &Site) -> Result<(StatusCode, String)> {
     if ![Method::GET, Method::HEAD].contains(request.method()) || request.uri().path() != PATH {
         let body = "There is only GET /metrics.\n";
         return Ok((StatusCode::NOT_FOUND, body.into()));
     }
-    let access = match guard {
+    let access = match &site.guard {
         Some(guard) => guard.check(request.headers(), PATH).await?,
         None => Access::Allowed,
     };
     Ok(match access {
-        Access::Allowed => (StatusCode::OK, super::text().await?),
+        Access::Allowed => (StatusCode::OK, super::text(site.config.clone()).await?),
         Access::Unauthenticated => (
             StatusCode::UNAUTHORIZED,
             "Send a bearer token that the cluster accepts.\n".into(),
@@ -45,40 +52,38 @@ async fn reply(request: Request<Incoming>, guard: Option<&Guard>) -> Result<(Sta
     })
 }
 
-async fn answer(
-    request: Request<Incoming>,
-    guard: Option<&Guard>,
-) -> http::Result<Response<String>> {
+async fn answer(request: Request<Incoming>, site: &Site) -> http::Result<Response<String>> {
     let failed = |error| (StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}\n"));
-    let (status, body) = reply(request, guard).await.unwrap_or_else(failed);
+    let (status, body) = reply(request, site).await.unwrap_or_else(failed);
     let response = Response::builder().status(status);
     response
         .header(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)
         .body(body)
 }
 
-async fn speak_http(
-    stream: impl AsyncRead + AsyncWrite + Unpin,
-    guard: Option<&Guard>,
-) -> io::Result<()> {
+async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin, site: &Site) -> io::Result<()> {
     let mut server = http1::Builder::new();
-    let service = service_fn(|request| answer(request, guard));
+    let service = service_fn(|request| answer(request, site));
     let served = (server.keep_alive(false)).serve_connection(TokioIo::new(stream), service);
     served.await.map_err(io::Error::other)
 }
 
-async fn serve_one(stream: TcpStream, guard: Option<Guard>) -> io::Result<()> {
-    match &guard {
-        Some(guard) => speak_http(guard.tls.accept(stream).await?, Some(guard)).await,
-        None => speak_http(stream, None).await,
+async fn serve_one(stream: TcpStream, site: Site) -> io::Result<()> {
+    match &site.guard {
+        Some(guard) => speak_http(guard.tls.accept(stream).await?, &site).await,
+        None => speak_http(stream, &site).await,
     }
 }
 
 /// With `is_guarded`, only a client that the cluster authorises gets an answer.
-pub async fn serve(address: SocketAddr, is_guarded: bool) -> Result<()> {
+pub async fn serve(address: SocketAddr, is_guarded: bool, config: Arc<OwnConfig>) -> Result<()> {
     // Without root, fail now and not at each request.
-    super::text().await?;
-    let guard = is_guarded.then(Guard::new).transpose()?;
+    super::text(None).await?;
+    let site = Site {
+        guard: is_guarded.then(Guard::new).transpose()?,
+        // A pod does not see the node's config file.
+        config: (!is_guarded).then_some(config),
+    };
     let listener = TcpListener::bind(address).await;
     let listener = listener.with_context(|| format!("listen on {address}"))?;
     let scheme = if is_guarded { "https" } else { "http" };
@@ -90,7 +95,7 @@ pub async fn serve(address: SocketAddr, is_guarded: bool) -> Result<()> {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
-        let served = serve_one(stream, guard.clone());
+        let served = serve_one(stream, site.clone());
         tokio::spawn(async move {
             let _ = tokio::time::timeout(TIMEOUT, served).await;
             drop(turn);

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use sha2::{Digest, Sha256};
 use squeezy_error::{Context, Result};
+use squeezy_logging::{log_failure, root};
 
 use super::lock::{Lock, lock, pools_dir};
 use crate::{Identity, VmDir};
@@ -55,8 +56,11 @@ impl VmDir {
         self.unlink(&lock().await?)
     }
 
-    /// Removes the directory of a VM that has stopped.
+    /// Removes the directory of a VM that has stopped, and keeps its logs.
     pub async fn retire(&self) -> Result<()> {
+        if !self.has_failed() {
+            log_failure(&root(), self.record_stop().context("keep the VM's logs"));
+        }
         let lock = lock().await?;
         self.unlink(&lock)?;
         self.remove()

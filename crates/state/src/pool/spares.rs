@@ -4,7 +4,6 @@
 //! into the identity, and only then does a pod enter the VM. So no two pools ever use one VM.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
@@ -12,10 +11,12 @@ use serde::{Deserialize, Serialize};
 use slog::info;
 use squeezy_config::{Config, DEFAULT_PATH};
 use squeezy_error::{Context, Result};
+use squeezy_layout::{SHIM, Version};
 
 use super::links::link_of_spare;
 use super::lock::{Lock, lock};
 use super::spawn;
+use crate::stamp::Stamp;
 use crate::{IDENTITY, Identity, Pool, VmDir};
 
 /// The argument that makes the shim's program fill a [`SpareOrder`], given as JSON in the next one.
@@ -31,28 +32,6 @@ pub struct SpareOrder {
     pub tenant: String,
     /// As in an [`Identity`].
     pub pods_cgroup: Option<PathBuf>,
-}
-
-/// A snapshot of a file's metadata, to detect that the file has been written or replaced.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct Stamp {
-    path: PathBuf,
-    /// The inode, and the ctime's seconds and nanoseconds. `None` if the file is missing.
-    state: Option<(u64, i64, i64)>,
-}
-
-impl Stamp {
-    fn of(path: &Path) -> Self {
-        let state = |file: fs::Metadata| (file.ino(), file.ctime(), file.ctime_nsec());
-        Self {
-            path: path.into(),
-            state: path.metadata().ok().map(state),
-        }
-    }
-
-    fn is_current(&self) -> bool {
-        *self == Self::of(&self.path)
-    }
 }
 
 /// The order and the files that a spare was made from.
@@ -100,7 +79,8 @@ pub(super) fn take(identity: &Identity, link: &Path, lock: &Lock) -> Result<Opti
 impl SpareOrder {
     /// Starts the missing spares, and does not wait for them to boot.
     pub async fn fill(&self) -> Result<()> {
-        let shim = Stamp::of(&std::env::current_exe().context("find this program")?);
+        let version = Version::own()?;
+        let shim = Stamp::of(&version.prefix().join(SHIM));
         // Stamp the config before reading it, so that no change goes unseen.
         let file = Stamp::of(self.config.as_deref().unwrap_or(Path::new(DEFAULT_PATH)));
         let config = Config::load(self.config.as_deref())?;
@@ -109,7 +89,10 @@ impl SpareOrder {
         let plan = &identity.plan;
         let programs = [&plan.vmm, &plan.file_server, &plan.kernel, &plan.initrd];
         let programs = programs.map(|path| Stamp::of(path));
-        (shim.state.ok_or("this program has been replaced")).context("start a spare")?;
+        // No new pod would take them. The new version's first pod starts its own.
+        if !version.is_current() {
+            return Ok(());
+        }
 
         let lock = lock().await?;
         for _ in matching_spares(&identity, &lock)?.len()..config.spares(&self.tenant) {
@@ -151,27 +134,5 @@ impl VmDir {
         let origin = self.origin().ok_or("its record is lost").context(doing)?;
         let order = serde_json::to_string(&origin.order).context(doing)?;
         spawn::detached(&origin.shim.path, &[SPARES_ARGUMENT, &order]).context(doing)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_stamp_holds_until_its_file_comes_is_replaced_or_goes() {
-        let dir = tempfile::tempdir().unwrap();
-        let (path, new) = (dir.path().join("file"), dir.path().join("new"));
-        let changes: [&dyn Fn() -> std::io::Result<()>; 3] = [
-            &|| fs::write(&path, "a"),
-            &|| fs::write(&new, "a").and_then(|()| fs::rename(&new, &path)),
-            &|| fs::remove_file(&path),
-        ];
-        for change in changes {
-            let stamp = Stamp::of(&path);
-            assert!(stamp.is_current());
-            change().unwrap();
-            assert!(!stamp.is_current());
-        }
     }
 }

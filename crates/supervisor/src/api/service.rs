@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use squeezy_api::Request;
 use squeezy_api::wire::{
-    CountersRequest, CountersResponse, Empty, LeaseCall, Supervisor, VmStatus,
+    CountersRequest, CountersResponse, Empty, LeaseCall, SleepOrder, Supervisor, VmStatus,
 };
 use squeezy_error::{Context, Error, Result, uncancelled};
 use squeezy_state::VERSION;
@@ -104,6 +104,12 @@ impl Supervisor for Service {
         }
         self.stop.notify_one();
         std::future::pending().await
+    }
+
+    async fn order_sleep(&self, _: &Ctx, order: SleepOrder) -> ttrpc::Result<Empty> {
+        let state = self.for_change()?.state;
+        uncancelled(async move { state.order_sleep(order.pod, order.wakes).await }).await?;
+        Ok(Empty::new())
     }
 
     async fn lease(&self, _: &Ctx, mut call: LeaseCall) -> ttrpc::Result<LeaseCall> {

@@ -93,7 +93,7 @@ impl Cap {
     /// What the VMM and the file servers take besides the guest's memory.
     pub fn overhead(&self) -> Result<Size> {
         let memory = self.cgroup.memory().context("measure the VM's processes");
-        Ok(memory?.anonymous)
+        memory.map(|memory| memory.anonymous + memory.kernel)
     }
 
     pub fn has_had_an_oom_kill(&self) -> bool {

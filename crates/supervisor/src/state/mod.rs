@@ -20,7 +20,7 @@ use nix::time::ClockId;
 use parking_lot::{Mutex, MutexGuard};
 use slog::{Logger, info};
 use squeezy_error::{Context, Error, Result, blocking};
-use squeezy_state::VmDir;
+use squeezy_state::{ConfigWatch, VmDir};
 use tokio::sync::{Notify, RwLock};
 
 use crate::current_pool::CurrentPool;
@@ -33,6 +33,7 @@ pub struct VmState {
     pub vm: Arc<Controls>,
     pub log: Logger,
     pool: CurrentPool,
+    config: Arc<ConfigWatch>,
     data: Mutex<Data>,
     /// Notified after each change to `data`.
     changed: Notify,
@@ -98,6 +99,7 @@ impl VmState {
             vm,
             log: log.clone(),
             pool,
+            config: Arc::default(),
             data: Mutex::new(data),
             changed: Notify::new(),
             writing: Default::default(),

@@ -8,9 +8,9 @@ use slog::{info, o, warn};
 use squeezy_api::ContainerInfo;
 use squeezy_api::agent::{self, context, printable};
 use squeezy_api::limits::CONTAINERS;
-use squeezy_error::{Result, blocking};
+use squeezy_error::{Error, Result, blocking};
 use squeezy_protocol::agent::sleep_event::Kind;
-use squeezy_protocol::agent::{SleepEvent, SleepRequest};
+use squeezy_protocol::agent::{SleepEvent, SleepOrder, SleepRequest, SleepResponse};
 use squeezy_state::counters::{Event, count};
 use squeezy_util::Size;
 
@@ -42,10 +42,30 @@ impl VmState {
             ..Default::default()
         };
         let news = agent::call(self.vm.agent.sleep(context(), &request)).await?;
+        self.report_all(&news);
+        Ok(())
+    }
+
+    /// Puts a pod to sleep now, or wakes it.
+    pub async fn order_sleep(&self, pod: u64, wakes: bool) -> Result<()> {
+        let Some(file) = self.vm.files.sleep.clone() else {
+            let cause = "its VM has no sleep, which [vm] sleep_after_seconds turns on for new pods";
+            return wakes.then_some(()).ok_or(Error::Refused(cause.into()));
+        };
+        let order = SleepOrder {
+            pod,
+            wakes,
+            room: blocking(move || sleep_disk::room(&file)).await?.bytes(),
+            ..Default::default()
+        };
+        self.report_all(&agent::wait(self.vm.agent.order_sleep(context(), &order)).await?);
+        Ok(())
+    }
+
+    fn report_all(&self, news: &SleepResponse) {
         for event in news.events.iter().take(CONTAINERS.most) {
             self.report(event);
         }
-        Ok(())
     }
 
     /// Logs and counts an event, if it is about one of the ledger's pods or containers.
@@ -71,6 +91,7 @@ impl VmState {
                 count(Event::Wake(took));
                 info!(log, "container woke"; "took" => format!("{took:.1?}"));
             }
+            Kind::WAS_WOKEN => info!(log, "container woken"; "took" => format!("{took:.1?}")),
             Kind::STAYED_AWAKE => warn!(log, "container stays awake"; "cause" => cause),
         }
         Some(())

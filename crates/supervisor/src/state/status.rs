@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use squeezy_api::agent::{self, context};
 use squeezy_api::wire::{ContainerStatus, PodPartition, VmStatus};
-use squeezy_error::{Result, blocking};
+use squeezy_error::{Context, Result, blocking};
 use squeezy_protocol::agent::{Empty, MemoryResponse, Partition, SleepState};
 use squeezy_util::Size;
 
@@ -41,6 +41,7 @@ fn describe(ledger: &Ledger, partitions: &[Partition], memory: &MemoryResponse) 
             is_asleep: sleep.is_asleep,
             on_disk: sleep.bytes,
             wake_nanos: sleep.wake_nanos,
+            restored: memory.restored.get(&number).copied().unwrap_or(0),
             ..Default::default()
         }
     });
@@ -58,6 +59,13 @@ fn describe(ledger: &Ledger, partitions: &[Partition], memory: &MemoryResponse) 
     }
 }
 
+/// The supervisor's anonymous memory. It runs outside the VM's cgroup.
+fn own_memory() -> Result<Size> {
+    let status = procfs::process::Process::myself().and_then(|process| process.status());
+    let kib = status.context("measure the supervisor")?.rssanon;
+    Ok(Size::new(kib.unwrap_or(0) << 10))
+}
+
 impl VmState {
     pub async fn status(&self) -> Result<VmStatus> {
         // Copy the ledger first, so that the guest's answer includes the unplug of every container
@@ -68,9 +76,11 @@ impl VmState {
         let plugged = vm.monitor.plugged().await?.bytes();
         let [boot, partitions, vmm] = blocking(move || {
             let (boot, partitions) = (resident(&vm.files.boot)?, resident(&vm.files.partitions)?);
-            Ok([boot, partitions, vm.cap.overhead()?])
+            Ok([boot, partitions, vm.cap.overhead()? + own_memory()?])
         })
         .await?;
+        let (dir, config) = (self.dir.clone(), self.config.clone());
+        let has_bad_config = blocking(move || Ok(config.is_bad(dir.identity()?.config))).await?;
         let partitions_address = self.vm.monitor.partitions_address().await?;
         let ram = plan.boot_memory + region_size(&plan);
         let file = &self.vm.files.partitions_file;
@@ -81,6 +91,7 @@ impl VmState {
             emulated: plan.emulated,
             draining: self.data().is_draining,
             max_memory: plan.max_memory().bytes(),
+            pluggable: plan.partition_memory.bytes(),
             plugged,
             partitions_resident: partitions.bytes(),
             boot_resident: boot.bytes(),
@@ -88,6 +99,7 @@ impl VmState {
             partitions_file: file.path.as_os_str().as_bytes().into(),
             partitions_address,
             lent: usage.lent,
+            has_bad_config,
             ..describe(&ledger, &usage.partitions, &memory)
         })
     }

@@ -1,0 +1,68 @@
+//! Limits on the config file's shape, which are checked before the recursive parser sees it.
+
+use toml_parser::Source;
+use toml_parser::lexer::TokenKind;
+
+/// How many tables and arrays one header or one key with its value may nest.
+const MAX_DEPTH: usize = 32;
+const MAX_TOKEN_BYTES: usize = 8 << 10;
+
+/// An error has the offset in `text`, and a cause that quotes none of it.
+pub fn check(text: &str) -> Result<(), (usize, String)> {
+    // The depth just inside each bracket that is open.
+    let (mut depth, mut open) = (0, Vec::new());
+    for token in Source::new(text).lex() {
+        match token.kind() {
+            TokenKind::Comment | TokenKind::Whitespace => continue,
+            TokenKind::Dot => depth += 1,
+            TokenKind::LeftSquareBracket | TokenKind::LeftCurlyBracket => {
+                depth += 1;
+                open.push(depth);
+            }
+            TokenKind::RightSquareBracket | TokenKind::RightCurlyBracket => drop(open.pop()),
+            TokenKind::Comma => depth = open.last().copied().unwrap_or(depth),
+            TokenKind::Newline if open.is_empty() => depth = 0,
+            _ => {}
+        }
+        let cause = match token.span().len() {
+            _ if depth > MAX_DEPTH => format!("tables are nested more than {MAX_DEPTH} deep"),
+            ..=MAX_TOKEN_BYTES => continue,
+            _ => "a key or a value is longer than 8 KiB".into(),
+        };
+        return Err((token.span().start(), cause));
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::parse::parse;
+
+    #[test]
+    fn depth_is_refused_however_it_is_written() {
+        let key = ["a"; 20].join(".");
+        for text in [
+            format!(
+                "a = {}1{}",
+                format!("{{{key} = ").repeat(70),
+                "}".repeat(70)
+            ),
+            format!("{} = 1", ["a"; 9999].join(".")),
+            format!("[{}]", ["a"; 9999].join(".")),
+            format!("a = {}", "[".repeat(9999)),
+            format!("a = {}", "{b = 1, a = ".repeat(9999)),
+        ] {
+            let error = parse(format!("[vm.sysctls]\n{text}").as_bytes()).unwrap_err();
+            assert_eq!(error, ":2: tables are nested more than 32 deep");
+        }
+    }
+
+    #[test]
+    fn a_long_value_is_refused_unquoted_and_a_long_comment_or_table_is_not() {
+        let long = "a.[{".repeat(9999);
+        let error = parse(format!("vm.kernel = '/{long}'").as_bytes()).unwrap_err();
+        assert_eq!(error, ":1: a key or a value is longer than 8 KiB");
+        let pools = String::from_iter((0..999).map(|n| format!("p{n}.vm = {{ cpus = 1 }}, ")));
+        assert!(parse(format!("# {long}\npools = {{ {pools} a = {{}} }}").as_bytes()).is_ok());
+    }
+}
