@@ -7,7 +7,7 @@ export KERNEL_SOURCE CRIU_SOURCE
 SANDBOXED = hack/cargo.sh --sandbox
 SUITES = kernel runtime memory cri files faults boundary operator packages snapshots
 
-.PHONY: build build-release setup install uninstall package demo bench soak fuzz lint check test test-upgrade test-compat \
+.PHONY: build build-release setup install uninstall package manifests chart-tools demo bench soak fuzz lint check test test-upgrade test-compat \
 	test-conformance test-cluster test-host test-kernel-debug test-kernel-off test-clone kernel-import kernel-export
 .NOTPARALLEL:
 
@@ -25,6 +25,12 @@ uninstall:
 
 package: build
 	@hack/package.sh
+
+chart-tools:
+	@hack/install-chart-tools.sh
+
+manifests: chart-tools
+	@hack/manifests.sh deploy
 
 demo: build
 	@$(SANDBOXED) run --bin demo
@@ -49,7 +55,7 @@ check: setup
 	@hack/lint.sh
 	@hack/cargo.sh test --quiet --lib --bins
 
-test: package check
+test: chart-tools package check
 	@hack/checkpatch.sh
 	@hack/suites.sh $(SUITES) -- $(ARGS)
 
@@ -71,7 +77,7 @@ test-conformance: build
 	@hack/install-kubernetes.sh
 	@$(SANDBOXED) test --test conformance -- --nocapture --test-threads=1 $(ARGS)
 
-test-cluster: package
+test-cluster: chart-tools package
 	@hack/build-go-tools.sh containerd-2 nerdctl
 	@hack/build-compat-image.sh
 	@hack/install-kubernetes.sh

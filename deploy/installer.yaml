@@ -1,10 +1,10 @@
-# Installs Squeezy on each node that has the label squeezy.containerd.io/install=true,
-# and removes it from each where that is false. `make package` builds the image.
+# Generated from deploy/chart by `make manifests`.
+---
 apiVersion: v1
 kind: ServiceAccount
 metadata:
   name: squeezy-installer
-  namespace: kube-system
+  namespace: "kube-system"
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -26,13 +26,13 @@ roleRef:
 subjects:
   - kind: ServiceAccount
     name: squeezy-installer
-    namespace: kube-system
+    namespace: "kube-system"
 ---
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
   name: squeezy-install
-  namespace: kube-system
+  namespace: "kube-system"
 spec:
   selector:
     matchLabels: {app: squeezy-install}
@@ -41,14 +41,15 @@ spec:
       labels: {app: squeezy-install}
     spec:
       nodeSelector: {squeezy.containerd.io/install: "true"}
-      tolerations: [{operator: Exists}]
+      tolerations: [{"operator":"Exists"}]
       serviceAccountName: squeezy-installer
       hostNetwork: true
       hostPID: true
       initContainers:
         - name: install
-          image: localhost/squeezy-installer:0.1.0
-          args: [install]
+          image: "localhost/squeezy-installer:0.1.0"
+          args:
+            - install
           env:
             - name: NODE_NAME
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
@@ -56,7 +57,7 @@ spec:
           terminationMessagePolicy: FallbackToLogsOnError
       containers:
         - name: idle
-          image: localhost/squeezy-installer:0.1.0
+          image: "localhost/squeezy-installer:0.1.0"
           args: [idle]
           securityContext: {runAsUser: 65534}
 ---
@@ -64,7 +65,7 @@ apiVersion: apps/v1
 kind: DaemonSet
 metadata:
   name: squeezy-uninstall
-  namespace: kube-system
+  namespace: "kube-system"
 spec:
   selector:
     matchLabels: {app: squeezy-uninstall}
@@ -73,14 +74,15 @@ spec:
       labels: {app: squeezy-uninstall}
     spec:
       nodeSelector: {squeezy.containerd.io/install: "false"}
-      tolerations: [{operator: Exists}]
+      tolerations: [{"operator":"Exists"}]
       serviceAccountName: squeezy-installer
       hostNetwork: true
       hostPID: true
       initContainers:
         - name: uninstall
-          image: localhost/squeezy-installer:0.1.0
-          args: [uninstall]
+          image: "localhost/squeezy-installer:0.1.0"
+          args:
+            - uninstall
           env:
             - name: NODE_NAME
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
@@ -88,6 +90,6 @@ spec:
           terminationMessagePolicy: FallbackToLogsOnError
       containers:
         - name: idle
-          image: localhost/squeezy-installer:0.1.0
+          image: "localhost/squeezy-installer:0.1.0"
           args: [idle]
           securityContext: {runAsUser: 65534}

@@ -1,5 +1,7 @@
+# Generated from deploy/chart by `make manifests`.
+---
 # Serves `squeezy metrics` on each node that has Squeezy, by HTTPS, to any account that may get the
-# non-resource URL /metrics. The image is the installer's.
+# non-resource URL /metrics.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
@@ -12,7 +14,7 @@ apiVersion: apps/v1
 kind: DaemonSet
 metadata:
   name: squeezy-metrics
-  namespace: kube-system
+  namespace: "kube-system"
 spec:
   selector:
     matchLabels: {app: squeezy-metrics}
@@ -21,15 +23,14 @@ spec:
       labels: {app: squeezy-metrics}
     spec:
       nodeSelector: {squeezy.containerd.io/runtime: "true"}
-      tolerations: [{operator: Exists}]
+      tolerations: [{"operator":"Exists"}]
       automountServiceAccountToken: false
       containers:
         - name: metrics
-          image: localhost/squeezy-installer:0.1.0
+          image: "localhost/squeezy-installer:0.1.0"
           command: [/payload/bin/squeezy, metrics, --listen, "[::]:9464", --kubernetes]
           ports: [{name: metrics, containerPort: 9464}]
-          resources:
-            requests: {cpu: 10m, memory: 16Mi}
+          resources: {"requests":{"cpu":"10m","memory":"16Mi"}}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -32,6 +32,17 @@ lock() {
     flock 9
 }
 
+# Installs conda-forge's packages in the directory $1, unless they are there.
+# A program may have the path of its libraries in it, so the directory cannot be made under another name.
+conda_environment() {
+    [ ! -e "$1/complete" ] || return 0
+    command -v micromamba >/dev/null || die "this target needs micromamba on PATH"
+    say "Installing ${*:2}"
+    rm -rf "$1"
+    micromamba create --yes --quiet --prefix "$1" --override-channels --channel conda-forge "${@:2}"
+    touch "$1/complete"
+}
+
 # Finds cargo where rustup puts it, also under `sudo make`.
 find_cargo() {
     command -v cargo >/dev/null && return

@@ -7,6 +7,7 @@ CARGO_FUZZ_VERSION=0.13.1
 PJDFSTEST_VERSION=0.2.2
 FSX_VERSION=0.3.2
 KUBERNETES_VERSION=1.34.3
+HELM_VERSION=4.2.0
 ETCD_VERSION=3.4.16
 # The reference for user namespaces. Debian's runc has no id-mapped mounts.
 RUNC_VERSION=1.4.0
