@@ -1,7 +1,6 @@
 //! A private containerd, with Squeezy on its PATH and the test image in its store.
 
 use std::fs::{self, File};
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::Ordering::Relaxed;
@@ -109,28 +108,13 @@ impl Node {
 
     /// A node with a VMM's program that adds to the end of the guest kernel's command line.
     pub fn with_kernel_arguments(arguments: &str, config: &str) -> Result<Self> {
-        let edit = format!("[[ $word != console=* ]] || word+=' {arguments}'");
-        Self::with_vmm_arguments(&edit, config)
+        Self::with_vmm_arguments(&vmm::adding_kernel_arguments(arguments), config)
     }
 
     /// The same, with a program that has a line of bash edit each `$word` of the VMM's command line.
     pub fn with_vmm_arguments(edit: &str, config: &str) -> Result<Self> {
         let node = Self::start()?;
-        // The VMM's user cannot enter the node's directory.
-        let wrapper = "/run/vmm-with-arguments";
-        let program = vmm::kind().default_program();
-        let script = format!(
-            "#!/bin/bash
-             for word; do
-                 {edit}
-                 words+=(\"$word\")
-             done
-             exec {program:?} \"${{words[@]}}\""
-        );
-        fs::write(wrapper, script)?;
-        fs::set_permissions(wrapper, fs::Permissions::from_mode(0o755))?;
-        let programs = format!("vm.qemu = {wrapper:?}\nvm.cloud_hypervisor = {wrapper:?}");
-        node.set_config(&format!("{programs}\n{config}"))?;
+        node.set_config(&(vmm::wrapped(edit)? + config))?;
         Ok(node)
     }
 

@@ -1,5 +1,8 @@
 //! The VMM under test. It is QEMU, unless `make test-host` has been given another.
 
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
 use anyhow::{Context, Result};
 pub use squeezy_config::VmmKind;
 
@@ -25,4 +28,29 @@ pub fn chosen_in(config: &str) -> Result<String> {
         vm.entry("vmm").or_insert(toml::Value::try_from(kind())?);
     }
     Ok(table.to_string())
+}
+
+/// An edit for [`wrapped`] that adds to the end of the guest kernel's command line.
+pub fn adding_kernel_arguments(arguments: &str) -> String {
+    format!("[[ $word != console=* ]] || word+=' {arguments}'")
+}
+
+/// Writes a program that has a line of bash edit each `$word` of the VMM's command line, and returns
+/// the lines of a config that uses it.
+pub fn wrapped(edit: &str) -> Result<String> {
+    // The VMM's user cannot enter the node's directory.
+    let (wrapper, program) = ("/run/vmm-with-arguments", kind().default_program());
+    let script = format!(
+        "#!/bin/bash
+         for word; do
+             {edit}
+             words+=(\"$word\")
+         done
+         exec {program:?} \"${{words[@]}}\""
+    );
+    fs::write(wrapper, script)?;
+    fs::set_permissions(wrapper, fs::Permissions::from_mode(0o755))?;
+    Ok(format!(
+        "vm.qemu = {wrapper:?}\nvm.cloud_hypervisor = {wrapper:?}\n"
+    ))
 }

@@ -118,6 +118,29 @@ fn old_pods_run_on_and_new_pods_get_a_new_vm() -> Result<()> {
 }
 
 #[test]
+fn the_release_can_be_installed_again_under_this_trees_pods() -> Result<()> {
+    let host = released()?;
+    let node = &host.node;
+    let mut old = node.run("old").workload_with_data()?;
+    upgrade()?;
+    let mut new = node.run("new").workload_with_data()?;
+    install("released")?;
+
+    let mut again = node.run("again").workload_with_data()?;
+    let mut pods = Vec::from_iter(node.vms()?.iter().map(|vm| vm.pods));
+    pods.sort();
+    assert_eq!(pods, [1, 2]);
+    assert_eq!(node.exec("new", "echo here")?.success()?, "here");
+    upgrade()?;
+    node.run("last").sh("true")?.success()?;
+    for workload in [&mut old, &mut new, &mut again] {
+        workload.ask("verify")?;
+        assert_eq!(workload.finish()?, 0);
+    }
+    Ok(())
+}
+
+#[test]
 fn an_old_vm_can_be_stopped_by_force_and_keeps_its_logs() -> Result<()> {
     let host = released()?;
     let mut workload = host.node.run("old").workload()?;

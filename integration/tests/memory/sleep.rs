@@ -12,11 +12,15 @@ use nix::sys::signal::Signal;
 use squeezy_integration::cri::Cri;
 use squeezy_integration::host::{self, PodNetwork};
 use squeezy_integration::vmm::{self, VmmKind};
-use squeezy_integration::{ContainerStatus, Node, Session, Size, eventually, http, on_host};
+use squeezy_integration::{
+    ContainerStatus, Node, Output, Session, Size, eventually, http, on_host,
+};
+use squeezy_protocol::guest::CLEAR_SLEEP_VARIABLE;
 
 use crate::{KILLED, while_the_host_is_short};
 
 const ANNOTATION: &str = "io.containerd.squeezy.sleep";
+const AFTER: &str = "io.containerd.squeezy.sleep-after";
 const HEAP: Size = Size::mib(48);
 
 /// Starts a container with a value of its own in every word of its heap.
@@ -210,6 +214,67 @@ fn a_pod_stops_paying_unless_it_opts_out() -> Result<()> {
     assert!(pods[0].cgroup().usage()? >= Size::mib(90));
     assert!(is_awake(&cri.node, &containers[0].id)?);
     assert_eq!(containers[1].sh("echo here")?, "here");
+    Ok(())
+}
+
+#[test]
+fn a_pod_chooses_its_time_where_its_pool_has_sleep() -> Result<()> {
+    let node = Node::with_sleep(1, "")?;
+    let start = |id, after| {
+        let mut holder = node.run(id).annotation(AFTER, after).workload()?;
+        holder.ask("touch-all 48").map(|_| holder)
+    };
+    // These two have been idle for longer than the third, which has its pool's time.
+    let _idle = [
+        start("later", "1h")?,
+        start("never", "0")?,
+        holder(&node, "usual")?,
+    ];
+    asleep(&node, "usual")?;
+    assert!(is_awake(&node, "later")? && is_awake(&node, "never")?);
+
+    let (config, directory) = ("vm.sleep_after_seconds = 3600", node.path("sleep"));
+    let rest = "pools.other.vm.sleep_after_seconds = 0";
+    node.set_config(&format!(
+        "{config}\nvm.sleep_directory = {directory:?}\n{rest}"
+    ))?;
+    let _sooner = [holder(&node, "patient")?, start("sooner", "2s")?];
+    asleep(&node, "sooner")?;
+    assert!(is_awake(&node, "patient")?);
+
+    let refused = node.run("unclear").annotation(AFTER, "soon").sh("true")?;
+    assert!(refused.stderr.contains("sleep-after is"), "{refused:?}");
+    node.import_image("other")?;
+    let elsewhere = node.run("a").namespace("other").annotation(AFTER, "1");
+    elsewhere.sh("true")?.success()?;
+    node.logged(&["level=warn", "its pool has no sleep", "pool=other"])
+}
+
+#[test]
+fn the_disk_gets_only_ciphertext_and_each_vm_has_its_own_key() -> Result<()> {
+    const SECRET: &str = "a-secret-of-the-pod";
+    // Returns whether the secret is in the sleep file, and the page that has swap's fixed header.
+    let examine = |kernel_arguments: &str| {
+        let node = Node::start()?;
+        let edit = vmm::adding_kernel_arguments(kernel_arguments);
+        let config = node.sleep_config(1)? + &vmm::wrapped(&edit)?;
+        node.set_config(&(config + "vm.max_memory = '256Mi'"))?;
+        let script = format!("kept=$(yes {SECRET} | head -c 2000000); echo full; read _");
+        let mut pod = Session::start(node.run("a").command(&["sh", "-c", &script]))?;
+        assert_eq!(pod.line()?, "full");
+        eventually(|| {
+            ensure!(node.container("a")?.on_disk >= Size::new(2_000_000));
+            Ok(())
+        })?;
+        let (file, mut header) = (sleep_file(&node)?, [0; 4096]);
+        fs::File::open(&file)?.read_exact(&mut header)?;
+        let found = Output::of_script(&format!("tr -d '\\0' <{file:?} | grep -aq {SECRET}"))?;
+        anyhow::Ok((found.code == 0, header))
+    };
+    let control = examine(&format!("{CLEAR_SLEEP_VARIABLE}=true"))?;
+    assert!(control.0 && control.1.ends_with(b"SWAPSPACE2"));
+    let (one, other) = (examine("")?, examine("")?);
+    assert!(!one.0 && !other.0 && one.1 != other.1);
     Ok(())
 }
 

@@ -72,3 +72,30 @@ fn each_failure_has_its_fix() -> Result<()> {
     assert!(failure(&command(&node), 1)?.contains("these checks failed: config"));
     Ok(())
 }
+
+#[test]
+fn it_covers_each_pools_settings_with_one_boot_for_those_that_can_share_it() -> Result<()> {
+    let node = Node::with_config(
+        "vm.sysctls.vm.swappiness = 1
+         pools.same.vm.idle_seconds = 1
+         pools.misspelt.vm.sysctls.vm.max_map_cuont = 1
+         pools.tuned.vm.sysctls.vm.max_map_count = 99999
+         pools.unbootable.vm.kernel = '/etc/passwd'",
+    )?;
+    let report = json(&command(&node))?;
+    let checks = report["checks"].as_array().into_iter().flatten();
+    let booted = checks.filter(|check| check["name"] == "sysctls" || check["name"] == "boot");
+    let expected = [
+        ("ok", "those of [vm]"),
+        ("failed", "for the pool misspelt: [vm.sysctls] "),
+        ("ok", "those of the pool tuned"),
+        ("ok", "booted and stopped"),
+        ("failed", "for the pool unbootable: "),
+    ];
+    assert_eq!(booted.clone().count(), expected.len(), "{report}");
+    for (check, (verdict, detail)) in booted.zip(expected) {
+        let is_it = check["verdict"] == verdict && check["detail"].to_string().contains(detail);
+        assert!(is_it, "{check}");
+    }
+    node.wait_until_gone()
+}

@@ -5,7 +5,8 @@ use squeezy_integration::Size;
 use squeezy_integration::cri::Cri;
 
 use crate::cloud_hypervisor::bare_node;
-use crate::{check, failure, json};
+use crate::views::value;
+use crate::{check, failure, json, squeezy};
 
 #[test]
 fn a_mistake_reads_the_same_everywhere_and_a_pool_gets_its_own_settings() -> Result<()> {
@@ -48,4 +49,68 @@ fn with_no_config_and_no_kvm_a_pod_is_refused_and_told_how_to_emulate() -> Resul
     assert!(failure(&check::command(&node), 1)?.contains("these checks failed: KVM"));
     node.set_config("vm.accelerator = 'emulation'")?;
     node.run("a").sh("true")?.success().map(drop)
+}
+
+#[test]
+fn after_a_typo_a_running_pod_keeps_its_settings_and_a_new_one_is_refused() -> Result<()> {
+    let cri = Cri::start()?;
+    let node = &cri.node;
+    let metric = |name| value(&squeezy("metrics")?.success()?, name);
+    let good = "security.privileged_pools = ['k8s.io/*']\nvm.sysctls.vm.max_map_count = 77777";
+    node.set_config(good)?;
+    let (pod, errors) = (
+        cri.pod("old").security(|it| it.privileged = true).run()?,
+        metric("config_errors_total")?,
+    );
+    assert_eq!(metric("config_valid")?, 1.0);
+
+    for (index, typo) in [
+        "vm.scratch_dsik = 'all'",
+        "[vm",
+        &format!("{good}\nvm.cpus = 0"),
+    ]
+    .iter()
+    .enumerate()
+    {
+        node.set_config(typo)?;
+        assert_eq!(metric("config_valid")?, 0.0, "{typo}");
+        assert!(failure(&check::command(node), 1)?.contains("failed: config"));
+        // Only a privileged pool allows this, which the defaults would not.
+        let again = pod.container(&format!("again{index}"), "sysctl -n vm.max_map_count");
+        assert_eq!(again.security(|it| it.privileged = true).output()?, "77777");
+        assert!(cri.pod(&format!("new{index}")).run().is_err());
+    }
+    assert_eq!(metric("config_errors_total")?, errors + 3.0);
+    node.logged(&["the pod keeps its settings", "scratch_dsik"])?;
+    assert!(pod.is_ready()? && node.vm()?.pods == 1);
+
+    node.set_config(good)?;
+    assert_eq!(metric("config_valid")?, 1.0);
+    cri.pod("new").run().map(drop)
+}
+
+#[test]
+fn a_file_of_any_shape_gets_one_short_line() -> Result<()> {
+    let dir = tempfile::tempdir()?;
+    let path = dir.path().join("config.toml");
+    let nested = format!("{{{} = ", ["a"; 70].join(".")).repeat(70);
+    for (text, cause) in [
+        (
+            format!("[vm.sysctls]\na = {nested}1{}", "}".repeat(70)),
+            "32 deep",
+        ),
+        (format!("vm.kernel = '/{}'", "k".repeat(1 << 19)), "8 KiB"),
+        (format!("vm.kernel = '/{}'", "k".repeat(1 << 20)), "1 MiB"),
+        (
+            String::from_iter((0..1001).map(|n| format!("vm.sysctls.a.b{n} = 1\n"))),
+            "at most 1,000",
+        ),
+    ] {
+        std::fs::write(&path, text)?;
+        let said = failure(&format!("config --config {path:?}"), 1)?;
+        assert!(said.contains(cause) && said.len() < 200, "{said}");
+        let metrics = squeezy(&format!("metrics --config {path:?}"))?.success()?;
+        assert_eq!(value(&metrics, "config_valid")?, 0.0);
+    }
+    Ok(())
 }

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use nix::sys::signal::Signal;
 use squeezy_integration::cri::Cri;
-use squeezy_integration::{Node, Output, Size, eventually, logs};
+use squeezy_integration::{Node, Output, Size, eventually, logs, on_host};
 
 use crate::squeezy;
 
@@ -76,4 +76,40 @@ fn resizes_and_failures_are_there_and_the_agent_names_them_too() -> Result<()> {
             ],
         )
     })
+}
+
+#[test]
+fn they_outlive_their_vms_within_a_bound_and_a_flood_costs_only_its_own_tenant() -> Result<()> {
+    let node = Node::with_config("vm.idle_seconds = 0")?;
+    let hog = node.run("hog").limit(Size::mib(8));
+    assert_eq!(hog.sh("exec workload 'touch 16'")?.code, 137);
+    node.wait_until_gone()?;
+    let story: &[&[&str]] = &[&["OOM kill", "container=hog"], &["stopping the VM"]];
+    tells(&logs::supervisor("default")?, story)?;
+
+    // These stand for the full logs of 20 VMs.
+    on_host(
+        r#"cd /run/squeezy/stopped; first=$(ls)
+        for n in $(seq 20); do
+            mkdir loud$n; sed 's/"default"/"loud"/' $first/vm.json >loud$n/vm.json
+            yes flood | head -c 1M >loud$n/supervisor.log
+        done"#,
+    )?;
+    let mut next = node.run("next").workload()?;
+    assert!(!logs::supervisor("default")?.contains("OOM kill"));
+    let all: &[&[&str]] = &[
+        &["==> VM"],
+        story[0],
+        &["==> VM"],
+        &["pod joined", "pod=next"],
+    ];
+    tells(&squeezy("logs --all default")?.success()?, all)?;
+    next.finish()?;
+    node.wait_until_gone()?;
+
+    tells(&logs::supervisor("default")?, all)?;
+    let kib: u32 = on_host("du -sk /run/squeezy/stopped | cut -f 1")?.parse()?;
+    assert!((14 << 10..=16 << 10).contains(&kib), "{kib}");
+    assert_eq!(crate::json("ls")?["failed_vms"], serde_json::json!([]));
+    Ok(())
 }

@@ -5,6 +5,8 @@ mod cloud_hypervisor;
 mod config;
 mod control;
 mod logs;
+mod report;
+mod saving;
 mod sleep;
 mod spares;
 mod views;

@@ -5,6 +5,7 @@ mod accounting;
 mod batch;
 mod config_map;
 mod discard;
+mod encryption;
 mod faults;
 mod fullness;
 mod function;
@@ -80,6 +81,8 @@ enum Row {
     Spares,
     /// What an idle Python, Node or JVM server takes asleep, and its first request
     Sleep,
+    /// What sleep's encryption adds to a wake
+    Encryption,
     /// How soon a restored Python, Node or JVM server answers, and what each replica takes
     Snapshots,
     /// Bursty load through an autoscaler, beside runc
@@ -137,6 +140,7 @@ fn main() -> Result<()> {
             Row::Pods => pods::run(report),
             Row::Spares => spares::run(report),
             Row::Sleep => sleep::run(report),
+            Row::Encryption => encryption::run(report),
             Row::Snapshots => snapshots::run(report),
             Row::Replay => replay::beside_runc(report, &trace, repeat),
             Row::Capped => replay::capped(report, &trace, repeat),
