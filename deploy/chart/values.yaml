@@ -1,7 +1,7 @@
 # `make package` builds the image.
 image:
   repository: localhost/squeezy-installer
-  # The default is the chart's appVersion.
+  # The default is the chart's appVersion. To pin a digest, write TAG@sha256:DIGEST.
   tag: ""
   pullPolicy: ""
 imagePullSecrets: []
@@ -11,8 +11,10 @@ imagePullSecrets: []
 nodeSelector: {}
 tolerations:
   - operator: Exists
+priorityClassName: ""
 
-# The text of /etc/squeezy/config.toml, as from `--set-file config=FILE`. If it is empty, each node keeps its own.
+# The text of /etc/squeezy/config.toml, as from `--set-file config=FILE`. If it is empty, a file that
+# the chart has written is removed, and a node's own file stays.
 config: ""
 
 installer:

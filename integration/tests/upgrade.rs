@@ -85,6 +85,14 @@ fn fields(value: &Value, path: &str) -> BTreeSet<String> {
     }
 }
 
+/// Whether `new` has each of the fields of `old`, with the same value.
+fn includes(new: &Value, old: &Value) -> bool {
+    match old {
+        Value::Object(map) => map.iter().all(|(key, old)| includes(&new[key], old)),
+        _ => new == old,
+    }
+}
+
 #[test]
 fn old_pods_run_on_and_new_pods_get_a_new_vm() -> Result<()> {
     let (host, network) = (released()?, PodNetwork::new(1)?);
@@ -285,7 +293,11 @@ fn the_config_the_json_fields_and_the_metrics_stay() -> Result<()> {
     assert!(old_fields[0].contains(".latest_unplugs.container"));
     upgrade()?;
 
-    assert_eq!(json(&config)?, old_config);
+    let new_config = json(&config)?;
+    assert!(
+        includes(&new_config, &old_config),
+        "{new_config} {old_config}"
+    );
     let new_metrics = metrics()?;
     for (series, old) in &old_metrics {
         let new = new_metrics.iter().find(|(name, _)| name == series);

@@ -1,14 +1,29 @@
-//! Limits on the config file's shape, which are checked before the recursive parser sees it.
+//! Limits on the config file's shape, below which its time and memory grow in proportion to its size.
 
 use toml_parser::Source;
 use toml_parser::lexer::TokenKind;
 
+use crate::Config;
+
 /// How many tables and arrays one header or one key with its value may nest.
 const MAX_DEPTH: usize = 32;
 const MAX_TOKEN_BYTES: usize = 8 << 10;
+const MAX_SYSCTL_BYTES: usize = 8 << 20;
 
-/// An error has the offset in `text`, and a cause that quotes none of it.
-pub fn check(text: &str) -> Result<(), (usize, String)> {
+/// Each pool has a copy of the sysctls that it inherits.
+pub fn check_sysctls(config: &Config) -> Result<(), String> {
+    let add = |sum: usize, bytes| Some(sum + bytes).filter(|sum| *sum <= MAX_SYSCTL_BYTES);
+    let sum = config
+        .all_vms()
+        .map(|vm| vm.sysctls.bytes())
+        .try_fold(0, add);
+    let cause = ": the sysctls of all pools, with those that they inherit, are more than 8 MiB";
+    sum.map(drop).ok_or(cause.into())
+}
+
+/// This comes before the parser, which is recursive. An error has the offset in `text`, and a cause
+/// that quotes none of it.
+pub fn check_text(text: &str) -> Result<(), (usize, String)> {
     // The depth just inside each bracket that is open.
     let (mut depth, mut open) = (0, Vec::new());
     for token in Source::new(text).lex() {

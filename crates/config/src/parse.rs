@@ -17,7 +17,7 @@ pub fn read(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// An error has the form `:LINE: CAUSE`, to be appended to the file's name.
+/// An error has the form `:LINE: CAUSE` or `: CAUSE`, to be appended to the file's name.
 pub fn parse(bytes: &[u8]) -> Result<Config, String> {
     let at = |offset: usize, cause: &str| {
         let before = bytes.iter().take(offset);
@@ -31,14 +31,15 @@ pub fn parse(bytes: &[u8]) -> Result<Config, String> {
     if let Some(offset) = text.find('\0') {
         return Err(not_utf8(offset));
     }
-    limits::check(text).map_err(|(offset, cause)| at(offset, &cause))?;
+    limits::check_text(text).map_err(|(offset, cause)| at(offset, &cause))?;
     let start = |error: &toml::de::Error| error.span().map_or(0, |span| span.start);
     let document = toml::Deserializer::parse(text);
     let document = document.map_err(|error| at(start(&error), error.message()))?;
-    serde_path_to_error::deserialize(document).map_err(|error| {
+    let config = serde_path_to_error::deserialize(document).map_err(|error| {
         let (key, error) = (error.path().to_string(), error.into_inner());
         at(start(&error), &explain(&key, error.message()))
-    })
+    })?;
+    limits::check_sysctls(&config).map(|()| config)
 }
 
 /// Every key outside `[pools]`, with its table.

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::Arc;
 
 use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, Visitor};
 use serde::{Deserialize, Serialize};
@@ -10,11 +9,10 @@ use squeezy_util::sysctl::{Scope, scope, with_dots};
 
 /// The kernel takes no more in one write.
 const MAX_VALUE_BYTES: usize = 4095;
-const MAX_IN_A_TABLE: usize = 1000;
 
-/// Values for the guest's sysctls, by their names with dots. Pools that add none share the map.
+/// Values for the guest's sysctls, by their names with dots.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize)]
-pub struct Sysctls(Arc<BTreeMap<String, String>>);
+pub struct Sysctls(BTreeMap<String, String>);
 
 impl Sysctls {
     pub fn is_empty(&self) -> bool {
@@ -22,14 +20,20 @@ impl Sysctls {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (String, String)> {
-        BTreeMap::clone(&self.0).into_iter()
+        self.0.clone().into_iter()
+    }
+
+    /// The length of its names and values.
+    pub(crate) fn bytes(&self) -> usize {
+        self.0
+            .iter()
+            .map(|(name, value)| name.len() + value.len())
+            .sum()
     }
 
     /// Takes from `other` each name that `self` does not set.
     pub(crate) fn or(self, mut other: Self) -> Self {
-        if !self.is_empty() {
-            Arc::make_mut(&mut other.0).extend(self.iter());
-        }
+        other.0.extend(self.0);
         other
     }
 
@@ -38,10 +42,7 @@ impl Sysctls {
         if value.is_empty() || value.len() > MAX_VALUE_BYTES || value.contains(['\n', '\0']) {
             return Err("the value must be one line, and not empty");
         }
-        if self.0.len() == MAX_IN_A_TABLE {
-            return Err("a table may have at most 1,000 sysctls");
-        }
-        match Arc::make_mut(&mut self.0).insert(name, value.into()) {
+        match self.0.insert(name, value.into()) {
             Some(_) => Err("it is set twice"),
             None => Ok(()),
         }

@@ -34,9 +34,10 @@ fn put(path: &Path, make: impl FnOnce(&Path) -> io::Result<()>) -> Result<()> {
     written.context(format_args!("write {}", path.display()))
 }
 
-/// Gives the file this content and mode, unless it has that content already.
+/// Gives the file this content and mode, unless it has both already.
 pub fn replace(path: &Path, content: &[u8], mode: u32) -> Result<()> {
-    if fs::read(path).is_ok_and(|old| old == content) {
+    let has_mode = |file: fs::Metadata| (file.permissions().mode() ^ mode) & 0o7777 == 0;
+    if path.metadata().is_ok_and(has_mode) && fs::read(path).is_ok_and(|old| old == content) {
         return Ok(());
     }
     put(path, |draft| {

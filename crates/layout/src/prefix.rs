@@ -57,7 +57,14 @@ impl Prefix {
             make_dir(&std::path::absolute(path)?.join(VERSIONS))?;
             let _lock = File::open(path.join(VERSIONS))?;
             _lock.lock()?;
-            path.canonicalize().map(|path| Self { path, _lock })
+            let path = path.canonicalize()?;
+            // A program finds its prefix by its own real path.
+            if path.join(VERSIONS).canonicalize()? != path.join(VERSIONS) {
+                return Err(io::Error::other(format!(
+                    "{VERSIONS} goes through a symlink"
+                )));
+            }
+            Ok(Self { path, _lock })
         };
         lock().context(format_args!("write below {}", path.display()))
     }
@@ -65,15 +72,26 @@ impl Prefix {
     /// Copies a version into a directory of its own. Nothing uses it until the [`Self::switch`].
     pub fn stage(&self, source: &Version) -> Result<Version> {
         let staged = Version(self.path.join(VERSIONS).join(name_of(source)?));
-        files_of(source).try_for_each(|name| copy(&source.file(name), &staged.file(name)))?;
-        Ok(staged)
+        let is_new = !staged.0.exists();
+        let copied =
+            files_of(source).try_for_each(|name| copy(&source.file(name), &staged.file(name)));
+        if copied.is_err() && is_new {
+            // The disk may be full. If this stays, the next install removes it.
+            let _ = fs::remove_dir_all(&staged.0);
+        }
+        copied.map(|()| staged)
     }
 
     /// Makes the prefix's `name` lead to the current version's file of that name.
     fn publish(&self, name: &str) -> Result<()> {
-        let up = Path::new(name).components().skip(1).map(|_| "..");
-        let target = PathBuf::from_iter(up.chain([CURRENT, name]));
-        link(&self.path.join(name), &target)
+        let (path, target) = (self.path.join(name), Path::new(CURRENT).join(name));
+        let dir = path.with_file_name("");
+        // A relative link lets the prefix move, but `..` would lead elsewhere from behind a symlink.
+        let prefix = match dir.canonicalize().is_ok_and(|real| real != dir) {
+            true => self.path.clone(),
+            false => Path::new(name).iter().skip(1).map(|_| "..").collect(),
+        };
+        link(&path, &prefix.join(target))
     }
 
     /// Makes a staged version the one that new pods get.
@@ -109,7 +127,9 @@ impl Prefix {
         }
         let running = running_programs()?;
         // A shim that was installed flat opens its files by these names, for as long as it runs.
-        let is_flat = |program: &PathBuf| program.parent() == Some(&self.path.join("bin"));
+        let flat = self.path.join(SHIM).into_os_string().into_encoded_bytes();
+        // The path of a program that has been replaced ends with " (deleted)".
+        let is_flat = |program: &PathBuf| program.as_os_str().as_encoded_bytes().starts_with(&flat);
         if !running.iter().any(is_flat) {
             self.publish(KERNEL)?;
             self.publish(PAYER)?;
@@ -129,7 +149,7 @@ impl Prefix {
         let used = Vec::from_iter(linked.iter().flatten().chain(running));
         for entry in fs::read_dir(self.path.join(VERSIONS))? {
             let dir = entry?.path();
-            if !used.iter().any(|path| path.starts_with(&dir)) {
+            if dir.is_dir() && !used.iter().any(|path| path.starts_with(&dir)) {
                 fs::remove_dir_all(dir)?;
             }
         }
@@ -177,6 +197,32 @@ mod tests {
         prefix.install(&source("two")).unwrap();
         let back = prefix.install(&Version(root.join(PREVIOUS))).unwrap();
         assert_eq!((back, read()), (first, ["one", "one"].map(String::from)));
+    }
+
+    #[test]
+    fn bin_may_be_a_symlink_and_libexec_may_not() {
+        let dir = tempfile::tempdir().unwrap();
+        let source = flat(dir.path().join("source"), "text");
+        let install = |linked: &str| {
+            let (root, real) = (
+                dir.path().join(linked),
+                dir.path().join("real").join(linked),
+            );
+            [&root, &real]
+                .iter()
+                .try_for_each(fs::create_dir_all)
+                .unwrap();
+            std::os::unix::fs::symlink(real, root.join(linked)).unwrap();
+            let installed = Prefix::lock(&root).and_then(|prefix| prefix.install(&source));
+            installed.map(|_| fs::read_to_string(root.join(SHIM)).unwrap())
+        };
+        assert_eq!(install("bin").unwrap(), "text");
+        assert!(
+            install("libexec")
+                .unwrap_err()
+                .to_string()
+                .contains("symlink")
+        );
     }
 
     #[test]

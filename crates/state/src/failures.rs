@@ -4,12 +4,13 @@ use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use crate::ended::prune;
 use crate::{FAILURES_DIR, STATE_DIR, VmDir};
 use squeezy_error::Error;
 
 /// The file in a failure's directory that says why the VM failed.
 pub const CAUSE: &str = "cause";
-const KEPT: usize = 16;
+const KEPT: u64 = 16;
 
 fn failures_dir() -> PathBuf {
     Path::new(STATE_DIR).join(FAILURES_DIR)
@@ -19,12 +20,7 @@ impl VmDir {
     /// Saves this VM's failure record, and deletes the oldest records if there are too many.
     pub fn record_failure(&self, cause: &Error) -> io::Result<()> {
         let record = self.keep_logs(FAILURES_DIR)?;
-        let mut all = Self::failed()?;
-        all.sort_by_cached_key(Self::ended);
-        for old in all.iter().rev().skip(KEPT) {
-            // Another supervisor may be removing it too.
-            let _ = fs::remove_dir_all(old.path());
-        }
+        prune(Self::failed()?, |_| 1, KEPT);
         fs::write(record.file(CAUSE), format!("{cause}\n"))
     }
 

@@ -32,6 +32,9 @@ impl Pool {
         split: None,
     };
 
+    /// The containerd namespace of the pools that `squeezy check` boots.
+    pub const CHECK_NAMESPACE: &str = "squeezy-check";
+
     /// The part of the name that a pod's author cannot choose.
     pub fn tenant(&self) -> String {
         match &self.kubernetes_namespace {

@@ -2,6 +2,7 @@
 
 mod config_watch;
 pub mod counters;
+mod ended;
 mod failures;
 mod identity;
 mod log;
@@ -10,7 +11,6 @@ pub mod process;
 mod read_only;
 mod records;
 mod stamp;
-mod stopped;
 pub mod vmm_file;
 
 use std::fs;

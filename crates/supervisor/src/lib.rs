@@ -35,7 +35,7 @@ use squeezy_error::{Context, Error, Result};
 use squeezy_logging::{log_failure, root, set_root};
 use squeezy_state::counters::{Event, count};
 use squeezy_state::process::raise_open_files;
-use squeezy_state::{Identity, VERSION, VmDir};
+use squeezy_state::{Identity, Pool, VERSION, VmDir};
 use tokio::net::UnixListener;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -131,7 +131,11 @@ fn record_failure(dir: &VmDir, cause: &Error, log: &Logger) {
     error!(log, "VM failed"; "cause" => %cause);
     let recorded = dir.record_failure(cause);
     log_failure(log, recorded.context("record the failure"));
-    count(Event::Failure);
+    // A config that is only being checked raises no alert.
+    let header = dir.header().ok().flatten();
+    if header.is_none_or(|header| header.pool.namespace != Pool::CHECK_NAMESPACE) {
+        count(Event::Failure);
+    }
 }
 
 /// Stops a VM whose identity cannot be read. Its cgroup has to be searched for.

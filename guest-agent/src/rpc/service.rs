@@ -119,7 +119,10 @@ impl Agent for Service {
             return Err(Error::Refused("its annotation opts out of sleep".into()).into());
         }
         Ok(SleepResponse {
-            events: self.1.obey(self.0.sleepers_of(&pod), order).await?,
+            events: self
+                .1
+                .obey(self.0.sleepers_of(&pod), self.0.sleepers(), order)
+                .await?,
             ..Default::default()
         })
     }

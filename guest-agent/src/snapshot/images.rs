@@ -155,6 +155,13 @@ pub fn shared(name: &str) -> Shared {
     shared
 }
 
+/// Lets go of a snapshot. If nobody else holds it, its files have gone when this returns. This blocks.
+pub fn release(shared: Shared) {
+    if let Some(Ok(images)) = Arc::into_inner(shared).and_then(OnceCell::into_inner) {
+        images.0.close();
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -9,6 +9,11 @@ impl Later {
     pub fn new(fd: impl Into<OwnedFd>) -> Self {
         Self(Some(fd.into()))
     }
+
+    /// Closes it on this thread. This blocks.
+    pub fn close(mut self) {
+        self.0 = None;
+    }
 }
 
 impl AsFd for Later {

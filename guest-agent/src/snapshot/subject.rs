@@ -177,7 +177,9 @@ impl Subject {
             let held = Arc::downgrade(&held);
             sleeper.share(size, move |is_awake| {
                 if let Some(held) = held.upgrade() {
-                    *held.lock() = weak.upgrade().filter(|_| is_awake);
+                    let new = weak.upgrade().filter(|_| is_awake);
+                    let old = std::mem::replace(&mut *held.lock(), new);
+                    old.into_iter().for_each(images::release);
                 }
             });
         }

@@ -201,8 +201,7 @@ impl Cgroup {
 
     /// The cgroup's memory that is on the sleep disk, and has not been read back.
     pub fn in_swap(&self) -> Result<Size> {
-        let read_back = Size::new(self.value("memory.stat", "swapcached")?);
-        Ok(self.size("memory.swap.current")? - read_back)
+        self.size("memory.swap.current")
     }
 
     pub fn cpu_time(&self) -> Result<Duration> {

@@ -5,6 +5,7 @@ use serde_json::Value;
 use squeezy_integration::cri::Cri;
 use squeezy_integration::{Containerd, Node, on_host};
 
+use crate::views::value;
 use crate::{failure, json, squeezy};
 
 pub fn command(node: &Node) -> String {
@@ -98,4 +99,25 @@ fn it_covers_each_pools_settings_with_one_boot_for_those_that_can_share_it() -> 
         assert!(is_it, "{check}");
     }
     node.wait_until_gone()
+}
+
+#[test]
+fn its_failures_are_not_counted_and_push_out_no_pods_failure() -> Result<()> {
+    let node = Node::start()?;
+    let mut pod = node.run("a").workload()?;
+    squeezy("stop --force default")?.success()?;
+    assert_eq!(pod.wait()?, 255);
+    let failures = || value(&squeezy("metrics")?.success()?, "failures_total");
+    let before = failures()?;
+    node.set_config(&String::from_iter((1..=17).map(|cpus| {
+        format!("pools.p{cpus}.vm = {{ kernel = '/etc/passwd', cpus = {cpus} }}\n")
+    })))?;
+    assert_eq!(
+        with_verdict(&json(&command(&node))?, "failed"),
+        ["boot"; 17]
+    );
+    assert_eq!(json("ls")?["failed_vms"].as_array().map(Vec::len), Some(16));
+    assert!(squeezy("logs default")?.success()?.contains("pod joined"));
+    assert_eq!(failures()?, before);
+    Ok(())
 }

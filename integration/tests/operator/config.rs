@@ -94,6 +94,8 @@ fn a_file_of_any_shape_gets_one_short_line() -> Result<()> {
     let dir = tempfile::tempdir()?;
     let path = dir.path().join("config.toml");
     let nested = format!("{{{} = ", ["a"; 70].join(".")).repeat(70);
+    let pools = String::from_iter((0..9999).map(|n| format!("pools.{n} = {{}}\n")));
+    let inherited = format!("vm.sysctls.a.b = '{}'\n{pools}", "1".repeat(4000));
     for (text, cause) in [
         (
             format!("[vm.sysctls]\na = {nested}1{}", "}".repeat(70)),
@@ -101,10 +103,7 @@ fn a_file_of_any_shape_gets_one_short_line() -> Result<()> {
         ),
         (format!("vm.kernel = '/{}'", "k".repeat(1 << 19)), "8 KiB"),
         (format!("vm.kernel = '/{}'", "k".repeat(1 << 20)), "1 MiB"),
-        (
-            String::from_iter((0..1001).map(|n| format!("vm.sysctls.a.b{n} = 1\n"))),
-            "at most 1,000",
-        ),
+        (inherited, "more than 8 MiB"),
     ] {
         std::fs::write(&path, text)?;
         let said = failure(&format!("config --config {path:?}"), 1)?;

@@ -48,9 +48,26 @@ fn it_tells_what_has_happened_and_has_no_secret_of_a_pod() -> Result<()> {
                 .exit_code,
             139
         );
-        let broken = container("broken", "").edit(|config| config.command[0] = "missing".into());
+        // A whole command in place of a program is a common mistake.
+        let whole = format!("mysql --password {SECRET}");
+        let broken = container("broken", "").edit(|config| config.command[0] = whole.clone());
+        let exec = node.command(&[
+            "-n",
+            "k8s.io",
+            "task",
+            "exec",
+            "--exec-id",
+            "e",
+            &keeper.id,
+            &whole,
+        ]);
+        assert!(Output::of(&exec, b"")?.stderr.contains(SECRET));
         assert!(broken.start().is_err());
     }
+    let sysctl = [("net.ipv4.tcp_fastopen_key".into(), SECRET.into())];
+    let refused = cri.pod("sysctl").in_namespace("shop");
+    let refused = refused.edit(|pod| pod.linux.get_or_insert_default().sysctls.extend(sysctl));
+    assert!(refused.run().is_err());
     squeezy("sleep shop")?.success()?;
     let [gone, _shop] = pods;
     gone.remove()?;
@@ -63,7 +80,7 @@ fn it_tells_what_has_happened_and_has_no_secret_of_a_pod() -> Result<()> {
         crate::typed(&command)?
     ))?;
     assert_eq!(archive.metadata()?.permissions().mode() & 0o777, 0o600);
-    assert!(failure(&command, 1)?.contains("File exists"));
+    assert!(failure(&command, 1)?.contains("exists already"));
     on_host(&format!(
         "mkdir {dir:?}; cd {dir:?}; tar --strip-components 1 -xf {archive:?}
          grep ^squeezy versions.txt; grep ^containerd versions.txt; grep '^ok *boot' check.txt

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use serde_json::Value;
-use squeezy_integration::{Node, SNAPSHOT};
+use squeezy_integration::{Node, SNAPSHOT, Size};
 
 use crate::views::value;
 use crate::{json, squeezy};
@@ -53,9 +53,9 @@ fn a_sleeping_pool_saves_and_a_small_one_costs() -> Result<()> {
 }
 
 #[test]
-fn each_replica_holds_the_heap_that_it_shares() -> Result<()> {
+fn each_replica_holds_the_heap_that_it_shares_and_sleeps_with_it() -> Result<()> {
     let node = Node::start()?;
-    node.set_config(&node.snapshots_config())?;
+    node.set_config(&(node.sleep_config(3600)? + &node.snapshots_config()))?;
     let start = |id| {
         let run = node.run(id).annotation(SNAPSHOT, "true");
         run.detach(&["workload", "touch-all 64", "serve 80"])
@@ -73,5 +73,11 @@ fn each_replica_holds_the_heap_that_it_shares() -> Result<()> {
     };
     assert!(mib("charged_bytes") < 128, "{vm}");
     assert!((192..224).contains(&mib("held_bytes")), "{vm}");
+
+    squeezy("sleep second")?.success()?;
+    squeezy("sleep third")?.success()?;
+    for replica in [node.container("second")?, node.container("third")?] {
+        assert!(replica.on_disk >= Size::mib(64), "{replica:?}");
+    }
     Ok(())
 }

@@ -124,3 +124,24 @@ fn an_order_that_cannot_be_carried_out_says_why() -> Result<()> {
         Ok(())
     })
 }
+
+#[test]
+fn a_wake_that_does_not_fit_kills_nobody_and_says_so() -> Result<()> {
+    let node = Node::with_sleep(3600, "vm.max_memory = '256Mi'")?;
+    let (mut first, mut second) = (
+        node.run("first").workload()?,
+        node.run("second").workload()?,
+    );
+    first.ask("touch 80")?;
+    squeezy("sleep first")?.success()?;
+    second.ask("touch 80")?;
+    assert!(failure("wake first", 1)?.contains("max_memory"));
+    let it = node.container("first")?;
+    assert!(
+        it.on_disk > Size::ZERO && it.on_disk + it.used >= Size::mib(80),
+        "{it:?}"
+    );
+    second.ask("verify")?;
+    assert_eq!(second.finish()?, 0);
+    first.ask("verify").map(drop)
+}

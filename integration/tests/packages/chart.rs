@@ -29,7 +29,7 @@ fn each_value_reaches_its_pods_and_a_misspelt_one_is_refused() -> Result<()> {
     std::fs::write(&config, "  # {{ fail \"text\" }}\r\n---\n[vm]\ncpus = 1")?;
     let values = format!(
         "--namespace runtimes --set-file config={config:?} --set image.repository=own/image \
-         --set image.tag=v9,image.pullPolicy=Always,imagePullSecrets[0].name=pull \
+         --set image.tag=20260101,priorityClassName=high,image.pullPolicy=Always,imagePullSecrets[0].name=pull \
          --set nodeSelector.pool=vms,tolerations[0].key=vms,podMonitor.enabled=true,alerts.enabled=true"
     );
     for values in ["", &values] {
@@ -37,7 +37,8 @@ fn each_value_reaches_its_pods_and_a_misspelt_one_is_refused() -> Result<()> {
     }
     let text = helm("template", &values)?.success()?;
     for (part, times) in [
-        (r#"image: "own/image:v9""#, 5),
+        (r#"image: "own/image:20260101""#, 5),
+        (r#"priorityClassName: "high""#, 3),
         ("imagePullPolicy: Always", 5),
         (r#"imagePullSecrets: [{"name":"pull"}]"#, 3),
         (r#"tolerations: [{"key":"vms"}]"#, 3),

@@ -157,6 +157,14 @@ fn the_previous_version_comes_back_and_older_ones_go_once_unused() -> Result<()>
     let mut first = node.run("first").workload_with_data()?;
     versions.install("2")?;
     versions.install("3")?;
+    // Only a VM of an older version is there to judge the config.
+    let config = fs::read(node.path("squeezy.toml"))?;
+    node.set_config("a mistake")?;
+    let squeezy = versions.path("prefix/bin/squeezy");
+    on_host(&format!(
+        "{squeezy:?} metrics | grep -x 'squeezy_config_valid 0'"
+    ))?;
+    fs::write(node.path("squeezy.toml"), config)?;
     assert_eq!((versions.start(&node, "third")?, versions.count()?), (3, 3));
 
     versions.install("prefix/libexec/squeezy/previous")?;
@@ -169,10 +177,7 @@ fn the_previous_version_comes_back_and_older_ones_go_once_unused() -> Result<()>
     ["second", "third"]
         .into_iter()
         .try_for_each(|id| node.remove(id))?;
-    on_host(&format!(
-        "{:?} drain --all --wait",
-        versions.path("prefix/bin/squeezy")
-    ))?;
+    on_host(&format!("{squeezy:?} drain --all --wait"))?;
     node.wait_until_gone()?;
     versions.install("2")?;
     assert_eq!(versions.count()?, 2);

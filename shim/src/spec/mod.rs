@@ -302,6 +302,9 @@ fn adapt_process(process: &mut Process) -> Result<()> {
     if text.any(|text| text.contains('\0')) {
         return invalid("process.args or process.env has a NUL byte");
     }
+    if (process.env().iter().flatten()).any(|variable| variable.starts_with('=')) {
+        return invalid("process.env has a variable with no name");
+    }
     rlimits::inherit(process)?;
     labels::adapt_process(process)
 }

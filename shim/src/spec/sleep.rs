@@ -41,9 +41,10 @@ impl Sleep {
 }
 
 fn seconds(text: &str) -> Option<u32> {
-    // To the library, `M` is a month.
-    let time = humantime::parse_duration(text).ok();
-    let time = time.filter(|time| time.subsec_nanos() == 0 && !text.contains('M'));
+    // The library also knows months and years, and panics on the longest times.
+    let is_plain = text.len() <= 16 && text.chars().all(|c| "0123456789smhd".contains(c));
+    let time = is_plain.then(|| humantime::parse_duration(text).ok())?;
+    let time = time.filter(|time| time.subsec_nanos() == 0);
     (text.parse().ok()).or_else(|| time?.as_secs().try_into().ok())
 }
 
@@ -75,7 +76,16 @@ mod tests {
 
     #[test]
     fn anything_else_names_its_annotation() {
-        for text in ["-1", "1.5", "500ms", "5M", "soon", "4294967296", "999y"] {
+        for text in [
+            "-1",
+            "1.5",
+            "500ms",
+            "5M",
+            "soon",
+            "4294967296",
+            "99999d",
+            "18446744073709551615s1000ms",
+        ] {
             let error = Sleep::parse(None, Some(text)).unwrap_err().to_string();
             assert!(error.contains("sleep-after is"), "{error}");
         }

@@ -44,7 +44,7 @@ pub fn groups(config: &Config) -> Result<Vec<Group<'_>>> {
 /// Joins a private pool as a pod would.
 async fn join(plan: VmPlan) -> Result<Lease> {
     let pool = Pool {
-        namespace: "squeezy-check".into(),
+        namespace: Pool::CHECK_NAMESPACE.into(),
         kubernetes_namespace: None,
         split: Some(std::process::id().to_string()),
     };

@@ -80,7 +80,9 @@ impl VmState {
         })
         .await?;
         let (dir, config) = (self.dir.clone(), self.config.clone());
-        let has_bad_config = blocking(move || Ok(config.is_bad(dir.identity()?.config))).await?;
+        // A damaged record is no reason to fail.
+        let is_bad = move || Ok(dir.identity().is_ok_and(|it| config.is_bad(it.config)));
+        let has_bad_config = blocking(is_bad).await?;
         let partitions_address = self.vm.monitor.partitions_address().await?;
         let ram = plan.boot_memory + region_size(&plan);
         let file = &self.vm.files.partitions_file;

@@ -132,10 +132,12 @@ impl Sleep {
         std::mem::take(&mut self.events.lock())
     }
 
-    /// Carries out an order on a pod's sleepers, between two rounds, and returns its events.
+    /// Carries out an order on a pod's sleepers, between two rounds, and returns its events. `all` is
+    /// the VM's containers that may sleep.
     pub async fn obey(
         &self,
         sleepers: Vec<Arc<Sleeper>>,
+        all: Vec<Arc<Sleeper>>,
         order: SleepOrder,
     ) -> Result<Vec<SleepEvent>> {
         let mut areas = self.areas.clone().lock_owned().await;
@@ -148,7 +150,15 @@ impl Sleep {
                 true => sleeper.wake(),
                 false => round.force(sleeper),
             });
-            events.filter_map(Result::transpose).collect()
+            let events = events.filter_map(Result::transpose).collect();
+            // What replicas share can be written only now, if this one was the last awake.
+            if sleepers.iter().any(|it| it.is_sleeping_replica()) {
+                for replica in all.iter().filter(|it| it.is_sleeping_replica()) {
+                    // A later round tries again, and reports the failure.
+                    let _ = round.write(replica);
+                }
+            }
+            events
         })
         .await
     }

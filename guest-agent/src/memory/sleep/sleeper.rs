@@ -1,10 +1,11 @@
 //! A container or a pod that may sleep.
 
+use std::io::ErrorKind;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use squeezy_error::{Context, Result};
+use squeezy_error::{Context, Error, Result};
 use squeezy_protocol::agent::sleep_event::Kind;
 use squeezy_protocol::agent::{SleepEvent, SleepState};
 use squeezy_util::{Size, nanos};
@@ -59,6 +60,10 @@ impl Sleeper {
         self.shared.get_or_init(|| (size, Box::new(hold)));
     }
 
+    pub(super) fn is_sleeping_replica(&self) -> bool {
+        self.shared.get().is_some() && self.idleness.lock().is_asleep()
+    }
+
     pub(super) fn hold_shared(&self, is_awake: bool) -> Size {
         let shared = self.shared.get().inspect(|(_, hold)| hold(is_awake));
         shared.map_or(Size::ZERO, |(size, _)| *size)
@@ -91,7 +96,14 @@ impl Sleeper {
     pub(super) fn wake(&self) -> Result<Option<SleepEvent>> {
         let start = Instant::now();
         let has_slept = self.idleness.lock().is_asleep() || self.cgroup.in_swap()? > Size::ZERO;
-        self.partition.wake().context("read its memory back")?;
+        match self.partition.wake() {
+            Err(error) if error.kind() == ErrorKind::OutOfMemory => {
+                let cause =
+                    "only a part is back: the VM has reached [vm] max_memory, or the pod has ended";
+                return Err(Error::Refused(cause.into()));
+            }
+            woken => woken.context("read its memory back")?,
+        }
         let took = start.elapsed();
         self.idleness.lock().was_woken(has_slept.then_some(took));
         self.hold_shared(true);

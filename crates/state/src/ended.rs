@@ -1,4 +1,4 @@
-//! The logs of VMs that have stopped without a failure.
+//! The logs of VMs that have ended, and how many of them are kept.
 
 use std::collections::HashMap;
 use std::fs;
@@ -9,33 +9,33 @@ use std::time::SystemTime;
 
 use crate::{CONSOLE_LOG, IDENTITY, STATE_DIR, STOPPED_DIR, SUPERVISOR_LOG, VmDir};
 
-/// How much of the host's memory they may take together.
+/// How much of the host's memory the logs of VMs that have not failed may take together.
 const MAX_BYTES: u64 = 16 << 20;
 const KEPT_FILES: [&str; 3] = [IDENTITY, CONSOLE_LOG, SUPERVISOR_LOG];
 
-/// A stopped VM's record, and the space that it takes.
+/// An ended VM's record, and how much it counts towards the bound.
 struct Record<T> {
     tenant: String,
     ended: Option<SystemTime>,
-    bytes: u64,
+    weight: u64,
     dir: T,
 }
 
-/// Picks records to delete until the rest fit. Each is the oldest of the tenant that has the most
-/// bytes, so a tenant that floods its logs loses only its own.
+/// Picks records to delete until the rest fit. Each is the oldest of the tenant that has the most,
+/// so a tenant that floods its logs loses only its own.
 fn surplus<T>(mut records: Vec<Record<T>>, most: u64) -> Vec<T> {
     records.sort_by_key(|record| record.ended);
     let mut shares = HashMap::<String, u64>::new();
     for record in &records {
-        *shares.entry(record.tenant.clone()).or_default() += record.bytes;
+        *shares.entry(record.tenant.clone()).or_default() += record.weight;
     }
     let mut surplus = Vec::new();
     while shares.values().sum::<u64>() > most
-        && let Some((tenant, share)) = shares.iter_mut().max_by_key(|(_, share)| **share)
-        && let Some(oldest) = records.iter().position(|record| record.tenant == *tenant)
+        && let Some(&largest) = shares.values().max()
+        && let Some(oldest) = records.iter().position(|it| shares[&it.tenant] == largest)
     {
         let record = records.remove(oldest);
-        *share -= record.bytes;
+        shares.insert(record.tenant, largest - record.weight);
         surplus.push(record.dir);
     }
     surplus
@@ -61,21 +61,29 @@ impl VmDir {
     /// Keeps the logs of this VM, which has stopped, and deletes old ones if there are too many.
     pub(crate) fn record_stop(&self) -> io::Result<()> {
         self.keep_logs(STOPPED_DIR)?;
-        let records = Self::stopped()?.into_iter().map(|dir| {
+        let bytes = |dir: &Self| {
             let files = KEPT_FILES.iter().flat_map(|name| dir.file(name).metadata());
-            let header = dir.header().ok().flatten();
-            Record {
-                tenant: header.map(|it| it.pool.tenant()).unwrap_or_default(),
-                ended: dir.ended(),
-                bytes: files.map(|file| file.blocks() * 512).sum(),
-                dir,
-            }
-        });
-        for old in surplus(records.collect(), MAX_BYTES) {
-            // Another supervisor may be removing it too.
-            let _ = fs::remove_dir_all(old.path());
-        }
+            files.map(|file| file.blocks() * 512).sum()
+        };
+        prune(Self::stopped()?, bytes, MAX_BYTES);
         Ok(())
+    }
+}
+
+/// Deletes records until the weights of the rest add up to no more than `most`.
+pub(crate) fn prune(all: Vec<VmDir>, weight: impl Fn(&VmDir) -> u64, most: u64) {
+    let records = all.into_iter().map(|dir| {
+        let header = dir.header().ok().flatten();
+        Record {
+            tenant: header.map(|it| it.pool.tenant()).unwrap_or_default(),
+            ended: dir.ended(),
+            weight: weight(&dir),
+            dir,
+        }
+    });
+    for old in surplus(records.collect(), most) {
+        // Another supervisor may be removing it too.
+        let _ = fs::remove_dir_all(old.path());
     }
 }
 
@@ -89,10 +97,10 @@ mod tests {
     fn the_tenant_with_the_most_loses_its_oldest() {
         let deleted = |most| {
             let all = [("quiet", 1), ("loud", 5), ("loud", 5), ("loud", 5)];
-            let records = (0..).zip(all).map(|(second, (tenant, bytes))| Record {
+            let records = (0..).zip(all).map(|(second, (tenant, weight))| Record {
                 tenant: tenant.into(),
                 ended: Some(SystemTime::UNIX_EPOCH + Duration::from_secs(second)),
-                bytes,
+                weight,
                 dir: second,
             });
             surplus(records.collect(), most)

@@ -1,6 +1,8 @@
 //! `squeezy report`: one archive for a bug report. It takes a fixed list of files and outputs, none of
 //! which has a pod's spec, volumes, streams or memory.
 
+mod scrub;
+
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
@@ -58,31 +60,13 @@ async fn output_of(command: &mut Command) -> String {
     }
 }
 
-/// A console without the registers and bytes of a kernel's crash report, which may be a pod's.
-fn without_dumps(console: &str) -> String {
-    let is_hex = |word: &str| word.len() == 16 && word.bytes().all(|b| b.is_ascii_hexdigit());
-    let lines = console.lines().filter(|line| !line.contains("] Code: "));
-    let lines = lines.map(|line| {
-        let words = line
-            .split(' ')
-            .map(|word| if is_hex(word) { "-" } else { word });
-        Vec::from_iter(words).join(" ") + "\n"
-    });
-    lines.collect()
-}
-
 fn logs() -> Result<Entries> {
     let mut entries = Entries::new();
     for vm in vms::with_logs()? {
         for name in [IDENTITY, CAUSE, SUPERVISOR_LOG, CONSOLE_LOG] {
-            let text = read(vm.dir.file(name));
-            let text = text.map(|it| {
-                if name == CONSOLE_LOG {
-                    without_dumps(&it)
-                } else {
-                    it
-                }
-            });
+            let is_log = [SUPERVISOR_LOG, CONSOLE_LOG].contains(&name);
+            let text =
+                read(vm.dir.file(name)).map(|it| if is_log { scrub::scrub(&it) } else { it });
             entries.extend(text.map(|text| (format!("vms/{}/{name}", vm.name), text)));
         }
     }
@@ -145,27 +129,11 @@ pub async fn run(arguments: &BugReport) -> Result<()> {
     let name = format!("squeezy-report-{}", time.replace(['-', ':'], ""));
     let path = (arguments.output.clone()).unwrap_or_else(|| format!("{name}.tar.gz").into());
     let doing = || format!("write {}", path.display());
-    let mut options = File::options();
+    ensure!(!path.exists(), "{} exists already", path.display());
+    let seconds = now.duration_since(SystemTime::UNIX_EPOCH)?.as_secs();
+    let (entries, mut options) = (gather(arguments).await?, File::options());
     let file = options.write(true).create_new(true).mode(0o600).open(&path);
-    let (file, seconds) = (
-        file.with_context(doing)?,
-        now.duration_since(SystemTime::UNIX_EPOCH)?,
-    );
-    let write = async { pack(gather(arguments).await?, &name, seconds.as_secs(), file) };
-    let written = write.await.inspect_err(|_| _ = fs::remove_file(&path));
-    written.with_context(doing)?;
+    let packed = pack(entries, &name, seconds, file.with_context(doing)?);
+    (packed.inspect_err(|_| _ = fs::remove_file(&path))).with_context(doing)?;
     print(&format!("{}\n", path.display()))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_crash_keeps_its_places_and_loses_its_registers() {
-        let crash = "[ 1.0] RIP: 0010:copy+0x10/0x20\r\n[ 1.0] Code: 73 65 63\r\n\
-                     [ 1.0] RAX: 7365637265742121 RBX: 0000000000000001\r\n";
-        let expected = "[ 1.0] RIP: 0010:copy+0x10/0x20\n[ 1.0] RAX: - RBX: -\n";
-        assert_eq!(without_dumps(crash), expected);
-    }
 }
