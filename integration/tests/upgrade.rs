@@ -303,7 +303,10 @@ fn the_config_the_json_fields_and_the_metrics_stay() -> Result<()> {
         let new = new_metrics.iter().find(|(name, _)| name == series);
         let (_, new) = new.with_context(|| format!("no {series}"))?;
         // A gauge has labels that name the VM, and may have moved.
-        ensure!(new == old || series.contains("vm="), "{series} {old} {new}");
+        let has_moved = series.contains("vm=")
+            // The running container gives back the blocks that it has plugged ahead.
+            || (series == "squeezy_returned_bytes_total" && new.parse::<u64>()? > old.parse()?);
+        ensure!(new == old || has_moved, "{series} {old} {new}");
     }
     for (new, old) in outputs()?.iter().zip(&old_fields) {
         assert!(new.is_superset(old), "{:?}", old - new);
