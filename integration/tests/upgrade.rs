@@ -311,6 +311,6 @@ fn the_config_the_json_fields_and_the_metrics_stay() -> Result<()> {
     for (new, old) in outputs()?.iter().zip(&old_fields) {
         assert!(new.is_superset(old), "{:?}", old - new);
     }
-    // The release has booted two VMs, and this tree has added one with its check.
-    on_host("squeezy metrics | grep -x 'squeezy_boots_total 3'").map(drop)
+    // The release has booted two VMs, and this tree's check has added one for each pool.
+    on_host("squeezy metrics | grep -x 'squeezy_boots_total 4'").map(drop)
 }

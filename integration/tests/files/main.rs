@@ -38,6 +38,21 @@ fn small_disk(node: &Node, name: &str, mib: u32) -> Result<PathBuf> {
     Ok(dir)
 }
 
+/// A file system that takes no write until this is dropped.
+struct Frozen(PathBuf);
+
+impl Frozen {
+    fn new(dir: PathBuf) -> Result<Self> {
+        on_host(&format!("fsfreeze --freeze {dir:?}")).map(|_| Self(dir))
+    }
+}
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        on_host(&format!("fsfreeze --unfreeze {:?}", self.0)).unwrap();
+    }
+}
+
 /// Lets it run the host's programs, from `/usr`.
 fn with_host_programs(run: Run) -> Run {
     let dirs = ["/usr", "/lib", "/lib64"].into_iter();

@@ -1,27 +1,10 @@
 //! A volume that is stuck or huge hurts only its users.
 
-use std::path::PathBuf;
-
 use anyhow::{Result, ensure};
 use rustix::process::{Resource, Rlimit, setrlimit};
 use squeezy_integration::{Node, Session, blocked, eventually, on_host};
 
-use crate::dir;
-
-/// A file system that takes no write until this is dropped.
-struct Frozen(PathBuf);
-
-impl Frozen {
-    fn new(dir: PathBuf) -> Result<Self> {
-        on_host(&format!("fsfreeze --freeze {dir:?}")).map(|_| Self(dir))
-    }
-}
-
-impl Drop for Frozen {
-    fn drop(&mut self) {
-        on_host(&format!("fsfreeze --unfreeze {:?}", self.0)).unwrap();
-    }
-}
+use crate::{Frozen, dir};
 
 #[test]
 fn more_writers_on_a_frozen_volume_than_the_queue_holds_stall_no_other_pod() -> Result<()> {

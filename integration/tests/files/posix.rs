@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use squeezy_integration::cri::Cri;
-use squeezy_integration::{Node, on_host};
+use squeezy_integration::{Node, Session, blocked, eventually, on_host};
 
-use crate::dir;
+use crate::{Frozen, dir, small_disk};
 
 #[test]
 fn links_unnamed_files_and_inode_numbers_are_as_on_runc() -> Result<()> {
@@ -64,9 +64,24 @@ fn an_acl_and_a_time_that_is_set_after_a_mapped_write_count() -> Result<()> {
 #[test]
 fn a_file_that_is_looked_up_during_its_creation_keeps_its_name() -> Result<()> {
     let node = Node::start()?;
-    let script = "cd /v; while :; do [ -e f ]; done &
-        for _ in $(seq 100); do readlink /proc/self/fd/3 3>f; rm f; done | sort -u";
-    let run = node.run("a").flags(&node.volume("v", "rw")?);
-    assert_eq!(run.sh(script)?.success()?, "/v/f");
+    let disk = small_disk(&node, "v", 16)?;
+    let script = "echo ready; read _; exec 3>/v/f; readlink /proc/1/fd/3; read _";
+    let run = node.run("a").mount(&disk, "/v", "rbind:rw");
+    let mut creator = Session::start(run.command(&["sh", "-c", script]))?;
+    assert_eq!(creator.line()?, "ready");
+
+    // The host answers the creator's lookup, and holds its create up.
+    let frozen = Frozen::new(disk)?;
+    creator.send("")?;
+    for _ in 0..2 {
+        blocked::in_function(&node, "a", |name| name == "request_wait_answer")?;
+    }
+    let mut other = Session::start(node.exec_command("a", &["stat", "-c", "%n", "/v/f"]))?;
+    eventually(|| {
+        node.exec("a", "grep -q '^State:.D' /proc/$(pidof stat)/status")?
+            .success()
+    })?;
+    drop(frozen);
+    assert_eq!([creator.line()?, other.line()?], ["/v/f"; 2]);
     Ok(())
 }

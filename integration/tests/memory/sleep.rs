@@ -267,7 +267,8 @@ fn the_disk_gets_only_ciphertext_and_each_vm_has_its_own_key() -> Result<()> {
             Ok(())
         })?;
         // The guest uses the CPU's instructions for it.
-        node.exec("a", "grep xts-aes-aesni /proc/crypto")?.success()?;
+        node.exec("a", "grep xts-aes-aesni /proc/crypto")?
+            .success()?;
         let (file, mut header) = (sleep_file(&node)?, [0; 4096]);
         fs::File::open(&file)?.read_exact(&mut header)?;
         let found = Output::of_script(&format!("tr -d '\\0' <{file:?} | grep -aq {SECRET}"))?;
