@@ -209,12 +209,8 @@ impl Config {
         std::iter::once(VmPlan::new(&self.vm).map(|plan| (None, plan))).chain(pools)
     }
 
-    /// Fails if any pool's settings cannot hold on this host.
-    pub fn check(&self) -> Result<()> {
-        self.plans().try_for_each(|plan| plan.map(drop))
-    }
-
-    /// One plan for each distinct VMM program in the config, starting with the plan of `[vm]`.
+    /// One plan for each distinct VMM program in the config, starting with the plan of `[vm]`. It fails
+    /// if any pool's settings cannot hold on this host.
     pub fn plan_for_each_vmm(&self) -> Result<Vec<VmPlan>> {
         let (mut plans, mut seen) = (Vec::new(), BTreeSet::new());
         for named in self.plans() {

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::fs;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 
 use nix::sched::CloneFlags;
@@ -37,8 +37,7 @@ pub struct Container {
     /// A pause container has its pod's partition, and none of its own.
     pub is_pause: bool,
     pub is_fenced: bool,
-    is_restored: AtomicBool,
-    /// The size of the snapshot that it was restored from.
+    /// The size of the snapshot that it was restored from, if it was.
     pub snapshot_size: OnceLock<Size>,
     /// Whether the pod's CPU weight is recomputed when the container is added, updated or removed.
     weighs_on_pod: bool,
@@ -110,7 +109,6 @@ impl Container {
             partition,
             is_pause: request.pause,
             is_fenced: !request.in_privileged_pool,
-            is_restored: AtomicBool::new(false),
             snapshot_size: OnceLock::new(),
             weighs_on_pod: !request.pause && !pod.has_own_weight.load(Ordering::Relaxed),
             log: pod.log.new(o!("container" => request.name.clone())),
@@ -230,8 +228,8 @@ impl Container {
     }
 
     /// Notes, for later execs, that a restored process is to be the first. This blocks.
-    pub fn note_restore(&self, pid: Pid) -> Result<()> {
-        self.is_restored.store(true, Ordering::Relaxed);
+    pub fn note_restore(&self, pid: Pid, snapshot_size: Size) -> Result<()> {
+        self.snapshot_size.get_or_init(|| snapshot_size);
         let state = libcontainer::container::Container::load(helper::state_dir(&self.bundle.path));
         let saved = state.and_then(|mut state| {
             let running = libcontainer::container::ContainerStatus::Running;
@@ -255,7 +253,7 @@ impl Container {
         let mut spec = serde_json::from_slice(&request.process).context("read the process")?;
         let job = self.blocking(move |this| {
             let path = this.bundle.path.join("exec.json");
-            let is_restored = this.is_restored.load(Ordering::Relaxed);
+            let is_restored = this.snapshot_size.get().is_some();
             let exec = Exec {
                 clocks: is_restored
                     .then(|| this.first_in_proc("ns/time"))

@@ -165,11 +165,12 @@ impl Subject {
         }
         let (pid, worker) = restored?;
         let pid = Pid::from_raw(pid.unwrap_or_default());
-        let noted = container.blocking(move |it| it.note_restore(pid)).await;
+        let noted = container
+            .blocking(move |it| it.note_restore(pid, size))
+            .await;
         log_failure(&container.log, noted);
         first.replace(pid)?;
         drop(worker);
-        container.snapshot_size.get_or_init(|| size);
 
         // The copy in memory goes once all its replicas sleep or have exited.
         let (weak, held) = (Arc::downgrade(&shared), Arc::new(Mutex::new(Some(shared))));

@@ -108,10 +108,9 @@ async fn output_of(command: &mut Command) -> Result<String> {
     }
 }
 
-fn load(arguments: &Check) -> Result<(VmPlan, Config)> {
+fn load(arguments: &Check) -> Result<(Vec<VmPlan>, Config)> {
     let config = Config::load(arguments.file.path.as_deref())?;
-    config.check()?;
-    Ok((config.plan("")?, config))
+    Ok((config.plan_for_each_vmm()?, config))
 }
 
 pub async fn run(arguments: &Check) -> Result<()> {
@@ -124,8 +123,8 @@ pub async fn run(arguments: &Check) -> Result<()> {
     };
     let loaded = load(arguments);
     let described = match &loaded {
-        Ok((plan, _)) => {
-            let (memory, cpus) = (plan.max_memory(), plan.cpus);
+        Ok((plans, _)) => {
+            let (memory, cpus) = (plans[0].max_memory(), plans[0].cpus);
             Ok(format!("a VM can have {memory} and {cpus} vCPUs"))
         }
         Err(error) => Err(anyhow!("{error:#}")),
@@ -134,8 +133,10 @@ pub async fn run(arguments: &Check) -> Result<()> {
     let fix = format!("correct {}", file.display());
     findings.add(Finding::of("config", described, &fix))?;
     // The rest can still be checked, with the defaults.
-    let config = loaded.map(|(_, config)| config).unwrap_or_default();
-    let plans = config.plan_for_each_vmm()?;
+    let (plans, config) = match loaded {
+        Ok(loaded) => loaded,
+        Err(_) => (Config::default().plan_for_each_vmm()?, Config::default()),
+    };
     let needs_kvm = config.needs_kvm() || (arguments.no_fallback && !config.asks_for_emulation());
     for finding in host::check(&plans, needs_kvm).await {
         findings.add(finding)?;
